@@ -1,0 +1,14 @@
+"""The PROLIFIC test for crossover trials whose outcome is a curve."""
+
+from prolific_sk.datasets.activity import make_activity_trial
+from prolific_sk.datasets.crossover import crossover_effect, make_crossover
+from prolific_sk.design.builder import make_design
+from prolific_sk.exceptions import AssumptionWarning, DataWarning
+from prolific_sk.fpca import MarginalFPCA
+from prolific_sk.inference.adapted_zc import AdaptedZCTest
+from prolific_sk.inference.prolific import PROLIFICTest
+from prolific_sk.mixed.estimator import SmoothMixedModel
+from prolific_sk.model_selection import SubjectKFold
+from prolific_sk.preprocessing import ActivityProfile
+from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
+from prolific_sk.version import __version__

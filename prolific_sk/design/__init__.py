@@ -1,0 +1,1 @@
+"""The trial table: checking it, building it, and re-drawing its randomisation."""

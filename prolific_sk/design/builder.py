@@ -1,0 +1,187 @@
+"""From a user's own table to the design."""
+
+import warnings
+from collections.abc import Hashable, Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.design import columns
+from prolific_sk.design.sequences import UNKNOWN, read_plan
+from prolific_sk.design.trial import check_design
+from prolific_sk.exceptions import DataWarning, listing
+
+
+def make_design(
+    table: pd.DataFrame,
+    *,
+    subject: Hashable = "subject",
+    period: Hashable = "period",
+    day: Hashable | None = "day",
+    treatment: Hashable = "treatment",
+    control: Any = None,
+    carryover: Hashable | None = "auto",
+    sequence: Hashable | None = None,
+    stratum: Hashable | None = None,
+    mean_axis: Hashable | None = None,
+    covariates: Iterable[Hashable] = (),
+) -> pd.DataFrame:
+    """Pick and rename a table's columns to make the design, one row per curve.
+
+    Parameters
+    ----------
+    table : DataFrame
+        One row per curve. It is not changed.
+    subject, period, treatment : column names
+        Periods are numbers, dates, numbered labels (``"Visit 2"``) or an ordered Categorical.
+    day : column name or None, default="day"
+        Time since the period began. Left out if None, or if it is left at its default and the
+        table has no such column.
+    control : label or list of labels, optional
+        The control arm, when ``treatment`` holds names. A list makes several labels the
+        control, such as ``["placebo", "washout"]``.
+    carryover : "auto", column name or None, default="auto"
+        ``"auto"`` marks each period that follows an active one in the subject's planned
+        sequence, whether or not that one was recorded. None leaves carryover out.
+    sequence, stratum, mean_axis : column names, optional
+        The randomised group, the randomisation stratum, and what the mean is smooth in.
+    covariates : column names, default=()
+        Columns to adjust for.
+
+    Returns
+    -------
+    DataFrame
+        The design, with the table's index. With one active arm ``treatment`` is 0/1; with
+        several it is a Categorical whose first level is the control.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from prolific_sk import make_design
+    >>> table = pd.DataFrame({"cat": ["a", "a", "b", "b"], "visit": [1, 2, 1, 2],
+    ...                       "arm": ["drug", "placebo", "placebo", "drug"]})
+    >>> make_design(table, subject="cat", period="visit", treatment="arm", control="placebo")
+      subject  period  treatment  carryover
+    0       a       1          1          0
+    1       a       2          0          1
+    2       b       1          0          0
+    3       b       2          1          0
+    """
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(f"table must be a pandas DataFrame, not {type(table).__name__}.")
+    roles = {
+        "subject": subject,
+        "period": period,
+        "day": None if day == "day" and "day" not in table else day,
+        "treatment": treatment,
+        "carryover": None if carryover == "auto" else carryover,
+        "sequence": sequence,
+        "stratum": stratum,
+        "mean_axis": mean_axis,
+    }
+    sources: dict[Any, Any] = {role: name for role, name in roles.items() if name is not None}
+    for name in [covariates] if isinstance(covariates, str) else covariates:
+        if name in columns.DESIGN_COLUMNS:
+            raise ValueError(f"A covariate cannot be called {name!r}. Rename the column.")
+        sources[name] = name
+    for name in sources.values():
+        if list(table.columns).count(name) != 1:
+            raise ValueError(
+                f"The table needs exactly one column {name!r}; it has "
+                f"{listing(table.columns, 20)}. Name the right one."
+            )
+    if day == "day" and "day" not in table:
+        columns.check_names(n for n in table.columns if columns.plain_name(n) in ("day", "days"))
+    design = pd.DataFrame({role: table[name].array for role, name in sources.items()}, table.index)
+    design["treatment"] = _code_arms(table[treatment], control)
+    if carryover == "auto":
+        design.insert(list(design).index("treatment") + 1, "carryover", _derive_carryover(design))
+    check_design(design)
+    return design
+
+
+def _code_arms(column: pd.Series, control: Any) -> Any:
+    codes, labels = columns.read_labels(column)
+    if control is not None:
+        controls = list(control) if isinstance(control, list | tuple | set) else [control]
+    elif isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        controls = [column.cat.categories[0]]
+    elif set(labels) <= {0, 1}:
+        return np.array(labels, dtype=int)[codes]
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        controls = [column.cat.categories[0]]
+        if list(column.cat.categories) == sorted(column.cat.categories):
+            warnings.warn(
+                f"{controls[0]!r}, the first level of {column.name!r}, is taken as the control. "
+                "Pass control=... to confirm it.",
+                DataWarning,
+                stacklevel=3,
+            )
+    else:
+        raise ValueError(
+            f"Column {column.name!r} holds the arms {listing(labels)}. Name the control arm "
+            "with control=..."
+        )
+    absent = [label for label in controls if label not in labels]
+    if absent or not controls:
+        raise ValueError(
+            f"The control {listing(absent)} is not in column {column.name!r}, which holds "
+            f"{listing(labels)}. Name one of those."
+        )
+    active = [label for label in labels if label not in controls]
+    resting = [a for a in active if columns.plain_name(a) in ("washout", "baseline", "runin")]
+    if resting:
+        raise ValueError(
+            f"{listing(resting)} in column {column.name!r} would be tested as an active arm. "
+            f"List it with the control: control={[*controls, *resting]!r}."
+        )
+    arm = np.array([0 if label in controls else 1 + active.index(label) for label in labels])[codes]
+    return arm if len(active) <= 1 else pd.Categorical.from_codes(arm, [controls[0], *active])
+
+
+def _derive_carryover(design: pd.DataFrame) -> np.ndarray:
+    trial = check_design(design)
+    _check_period_order(design["period"], trial.periods)
+    plan = read_plan(trial)
+    before = np.zeros_like(plan.arm)
+    before[:, 1:] = plan.arm[:, :-1]
+    if len(trial.periods) > 2 and all(isinstance(label, int) for label in trial.periods):
+        steps = np.diff(trial.periods)
+        skipped = 1 + np.flatnonzero(steps > steps.min())
+        if len(skipped) and steps.min() == 1:
+            before[:, skipped] = 0
+            warnings.warn(
+                f"Nobody was recorded in the period before "
+                f"{listing(trial.periods[index] for index in skipped)}. It is taken as a "
+                "washout, with no carryover after it; pass a carryover column to say otherwise.",
+                DataWarning,
+                stacklevel=3,
+            )
+    previous = before[plan.sequence[trial.subject], trial.period]
+    if (previous == UNKNOWN).any():
+        raise ValueError(
+            "Carryover cannot be derived for subjects "
+            f"{trial.name_subjects(trial.subject[previous == UNKNOWN])}: nobody in their sequence "
+            "was recorded in the period before. Pass a carryover column, or carryover=None."
+        )
+    return trial.unsort(previous > 0).astype(int)
+
+
+def _check_period_order(column: pd.Series, labels: list[Any]) -> None:
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    if ordered or len(labels) == 1 or all(isinstance(label, Real) for label in labels):
+        return
+    if all(hasattr(label, "isoformat") for label in labels):
+        return
+    keys = [columns.natural_key(label) for label in labels]
+    if all(key[0] == 0 for key in keys):
+        return
+    # Text is in order when it is one wording around one number.
+    wordings = {tuple(key[1][::2]) if key[0] == 1 else () for key in keys}
+    if len(wordings) > 1 or len(next(iter(wordings))) != 2:
+        raise ValueError(
+            f"The periods {listing(labels)} have no evident order, which carryover needs. Number "
+            "them, or make the column an ordered Categorical."
+        )

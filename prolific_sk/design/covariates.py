@@ -1,0 +1,107 @@
+"""Period effects and covariates as numeric columns, coded alike for new subjects."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.design import columns
+from prolific_sk.design.trial import Trial
+from prolific_sk.exceptions import DataWarning, listing
+
+_MAX_LEVELS = 100
+
+
+def independent_columns(gram: np.ndarray) -> np.ndarray:
+    """Mark the columns that are not combinations of earlier ones."""
+    left = gram.astype(float)
+    keep = np.zeros(len(gram), dtype=bool)
+    for index in range(len(gram)):
+        if left[index, index] > 1e-9 * gram[index, index]:
+            keep[index] = True
+            left = left - np.outer(left[index], left[index] / left[index, index])
+    return keep
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """One column: a covariate's value, or the indicator of a level or period."""
+
+    source: Any
+    level: Any = None
+    centre: float = 0.0
+    scale: float = 1.0
+
+    @property
+    def name(self) -> str:
+        return str(self.source) if self.level is None else f"{self.source}[{self.level}]"
+
+    def values(self, trial: Trial) -> np.ndarray:
+        if self.source == "period":
+            raw = np.array([label == self.level for label in trial.periods])[trial.period]
+        elif self.source not in trial.covariates:
+            raise ValueError(f"The model was fitted with {self.source!r}. Add it to the design.")
+        elif self.level is None:
+            raw = columns.read_numbers(trial.covariates[self.source])
+        else:
+            columns.require_complete(trial.covariates[self.source])
+            raw = (trial.covariates[self.source].astype(object) == self.level).to_numpy()
+        return (raw - self.centre) / self.scale
+
+
+def adjustment_matrix(adjustments: list[Adjustment], trial: Trial) -> np.ndarray:
+    """One column per adjustment."""
+    return np.column_stack([np.empty((trial.n_curves, 0))] + [a.values(trial) for a in adjustments])
+
+
+def find_adjustments(trial: Trial, period_effects: bool) -> list[Adjustment]:
+    """The standardised period and covariate columns, less those that add nothing."""
+    found = [Adjustment("period", label) for label in trial.periods[1:] if period_effects]
+    for name, column in trial.covariates.items():
+        found += [Adjustment(name, level) for level in _levels(column)]
+    raw = adjustment_matrix(found, trial)
+    centre, scale = raw.mean(axis=0), raw.std(axis=0)
+    varies = scale > 1e-12 * np.abs(centre)
+    scale[~varies] = np.inf
+    standard = (raw - centre) / scale
+    axis = trial.mean_axis if trial.mean_axis is not None else trial.day
+    if axis is None or (trial.mean_axis is None and not trial.varies_with_day):
+        axis = np.zeros(trial.n_curves)
+    # The mean is already linear in its axis: covariates come after it, periods before.
+    n_periods = sum(item.source == "period" for item in found)
+    standard = np.insert(standard, n_periods, axis - axis.mean(), axis=1)
+    keep = np.delete(independent_columns(standard.T @ standard), n_periods)
+    redundant = [item.name for item, kept in zip(found, keep) if not kept]
+    if redundant:
+        warnings.warn(
+            f"Covariates {listing(redundant)} are constant, or follow from the day, the period "
+            "and the other covariates. They adjust for nothing more and were left out.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return [
+        Adjustment(item.source, item.level, float(middle), float(spread))
+        for item, middle, spread, kept in zip(found, centre, scale, keep)
+        if kept
+    ]
+
+
+def _levels(column: pd.Series) -> list[Any]:
+    """The levels after the first, or ``[None]`` for a numeric covariate."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        if column.dtype.kind in "biufmM":
+            return [None]
+        # Mostly numbers: a stray word should be an error, not turn ages into categories.
+        distinct = column.dropna().drop_duplicates()
+        numeric = pd.to_numeric(distinct.astype(object), errors="coerce").notna()
+        if len(distinct) and numeric.mean() > 0.5:
+            return [None]
+    labels = columns.read_labels(column)[1]
+    if len(labels) > min(_MAX_LEVELS, max(2, len(column) // 2)):
+        raise ValueError(
+            f"Column {column.name!r} would be a covariate with {len(labels)} levels. Every extra "
+            "column of the design is a covariate: leave it out, or group its levels."
+        )
+    return labels[1:] or labels

@@ -1,0 +1,141 @@
+"""Re-drawing the trial's randomisation for one active arm against the control."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from prolific_sk.design.sequences import UNKNOWN, Plan
+from prolific_sk.design.trial import Trial
+
+
+@dataclass(frozen=True)
+class Randomization:
+    """What each subject could have been given.
+
+    ``treatment`` and ``carryover`` are subjects by options by periods, and ``observed`` is each
+    subject's actual option. Options are shuffled among the subjects of each of ``blocks``;
+    with ``swaps``, each block is one subject, who takes either of two options.
+    """
+
+    treatment: np.ndarray
+    carryover: np.ndarray
+    observed: np.ndarray
+    blocks: list[np.ndarray]
+    swaps: bool = False
+    note: str | None = None
+
+    @property
+    def n_assignments(self) -> int:
+        if self.swaps:
+            return 2 ** len(self.blocks)
+        total = 1
+        for block in self.blocks:
+            total *= math.factorial(len(block))
+            for count in np.bincount(self.observed[block]):
+                total //= math.factorial(count)
+        return total
+
+    def draw(self, n_resamples: int, rng: np.random.Generator) -> np.ndarray:
+        """Assignments by subjects, the observed one first; all of them if there are few."""
+        if self.n_assignments <= n_resamples:
+            return self._enumerate()
+        assignments = np.tile(self.observed, (n_resamples + 1, 1))
+        for block in self.blocks:
+            if self.swaps:
+                assignments[1:, block] = rng.integers(2, size=(n_resamples, 1))
+            else:
+                options = np.tile(np.sort(self.observed[block]), (n_resamples, 1))
+                assignments[1:, block] = rng.permuted(options, axis=1, out=options)
+        return assignments
+
+    def _enumerate(self) -> np.ndarray:
+        assignments = self.observed[None]
+        for block in self.blocks:
+            choices = np.array([[0], [1]]) if self.swaps else _arrangements(self.observed[block])
+            repeated = np.repeat(assignments, len(choices), axis=0)
+            repeated[:, block] = np.tile(choices, (len(assignments), 1))
+            assignments = repeated
+        is_observed = (assignments == self.observed).all(axis=1)
+        return np.concatenate([assignments[is_observed], assignments[~is_observed]])
+
+
+def find_randomization(trial: Trial, plan: Plan, code: int) -> Randomization:
+    """The assignments that move arm ``code`` and the control, and no other arm."""
+    tables = np.hstack([plan.arm, plan.lingering])
+    group = trial.stratum
+    note = None
+    if len(trial.arms) > 2:
+        others = _row_codes(np.where(tables == code, 0, tables))
+        alone = np.bincount(others)[others] == 1
+        complete = (plan.arm != UNKNOWN).all(axis=1)
+        if (alone & (plan.arm == code).any(axis=1) & (complete | ~complete.any())).any():
+            return _within_subjects(trial, plan, code)
+        group = _row_codes(np.column_stack([group, others[plan.sequence]]))
+    else:
+        recorded = trial.by_period(trial.arm) != UNKNOWN
+        unplanned = (plan.arm == UNKNOWN)[plan.sequence]
+        if any((recorded[group == g] & unplanned[group == g].any(0)).any() for g in set(group)):
+            group = _row_codes(np.column_stack([group, recorded]))
+            note = (
+                "Some sequence was recorded in nobody for some period, so sequences were "
+                "re-drawn only among subjects with the same recorded periods."
+            )
+    blocks = [np.flatnonzero(group == value) for value in np.unique(group)]
+    n_options = max(len(np.unique(plan.sequence[block])) for block in blocks)
+    options = np.zeros((trial.n_subjects, n_options), dtype=np.intp)
+    observed = np.zeros(trial.n_subjects, dtype=np.min_scalar_type(n_options))
+    for block in blocks:
+        sequences, observed[block] = np.unique(plan.sequence[block], return_inverse=True)
+        options[block, : len(sequences)] = sequences
+    if n_options == 1:
+        raise ValueError(
+            "There is no randomisation to re-draw: each stratum has a single sequence. Check "
+            "'stratum' and 'sequence'. null='spectral' will run, at the risk of false positives."
+        )
+    return Randomization(
+        plan.arm[options] == code, plan.lingering[options] == code, observed, blocks, note=note
+    )
+
+
+def _within_subjects(trial: Trial, plan: Plan, code: int) -> Randomization:
+    """Exchange the arm and the control inside each subject's own sequence."""
+    arm, lingering = plan.arm[plan.sequence], plan.lingering[plan.sequence]
+    # Baselines and washouts are coded as control, but no arm could have been given in them.
+    dosing = (plan.arm > 0).any(axis=0)
+    given = arm == code
+    swapped = (arm == 0) & dosing
+    follows = np.zeros_like(swapped)
+    follows[:, 1:] = swapped[:, :-1] & (plan.lingering == code).any()
+    follows &= (plan.lingering > 0).any(axis=0)
+    movable = np.flatnonzero((given | swapped).any(axis=1))
+    return Randomization(
+        np.stack([given, swapped], axis=1),
+        np.stack([lingering == code, follows], axis=1),
+        np.zeros(trial.n_subjects, dtype=np.uint8),
+        list(movable[:, None]),
+        swaps=True,
+        note=(
+            "The sequences do not include each other's exchange of an arm with the control, so "
+            "the two were exchanged within each subject. That test is approximate, not exact."
+        ),
+    )
+
+
+def _row_codes(table: np.ndarray) -> np.ndarray:
+    return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+
+
+def _arrangements(options: np.ndarray) -> np.ndarray:
+    """Every distinct ordering of a multiset."""
+    values, counts = np.unique(options, return_counts=True)
+    if len(values) == 1:
+        return options[None]
+    rest = _arrangements(options[options != values[0]])
+    found = []
+    for places in itertools.combinations(range(len(options)), len(options) - counts[0]):
+        rows = np.full((len(rest), len(options)), values[0])
+        rows[:, places] = rest
+        found.append(rows)
+    return np.concatenate(found)

@@ -1,0 +1,196 @@
+"""The checked design: integer codes and arrays, with the rows in one fixed order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.design import columns
+from prolific_sk.exceptions import listing
+
+# A subject's covariance matrix is dense, so its cost grows with the cube of this number.
+MAX_CURVES_PER_SUBJECT = 2_000
+_BATCH_ELEMENTS = 100_000
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One entry per curve, sorted by subject, period and day.
+
+    Entry ``i`` is row ``order[i]`` of the user's table. A trial read blind has every ``arm`` 0
+    and no ``carryover`` or ``sequence``. ``sequence`` and ``stratum`` have one entry per subject.
+    """
+
+    order: np.ndarray
+    subject: np.ndarray
+    subjects: list[Any]
+    period: np.ndarray
+    periods: list[Any]
+    day: np.ndarray | None
+    mean_axis: np.ndarray | None
+    covariates: dict[Any, pd.Series]
+    arm: np.ndarray
+    arms: list[Any]
+    carryover: np.ndarray | None
+    sequence: np.ndarray | None
+    stratum: np.ndarray
+
+    @property
+    def n_curves(self) -> int:
+        return len(self.subject)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.subjects)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Curves per subject."""
+        return np.bincount(self.subject)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Each subject's first entry."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def cell(self) -> np.ndarray:
+        """A running number for each subject's period."""
+        key = self.subject * len(self.periods) + self.period
+        return np.concatenate([[0], np.cumsum(np.diff(key) != 0)])
+
+    @cached_property
+    def varies_with_day(self) -> bool:
+        """Whether effects can change with the day: some period has curves on several."""
+        if self.day is None:
+            return False
+        return bool(np.any((np.diff(self.cell) == 0) & (np.diff(self.day) != 0)))
+
+    @cached_property
+    def batches(self) -> list[np.ndarray]:
+        """Entries as (subjects, curves) arrays, each of subjects with equally many curves."""
+        batches = []
+        for size in np.unique(self.sizes):
+            rows = self.starts[self.sizes == size, None] + np.arange(size)
+            step = max(1, _BATCH_ELEMENTS // size**2)
+            batches += [rows[start : start + step] for start in range(0, len(rows), step)]
+        return batches
+
+    def axis(self, mean_axis: bool = False) -> np.ndarray:
+        """The day or the mean's axis, for a model that is smooth in it."""
+        name, values = ("mean_axis", self.mean_axis) if mean_axis else ("day", self.day)
+        if values is None:
+            raise ValueError(f"The model was fitted with {name!r}. Add it to the design.")
+        return values
+
+    def subject_sums(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self.starts, axis=0)
+
+    def subject_means(self, values: np.ndarray) -> np.ndarray:
+        """Each entry's subject's mean of the columns of ``values``."""
+        return (self.subject_sums(values) / self.sizes[:, None])[self.subject]
+
+    def by_period(self, values: np.ndarray) -> np.ndarray:
+        """A subjects-by-periods table of a value that is fixed in a period; -1 if unrecorded."""
+        table = np.full((self.n_subjects, len(self.periods)), -1)
+        table[self.subject, self.period] = values
+        return table
+
+    def name_subjects(self, codes: np.ndarray) -> str:
+        return listing(self.subjects[code] for code in np.unique(codes))
+
+    def unsort(self, values: np.ndarray) -> np.ndarray:
+        """Put per-curve values back in the user's row order."""
+        return values[np.argsort(self.order)]
+
+
+def check_design(design: Any, *, blind: bool = False) -> Trial:
+    """Check the design table. With ``blind``, no treatment, carryover or sequence is read."""
+    _check_table(design, ("subject", "period") if blind else ("subject", "period", "treatment"))
+    subject, subjects = columns.read_labels(design["subject"])
+    period, periods = columns.read_labels(design["period"])
+    day = columns.read_numbers(design["day"]) if "day" in design else None
+    order = np.lexsort((period, subject) if day is None else (day, period, subject))
+    subject, period = subject[order], period[order]
+
+    def per_subject(name: str) -> np.ndarray:
+        codes = columns.read_labels(design[name])[0][order]
+        changes = (np.diff(subject) == 0) & (np.diff(codes) != 0)
+        if changes.any():
+            named = listing(subjects[code] for code in np.unique(subject[1:][changes]))
+            raise ValueError(f"Column {name!r} changes within subjects {named}. Give each one.")
+        return codes[np.unique(subject, return_index=True)[1]]
+
+    arm, arms = np.zeros(len(order), dtype=np.intp), [0]
+    carryover = sequence = None
+    if not blind:
+        arm, arms = columns.read_arms(design["treatment"])
+        if "carryover" in design:
+            carryover = columns.read_indicator(design["carryover"])[order]
+        if "sequence" in design:
+            sequence = per_subject("sequence")
+    has_axis = "mean_axis" in design
+    trial = Trial(
+        order=order,
+        subject=subject,
+        subjects=subjects,
+        period=period,
+        periods=periods,
+        day=None if day is None else day[order],
+        mean_axis=columns.read_numbers(design["mean_axis"])[order] if has_axis else None,
+        covariates={
+            name: design[name].iloc[order]
+            for name in design.columns
+            if name not in columns.DESIGN_COLUMNS
+        },
+        arm=arm[order],
+        arms=arms,
+        carryover=carryover,
+        sequence=sequence,
+        stratum=per_subject("stratum") if "stratum" in design else np.zeros(len(subjects), int),
+    )
+    if trial.sizes.max() > MAX_CURVES_PER_SUBJECT:
+        crowded = np.flatnonzero(trial.sizes > MAX_CURVES_PER_SUBJECT)
+        raise ValueError(
+            f"Subjects {trial.name_subjects(crowded)} have more than the limit of "
+            f"{MAX_CURVES_PER_SUBJECT:,} curves. Check 'subject', or average neighbouring days."
+        )
+    _check_fixed_in_period(trial, "treatment", trial.arm)
+    if carryover is not None:
+        _check_fixed_in_period(trial, "carryover", carryover)
+    return trial
+
+
+def _check_table(design: Any, required: tuple[str, ...]) -> None:
+    if design is None:
+        raise ValueError(
+            "This estimator requires y to be passed, but the target y is None. Pass the design: "
+            "a DataFrame with one row per curve."
+        )
+    if not isinstance(design, pd.DataFrame):
+        raise ValueError(
+            f"The design must be a pandas DataFrame with the columns {listing(required)}, "
+            f"not {type(design).__name__}. See make_design."
+        )
+    columns.check_names(design.columns)
+    absent = [name for name in required if name not in design]
+    if absent:
+        raise ValueError(
+            f"The design has no column {listing(absent)}; it has {listing(design.columns)}. "
+            "make_design picks and renames columns."
+        )
+    if len(design) == 0:
+        raise ValueError("The design has no rows. Give it one row per curve.")
+
+
+def _check_fixed_in_period(trial: Trial, name: str, values: np.ndarray) -> None:
+    changes = np.flatnonzero((np.diff(trial.cell) == 0) & (values[1:] != values[:-1]))
+    if len(changes):
+        first = changes[0]
+        raise ValueError(
+            f"Column {name!r} changes within a period for subjects "
+            f"{trial.name_subjects(trial.subject[changes])}, first in period "
+            f"{trial.periods[trial.period[first]]!r}. Correct it, or split the period in two."
+        )

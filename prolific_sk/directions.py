@@ -1,0 +1,97 @@
+"""The directions on which curves are projected: eigenfunctions, and a few more."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prolific_sk.curves.chunks import project
+from prolific_sk.design.terms import Terms, find_terms
+from prolific_sk.design.trial import Trial
+from prolific_sk.smoothing.basis import spline_basis
+from prolific_sk.smoothing.grid import Grid
+from prolific_sk.smoothing.sandwich import smooth_covariance
+from prolific_sk.surfaces.columns import surface_columns
+from prolific_sk.surfaces.fitting import Surfaces, smooth_surfaces
+
+_MEAN_GRID_SPLINES = 20
+_MEAN_DAY_SPLINES = 5
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """All eigenfunctions of the smoothed marginal covariance, one per row.
+
+    ``residual_variance`` is the mean square of the unsmoothed residuals, and ``surfaces`` the
+    mean model, if there was a design.
+    """
+
+    grid: Grid
+    mean: np.ndarray
+    eigenvalues: np.ndarray
+    eigenfunctions: np.ndarray
+    residual_variance: float
+    surfaces: Surfaces | None
+
+
+def decompose(
+    values: np.ndarray, grid: Grid, trial: Trial | None, *, n_knots: int, blind: bool
+) -> Decomposition:
+    """Fit the mean and smooth the residuals' covariance, in one pass over the curves."""
+    weights, evenly = grid.weights[:, None], np.full((len(grid), 1), 1 / len(grid))
+    fine_basis = spline_basis(grid.scaled, n_knots + 3, grid.weights)
+    mean_basis = spline_basis(grid.scaled, _MEAN_GRID_SPLINES)
+    fine, coarse = fine_basis(grid.scaled), mean_basis(grid.scaled)
+    # The mean is fitted to the points as they are; variance is an integral, with weights.
+    blocks = [fine * weights, coarse * evenly] + ([] if grid.even else [coarse * weights])
+    order = None if trial is None else trial.order
+    projection = project(values, np.hstack(blocks), np.hstack([weights, evenly]), order)
+    residuals = projection.coefficients[:, : len(fine_basis)]
+    average = residuals.mean(axis=0)
+    total, plain_total = projection.squares.sum(axis=0)
+    surfaces = None
+    if trial is None:
+        unexplained = total - len(values) * average @ average
+    else:
+        terms = Terms() if blind else find_terms(trial, period_effects=False)
+        columns = surface_columns(trial, terms, _MEAN_DAY_SPLINES, period_effects=blind)
+        matrix = columns.matrix(trial)
+        plain = projection.coefficients[:, len(fine_basis) :][:, : len(mean_basis)]
+        fit = smooth_surfaces(columns, matrix, plain, plain_total, mean_basis, len(grid))
+        surfaces = Surfaces(columns, coarse, fit, projection.origin)
+        mean_curves = fit.coefficients.T @ coarse.T
+        crossed = projection.coefficients[:, -len(mean_basis) :].T @ matrix
+        unexplained = total - 2 * np.vdot(fit.coefficients, crossed)
+        unexplained += np.vdot(matrix.T @ matrix, mean_curves * grid.weights @ mean_curves.T)
+        residuals -= matrix @ (mean_curves @ blocks[0])
+    residuals -= residuals.mean(axis=0)
+    variance = unexplained / len(values)
+    covariance = residuals.T @ residuals / len(values)
+    if not np.trace(covariance) > 1e-14 * total / len(values):
+        raise ValueError("The curves do not vary around their mean: there is nothing to analyse.")
+    smoothed = smooth_covariance(covariance, variance, fine_basis.roughness, len(grid))
+    eigenvalues, vectors = np.linalg.eigh(smoothed)
+    keep = np.flatnonzero(eigenvalues > 1e-12 * eigenvalues[-1])[::-1]
+    functions = _fix_signs(vectors[:, keep].T @ fine.T)
+    mean = projection.origin + fine @ average
+    return Decomposition(grid, mean, eigenvalues[keep], functions, variance, surfaces)
+
+
+def extra_directions(components: np.ndarray, grid: Grid, n_extra: int) -> dict[str, np.ndarray]:
+    """The first cosines, each orthogonal to all before it; one with nothing left is dropped."""
+    found: dict[str, np.ndarray] = {}
+    for order in range(min(n_extra, len(grid))):
+        earlier = np.vstack([components, *found.values()])
+        wave = np.cos(np.pi * order * grid.scaled)
+        for _ in range(2):  # twice, for orthogonality to rounding error
+            wave = wave - (earlier @ (grid.weights * wave)) @ earlier
+        size = np.sqrt(grid.weights @ wave**2)
+        if size > 1e-4:
+            found[f"cosine {order}"] = wave / size
+    return found
+
+
+def _fix_signs(functions: np.ndarray) -> np.ndarray:
+    """Make each function positive where it first comes near its largest size."""
+    sizes = np.abs(functions)
+    peak = np.argmax(sizes >= 0.9 * sizes.max(axis=1, keepdims=True), axis=1)
+    return functions * np.sign(functions[np.arange(len(functions)), peak])[:, None]

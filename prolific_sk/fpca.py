@@ -1,0 +1,191 @@
+"""MarginalFPCA: the directions in which the curves vary most."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_array, check_is_fitted
+
+from prolific_sk.curves.checks import CurveTransformerMixin, check_curves
+from prolific_sk.curves.chunks import inner_products
+from prolific_sk.curves.gaps import GapFiller, warn_of_gaps
+from prolific_sk.curves.observations import Observations, read_observations
+from prolific_sk.design.trial import Trial
+from prolific_sk.directions import decompose
+from prolific_sk.parallel import one_blas_thread
+from prolific_sk.parameters import check_choice, check_count, check_share
+
+
+class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseEstimator):
+    """Principal components of the curves' smoothed covariance, pooled over days.
+
+    The mean is a tensor-spline model of the design, or the plain mean if there is none. Gaps
+    in curves are filled from a low-rank fit, with a warning.
+
+    Parameters
+    ----------
+    pve : float, default=0.95
+        Keep the fewest components that explain this share of the smoothed variance.
+    n_components : int, optional
+        Keep this many instead.
+    n_knots : int, default=35
+        Knot intervals of the covariance smoother.
+    grid : array, optional
+        The columns' positions, as numbers or clock times, if their labels do not give them.
+    blind : bool, default=True
+        Read no treatment or carryover label, and give the mean a curve for each period. False
+        is the paper's mean model, which the randomisation test cannot use.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components_, n_points)
+        The eigenfunctions, each with a quadrature mean square of 1.
+    n_components_ : int
+    explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components_,)
+    mean_ : ndarray of shape (n_points,)
+        The smoothed average curve.
+    grid_, weights_ : ndarray of shape (n_points,)
+        The positions (clock times in hours) and their quadrature weights.
+
+    Examples
+    --------
+    >>> from prolific_sk import MarginalFPCA, make_crossover
+    >>> curves, design = make_crossover(n_subjects=20, random_state=0)
+    >>> MarginalFPCA(pve=0.9).fit_transform(curves, design).shape[1]
+    2
+    """
+
+    def __init__(
+        self,
+        pve: float = 0.95,
+        n_components: int | None = None,
+        n_knots: int = 35,
+        grid: Any = None,
+        blind: bool = True,
+    ) -> None:
+        self.pve = pve
+        self.n_components = n_components
+        self.n_knots = n_knots
+        self.grid = grid
+        self.blind = blind
+
+    @one_blas_thread()
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the eigenfunctions.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_curves, n_points)
+            The curves.
+        y : DataFrame, optional
+            The design. A one-dimensional target, as in a regression Pipeline, is ignored.
+
+        Returns
+        -------
+        self
+        """
+        data = read_observations(self, X, y, grid=self.grid)
+        has_design = isinstance(y, pd.DataFrame | dict) or not self.blind
+        return self._fit(data, data.trial(blind=self.blind) if has_design else None)
+
+    def _fit(self, data: Observations, trial: Trial | None) -> Self:
+        check_share("pve", self.pve, one=True)
+        check_count("n_knots", self.n_knots)
+        check_choice("blind", self.blind, (True, False))
+        if len(data.values) < 2:
+            raise ValueError("MarginalFPCA needs at least 2 curves, but got 1 sample.")
+        found = decompose(data.values, data.grid, trial, n_knots=self.n_knots, blind=self.blind)
+        shares = found.eigenvalues / found.eigenvalues.sum()
+        if self.n_components is None:
+            count = min(np.sum(np.cumsum(shares) < self.pve - 1e-12) + 1, len(shares))
+        else:
+            check_count("n_components", self.n_components)
+            count = self.n_components
+            if count > len(shares):
+                raise ValueError(
+                    f"n_components={count}, but the smoothed covariance of these "
+                    f"{len(data.grid)} feature(s) has rank {len(shares)}. Ask for no more."
+                )
+        self._decomposition, self._labels = found, data.curves.labels
+        self._filler = data.filler
+        self.n_components_ = int(count)
+        self.components_ = found.eigenfunctions[:count]
+        self.explained_variance_ = found.eigenvalues[:count]
+        self.explained_variance_ratio_ = shares[:count]
+        self.mean_ = found.mean
+        self.grid_, self.weights_ = data.grid.positions, data.grid.weights
+        return self
+
+    @one_blas_thread()
+    def transform(self, X: Any) -> np.ndarray:
+        """The quasi-projections: each curve itself, not its residual, times each eigenfunction.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_curves, n_points)
+
+        Returns
+        -------
+        ndarray of shape (n_curves, n_components_)
+            NaN for a curve with no value at all.
+        """
+        check_is_fitted(self)
+        curves = check_curves(self, X, reset=False)
+        curves.check_labels(self._labels)
+        values = curves.values
+        if curves.n_missing.any():
+            warn_of_gaps(curves.n_missing, self.n_features_in_)
+            values = self._gap_filler().fill(values)
+        return inner_products(values, (self.components_ * self.weights_).T)
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The curves that have these projections and otherwise follow the mean.
+
+        Parameters
+        ----------
+        X : array of shape (n_curves, n_components_)
+
+        Returns
+        -------
+        ndarray of shape (n_curves, n_points)
+        """
+        check_is_fitted(self)
+        scores = check_array(X, ensure_all_finite="allow-nan")
+        if scores.shape[1] != self.n_components_:
+            raise ValueError(f"X needs {self.n_components_} columns, one per component.")
+        centre = self.components_ @ (self.weights_ * self.mean_)
+        return self.mean_ + (scores - centre) @ self.components_
+
+    def get_covariance(self) -> np.ndarray:
+        """The smoothed marginal covariance, before truncation.
+
+        Returns
+        -------
+        ndarray of shape (n_points, n_points)
+        """
+        check_is_fitted(self)
+        found = self._decomposition
+        return found.eigenfunctions.T * found.eigenvalues @ found.eigenfunctions
+
+    def _gap_filler(self) -> GapFiller:
+        """The filler from ``fit``; if it met no gaps, one made from the eigenfunctions."""
+        if self._filler is not None:
+            return self._filler
+        found = self._decomposition
+        basis, stretch = np.linalg.qr(found.eigenfunctions.T)
+        smooth = found.eigenvalues.sum()
+        noise = max(found.residual_variance - smooth, 1e-6 * smooth)
+        covariance = stretch * found.eigenvalues @ stretch.T
+        return GapFiller(found.mean, basis, covariance, noise, (-np.inf, np.inf))
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.target_tags.required = not self.blind
+        return tags

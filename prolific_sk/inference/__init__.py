@@ -1,0 +1,1 @@
+"""The tests: their statistics, their nulls, and the two-stage rule."""

@@ -1,0 +1,78 @@
+"""The three stages' models, fitted at once to a stack of resampled Gram matrices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prolific_sk.inference import stacks
+
+# Each term's spline is cut to this many components. The fifth has under 1% of the first's variance.
+TERM_COMPONENTS = 4
+MEAN_COMPONENTS = 6
+# Variance ratios, for components scaled so that the first has a sum of squares near 1.
+_RATIOS = np.concatenate([[0], np.geomspace(0.1, 1e5, 23)])
+_FLOOR = 1e-9
+
+
+@dataclass(frozen=True)
+class StageFits:
+    """Per matrix of the stack: variance ratios, and the sums of squares that the stages compare.
+
+    ``full_ratios`` (treatment, carryover) and what follows are None without carryover.
+    """
+
+    null_rss: np.ndarray
+    simple_ratio: np.ndarray
+    simple_rss: np.ndarray
+    full_ratios: tuple[np.ndarray, np.ndarray] | None = None
+    full_rss: np.ndarray | None = None
+    rss_without_carryover: np.ndarray | None = None
+    rss_without_treatment: np.ndarray | None = None
+
+
+def fit_stages(stack: np.ndarray, n_fixed: int, width: int, freedom: int) -> StageFits:
+    """REML by one sweep over a grid of ratios.
+
+    The variables are the treatment's ``width`` columns, the carryover's if there is any, and
+    the response, all with the mean taken out. Each term has ``n_fixed`` fixed columns first.
+    """
+    size, n_random = stacks.size_of(stack), width - n_fixed
+    treatment, carryover, response = list(range(width)), list(range(width, size - 1)), [size - 1]
+    least_rss = 1e-10 * freedom
+
+    def profile(part: np.ndarray) -> stacks.Profile:
+        return stacks.profile(part, _FLOOR, least_rss)
+
+    def alone(term: list[int]) -> stacks.Profile:
+        return profile(stacks.absorb_fixed(stacks.select(stack, term + response), n_fixed, _FLOOR))
+
+    simple = alone(treatment)
+    simple_ratio = simple.best_ratio(_RATIOS, max(freedom - n_fixed, 1))
+    null_rss = np.maximum(stack[-1], least_rss)
+    if not carryover:
+        return StageFits(null_rss, simple_ratio, simple.rss(simple_ratio))
+
+    order = treatment[:n_fixed] + carryover[:n_fixed] + treatment[n_fixed:] + carryover[n_fixed:]
+    both = stacks.absorb_fixed(stacks.select(stack, order + response), 2 * n_fixed, _FLOOR)
+    exchanged = stacks.select(both, [*range(n_random, 2 * n_random), *range(n_random), -1])
+    freedom = max(freedom - 2 * n_fixed, 1)
+    given_treatment = profile(stacks.absorb_random(both, n_random, simple_ratio))
+    carryover_ratio = given_treatment.best_ratio(_RATIOS, freedom)
+    given_carryover = profile(stacks.absorb_random(exchanged, n_random, carryover_ratio))
+    treatment_ratio = given_carryover.best_ratio(_RATIOS, freedom)
+    return StageFits(
+        null_rss,
+        simple_ratio,
+        simple.rss(simple_ratio),
+        (treatment_ratio, carryover_ratio),
+        given_carryover.rss(treatment_ratio),
+        simple.rss(treatment_ratio),
+        alone(carryover).rss(carryover_ratio),
+    )
+
+
+def term_scales(squares: np.ndarray, n_fixed: int) -> np.ndarray:
+    """Divisors that suit a term's columns to the grid of ratios, from their sums of squares."""
+    scales = np.sqrt(squares / 4)  # a term applies to about a quarter of the curves
+    scales[n_fixed:] = scales[n_fixed : n_fixed + 1]
+    return scales

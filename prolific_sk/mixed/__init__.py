@@ -1,0 +1,1 @@
+"""The spline mixed model of one projection."""

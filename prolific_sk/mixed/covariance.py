@@ -1,0 +1,177 @@
+"""Models of the covariance of one subject's projections, fitted to residuals."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.optimize import nnls
+
+from prolific_sk.design.trial import Trial
+from prolific_sk.smoothing.basis import SplineBasis, penalty_grid, spline_basis
+
+NESTED_PARTS = ("subject", "slope", "period", "short_range", "long_range", "nugget")
+_RANGES = (0.1, 0.5)
+_SMOOTH_SPLINES = 8
+_SMOOTH_SHARE = 0.9
+
+
+class Covariance(Protocol):
+    @property
+    def nugget(self) -> float:
+        """The variance that a curve shares with no other."""
+        ...
+
+    def matrices(self, trial: Trial, rows: np.ndarray) -> np.ndarray:
+        """One matrix for each subject of a batch."""
+        ...
+
+
+@dataclass(frozen=True)
+class IndependentCovariance:
+    nugget: float
+
+    def matrices(self, trial: Trial, rows: np.ndarray) -> np.ndarray:
+        return np.tile(self.nugget * np.eye(rows.shape[1]), (len(rows), 1, 1))
+
+
+@dataclass(frozen=True)
+class NestedCovariance:
+    """A weight for each of ``NESTED_PARTS``; ``days`` is the first day and the span."""
+
+    weights: np.ndarray
+    days: tuple[float, float] | None
+
+    @property
+    def nugget(self) -> float:
+        return self.weights[-1]
+
+    def matrices(self, trial: Trial, rows: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.weights[1:], _kernels(trial, rows, self.days), 1) + self.weights[0]
+
+
+@dataclass(frozen=True)
+class SmoothCovariance:
+    """The paper's: a low-rank function of two days, whatever their periods, and a nugget."""
+
+    basis: SplineBasis
+    loadings: np.ndarray
+    nugget: float
+
+    def matrices(self, trial: Trial, rows: np.ndarray) -> np.ndarray:
+        days = trial.axis()[rows] if len(self.basis) > 1 else np.zeros(rows.shape)
+        factors = self.basis(days) @ self.loadings
+        return factors @ factors.transpose(0, 2, 1) + self.nugget * np.eye(rows.shape[1])
+
+
+def fit_covariances(kind: str, trial: Trial, residuals: np.ndarray) -> list[Covariance]:
+    """One covariance for each column of ``residuals``."""
+    if kind == "independent" or trial.sizes.max() == 1:
+        return [IndependentCovariance(variance) for variance in np.mean(residuals**2, axis=0)]
+    return (_fit_nested if kind == "nested" else _fit_smooth)(trial, residuals)
+
+
+def _within_variance(trial: Trial, residuals: np.ndarray) -> np.ndarray:
+    squares = np.sum((residuals - trial.subject_means(residuals)) ** 2, axis=0)
+    within = squares / (trial.n_curves - trial.n_subjects)
+    return np.maximum(within, 1e-8 * np.mean(residuals**2, axis=0))
+
+
+def _kernels(trial: Trial, rows: np.ndarray, days: tuple[float, float] | None) -> np.ndarray:
+    """``NESTED_PARTS`` after the subject's level, by subjects by curves by curves."""
+    kernels = np.zeros((5, *rows.shape, rows.shape[1]))
+    period = trial.period[rows]
+    same = period[:, :, None] == period[:, None, :]
+    kernels[1], kernels[4] = same, np.eye(rows.shape[1])
+    if days is not None:
+        day = (trial.axis()[rows] - days[0]) / days[1] - 0.5
+        np.multiply(day[:, :, None], day[:, None, :], out=kernels[0])
+        gaps = np.abs(day[:, :, None] - day[:, None, :])
+        for kernel, reach in zip(kernels[2:], _RANGES):
+            np.multiply(np.exp(gaps / -reach), kernels[1], out=kernel)
+    return kernels
+
+
+def _fit_nested(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
+    """Non-negative least squares on products of residuals.
+
+    The products are taken about each subject's mean, so that large differences between subjects
+    do not blur the smaller parts. The subject's level then takes up what the means leave.
+    """
+    days = (trial.axis().min(), np.ptp(trial.axis())) if trial.varies_with_day else None
+    gram, cross = np.zeros((5, 5)), np.zeros((5, residuals.shape[1]))
+    in_means, mean_squares = np.zeros(5), np.zeros(residuals.shape[1])
+    for rows in trial.batches:
+        kernels = _kernels(trial, rows, days)
+        margins = kernels.mean(axis=-1)
+        overall = margins.mean(axis=-1)
+        flat, edges = kernels.reshape(5, -1), margins.reshape(5, -1)
+        size = rows.shape[1]
+        gram += flat @ flat.T - 2 * size * edges @ edges.T + size**2 * overall @ overall.T
+        means = residuals[rows].mean(axis=1)
+        centred = residuals[rows] - means[:, None]
+        cross += np.einsum("psmd,smd->pd", kernels @ centred, centred)
+        in_means += overall.sum(axis=1)
+        mean_squares += np.sum(means**2, axis=0)
+    # Parts that the design cannot tell from the nugget are left to it.
+    used = np.diag(gram) > 1e-9 * gram[4, 4]
+    used[:4] &= gram[4, :4] ** 2 < (1 - 1e-9) * gram[4, 4] * np.diag(gram)[:4]
+    gram = gram[np.ix_(used, used)]
+    root = np.linalg.cholesky(gram + 1e-8 * np.diag(np.diag(gram)))
+    targets = np.linalg.solve(root, cross[used])
+    found: list[Covariance] = []
+    for target, within, squares in zip(targets.T, _within_variance(trial, residuals), mean_squares):
+        weights = np.zeros(5)
+        size = np.linalg.norm(target) or 1.0
+        weights[used] = size * nnls(root.T, target / size, maxiter=200)[0]
+        weights[4] = max(weights[4], 0.05 * within)
+        level = max((squares - weights @ in_means) / trial.n_subjects, 0)
+        found.append(NestedCovariance(np.concatenate([[level], weights]), days))
+    return found
+
+
+def _fit_smooth(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
+    """A symmetric tensor P-spline through the off-diagonal products, cut to its leading part."""
+    days = trial.axis() if trial.varies_with_day else np.zeros(trial.n_curves)
+    basis = spline_basis(np.unique(days), _SMOOTH_SPLINES)
+    values, size = basis(days), len(basis)
+    left, right = np.triu_indices(size)
+    double = np.where(left == right, 1.0, np.sqrt(2))
+    own = values[:, left] * values[:, right] * double
+    # Sums over all pairs of a subject's curves factor; the pairs of a curve with itself come off.
+    grams = np.empty((trial.n_subjects, len(left), len(left)))
+    for rows in trial.batches:
+        inner = values[rows].transpose(0, 2, 1) @ values[rows]
+        first, second = inner[:, left], inner[:, right]
+        pairs = first[..., left] * second[..., right] + first[..., right] * second[..., left]
+        pairs *= np.outer(double, double) / 2
+        grams[trial.subject[rows[:, 0]]] = pairs - own[rows].transpose(0, 2, 1) @ own[rows]
+    gram = grams.sum(axis=0)
+    unit = np.trace(gram) / len(gram)
+    roughness = basis.roughness[left] + basis.roughness[right]
+    penalty = np.diag(unit * (roughness + 1e-9))
+    shares, axes = eigh(gram, gram + penalty, check_finite=False)
+    shares = np.clip(shares, 0, 1)
+    inverses = 1 / (shares + np.outer(penalty_grid(roughness, 16), 1 - shares) + 1e-9)
+
+    found: list[Covariance] = []
+    for residual, within in zip(residuals.T, _within_variance(trial, residuals)):
+        sums = trial.subject_sums(values * residual[:, None])
+        crosses = sums[:, left] * sums[:, right] * double
+        crosses -= trial.subject_sums(own * residual[:, None] ** 2)
+        cross = crosses.sum(axis=0)
+        fits = (cross @ axes * inverses) @ axes.T
+        # Products of one subject are dependent, so the penalty is scored by leaving out
+        # subjects, to first order.
+        pulls = axes.T @ (crosses[..., None] - grams @ fits.T)
+        score = np.sum(fits * (fits @ gram - 2 * cross), axis=1)
+        score += 2 * np.sum(np.sum(pulls**2, axis=0).T * inverses, axis=1)
+        surface = np.zeros((size, size))
+        surface[left, right] = surface[right, left] = fits[np.argmin(score)] / double
+        variances, functions = (part[..., ::-1] for part in np.linalg.eigh(surface))
+        variances = np.maximum(variances, 0)
+        count = np.sum(np.cumsum(variances) < _SMOOTH_SHARE * variances.sum()) + 1
+        loadings = functions[:, :count] * np.sqrt(variances[:count])
+        nugget = np.mean(residual**2) - np.sum((values @ loadings) ** 2) / trial.n_curves
+        found.append(SmoothCovariance(basis, loadings, max(nugget, 0.1 * within)))
+    return found

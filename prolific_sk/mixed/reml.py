@@ -1,0 +1,165 @@
+"""REML for variance ratios, from the Gram matrix of [fixed, random, response] alone."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf
+
+from prolific_sk.design.covariates import independent_columns
+from prolific_sk.smoothing.newton import minimize
+
+# Ratios times the term's own size. Beyond the last, rounding swamps the small eigenvalues.
+_SEARCH = np.concatenate([[0], np.geomspace(1e-2, 1e9, 45)])
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """One term's random effects, with the fixed effects and the other terms taken out."""
+
+    eigenvalues: np.ndarray
+    squares: np.ndarray
+    rss: float
+
+
+class MixedProblem:
+    """The model with some of the terms of a Gram matrix, whose last column is the response."""
+
+    def __init__(
+        self,
+        gram: np.ndarray,
+        fixed: dict[str, np.ndarray],
+        random: dict[str, np.ndarray],
+        n_curves: int,
+    ) -> None:
+        self.gram, self.n_curves = gram, n_curves
+        self.fixed, self.random = fixed, random
+        wanted = np.concatenate(list(fixed.values()))
+        self.estimable = wanted[independent_columns(gram[wanted][:, wanted])]
+        self.freedom = n_curves - len(self.estimable)
+        if self.freedom < 1:
+            raise ValueError(
+                f"{n_curves} curves are too few for a model with {len(self.estimable)} fixed "
+                "effects. Leave out covariates, or add subjects."
+            )
+
+    def without(self, name: str) -> "MixedProblem":
+        fixed = {key: value for key, value in self.fixed.items() if key != name}
+        return MixedProblem(self.gram, fixed, {key: self.random[key] for key in fixed}, self.n_curves)
+
+    @cached_property
+    def _reduced(self) -> tuple[np.ndarray, dict[str, slice], dict[str, float]]:
+        """Random columns and response less their fit on the fixed; each term's place and size."""
+        rest = np.concatenate([*self.random.values(), [len(self.gram) - 1]])
+        rows = self.gram[self.estimable]
+        half = _half_solve(rows[:, self.estimable], rows[:, rest])[0]
+        reduced = self.gram[rest][:, rest] - half.T @ half
+        reduced[-1, -1] += 1e-12 * self.gram[-1, -1]  # a perfect fit must not go below zero
+        places, sizes, start = {}, {}, 0
+        for name, columns in self.random.items():
+            place = slice(start, start + len(columns))
+            size = np.trace(reduced[place, place])
+            if size > 1e-10 * self.gram[columns, columns].sum():
+                places[name], sizes[name] = place, size
+            start = place.stop
+        return reduced, places, sizes
+
+    def _absorb(self, ratios: dict[str, float], rest: np.ndarray) -> tuple[np.ndarray, float]:
+        """Cross-products of the ``rest`` given random effects, and the log determinant."""
+        reduced, places, _ = self._reduced
+        every = np.zeros(len(reduced))
+        for name, place in places.items():
+            every[place] = ratios.get(name, 0.0)
+        active = np.flatnonzero(every)
+        if len(active) == 0:
+            return reduced[rest][:, rest], 0.0
+        rows = reduced[active]
+        half, log_det = _half_solve(rows[:, active] + np.diag(1 / every[active]), rows[:, rest])
+        return reduced[rest][:, rest] - half.T @ half, log_det + np.log(every[active]).sum()
+
+    def rss(self, ratios: dict[str, float]) -> float:
+        """The generalised residual sum of squares."""
+        return float(self._absorb(ratios, np.array([-1]))[0][0, 0])
+
+    def spectrum(self, name: str, ratios: dict[str, float]) -> Spectrum:
+        """The term's non-zero eigenvalues, largest first, at the other terms' ``ratios``."""
+        _, places, sizes = self._reduced
+        place = places.get(name, slice(0, 0))
+        rest = np.append(np.arange(place.start, place.stop), -1)
+        left = self._absorb({**ratios, name: 0.0}, rest)[0]
+        eigenvalues, axes = np.linalg.eigh(left[:-1, :-1])
+        keep = np.flatnonzero(eigenvalues > 1e-10 * sizes.get(name, 0))[::-1]
+        squares = (left[-1, :-1] @ axes[:, keep]) ** 2 / eigenvalues[keep]
+        return Spectrum(eigenvalues[keep], squares, float(left[-1, -1]))
+
+    def solve(self, start: dict[str, float] | None = None) -> tuple[dict[str, float], bool]:
+        """The REML ratios, and whether the search converged.
+
+        The likelihood can have a second peak, often at zero, so a scan of each ratio over its
+        whole range comes before Newton's steps, and again after them until it finds no more.
+        """
+        _, places, sizes = self._reduced
+        ratios = {name: (start or {}).get(name, 0.0) * (name in places) for name in self.random}
+        converged = True
+        for attempt in range(4 if places else 0):
+            moved = [self._scan(name, ratios) for name in places]
+            if not any(ratios.values()) or (attempt > 0 and not any(moved)):
+                break
+            scale = np.array(list(sizes.values()))
+            point = np.log1p(np.array([ratios[name] for name in places]) * scale)
+            point, converged = minimize(self._objective, point, 0, np.log(_SEARCH[-1]), 1e-7)
+            ratios.update(zip(places, map(float, np.expm1(point) / scale)))
+        return ratios, converged
+
+    def _scan(self, name: str, ratios: dict[str, float]) -> bool:
+        spectrum = self.spectrum(name, ratios)
+        candidates = np.append(_SEARCH / self._reduced[2][name], ratios[name])
+        scaled = np.outer(candidates, spectrum.eigenvalues)
+        rss = np.maximum(spectrum.rss - scaled / (1 + scaled) @ spectrum.squares, 1e-300)
+        value = self.freedom * np.log(rss) + np.log1p(scaled).sum(axis=1)
+        better = bool(value.min() < value[-1] - 1e-6)
+        if better:
+            ratios[name] = float(candidates[np.argmin(value)])
+        return better
+
+    def _objective(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Minus twice the restricted log-likelihood, in log(1 + ratio * size).
+
+        On that scale zero is a bound that a step can reach.
+        """
+        reduced, places, sizes = self._reduced
+        scale = np.array(list(sizes.values()))
+        ratios = dict(zip(places, np.expm1(point) / scale))
+        left, log_det = self._absorb(ratios, np.arange(len(reduced)))
+        member = np.zeros((len(places), len(reduced)))
+        for row, place in zip(member, places.values()):
+            row[place] = 1
+        rss = max(left[-1, -1], 1e-14 * reduced[-1, -1])
+        pulls = member * left[-1]
+        gains = pulls @ left[-1] / rss
+        gradient = member @ np.diag(left) - self.freedom * gains
+        hessian = self.freedom * (2 * pulls @ left @ pulls.T / rss - np.outer(gains, gains))
+        hessian -= member @ left**2 @ member.T
+        stretch = np.exp(point) / scale
+        gradient *= stretch
+        hessian = hessian * np.outer(stretch, stretch) + np.diag(gradient)
+        return self.freedom * np.log(rss / reduced[-1, -1]) + log_det, gradient, hessian
+
+    def system(self, ratios: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
+        """The columns in use at these ratios, and the matrix of Henderson's equations."""
+        active = [name for name in self.random if ratios[name] > 0]
+        used = np.concatenate([self.estimable, *(self.random[name] for name in active)])
+        penalty = [np.full(len(self.random[name]), 1 / ratios[name]) for name in active]
+        diagonal = np.concatenate([np.zeros(len(self.estimable)), *penalty])
+        return used, self.gram[used][:, used] + np.diag(diagonal)
+
+
+def _half_solve(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverse Cholesky factor of ``matrix`` times ``right``, and its log determinant."""
+    factor, failed = dpotrf(matrix, lower=1)
+    if failed:
+        raise ValueError(
+            "The model's columns are too nearly collinear to fit. Use fewer knots or covariates."
+        )
+    return dtrsm(1.0, factor, right, lower=1), 2 * float(np.log(np.diag(factor)).sum())

@@ -1,0 +1,41 @@
+"""Checks on the arguments that several estimators and functions share."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+RandomState: TypeAlias = int | np.random.RandomState | np.random.Generator | None
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Raise unless ``value`` is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_share(name: str, value: Any, *, zero: bool = False, one: bool = False) -> None:
+    """Raise unless ``value`` lies between 0 and 1; ``zero`` and ``one`` admit the ends."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        share = float(value)
+        if 0 < share < 1 or (zero and share == 0) or (one and share == 1):
+            return
+    raise ValueError(f"{name} must be a number between 0 and 1, not {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raise unless ``value`` is one of ``choices``."""
+    if not np.isscalar(value) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def draw_seed(random_state: RandomState) -> int:
+    """Turn any ``random_state`` into the one integer that repeats a run."""
+    if isinstance(random_state, Integral):
+        check_count("random_state", random_state, least=0)
+        return int(random_state)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31 - 1))
+    return int(check_random_state(random_state).randint(2**31 - 1))

@@ -1,0 +1,47 @@
+"""A bounded Newton search for the few smoothing parameters of a REML fit.
+
+scipy's bounded optimisers use no Hessian and need several times as many evaluations, which
+would be most of the time of a fit.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+Objective: TypeAlias = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+
+_MAX_STEP = 4.0
+
+
+def minimize(
+    objective: Objective, start: np.ndarray, low: float, high: float, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """Minimise a function that returns its value, gradient and Hessian.
+
+    Returns the point, and whether the predicted further gain fell below ``tolerance``.
+    """
+    point = np.clip(start, low, high)
+    value, gradient, hessian = objective(point)
+    for _ in range(100):
+        free = ~(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)))
+        if not free.any():
+            return point, True
+        curvature, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
+        step = np.zeros_like(point)
+        step[free] = -axes @ (gradient[free] @ axes / np.maximum(np.abs(curvature), 1e-8))
+        gain = -gradient @ step
+        step *= _MAX_STEP / max(np.abs(step).max(), _MAX_STEP)
+        if gain < tolerance:
+            return (np.clip(point + step, low, high) if np.abs(step).max() < 0.1 else point), True
+        for _ in range(20):
+            candidate = np.clip(point + step, low, high)
+            result = objective(candidate)
+            if result[0] < value:
+                break
+            step /= 2
+        else:
+            # Rounding hides any gain this small.
+            return point, bool(gain < 1e-3)
+        point, (value, gradient, hessian) = candidate, result
+    return point, False

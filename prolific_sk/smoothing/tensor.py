@@ -1,0 +1,71 @@
+"""REML smoothing of a tensor-product regression, one small system per grid function.
+
+With a grid basis that is orthonormal and diagonalises its penalty, the Kronecker normal
+equations fall apart into one system per grid function, all with the same Gram matrix.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prolific_sk.smoothing.newton import minimize
+
+
+@dataclass(frozen=True)
+class TensorFit:
+    """``coefficients`` and the ``penalty`` on each are grid functions by design columns."""
+
+    coefficients: np.ndarray
+    penalty: np.ndarray
+    converged: bool
+
+
+def fit_tensor(
+    gram: np.ndarray, cross: np.ndarray, total: float, n_values: int, patterns: np.ndarray
+) -> TensorFit:
+    """Choose a weight for each penalty pattern by REML, and solve.
+
+    ``cross`` is grid functions by design columns, ``total`` the sum of squares of the
+    ``n_values`` observations, and ``patterns`` a stack of diagonal penalties shaped as ``cross``.
+    """
+    size = len(gram)
+    diagonal = np.arange(size)
+    # Keeps terms that the design confounds solvable, and is too small to move the others.
+    ridge = 1e-11 * np.trace(gram) / size
+    typical = [np.exp(np.log(p[p > 0]).mean()) if p.any() else np.inf for p in patterns]
+    patterns = (patterns * (np.trace(gram) / size / np.array(typical))[:, None, None])[
+        np.isfinite(typical)
+    ]
+    penalised = patterns.sum(axis=0) > 0
+    freedom = max(n_values - np.sum(~penalised), 1)
+
+    def system(penalty: np.ndarray) -> np.ndarray:
+        matrices = np.repeat(gram[None], len(cross), axis=0)
+        matrices[:, diagonal, diagonal] += penalty
+        return matrices
+
+    def objective(log_weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        parts = np.exp(log_weights)[:, None, None] * patterns
+        penalty = parts.sum(axis=0)
+        matrices = system(penalty + ridge)
+        inverse = np.linalg.inv(matrices)
+        solution = (inverse @ cross[..., None])[..., 0]
+        rss = max(total - np.vdot(solution, cross), 1e-9 * total)
+        shares = parts[:, penalised] / penalty[penalised]
+        by_function = parts.transpose(1, 0, 2)
+        pulled = by_function * solution[:, None]
+        cost = (pulled @ solution[..., None]).sum(axis=0)[:, 0] / rss
+        value = freedom * np.log(rss / total) + np.linalg.slogdet(matrices)[1].sum()
+        gradient = freedom * cost - shares.sum(axis=1)
+        gradient += (parts * inverse[:, diagonal, diagonal]).sum(axis=(1, 2))
+        hessian = np.diag(gradient) + shares @ shares.T - freedom * np.outer(cost, cost)
+        hessian -= 2 * freedom / rss * (pulled @ inverse @ pulled.transpose(0, 2, 1)).sum(axis=0)
+        hessian -= (by_function @ inverse**2 @ by_function.transpose(0, 2, 1)).sum(axis=0)
+        return value - np.log(penalty[penalised]).sum(), gradient, hessian
+
+    log_weights, converged = np.zeros(len(patterns)), True
+    if len(patterns):
+        log_weights, converged = minimize(objective, log_weights, -20, 20, tolerance=1e-2)
+    penalty = np.tensordot(np.exp(log_weights), patterns, 1) + ridge
+    solution = np.linalg.solve(system(penalty), cross[..., None])[..., 0]
+    return TensorFit(solution, penalty, converged)

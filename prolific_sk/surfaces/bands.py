@@ -1,0 +1,51 @@
+"""Uncertainty of the surfaces, with the subject as the independent unit."""
+
+import numpy as np
+from scipy import stats
+
+from prolific_sk.design.trial import Trial
+from prolific_sk.smoothing.tensor import TensorFit
+
+_N_DRAWS = 2_000
+
+
+def jackknife(
+    trial: Trial, matrix: np.ndarray, coefficients: np.ndarray, fit: TensorFit
+) -> np.ndarray:
+    """The change in the fit when each subject is left out, at the chosen smoothing.
+
+    Subjects by grid functions by columns, centred and scaled so that squares sum to a variance.
+    """
+    residuals = coefficients - matrix @ fit.coefficients.T
+    system = matrix.T @ matrix + fit.penalty[:, :, None] * np.eye(matrix.shape[1])
+    changes = np.empty((trial.n_subjects, *fit.coefficients.shape))
+    for subject, (start, size) in enumerate(zip(trial.starts, trial.sizes)):
+        own = matrix[start : start + size]
+        pull = residuals[start : start + size].T @ own
+        changes[subject] = np.linalg.solve(system - own.T @ own, pull[..., None])[..., 0]
+    return (changes - changes.mean(axis=0)) * np.sqrt(1 - 1 / trial.n_subjects)
+
+
+def pointwise_multiplier(n_subjects: int, level: float) -> float:
+    """Student's t, as for the comparison of two groups of subjects."""
+    return float(stats.t.ppf((1 + level) / 2, max(n_subjects - 2, 1)))
+
+
+def simultaneous_multiplier(changes: np.ndarray, level: float, seed: int) -> float:
+    """The quantile of the largest t statistic when each subject's sign is flipped at random.
+
+    ``changes`` is subjects by points of the surface. This is the Rademacher multiplier
+    bootstrap-t: the standard error is worked out again in every draw.
+    """
+    n_subjects = len(changes)
+    errors = np.linalg.norm(changes, axis=0)
+    varies = errors > 1e-9 * errors.max()
+    standard = (changes[:, varies] / errors[varies]).astype(np.float32)
+    signs = np.random.default_rng(seed).choice(np.float32([-1, 1]), (_N_DRAWS, n_subjects))
+    largest = np.concatenate(
+        [np.abs(chunk @ standard).max(axis=1, initial=0) for chunk in np.array_split(signs, 20)]
+    )
+    # A flipped sample's t statistic is this increasing function of its standardised sum.
+    peak = float(np.quantile(largest, level))
+    multiplier = peak * np.sqrt((n_subjects - 1) / max(n_subjects - peak**2, 1e-3))
+    return max(float(multiplier), pointwise_multiplier(n_subjects, level))
