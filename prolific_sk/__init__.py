@@ -12,3 +12,9 @@ from prolific_sk.model_selection import SubjectKFold
 from prolific_sk.preprocessing import ActivityProfile
 from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
 from prolific_sk.version import __version__
+from prolific_sk.planning.power import estimate_power, make_power_scorer
+from prolific_sk.planning.targets import PowerTarget, detectable_effect, required_subjects
+from prolific_sk.plotting.components import CorrelationDisplay, EigenfunctionDisplay
+from prolific_sk.plotting.curves import CurveCountDisplay, PeriodCurvesDisplay, SubjectCurvesDisplay
+from prolific_sk.plotting.effects import CovariateDisplay, EffectDisplay, EffectMapDisplay
+from prolific_sk.plotting.inference import NullDistributionDisplay, PowerCurveDisplay

@@ -31,7 +31,7 @@ def project(
     Taking out a rough level first keeps sums of squares accurate for curves far from zero.
     """
     origin = float(np.mean(values[0 if order is None else order[0]], dtype=float))
-    places = np.arange(len(values)) if order is None else np.argsort(order)
+    places = _places(len(values), order)
     coefficients = np.empty((len(values), functions.shape[1]))
     squares = np.empty((len(values), weights.shape[1]))
     for rows in row_chunks(values):
@@ -41,6 +41,16 @@ def project(
     return Projection(coefficients, squares, origin)
 
 
-def inner_products(values: np.ndarray, functions: np.ndarray) -> np.ndarray:
-    """``values @ functions``, without converting all the values to float64 at once."""
-    return np.concatenate([values[rows] @ functions for rows in row_chunks(values)])
+def inner_products(
+    values: np.ndarray, functions: np.ndarray, order: np.ndarray | None = None
+) -> np.ndarray:
+    """``values[order] @ functions``, without copying or converting all the values at once."""
+    places = _places(len(values), order)
+    products = np.empty((len(values), functions.shape[1]))
+    for rows in row_chunks(values):
+        products[places[rows]] = values[rows] @ functions
+    return products
+
+
+def _places(n_curves: int, order: np.ndarray | None) -> np.ndarray:
+    return np.arange(n_curves) if order is None else np.argsort(order)

@@ -50,6 +50,28 @@ class Randomization:
                 assignments[1:, block] = rng.permuted(options, axis=1, out=options)
         return assignments
 
+    def indicators(self, assignments: np.ndarray) -> np.ndarray:
+        """Assignments by subjects and options after the first, as 0/1.
+
+        A sum over subjects is then the first options' total plus one matrix product.
+        """
+        options = np.arange(1, self.treatment.shape[1])
+        return (assignments[:, :, None] == options).reshape(len(assignments), -1).astype(float)
+
+    def standardise(self, scores: np.ndarray) -> np.ndarray:
+        """Shift and scale subjects-by-options-by-features scores, so that an assignment's sum
+        has mean 0 and variance 1 over all assignments (Hoeffding's formula)."""
+        centred, variance = np.zeros(scores.shape), np.zeros(scores.shape[2])
+        for block in self.blocks:
+            part, shares = scores[block], np.full(2, 0.5)
+            if not self.swaps:
+                shares = np.bincount(self.observed[block], minlength=scores.shape[1]) / len(block)
+                part = part - part.mean(axis=0)
+            centred[block] = part = part - (shares @ part)[:, None]
+            variance += np.sum(shares @ part**2, axis=0) * len(block) / max(len(block) - 1, 1)
+        moves = variance > 1e-18 * np.sum(scores**2, axis=(0, 1)) + 1e-20 * variance.max()
+        return centred / np.sqrt(np.where(moves, variance, np.inf))
+
     def _enumerate(self) -> np.ndarray:
         assignments = self.observed[None]
         for block in self.blocks:

@@ -21,6 +21,7 @@ from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.inference.likelihood import curves_log_likelihood, projections_log_likelihood
 from prolific_sk.inference.procedure import Procedure
 from prolific_sk.inference.results import TestResults
+from prolific_sk.inference.scan import Scan, finest_windows
 from prolific_sk.mixed.estimator import SmoothMixedModel
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
@@ -111,10 +112,13 @@ class TwoStageTest(TestResults):
         # Re-drawing compares subjects within a period, whatever the model says of periods.
         terms = find_terms(trial, model.period_effects or plan is not None, plan)
         randomizations = [find_randomization(trial, plan, c.code) for c in terms.contrasts if plan]
+        layout = model._layout(trial, terms)
+        projections, scan = self._project(X, data, trial, fpca)
         self._procedure = Procedure(
             trial=trial,
-            layout=model._layout(trial, terms),
-            projections=self._project(X, data, trial, fpca)[trial.order],
+            layout=layout,
+            projections=projections,
+            scan=scan,
             randomizations=randomizations,
             covariance=model.covariance,
             null=self.null,
@@ -207,20 +211,23 @@ class TwoStageTest(TestResults):
 
     def _project(
         self, X: Any, data: Observations, trial: Trial, fpca: MarginalFPCA | str
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, Scan | None]:
         self.fpca_ = fpca
         if isinstance(fpca, str):
             labels = data.curves.labels or [f"column {i}" for i in range(self.n_features_in_)]
             self.direction_names_ = [str(label) for label in labels]
             self.directions_ = np.eye(len(labels))
             self._explained = np.full(len(labels), np.nan)
-            return data.values.astype(float)
+            return data.values[trial.order].astype(float), None
         validate_data(fpca, X if data.curves.labels else data.values, skip_check_array=True)
         fpca._fit(data, trial)
         extra = extra_directions(fpca.components_, data.grid, self.n_extra)
         names = [f"eigenfunction {number + 1}" for number in range(fpca.n_components_)]
         directions = np.vstack([fpca.components_, *extra.values()])
-        projections = inner_products(data.values, (directions * data.grid.weights).T)
+        windows = finest_windows(len(data.grid)) if self._scans() else np.empty((len(data.grid), 0))
+        functions = np.hstack([(directions * data.grid.weights).T, windows])
+        products = inner_products(data.values, functions, trial.order)
+        projections, sums = np.split(products, [len(directions)], axis=1)
         # Noise-free curves can be constant along an extra direction, up to rounding.
         spread = projections.std(axis=0)
         keep = spread > 1e-7 * spread[0] + 1e-13 * np.abs(projections).max()
@@ -230,7 +237,10 @@ class TwoStageTest(TestResults):
         on_eigenfunctions = self.directions_ * data.grid.weights @ fpca._decomposition.eigenfunctions.T
         eigenvalues = fpca._decomposition.eigenvalues
         self._explained = on_eigenfunctions**2 @ eigenvalues / eigenvalues.sum()
-        return projections[:, keep]
+        return projections[:, keep], Scan(sums, windows.sum(axis=0)) if self._scans() else None
+
+    def _scans(self) -> bool:
+        return False
 
     def _cautions(self) -> list[str]:
         """Reasons to distrust the p-value that is to come."""

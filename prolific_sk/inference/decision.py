@@ -60,6 +60,7 @@ class ArmResult:
     smallest_p_value: float
     null: np.ndarray
     combined: np.ndarray | None = None
+    scan_p_value: float = np.nan
 
 
 def decide_by_bonferroni(statistics: np.ndarray, alpha_carryover: float) -> ArmResult:
@@ -77,11 +78,17 @@ def decide_by_bonferroni(statistics: np.ndarray, alpha_carryover: float) -> ArmR
     )
 
 
-def decide_by_ranks(statistics: np.ndarray, alpha_carryover: float) -> ArmResult:
-    """Run the whole two-stage test inside every assignment, and rank the observed one."""
+def decide_by_ranks(
+    statistics: np.ndarray, alpha_carryover: float, scan: np.ndarray | None = None
+) -> ArmResult:
+    """Run the whole two-stage test inside every assignment, and rank the observed one.
+
+    The ``scan`` statistic, if there is one, weighs as much as all the directions together.
+    """
     stage_p_values = np.array([[share_as_large(row) for row in rows] for rows in statistics])
     chosen = two_stage(stage_p_values, alpha_carryover)
-    combined = np.sum(1 / chosen, axis=0)
+    scan_p_values = np.full(1, np.inf) if scan is None else share_as_large(scan)
+    combined = np.sum(1 / chosen + 1 / scan_p_values, axis=0)
     global_p_values = share_as_large(combined)
     p_values = np.array([share_as_large(-row) for row in chosen])
     stage = choose_stage(stage_p_values[..., 0], alpha_carryover)
@@ -95,6 +102,7 @@ def decide_by_ranks(statistics: np.ndarray, alpha_carryover: float) -> ArmResult
         global_p_values.min(),
         _null_of(statistics, stage),
         combined,
+        np.nan if scan is None else scan_p_values[0],
     )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from prolific_sk.design.terms import Contrast
 from prolific_sk.design.trial import Trial
 from prolific_sk.inference.decision import ArmResult, decide_by_bonferroni, decide_by_ranks
 from prolific_sk.inference.redrawing import Redrawing
+from prolific_sk.inference.scan import Scan
 from prolific_sk.inference.spectral import draw_squares, spectral_statistics
 from prolific_sk.inference.stages import MEAN_COMPONENTS, TERM_COMPONENTS
 from prolific_sk.inference.zhang_chen import SquaredNorm
-from prolific_sk.mixed.columns import MixedColumns
+from prolific_sk.mixed.columns import Columns, MixedColumns
 from prolific_sk.mixed.fitting import MixedFit, Response, fit_mixed, prepare_responses
 from prolific_sk.parallel import one_blas_thread, run_each
 
@@ -27,6 +29,7 @@ class Procedure:
     trial: Trial
     layout: MixedColumns
     projections: np.ndarray
+    scan: Scan | None
     randomizations: list[Randomization]
     covariance: str
     null: str
@@ -48,59 +51,71 @@ class Procedure:
         """The full mixed model in each direction, with the observed labels."""
         if not self._fits:
             fit = partial(fit_mixed, self.trial, self.layout, self.layout.build(self.trial))
-            self._fits = self._each(fit, self._responses(None))
+            self._fits = self._run([partial(fit, response) for response in self._responses(None)])
         return self._fits
 
     @one_blas_thread()
     def results(self) -> list[ArmResult]:
         """One per active arm."""
         if not self._results:
-            decide = decide_by_ranks if self.null == "randomization" else decide_by_bonferroni
-            arms = range(len(self.contrasts))
-            self._results = [decide(self.statistics(arm), self.alpha_carryover) for arm in arms]
+            self._results = [self._test(arm) for arm in range(len(self.contrasts))]
+            self.scan = None  # large, and needed no more
         return self._results
 
-    def statistics(self, arm: int) -> np.ndarray:
-        """Directions by stages by null draws, the observed statistic first."""
-        contrast = self.contrasts[arm]
-        rng = np.random.default_rng([self.seed, arm])
-        label = f"Testing {contrast.treatment}, directions" if self.verbose else None
+    def _test(self, arm: int) -> ArmResult:
+        contrast, rng = self.contrasts[arm], np.random.default_rng([self.seed, arm])
+        if self.null == "randomization":
+            assignments = self.randomizations[arm].draw(self.n_resamples, rng)
+            statistics, scan = self.redrawn_statistics(arm, assignments)
+            return decide_by_ranks(statistics, self.alpha_carryover, scan)
         if self.null == "spectral":
             squares = draw_squares(len(self.layout.day_spline.knots), self.n_resamples, rng)
-            tasks = list(zip(self.fits(), rng.spawn(len(self.fits()))))
-            return np.array(self._each(partial(_spectral, contrast, squares), tasks, label))
+            pairs = zip(self.fits(), rng.spawn(len(self.fits())))
+            tasks = [partial(spectral_statistics, fit, contrast, squares, own) for fit, own in pairs]
+        else:
+            indicators = self.layout.terms.indicators(self.trial)
+            _, nuisance, basis, n_fixed = self._cut_columns(contrast)
+            terms = np.hstack([basis * indicators[name][:, None] for name in contrast.names])
+            norm = SquaredNorm(self.trial, nuisance, terms, basis.T @ basis / len(basis), n_fixed)
+            tasks = [
+                partial(norm.statistics, response, self.null, self.n_resamples, [self.seed, arm])
+                for response in self._responses(None)
+            ]
+        return decide_by_bonferroni(np.array(self._run(tasks, contrast)), self.alpha_carryover)
 
+    def redrawn_statistics(
+        self, arm: int, assignments: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Directions by stages by assignments, and the scan's statistic for each assignment."""
+        contrast, randomization = self.contrasts[arm], self.randomizations[arm]
+        others, nuisance, basis, n_fixed = self._cut_columns(contrast)
+        two_stages = contrast.carryover is not None
+        redrawing = Redrawing(
+            self.trial, nuisance, basis, n_fixed, two_stages, randomization, assignments
+        )
+        tasks = [partial(redrawing.statistics, response) for response in self._responses(others)]
+        if self.scan is None:
+            return np.array(self._run(tasks, contrast)), None
+        scan = partial(self.scan.statistics, self.trial, nuisance.matrix, randomization, assignments)
+        *statistics, scanned = self._run([*tasks, scan], contrast)
+        return np.array(statistics), scanned
+
+    def _cut_columns(
+        self, contrast: Contrast
+    ) -> tuple[dict[str, np.ndarray], Columns, np.ndarray, int]:
+        """For resampling, with splines cut short: the other arms, which join the mean as a
+        nuisance; the nuisance's columns; one term's columns; and how many of those are fixed."""
         indicators = self.layout.terms.indicators(self.trial)
         others = {name: rows for name, rows in indicators.items() if name not in contrast.names}
         nuisance = self.layout.build(self.trial, others, MEAN_COMPONENTS)
         basis = self.layout.basis(contrast.treatment, self.trial, TERM_COMPONENTS)
-        n_fixed = self.layout.day_spline.degree + 1
-        if self.null == "randomization":
-            randomization = self.randomizations[arm]
-            assignments = randomization.draw(self.n_resamples, rng)
-            two_stages = contrast.carryover is not None
-            redrawing = Redrawing(
-                self.trial, nuisance, basis, n_fixed, two_stages, randomization, assignments
-            )
-            return np.array(self._each(redrawing.statistics, self._responses(others), label))
-
-        terms = np.hstack([basis * indicators[name][:, None] for name in contrast.names])
-        norm = SquaredNorm(self.trial, nuisance, terms, basis.T @ basis / len(basis), n_fixed)
-        test = partial(norm.statistics, null=self.null, n_draws=self.n_resamples, seed=[self.seed, arm])
-        return np.array(self._each(test, self._responses(None), label))
+        return others, nuisance, basis, self.layout.day_spline.degree + 1
 
     def _responses(self, indicators: dict[str, np.ndarray] | None) -> list[Response]:
         return prepare_responses(
             self.trial, self.layout, self.projections, self.covariance, indicators
         )
 
-    def _each(
-        self, function: Callable[[Any], Any], items: Sequence[Any], progress: str | None = None
-    ) -> list[Any]:
-        return run_each(function, items, n_jobs=self.n_jobs, prefer="threads", progress=progress)
-
-
-def _spectral(
-    contrast: Contrast, squares: np.ndarray, task: tuple[MixedFit, np.random.Generator]
-) -> np.ndarray:
-    return spectral_statistics(task[0], contrast, squares, task[1])
+    def _run(self, tasks: Sequence[Callable[[], Any]], contrast: Contrast | None = None) -> list[Any]:
+        progress = f"Testing {contrast.treatment}" if contrast and self.verbose else None
+        return run_each(call, tasks, n_jobs=self.n_jobs, prefer="threads", progress=progress)

@@ -3,7 +3,7 @@
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.inference.base import TwoStageTest
 from prolific_sk.mixed.estimator import SmoothMixedModel
-from prolific_sk.parameters import RandomState
+from prolific_sk.parameters import RandomState, check_choice
 
 
 class PROLIFICTest(TwoStageTest):
@@ -26,6 +26,10 @@ class PROLIFICTest(TwoStageTest):
         "spectral" is the paper's, which trusts the covariance model.
     n_extra : int, default=3
         Directions to add for effects that do not lie where the noise is largest.
+    scan : bool or "auto", default="auto"
+        Add to the global p-value a scan of windows of every width, for effects confined to part
+        of the curve. "auto" does so under the randomisation null, unless ``n_extra=0`` or
+        ``fpca="passthrough"`` asks for the given directions alone.
     alpha : float, default=0.05
         The level of ``reject_``.
     alpha_carryover : float, default=0.10
@@ -43,7 +47,8 @@ class PROLIFICTest(TwoStageTest):
     global_p_value_ : float
     reject_ : bool
     p_values_, adjusted_p_values_, carryover_p_values_ : ndarray of shape (n_directions,)
-    global_carryover_p_value_ : float
+    global_carryover_p_value_, scan_p_value_ : float
+        NaN if that part was left out.
     contrasts_ : DataFrame
         ``p_value`` and ``adjusted_p_value`` for each active arm.
     exact_ : bool
@@ -79,6 +84,7 @@ class PROLIFICTest(TwoStageTest):
         *,
         null: str = "randomization",
         n_extra: int = 3,
+        scan: bool | str = "auto",
         alpha: float = 0.05,
         alpha_carryover: float = 0.10,
         n_resamples: int = 9999,
@@ -90,9 +96,21 @@ class PROLIFICTest(TwoStageTest):
         self.model = model
         self.null = null
         self.n_extra = n_extra
+        self.scan = scan
         self.alpha = alpha
         self.alpha_carryover = alpha_carryover
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+
+    def _check_params(self) -> tuple[MarginalFPCA | str, SmoothMixedModel]:
+        check_choice("scan", self.scan, (True, False, "auto"))
+        if self.scan is True and (self.null != "randomization" or self.fpca == "passthrough"):
+            raise ValueError("scan=True needs null='randomization', and curves to scan.")
+        return super()._check_params()
+
+    def _scans(self) -> bool:
+        if self.scan == "auto":
+            return self.null == "randomization" and self.n_extra > 0
+        return bool(self.scan)

@@ -44,15 +44,13 @@ class Redrawing:
     def statistics(self, response: Response) -> np.ndarray:
         """Stages by assignments; NaN for a stage that is left out."""
         products, null_rss, freedom = self._subject_products(response)
-        # An assignment's products are the first options' total plus each subject's change.
         base = products[:, 0].sum(axis=0)[:, None]
         changes = (products[:, 1:] - products[:, :1]).reshape(-1, len(base)).T
-        options = np.arange(1, products.shape[1])
         statistics = np.full((3, len(self.assignments)), np.nan)
         step = int(np.clip(_CHUNK_VALUES // max(len(base), changes.shape[1] // 4), 500, 2_500))
         for start in range(0, len(self.assignments), step):
             chunk = self.assignments[start : start + step]
-            totals = changes @ (chunk[:, :, None] == options).reshape(len(chunk), -1).T.astype(float)
+            totals = changes @ self.randomization.indicators(chunk).T
             totals += base
             self._compare(totals, null_rss, freedom, statistics[:, start : start + step])
         return statistics

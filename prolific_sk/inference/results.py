@@ -65,6 +65,11 @@ class TestResults(BaseEstimator):
         return float(self._over_arms(list(self.carryover_p_values_)))
 
     @property
+    def scan_p_value_(self) -> float:
+        """The p-value of the scan over windows alone; NaN if there was none."""
+        return float(self._over_arms([np.array(r.scan_p_value) for r in self._fitted().results()]))
+
+    @property
     def contrasts_(self) -> pd.DataFrame:
         """Each active arm against the control, with Holm's adjustment over the arms."""
         procedure = self._fitted()
@@ -207,6 +212,8 @@ class TestResults(BaseEstimator):
             return super()._repr_html_()
         tables = [self.summary()] + [self.contrasts_] * (len(self._procedure.contrasts) > 1)
         body = "".join(t.to_html(float_format="{:.3g}".format, na_rep="", border=0) for t in tables)
+        if not np.isnan(self.scan_p_value_):
+            body += f"<p>Scan over windows: {wording.p_text(self.scan_p_value_)}</p>"
         return (
             f"<div><p><b>{escape(type(self).__name__)}</b>: global "
             f"{escape(wording.p_text(self.global_p_value_))}</p>"

@@ -9,7 +9,7 @@ from prolific_sk.design.trial import Trial
 from prolific_sk.mixed.covariance import Covariance, NestedCovariance
 
 # A subject's scale is shrunk towards 1 as if by this many typical curves.
-_PRIOR_CURVES = 6
+PRIOR_CURVES = 6
 
 
 def pilot_residuals(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> np.ndarray:
@@ -43,7 +43,7 @@ def inverse_factors(
             factor[:] = dtrtri(factor.T, lower=0, overwrite_c=1)[0].T
         if residual is not None and isinstance(covariance, NestedCovariance):
             squares = np.sum((factors @ residual[rows][..., None]) ** 2, axis=(1, 2))
-            scales = (squares + _PRIOR_CURVES) / (rows.shape[1] + _PRIOR_CURVES)
+            scales = (squares + PRIOR_CURVES) / (rows.shape[1] + PRIOR_CURVES)
             factors /= np.sqrt(scales)[:, None, None]
         yield rows, factors
 

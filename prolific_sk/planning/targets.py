@@ -1,0 +1,237 @@
+"""The smallest trial, or the smallest effect, that reaches a target power."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from prolific_sk.exceptions import AssumptionWarning
+from prolific_sk.parameters import check_count, check_share
+from prolific_sk.planning.power import plan_study, power_table
+from prolific_sk.planning.trials import Pilot
+
+_SCOUTING_TRIALS = 30
+_MOST_DOUBLINGS = 20
+
+
+@dataclass(frozen=True)
+class PowerTarget:
+    """Where the power curve crosses a target.
+
+    Attributes
+    ----------
+    estimate : number
+    lower, upper : number
+        A 95% interval for the simulation's error; it does not cover an untypical pilot.
+    power : float
+        The target.
+    curve : DataFrame
+        The simulated points, for ``PowerCurveDisplay``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> PowerTarget(40, 36, 45, 0.8, pd.DataFrame())
+    PowerTarget(estimate=40, lower=36, upper=45, power=0.8)
+    """
+
+    estimate: float
+    lower: float
+    upper: float
+    power: float
+    curve: pd.DataFrame = field(repr=False)
+
+
+def required_subjects(
+    test: Any,
+    pilot_curves: Any,
+    pilot_design: pd.DataFrame | None,
+    effect: Any,
+    power: float = 0.8,
+    *,
+    min_subjects: int = 6,
+    max_subjects: int = 500,
+    n_trials: int = 200,
+    **options: Any,
+) -> PowerTarget:
+    """The smallest number of subjects that reaches ``power``.
+
+    Parameters
+    ----------
+    test, pilot_curves, pilot_design, effect, **options
+        As for ``estimate_power``.
+    power : float, default=0.8
+    min_subjects, max_subjects : int, default=6 and 500
+        The range to search. It is an error if the largest is not enough.
+    n_trials : int, default=200
+        Simulated trials at each of three sizes around the answer.
+
+    Returns
+    -------
+    PowerTarget
+        Whole numbers, rounded up.
+
+    Examples
+    --------
+    >>> from prolific_sk import PROLIFICTest, make_crossover, required_subjects
+    >>> curves, design = make_crossover(n_subjects=20, n_days=1, n_points=12, random_state=0)
+    >>> found = required_subjects(PROLIFICTest(), curves, design, 0.2, n_trials=20, random_state=0)
+    >>> found.lower <= found.estimate <= found.upper
+    True
+    """
+    check_count("min_subjects", min_subjects, least=2)
+    study = plan_study(test, pilot_curves, pilot_design, effect, **options)
+    if isinstance(study.scenario.source, Pilot):
+        min_subjects = max(min_subjects, len(study.scenario.source.layout.arm))
+    check_count("max_subjects", max_subjects, least=min_subjects + 1)
+    found = _find_crossing(
+        lambda size, trials: study.rejections(size, 1.0, trials),
+        "n_subjects",
+        start=24,
+        limits=(min_subjects, max_subjects),
+        power=power,
+        n_trials=n_trials,
+    )
+    study.warn_if_pilot_is_small(math.ceil(found.estimate))
+    whole = [v if math.isinf(v) else math.ceil(v) for v in (found.estimate, found.lower, found.upper)]
+    return replace(found, estimate=whole[0], lower=whole[1], upper=whole[2])
+
+
+def detectable_effect(
+    test: Any,
+    pilot_curves: Any,
+    pilot_design: pd.DataFrame | None,
+    effect: Any,
+    n_subjects: int,
+    power: float = 0.8,
+    *,
+    n_trials: int = 200,
+    **options: Any,
+) -> PowerTarget:
+    """The smallest multiple of ``effect`` that a trial of ``n_subjects`` finds with ``power``.
+
+    Parameters
+    ----------
+    test, pilot_curves, pilot_design, effect, **options
+        As for ``estimate_power``. ``effect`` gives the shape, and the size to start from.
+    n_subjects : int
+    power : float, default=0.8
+    n_trials : int, default=200
+        Simulated trials at each of three sizes around the answer.
+
+    Returns
+    -------
+    PowerTarget
+        Multiples of ``effect``.
+
+    Examples
+    --------
+    >>> from prolific_sk import PROLIFICTest, detectable_effect, make_crossover
+    >>> curves, design = make_crossover(n_subjects=20, n_days=1, n_points=12, random_state=0)
+    >>> found = detectable_effect(PROLIFICTest(), curves, design, 0.2, 20, n_trials=20, random_state=0)
+    >>> 0.3 < found.estimate < 2
+    True
+    """
+    check_count("n_subjects", n_subjects, least=2)
+    if effect is None:
+        raise ValueError("detectable_effect needs an effect to scale: a number or a function.")
+    study = plan_study(test, pilot_curves, pilot_design, effect, **options)
+    study.warn_if_pilot_is_small(n_subjects)
+    return _find_crossing(
+        lambda multiple, trials: study.rejections(n_subjects, multiple, trials),
+        "effect_multiple",
+        start=1.0,
+        limits=(2.0**-_MOST_DOUBLINGS, 2.0**_MOST_DOUBLINGS),
+        power=power,
+        n_trials=n_trials,
+    )
+
+
+def _find_crossing(
+    rejections: Callable[[Any, range], int],
+    name: str,
+    start: float,
+    limits: tuple[float, float],
+    power: float,
+    n_trials: int,
+) -> PowerTarget:
+    """Bracket the target with a few trials, then spend the rest near it and fit a probit curve."""
+    check_share("power", power)
+    check_count("n_trials", n_trials)
+    tried: dict[float, np.ndarray] = {}
+    whole = isinstance(start, int)
+
+    def visit(value: float, count: int) -> tuple[float, float]:
+        value = float(np.clip(value, *limits))
+        value = round(value) if whole else value
+        # Each visit has seeds of its own, so that the points' errors are independent.
+        first = int(sum(counts[1] for counts in tried.values()))
+        found = np.array([rejections(value, range(first, first + count)), count])
+        tried[value] = tried.get(value, 0) + found
+        return value, tried[value][0] / tried[value][1]
+
+    scouting = min(_SCOUTING_TRIALS, n_trials)
+    value, rate = visit(start, scouting)
+    factor, limit = (0.5, limits[0]) if rate >= power else (2.0, limits[1])
+    while (rate >= power) == (factor < 1) and value != limit:
+        value, rate = visit(value * factor, scouting)
+    if (rate >= power) == (factor < 1):
+        value, rate = visit(value, n_trials)
+    if rate < power and value == limits[1]:
+        raise ValueError(
+            f"Power is only {rate:.0%} at {name}={value:g}, the end of the search. Plan a larger "
+            "effect, more days or more subjects (max_subjects)."
+        )
+    if rate >= power and value == limits[0]:
+        warnings.warn(
+            f"Power is already {rate:.0%} at {name}={value:g}, where the search starts.",
+            AssumptionWarning,
+            stacklevel=3,
+        )
+        return PowerTarget(value, value, value, power, _table(name, tried))
+    centre = value / np.sqrt(factor)
+    reach = 1.3 if whole else 1.15  # power follows the effect, but only the root of the size
+    for step in (1, 1 / reach, reach):
+        guess = _probit_crossing(tried, centre, power)[0]
+        centre = float(np.clip(guess, centre / 1.5, centre * 1.5))
+        visit(centre * step, n_trials)
+    estimate, lower, upper = _probit_crossing(tried, centre, power)
+    estimate, lower = (float(np.clip(v, *limits)) for v in (estimate, lower))
+    return PowerTarget(estimate, lower, max(upper, estimate), power, _table(name, tried))
+
+
+def _table(name: str, tried: dict[float, np.ndarray]) -> pd.DataFrame:
+    values = sorted(tried)
+    counts = np.array([tried[value] for value in values])
+    return power_table(name, values, counts[:, 0], counts[:, 1])
+
+
+def _probit_crossing(
+    tried: dict[float, np.ndarray], centre: float, power: float
+) -> tuple[float, float, float]:
+    """The crossing of a probit in the logarithm, with its profile-likelihood interval.
+
+    Only points near ``centre`` count, so the curve's shape further off does not matter.
+    """
+    near = [value for value in tried if centre / 2.2 <= value <= centre * 2.2]
+    place = np.log(np.array(near) / centre)
+    hits, runs = np.array([tried[value] for value in near]).T
+
+    def deviance(crossing: float) -> float:
+        def at_slope(log_slope: float) -> float:
+            score = special.ndtri(power) + np.exp(log_slope) * (place - crossing)
+            return -2 * (hits @ special.log_ndtr(score) + (runs - hits) @ special.log_ndtr(-score))
+
+        return optimize.minimize_scalar(at_slope, bounds=(-3, 3), method="bounded").fun
+
+    crossings = np.linspace(-1.5, 1.5, 401)
+    deviances = np.array([deviance(crossing) for crossing in crossings])
+    inside = crossings[deviances <= deviances.min() + special.ndtri(0.975) ** 2]
+    lower = 0.0 if inside[0] == crossings[0] else centre * np.exp(inside[0])
+    upper = np.inf if inside[-1] == crossings[-1] else centre * np.exp(inside[-1])
+    return float(centre * np.exp(crossings[deviances.argmin()])), float(lower), float(upper)

@@ -1,0 +1,1 @@
+"""Display objects. matplotlib is imported only when one is drawn."""

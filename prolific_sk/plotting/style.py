@@ -1,0 +1,87 @@
+"""What the displays share: colours, axes, and text that stays text."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from prolific_sk.smoothing.grid import Grid, clock_label
+
+# Okabe and Ito's palette, which readers with any common colour-vision deficiency can tell apart.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", ":")
+DIVERGING = "RdBu_r"
+
+
+def fitted(estimator: Any, kind: type) -> Any:
+    """The estimator of this kind inside a search or at the end of a Pipeline."""
+    estimator = getattr(estimator, "best_estimator_", estimator)
+    estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+    if not isinstance(estimator, kind):
+        estimator = getattr(estimator, "fpca_", estimator)
+    if not isinstance(estimator, kind):
+        name = "test" if kind.__name__ == "TwoStageTest" else kind.__name__
+        raise ValueError(f"This display needs a fitted {name}, not {type(estimator).__name__}.")
+    check_is_fitted(estimator)
+    return estimator
+
+
+def literal(text: Any) -> str:
+    """A user's label, with nothing in it read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def one_panel(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def panels(ax: Any, count: int, columns: int, *, sharey: bool = True) -> np.ndarray:
+    """``count`` axes: those given, a grid in the place of one given, or a new figure's."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        size = (max(6.4, 2.7 * columns + 0.6), max(3.4, 2.2 * rows + 0.8))
+        figure = plt.figure(figsize=size, layout="constrained")
+        axes = figure.subplots(rows, columns, sharey=sharey, squeeze=False).ravel()
+    elif np.size(ax) >= count:
+        return np.ravel(ax)[:count]
+    elif np.size(ax) == 1:
+        outer = np.ravel(ax)[0]
+        outer.set_axis_off()
+        axes = np.ravel(outer.get_subplotspec().subgridspec(rows, columns).subplots(sharey=sharey))
+    else:
+        raise ValueError(f"This display needs one axes or {count}, not {np.size(ax)}.")
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
+
+
+def position_axis(axis: Any, grid: Grid, most_ticks: int = 7) -> None:
+    """Label an x or y axis with the grid's positions, as clock times if they are."""
+    from matplotlib.ticker import FuncFormatter, MultipleLocator
+
+    axis.set_label_text("Time of day" if grid.clock else "Position")
+    if grid.clock:
+        span = np.ptp(grid.positions)
+        steps = (1 / 60, 5 / 60, 0.25, 0.5, 1, 2, 3, 4, 6, 12)
+        axis.set_major_locator(MultipleLocator(next((s for s in steps if span / s < most_ticks), 24)))
+        axis.set_major_formatter(FuncFormatter(lambda hours, _: clock_label(hours)))
+
+
+def tidy(ax: Any, grid: Grid | None = None, most_ticks: int = 7) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    if grid is not None:
+        position_axis(ax.xaxis, grid, most_ticks)
+        ax.margins(x=0)
+
+
+def spread_evenly(values: np.ndarray, count: int) -> np.ndarray:
+    """At most ``count`` of the values, from the first to the last."""
+    return values[np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))]
