@@ -141,13 +141,17 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
         return np.log1p(counts, dtype=float) if self.log else np.array(counts, dtype=float)
 
     def _check_sign(self, curves: Curves) -> None:
-        if self.log and np.fmin.reduce(curves.values, axis=None) < 0:
-            row, column = np.argwhere(curves.values < 0)[0]
+        lowest = np.fmin.reduce(curves.values, axis=None) if self.log else 0
+        if lowest <= -1:
+            row, column = np.argwhere(curves.values <= -1)[0]
             raise ValueError(
                 f"Negative values in data passed to ActivityProfile, first in row {row}, column "
                 f"{column}. Counts cannot be negative: set a missing-value code to NaN, or use "
                 "log=False."
             )
+        if lowest < 0:
+            message = "Some counts lie between -1 and 0. log(1 + count) is taken of them as they are."
+            warnings.warn(message, DataWarning, stacklevel=2)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

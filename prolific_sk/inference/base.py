@@ -27,6 +27,7 @@ from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
 from prolific_sk.smoothing.grid import Grid
 
+_COUNTED = ("subject", "period", "treatment")
 _DEFAULT_PARTS = {"fpca": MarginalFPCA, "model": SmoothMixedModel}
 
 
@@ -130,7 +131,7 @@ class TwoStageTest(TestResults):
             verbose=self.verbose,
         )
         self._model = model
-        self._counts = (y.filter(["subject", "period", "treatment"]).copy(), data.curves.n_missing)
+        self._counts = ({name: y[name].array.copy() for name in _COUNTED}, data.curves.n_missing)
         self.seed_ = self._procedure.seed
         self.n_subjects_, self.n_curves_ = trial.n_subjects, trial.n_curves
         self.exact_ = plan is not None and not any(item.swaps for item in randomizations)
@@ -147,7 +148,7 @@ class TwoStageTest(TestResults):
         """Curves used, dropped and filled, and values filled, by arm and period."""
         self._fitted()
         design, n_missing = self._counts
-        return count_curves(design, n_missing, n_missing < self.n_features_in_)
+        return count_curves(pd.DataFrame(design), n_missing, n_missing < self.n_features_in_)
 
     @one_blas_thread()
     def score(self, X: Any, y: pd.DataFrame) -> float:

@@ -63,11 +63,16 @@ class ArmResult:
     scan_p_value: float = np.nan
 
 
+def observed_p_values(statistics: np.ndarray) -> np.ndarray:
+    """From directions by stages by draws, the observed statistic first. NaN stays NaN."""
+    observed = statistics[..., :1]
+    as_large = statistics >= observed - _TIED * np.abs(observed)
+    return np.where(np.isnan(observed[..., 0]), np.nan, as_large.mean(axis=-1))
+
+
 def decide_by_bonferroni(statistics: np.ndarray, alpha_carryover: float) -> ArmResult:
-    """The paper's rule. ``statistics`` is directions by stages by draws, the observed first."""
-    observed = statistics[..., 0]
-    as_large = statistics >= (observed - _TIED * np.abs(observed))[..., None]
-    stage_p_values = np.where(np.isnan(observed), np.nan, as_large.mean(axis=-1))
+    """The paper's rule."""
+    observed, stage_p_values = statistics[..., 0], observed_p_values(statistics)
     p_values = two_stage(stage_p_values, alpha_carryover)
     adjusted = np.minimum(len(p_values) * p_values, 1)
     stage = choose_stage(stage_p_values, alpha_carryover)

@@ -11,15 +11,18 @@ import numpy as np
 from prolific_sk.design.randomization import Randomization
 from prolific_sk.design.terms import Contrast
 from prolific_sk.design.trial import Trial
-from prolific_sk.inference.decision import ArmResult, decide_by_bonferroni, decide_by_ranks
+from prolific_sk.inference.decision import CARRYOVER, ArmResult, choose_stage, observed_p_values, decide_by_bonferroni, decide_by_ranks
 from prolific_sk.inference.redrawing import Redrawing
 from prolific_sk.inference.scan import Scan
-from prolific_sk.inference.spectral import draw_squares, spectral_statistics
+from prolific_sk.inference.spectral import draw_squares, stage_statistics
 from prolific_sk.inference.stages import MEAN_COMPONENTS, TERM_COMPONENTS
 from prolific_sk.inference.zhang_chen import SquaredNorm
 from prolific_sk.mixed.columns import Columns, MixedColumns
 from prolific_sk.mixed.fitting import MixedFit, Response, fit_mixed, prepare_responses
 from prolific_sk.parallel import one_blas_thread, run_each
+
+# Below about this many curves, a spectral direction is done before threads could be started.
+_BRIEF = 20_000
 
 
 @dataclass
@@ -63,25 +66,42 @@ class Procedure:
         return self._results
 
     def _test(self, arm: int) -> ArmResult:
-        contrast, rng = self.contrasts[arm], np.random.default_rng([self.seed, arm])
+        rng = np.random.default_rng([self.seed, arm])
         if self.null == "randomization":
             assignments = self.randomizations[arm].draw(self.n_resamples, rng)
             statistics, scan = self.redrawn_statistics(arm, assignments)
             return decide_by_ranks(statistics, self.alpha_carryover, scan)
-        if self.null == "spectral":
-            squares = draw_squares(len(self.layout.day_spline.knots), self.n_resamples, rng)
-            pairs = zip(self.fits(), rng.spawn(len(self.fits())))
-            tasks = [partial(spectral_statistics, fit, contrast, squares, own) for fit, own in pairs]
-        else:
-            indicators = self.layout.terms.indicators(self.trial)
-            _, nuisance, basis, n_fixed = self._cut_columns(contrast)
-            terms = np.hstack([basis * indicators[name][:, None] for name in contrast.names])
-            norm = SquaredNorm(self.trial, nuisance, terms, basis.T @ basis / len(basis), n_fixed)
+        statistics = self._spectral(arm, rng) if self.null == "spectral" else self._norms(arm)
+        return decide_by_bonferroni(statistics, self.alpha_carryover)
+
+    def _spectral(self, arm: int, rng: np.random.Generator) -> np.ndarray:
+        """Stage 1 in each direction, then the Stage 2 that it calls for; the other stays NaN."""
+        contrast, fits = self.contrasts[arm], self.fits()
+        squares = draw_squares(len(self.layout.day_spline.knots), self.n_resamples, rng)
+        statistics = np.full((len(fits), 3, 1 + self.n_resamples), np.nan)
+
+        def run(stages: np.ndarray) -> None:
             tasks = [
-                partial(norm.statistics, response, self.null, self.n_resamples, [self.seed, arm])
-                for response in self._responses(None)
+                partial(stage_statistics, fit, contrast, stage, squares, [self.seed, arm, row + 1])
+                for row, (fit, stage) in enumerate(zip(fits, stages))
             ]
-        return decide_by_bonferroni(np.array(self._run(tasks, contrast)), self.alpha_carryover)
+            statistics[np.arange(len(fits)), stages] = self._run(tasks, contrast)
+
+        if contrast.carryover is not None:
+            run(np.full(len(fits), CARRYOVER))
+        run(choose_stage(observed_p_values(statistics), self.alpha_carryover))
+        return statistics
+
+    def _norms(self, arm: int) -> np.ndarray:
+        contrast, indicators = self.contrasts[arm], self.layout.terms.indicators(self.trial)
+        _, nuisance, basis, n_fixed = self._cut_columns(contrast)
+        terms = np.hstack([basis * indicators[name][:, None] for name in contrast.names])
+        norm = SquaredNorm(self.trial, nuisance, terms, basis.T @ basis / len(basis), n_fixed)
+        tasks = [
+            partial(norm.statistics, response, self.null, self.n_resamples, [self.seed, arm])
+            for response in self._responses(None)
+        ]
+        return np.array(self._run(tasks, contrast))
 
     def redrawn_statistics(
         self, arm: int, assignments: np.ndarray
@@ -118,4 +138,5 @@ class Procedure:
 
     def _run(self, tasks: Sequence[Callable[[], Any]], contrast: Contrast | None = None) -> list[Any]:
         progress = f"Testing {contrast.treatment}" if contrast and self.verbose else None
-        return run_each(call, tasks, n_jobs=self.n_jobs, prefer="threads", progress=progress)
+        brief = self.null == "spectral" and self.trial.n_curves + self.n_resamples / 10 < _BRIEF
+        return run_each(call, tasks, n_jobs=1 if brief else self.n_jobs, prefer="threads", progress=progress)

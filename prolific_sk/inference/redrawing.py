@@ -22,7 +22,7 @@ from prolific_sk.mixed.fitting import Response
 from prolific_sk.mixed.reml import MixedProblem
 from prolific_sk.mixed.whitening import inverse_factors
 
-_CHUNK_VALUES = 2**19
+_CHUNK_VALUES = 1_200_000
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Redrawing:
         base = products[:, 0].sum(axis=0)[:, None]
         changes = (products[:, 1:] - products[:, :1]).reshape(-1, len(base)).T
         statistics = np.full((3, len(self.assignments)), np.nan)
-        step = int(np.clip(_CHUNK_VALUES // max(len(base), changes.shape[1] // 4), 500, 2_500))
+        step = int(np.clip(_CHUNK_VALUES // max(changes.shape), 500, 5_000))
         for start in range(0, len(self.assignments), step):
             chunk = self.assignments[start : start + step]
             totals = changes @ self.randomization.indicators(chunk).T

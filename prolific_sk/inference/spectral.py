@@ -3,48 +3,39 @@
 import numpy as np
 
 from prolific_sk.design.terms import Contrast
-from prolific_sk.inference.decision import (
-    CARRYOVER,
-    WITH_CARRYOVER,
-    WITHOUT_CARRYOVER,
-    f_statistic,
-)
+from prolific_sk.inference.decision import CARRYOVER, WITHOUT_CARRYOVER, f_statistic
 from prolific_sk.mixed.fitting import MixedFit
-from prolific_sk.mixed.reml import MixedProblem
 
 # The tested ratio times the largest eigenvalue.
-_RATIOS = np.concatenate([[0], np.geomspace(0.02, 2e5, 63)])
+_RATIOS = np.concatenate([[0], np.geomspace(0.02, 2e5, 47)])
 _CHUNK = 2_000
 
 
 def draw_squares(n_terms: int, n_draws: int, rng: np.random.Generator) -> np.ndarray:
     """Draws by squared normals. Stages and directions share them, which Bonferroni allows."""
-    normals = rng.standard_normal((n_draws, n_terms), dtype=np.float32)
-    return np.square(normals, out=normals)
+    # Box and Muller's pairs, squared: several times faster than drawing the normals.
+    squares = rng.random((2, (n_terms + 1) // 2, n_draws), dtype=np.float32)
+    radius, share = squares
+    np.log(np.subtract(1, radius, out=radius), out=radius)
+    radius *= -2
+    share *= np.pi / 2
+    np.square(np.cos(share, out=share), out=share)
+    share *= radius
+    radius -= share
+    return squares.reshape(-1, n_draws)[:n_terms].T
 
 
-def spectral_statistics(
-    fit: MixedFit, contrast: Contrast, squares: np.ndarray, rng: np.random.Generator
+def stage_statistics(
+    fit: MixedFit, contrast: Contrast, stage: int, squares: np.ndarray, seed: list[int]
 ) -> np.ndarray:
-    """Stages by draws, the observed statistic first; NaN for a stage that is left out."""
-    full, ratios = fit.problem, fit.ratios
-    statistics = np.full((3, 1 + len(squares)), np.nan)
-    if contrast.carryover is not None:
-        statistics[CARRYOVER] = _test_term(full, ratios, contrast.carryover, squares, rng)
-        statistics[WITH_CARRYOVER] = _test_term(full, ratios, contrast.treatment, squares, rng)
-        full = full.without(contrast.carryover)
-        ratios = full.solve(ratios)[0]
-    statistics[WITHOUT_CARRYOVER] = _test_term(full, ratios, contrast.treatment, squares, rng)
-    return statistics
-
-
-def _test_term(
-    problem: MixedProblem,
-    ratios: dict[str, float],
-    name: str,
-    squares: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
+    """A stage's observed statistic, followed by draws from its null."""
+    problem, ratios, rng = fit.problem, fit.ratios, np.random.default_rng([*seed, stage])
+    name = contrast.treatment
+    if contrast.carryover is not None and stage == CARRYOVER:
+        name = contrast.carryover
+    elif contrast.carryover is not None and stage == WITHOUT_CARRYOVER:
+        problem = problem.without(contrast.carryover)
+        ratios = problem.solve(ratios)[0]
     reduced = problem.without(name)
     observed = f_statistic(reduced.rss(ratios), problem.rss(ratios), problem.n_curves)
     eigenvalues = problem.spectrum(name, ratios).eigenvalues
@@ -76,7 +67,7 @@ def simulate_null(
         weights = np.vstack([-scaled / (1 + scaled) * (1 + growth), growth]).astype(np.float32)
         for start in range(0, len(squares), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            change = np.column_stack([squares[rows], rss[rows].astype(np.float32)]) @ weights
+            change = np.vstack([squares[rows].T, rss[rows]], dtype=np.float32).T @ weights
             best = change.argmin(axis=1)
             lowest = change[np.arange(len(best)), best]
             gain[rows] = (rss[rows] * growth[best] - lowest) / (1 + growth[best])
