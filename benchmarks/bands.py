@@ -16,7 +16,9 @@ def covers(model: FunctionalCrossoverModel, truth) -> dict[str, float]:
     days = table["day"].min() + middles[:, None] * np.ptp(table["day"])
     return {
         "simultaneous band": ((table["lower"] <= true) & (true <= table["upper"])).all(),
-        "whole-period average": average["lower"] <= np.mean(truth(model.grid_, days)) <= average["upper"],
+        "whole-period average": average["lower"]
+        <= np.mean(truth(model.grid_, days))
+        <= average["upper"],
     }
 
 
@@ -42,4 +44,6 @@ if __name__ == "__main__":
     with open_study("bands", __doc__) as study:
         data_folder()
         found = {name: study.run(name, trial, 500) for name, trial in CASES.items()}
-        study.report("bands", [{"data": name} | dict(cell.apply(rate)) for name, cell in found.items()])
+        study.report(
+            "bands", [{"data": name} | dict(cell.apply(rate)) for name, cell in found.items()]
+        )

@@ -55,7 +55,9 @@ if __name__ == "__main__":
 
         rows = []
         for effect in (0.01, 0.06, 0.3):
-            found = study.run(f"effect {effect}, no carryover", partial(trial, {"effect": effect}), 1000)
+            found = study.run(
+                f"effect {effect}, no carryover", partial(trial, {"effect": effect}), 1000
+            )
             rows.append(
                 {
                     "δ": effect,

@@ -54,5 +54,7 @@ if __name__ == "__main__":
         for name, options in DESIGNS.items():
             found = study.run(name, partial(trial, options), 1000)
             row = {"design": name, "rejects": rate(found["p_value"] <= 0.05)}
-            rows.append(row | {key: "yes" if found[key].all() else "no" for key in ("exact", "stage 1")})
+            rows.append(
+                row | {key: "yes" if found[key].all() else "no" for key in ("exact", "stage 1")}
+            )
         study.report("designs", rows)

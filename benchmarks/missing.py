@@ -24,7 +24,9 @@ if __name__ == "__main__":
     with open_study("missing", __doc__) as study:
         data_folder()
         # At full size the effects are nearly always found, which would hide the cost.
-        cases = [("none", 1.0)] + [(effect, share) for effect in list(EFFECTS)[1:] for share in (1.0, 0.5)]
+        cases = [("none", 1.0)] + [
+            (effect, share) for effect in list(EFFECTS)[1:] for share in (1.0, 0.5)
+        ]
         rows = []
         for effect, share in cases[:2] if study.quick else cases:
             name = effect if share == 1 else f"{effect}, half size"

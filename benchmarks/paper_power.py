@@ -30,14 +30,18 @@ if __name__ == "__main__":
         for ax, (n, carryover) in zip(axes.flat, [(50, 1), (50, 0), (100, 1), (100, 0)]):
             effects = EFFECTS[-1:] if study.quick else EFFECTS
             found = [
-                study.run(f"n={n} effect={e} carryover={carryover}", partial(trial, n, e, carryover), 300)
+                study.run(
+                    f"n={n} effect={e} carryover={carryover}", partial(trial, n, e, carryover), 300
+                )
                 for e in effects
             ]
             for name in TESTS:
                 rates = {f"δ = {e}": rate(cell[name]) for e, cell in zip(effects, found)}
                 rows.append({"n": n, "γ": carryover, "test": name} | rates)
                 power = [cell[name].mean() for cell in found]
-                curve = pd.DataFrame({"Effect δ": effects, "power": power, "n_trials": len(found[0])})
+                curve = pd.DataFrame(
+                    {"Effect δ": effects, "power": power, "n_trials": len(found[0])}
+                )
                 PowerCurveDisplay(curve).plot(ax, label=name if ax is axes[1, 1] else None)
             ax.set_title(f"n = {n}, {'with' if carryover else 'no'} carryover", size=10)
         study.report("paper power", rows)

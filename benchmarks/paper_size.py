@@ -29,7 +29,9 @@ def trial(null: str, n_subjects: int, rng: np.random.Generator) -> dict[str, flo
     data = make_crossover(n_subjects, random_state=rng)
     kind = PROLIFICTest if null == "spectral" else AdaptedZCTest
     draws = 500 if null == "bootstrap" else 9999
-    test = kind.as_published(0.9, null=null, n_resamples=draws, random_state=int(rng.integers(2**31)))
+    test = kind.as_published(
+        0.9, null=null, n_resamples=draws, random_state=int(rng.integers(2**31))
+    )
     result = {"0.1": test.fit(*data).global_p_value_, "warned": bool(test.notes_)}
     # A stricter Stage 1 changes nothing unless the looser one rejected.
     if (test.summary()["stage"] == "2a").any():
@@ -57,4 +59,6 @@ def table(study: Study, null: str, n_trials: int) -> list[dict[str, object]]:
 if __name__ == "__main__":
     with open_study("paper_size", __doc__) as study:
         study.report("paper size", table(study, "spectral", 5000))
-        study.report("competitor size", table(study, "chi2", 1000) + table(study, "bootstrap", 1000))
+        study.report(
+            "competitor size", table(study, "chi2", 1000) + table(study, "bootstrap", 1000)
+        )

@@ -71,7 +71,11 @@ def random_effect(rng: np.random.Generator, kind: str) -> Callable[[np.ndarray],
         shape = 0.3 * (60 / width) ** 0.35 * _bump(rng.uniform(360, 1260), width)
     else:
         orders = np.arange(8)
-        shape = rng.normal(0, (1.0 + orders) ** -0.7) @ np.cos(np.outer(orders, np.pi * MINUTES / 1440))
+        shape = rng.normal(0, (1.0 + orders) ** -0.7) @ np.cos(
+            np.outer(orders, np.pi * MINUTES / 1440)
+        )
         shape *= 0.08 / np.sqrt(np.mean(shape**2))
     course = rng.integers(4)
-    return lambda day: shape * [1, 1.6 * day, 1.3 - 1.3 * np.exp(-4 * day), 1.9 * np.exp(-2 * day)][course]
+    return lambda day: (
+        shape * [1, 1.6 * day, 1.3 - 1.3 * np.exp(-4 * day), 1.9 * np.exp(-2 * day)][course]
+    )

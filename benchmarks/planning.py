@@ -22,7 +22,9 @@ def fresh(effect: str, rng: np.random.Generator) -> dict[str, float]:
     return {"power": table["power"][0]}
 
 
-def predicted(effect: str, n_pilot: int, n_trials: int, rng: np.random.Generator) -> dict[str, float]:
+def predicted(
+    effect: str, n_pilot: int, n_trials: int, rng: np.random.Generator
+) -> dict[str, float]:
     pilot = SIMULATE(n_pilot, random_state=rng)
     table = estimate_power(TEST, *pilot, EFFECTS[effect], 60, n_trials=n_trials, random_state=rng)
     return {"power": table["power"][0]}
@@ -33,7 +35,9 @@ if __name__ == "__main__":
         rows = []
         for effect in EFFECTS:
             row = {"effect": effect}
-            row["fresh trials"] = rate(study.run(f"fresh, {effect}", partial(fresh, effect), 1000)["power"])
+            row["fresh trials"] = rate(
+                study.run(f"fresh, {effect}", partial(fresh, effect), 1000)["power"]
+            )
             for n_pilot in (30, 12):
                 work = partial(predicted, effect, n_pilot, 1 if study.quick else 10)
                 power = study.run(f"pilot of {n_pilot}, {effect}", work, 100)["power"]

@@ -17,7 +17,9 @@ def _contrasts(curves: np.ndarray, design: pd.DataFrame) -> tuple[np.ndarray, np
     for period in (1, 3):
         active = design["period"].to_numpy() == period
         with np.errstate(invalid="ignore"):
-            on, off = (m / m.sum(axis=1, keepdims=True) for m in (member & active, member & ~active))
+            on, off = (
+                m / m.sum(axis=1, keepdims=True) for m in (member & active, member & ~active)
+            )
         options.append((on - off) @ curves)
     return np.array(options), design["sequence"].to_numpy()[member.argmax(axis=1)]
 

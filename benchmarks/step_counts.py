@@ -47,11 +47,24 @@ if __name__ == "__main__":
                 rows.append({"curves": curves, "effect": effect, "trials": len(found)} | rates)
                 for name, outcomes in rejects.items():
                     index, label = TESTS.index(name), name if (place, ax) == (1, axes[0]) else None
-                    ax.bar(place + 0.2 * index - 0.3, outcomes.mean(), 0.18, color=COLORS[index], label=label)
+                    ax.bar(
+                        place + 0.2 * index - 0.3,
+                        outcomes.mean(),
+                        0.18,
+                        color=COLORS[index],
+                        label=label,
+                    )
                 if "warned" in found:
                     rejected = rate(found["as published"] <= 0.05)
-                    published.append({"trials": len(found), "rejects": rejected, "warns": rate(found["warned"])})
-            ax.set(title=f"{curves} curves", ylabel="Share rejected", xticks=range(len(effects)), xticklabels=effects)
+                    published.append(
+                        {"trials": len(found), "rejects": rejected, "warns": rate(found["warned"])}
+                    )
+            ax.set(
+                title=f"{curves} curves",
+                ylabel="Share rejected",
+                xticks=range(len(effects)),
+                xticklabels=effects,
+            )
         figure.legend(loc="outside lower center", ncols=4, frameon=False)
         study.report("step counts", rows)
         study.report("step counts as published", published)

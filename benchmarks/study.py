@@ -109,4 +109,6 @@ def open_study(name: str, description: str | None) -> Iterator[Study]:
 
             stack.enter_context(Client(args.scheduler))
             stack.enter_context(parallel_config(backend="dask"))
-        yield Study(name, None if args.quick else args.runs / name, args.jobs, args.quick, args.write)
+        yield Study(
+            name, None if args.quick else args.runs / name, args.jobs, args.quick, args.write
+        )

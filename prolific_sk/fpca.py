@@ -99,7 +99,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         found = decompose(data.values, data.grid, trial, n_knots=self.n_knots, blind=self.blind)
         shares = found.eigenvalues / found.eigenvalues.sum()
         if self.n_components is None:
-            count = min(np.sum(np.cumsum(shares) < self.pve - 1e-12) + 1, len(shares))
+            count = min(int(np.sum(np.cumsum(shares) < self.pve - 1e-12)) + 1, len(shares))
         else:
             check_count("n_components", self.n_components)
             count = self.n_components

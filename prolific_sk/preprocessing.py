@@ -134,7 +134,9 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
             if seen is not None and not np.array_equal(seen, input_features):
                 raise ValueError("input_features is not equal to feature_names_in_")
             if len(input_features) != self.n_features_in_:
-                raise ValueError(f"input_features should have length equal to {self.n_features_in_}")
+                raise ValueError(
+                    f"input_features should have length equal to {self.n_features_in_}"
+                )
         return np.array(clock_labels(self.grid_), dtype=object)
 
     def _rescale(self, counts: np.ndarray) -> np.ndarray:
@@ -150,7 +152,9 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
                 "log=False."
             )
         if lowest < 0:
-            message = "Some counts lie between -1 and 0. log(1 + count) is taken of them as they are."
+            message = (
+                "Some counts lie between -1 and 0. log(1 + count) is taken of them as they are."
+            )
             warnings.warn(message, DataWarning, stacklevel=2)
 
     def __sklearn_tags__(self) -> Tags:
@@ -191,7 +195,7 @@ def _epoch_ends(curves: Curves) -> Grid:
 def _window_columns(day: Grid, window: Any) -> slice:
     if window is None:
         return slice(None)
-    pair = not isinstance(window, str) and np.iterable(window) and len(window) == 2
+    pair = not isinstance(window, str) and np.shape(window) == (2,)
     hours = [clock_hours(end) for end in window] if pair else [None]
     ends = [value for value in hours if value is not None and value <= 24]
     if len(ends) != 2:

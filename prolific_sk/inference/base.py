@@ -105,7 +105,7 @@ class TwoStageTest(TestResults):
         -------
         self
         """
-        vars(self).pop("_procedure", None)
+        self.__dict__.pop("_procedure", None)  # a failed refit must not leave the old result
         fpca, model = self._check_params()
         data = self._read(X, y, fpca)
         trial = data.trial()
@@ -151,7 +151,7 @@ class TwoStageTest(TestResults):
         return count_curves(pd.DataFrame(design), n_missing, n_missing < self.n_features_in_)
 
     @one_blas_thread()
-    def score(self, X: Any, y: pd.DataFrame) -> float:
+    def score(self, X: Any, y: pd.DataFrame, sample_weight: None = None) -> float:
         """The log-likelihood of other subjects' whole curves, per curve.
 
         It reads no treatment label, so a test tuned on it stays exact. With
@@ -163,11 +163,15 @@ class TwoStageTest(TestResults):
         X : array or DataFrame of shape (n_curves, n_points)
         y : DataFrame
             The design; ``treatment`` and ``carryover`` may be absent.
+        sample_weight : None
+            Curves cannot be weighted. A Pipeline passes this when metadata routing is on.
 
         Returns
         -------
         float
         """
+        if sample_weight is not None:
+            raise ValueError("sample_weight is not supported: a subject's curves are dependent.")
         procedure = self._fitted()
         data = self._read(X, y, self.fpca_, reset=False)
         trial = data.trial(blind=True)
@@ -235,7 +239,9 @@ class TwoStageTest(TestResults):
         keep[: len(names)] = True
         self.directions_ = directions[keep]
         self.direction_names_ = [name for name, kept in zip(names + list(extra), keep) if kept]
-        on_eigenfunctions = self.directions_ * data.grid.weights @ fpca._decomposition.eigenfunctions.T
+        on_eigenfunctions = (
+            self.directions_ * data.grid.weights @ fpca._decomposition.eigenfunctions.T
+        )
         eigenvalues = fpca._decomposition.eigenvalues
         self._explained = on_eigenfunctions**2 @ eigenvalues / eigenvalues.sum()
         return projections[:, keep], Scan(sums, windows.sum(axis=0)) if self._scans() else None
@@ -247,7 +253,9 @@ class TwoStageTest(TestResults):
         """Reasons to distrust the p-value that is to come."""
         procedure, cautions = self._procedure, []
         n_arms, n_directions = len(procedure.contrasts), len(self.direction_names_)
-        smallest = n_arms * (1 if procedure.randomizations else n_directions) / (self.n_resamples + 1)
+        smallest = (
+            n_arms * (1 if procedure.randomizations else n_directions) / (self.n_resamples + 1)
+        )
         remedy = "Raise n_resamples."
         count = max((item.n_assignments for item in procedure.randomizations), default=np.inf)
         if count <= min(self.n_resamples, 4 * n_arms / self.alpha):

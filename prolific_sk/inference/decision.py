@@ -34,7 +34,9 @@ def share_as_large(values: np.ndarray) -> np.ndarray:
     if np.isnan(values).all():
         return values
     if not np.isfinite(values).all():
-        raise FloatingPointError("A test statistic is not finite. Please report this with the data.")
+        raise FloatingPointError(
+            "A test statistic is not finite. Please report this with the data."
+        )
     order = np.argsort(values)
     ascending = values[order]
     smaller = np.searchsorted(ascending, ascending - _TIED * (1 + np.abs(ascending)))

@@ -9,17 +9,21 @@ from prolific_sk.design.terms import Terms
 from prolific_sk.design.trial import Trial
 from prolific_sk.directions import Decomposition
 from prolific_sk.inference.procedure import Procedure
-from prolific_sk.mixed.fitting import fit_mixed, prepare_responses
+from prolific_sk.mixed.fitting import MixedFit, fit_mixed, prepare_responses
 
 
-def projections_log_likelihood(fitted: Procedure, trial: Trial, projections: np.ndarray) -> float:
-    """Each direction follows its mixed model, without treatment or carryover."""
+def blind_fits(fitted: Procedure) -> list[MixedFit]:
+    """Each direction's mixed model, without treatment or carryover."""
     layout = replace(fitted.layout, terms=Terms())
     columns = layout.build(fitted.trial)
     responses = prepare_responses(fitted.trial, layout, fitted.projections, fitted.covariance)
+    return [fit_mixed(fitted.trial, layout, columns, response) for response in responses]
+
+
+def projections_log_likelihood(fitted: Procedure, trial: Trial, projections: np.ndarray) -> float:
+    """The directions are taken as independent."""
     return sum(
-        fit_mixed(fitted.trial, layout, columns, response).log_likelihood(trial, projection)
-        for response, projection in zip(responses, projections.T)
+        fit.log_likelihood(trial, new) for fit, new in zip(blind_fits(fitted), projections.T)
     )
 
 
@@ -41,10 +45,15 @@ def curves_log_likelihood(
     functions = np.column_stack([surfaces.functions, np.ones(len(weights))])
     on_directions = functions.T @ weighted
 
-    new = project(values, np.hstack([weighted, functions * weights[:, None]]), weights[:, None], trial.order)
+    new = project(
+        values, np.hstack([weighted, functions * weights[:, None]]), weights[:, None], trial.order
+    )
     along, on_functions = np.split(new.coefficients, [len(directions)], axis=1)
     projections = along + new.origin * on_directions[-1]
-    total = projections_log_likelihood(fitted, trial, projections) + 0.5 * len(values) * np.log(weights).sum()
+    total = (
+        projections_log_likelihood(fitted, trial, projections)
+        + 0.5 * len(values) * np.log(weights).sum()
+    )
     n_left = len(weights) - len(directions)
     if n_left <= 0:
         return float(total)
@@ -59,4 +68,6 @@ def curves_log_likelihood(
     squares = new.squares.sum() - 2 * np.vdot(mean, on_functions)
     squares += np.vdot(mean @ (functions.T * weights @ functions), mean)
     outside = max(squares - np.sum((along - mean @ on_directions) ** 2), 0)
-    return float(total - 0.5 * (len(values) * n_left * np.log(2 * np.pi * variance) + outside / variance))
+    return float(
+        total - 0.5 * (len(values) * n_left * np.log(2 * np.pi * variance) + outside / variance)
+    )

@@ -11,7 +11,14 @@ import numpy as np
 from prolific_sk.design.randomization import Randomization
 from prolific_sk.design.terms import Contrast
 from prolific_sk.design.trial import Trial
-from prolific_sk.inference.decision import CARRYOVER, ArmResult, choose_stage, observed_p_values, decide_by_bonferroni, decide_by_ranks
+from prolific_sk.inference.decision import (
+    CARRYOVER,
+    ArmResult,
+    choose_stage,
+    decide_by_bonferroni,
+    decide_by_ranks,
+    observed_p_values,
+)
 from prolific_sk.inference.redrawing import Redrawing
 from prolific_sk.inference.scan import Scan
 from prolific_sk.inference.spectral import draw_squares, stage_statistics
@@ -116,7 +123,9 @@ class Procedure:
         tasks = [partial(redrawing.statistics, response) for response in self._responses(others)]
         if self.scan is None:
             return np.array(self._run(tasks, contrast)), None
-        scan = partial(self.scan.statistics, self.trial, nuisance.matrix, randomization, assignments)
+        scan = partial(
+            self.scan.statistics, self.trial, nuisance.matrix, randomization, assignments
+        )
         *statistics, scanned = self._run([*tasks, scan], contrast)
         return np.array(statistics), scanned
 
@@ -136,7 +145,11 @@ class Procedure:
             self.trial, self.layout, self.projections, self.covariance, indicators
         )
 
-    def _run(self, tasks: Sequence[Callable[[], Any]], contrast: Contrast | None = None) -> list[Any]:
+    def _run(
+        self, tasks: Sequence[Callable[[], Any]], contrast: Contrast | None = None
+    ) -> list[Any]:
         progress = f"Testing {contrast.treatment}" if contrast and self.verbose else None
         brief = self.null == "spectral" and self.trial.n_curves + self.n_resamples / 10 < _BRIEF
-        return run_each(call, tasks, n_jobs=1 if brief else self.n_jobs, prefer="threads", progress=progress)
+        return run_each(
+            call, tasks, n_jobs=1 if brief else self.n_jobs, prefer="threads", progress=progress
+        )

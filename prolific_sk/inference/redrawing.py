@@ -87,7 +87,9 @@ class Redrawing:
         bordered = np.zeros((*own.shape[:2], width + 1, width + 1))
         bordered[..., :-1, :-1], bordered[..., :-1, -1] = own / scales / scales.T, with_residual
         upper = stacks.triangle(width + 1)
-        products = np.dstack([bordered[:, :, upper[0], upper[1]], with_fit.reshape(*own.shape[:2], -1)])
+        products = np.dstack(
+            [bordered[:, :, upper[0], upper[1]], with_fit.reshape(*own.shape[:2], -1)]
+        )
         return products, problem.rss(ratios), problem.freedom
 
     def _compare(self, totals: np.ndarray, null_rss: float, freedom: int, out: np.ndarray) -> None:

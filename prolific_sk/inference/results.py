@@ -37,7 +37,9 @@ class TestResults(BaseEstimator):
     @property
     def global_p_value_(self) -> float:
         """The p-value for any effect of treatment, in any direction and arm."""
-        return float(self._over_arms([np.array(r.global_p_value) for r in self._fitted().results()]))
+        return float(
+            self._over_arms([np.array(r.global_p_value) for r in self._fitted().results()])
+        )
 
     @property
     def reject_(self) -> bool:
@@ -76,7 +78,11 @@ class TestResults(BaseEstimator):
         p_values = np.array([result.global_p_value for result in procedure.results()])
         adjusted = holm(p_values)
         return pd.DataFrame(
-            {"p_value": p_values, "adjusted_p_value": adjusted, "reject": adjusted <= procedure.alpha},
+            {
+                "p_value": p_values,
+                "adjusted_p_value": adjusted,
+                "reject": adjusted <= procedure.alpha,
+            },
             index=pd.Index([contrast.arm for contrast in procedure.contrasts], name="arm"),
         )
 

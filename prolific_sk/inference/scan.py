@@ -56,7 +56,11 @@ class Scan:
     sizes: np.ndarray
 
     def statistics(
-        self, trial: Trial, nuisance: np.ndarray, randomization: Randomization, assignments: np.ndarray
+        self,
+        trial: Trial,
+        nuisance: np.ndarray,
+        randomization: Randomization,
+        assignments: np.ndarray,
     ) -> np.ndarray:
         """For each assignment, the log of the mean Bayes factor over the features."""
         scores, prior = self.standard_scores(trial, nuisance, randomization)
@@ -107,6 +111,8 @@ class Scan:
         varies = pooled + between > 1e-14 * np.max(pooled + between)
         pooled = np.maximum(pooled, 1e-8 * between) + ~varies
         within = (squares + PRIOR_CURVES * pooled) / (sizes - 1 + PRIOR_CURVES)
-        scores = contrasts / within[:, None] + exposures * (levels / (within + sizes * between))[:, None]
+        scores = (
+            contrasts / within[:, None] + exposures * (levels / (within + sizes * between))[:, None]
+        )
         scores = (scores * varies * np.sqrt(pooled)).reshape(trial.n_subjects, n_options, -1)
         return randomization.standardise(scores), np.repeat(shares, n_features) / n_features

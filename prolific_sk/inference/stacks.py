@@ -73,7 +73,9 @@ class Profile:
     weighted_rss: np.ndarray
 
     def rss(self, ratio: np.ndarray) -> np.ndarray:
-        return np.polyval(self.weighted_rss[::-1], ratio) / np.polyval(self.determinant[::-1], ratio)
+        return np.polyval(self.weighted_rss[::-1], ratio) / np.polyval(
+            self.determinant[::-1], ratio
+        )
 
     def best_ratio(self, ratios: np.ndarray, freedom: int) -> np.ndarray:
         """The one of ``ratios`` with the highest restricted likelihood."""

@@ -29,7 +29,9 @@ class SquaredNorm:
     metric: np.ndarray
     n_fixed: int
 
-    def statistics(self, response: Response, null: str, n_draws: int, seed: list[int]) -> np.ndarray:
+    def statistics(
+        self, response: Response, null: str, n_draws: int, seed: list[int]
+    ) -> np.ndarray:
         """Stages by draws, the observed statistic first; NaN for a stage that is left out."""
         rng, width = np.random.default_rng(seed), len(self.metric)
         whitened = response.whiten(self.trial, np.hstack([self.nuisance.matrix, self.terms]))
@@ -91,7 +93,9 @@ class _Model:
             random = np.arange(width) >= self.n_fixed
             penalty = np.hstack([random / np.maximum(ratio, 1e-12)[:, None] for ratio in ratios])
             size = penalty.shape[1]
-            return np.linalg.inv(grams[:, :size, :size] + (penalty + 1e-9)[..., None] * np.eye(size))
+            return np.linalg.inv(
+                grams[:, :size, :size] + (penalty + 1e-9)[..., None] * np.eye(size)
+            )
 
         found = [(WITHOUT_CARRYOVER, slice(0, width), grams, smoother((fits.simple_ratio,)))]
         if fits.full_ratios is not None:

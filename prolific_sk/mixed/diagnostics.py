@@ -49,7 +49,9 @@ def check_residuals(trial: Trial, residual: np.ndarray) -> ResidualChecks:
     squares = values * values
     kurtosis = np.mean(squares * squares) - 3
     # The sample kurtosis is itself skewed; on this scale it is close to normal.
-    tail_score = 3 * (1 - np.exp(-kurtosis / 3)) / np.sqrt(24 / len(values) + (8 / len(values)) ** 2)
+    tail_score = (
+        3 * (1 - np.exp(-kurtosis / 3)) / np.sqrt(24 / len(values) + (8 / len(values)) ** 2)
+    )
     by_subject = trial.subject_sums(squares)
     unequal = np.sum((by_subject - trial.sizes) ** 2 / (2 * trial.sizes))
     spread = np.sqrt(max(2 * (unequal - trial.n_subjects), 0) / len(values))

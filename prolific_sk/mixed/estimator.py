@@ -103,7 +103,11 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         check_choice("covariance", self.covariance, ("nested", "smooth", "independent"))
         check_choice("period_effects", self.period_effects, (True, False))
         return mixed_columns(
-            trial, terms, n_knots=self.n_knots, degree=self.degree, period_effects=self.period_effects
+            trial,
+            terms,
+            n_knots=self.n_knots,
+            degree=self.degree,
+            period_effects=self.period_effects,
         )
 
     def _adopt(self, fit: MixedFit, trial: Trial) -> Self:
@@ -210,7 +214,7 @@ def _read(design: Any, projection: Any) -> tuple[Trial, np.ndarray]:
 def _fixed_effects(fit: MixedFit) -> pd.Series:
     values = np.full(len(fit.coefficients), np.nan)
     values[fit.problem.estimable] = fit.scale * fit.coefficients[fit.problem.estimable]
-    effects = {}
+    effects: dict[str, float] = {}
     for name, places in fit.problem.fixed.items():
         axis = "mean_axis" if name == "mean" and fit.layout.uses_mean_axis else "day"
         labels = [name, f"{name}:{axis}", f"{name}:{axis}^2", f"{name}:{axis}^3"]

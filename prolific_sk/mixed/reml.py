@@ -46,7 +46,9 @@ class MixedProblem:
 
     def without(self, name: str) -> "MixedProblem":
         fixed = {key: value for key, value in self.fixed.items() if key != name}
-        return MixedProblem(self.gram, fixed, {key: self.random[key] for key in fixed}, self.n_curves)
+        return MixedProblem(
+            self.gram, fixed, {key: self.random[key] for key in fixed}, self.n_curves
+        )
 
     @cached_property
     def _reduced(self) -> tuple[np.ndarray, dict[str, slice], dict[str, float]]:

@@ -39,10 +39,14 @@ class PowerStudy:
 
     def rejections(self, n_subjects: int, multiple: float, trials: range) -> int:
         """A trial's number sets its seed, so the count is the same however the work is shared."""
-        tasks = [(n_subjects, multiple, trials[i : i + _BATCH]) for i in range(0, len(trials), _BATCH)]
+        tasks = [
+            (n_subjects, multiple, trials[i : i + _BATCH]) for i in range(0, len(trials), _BATCH)
+        ]
         label = f"{n_subjects} subjects" + (f", effect × {multiple:.3g}" if multiple != 1 else "")
         progress = label if self.verbose else None
-        outcomes = run_each(self._run, tasks, n_jobs=self.n_jobs, prefer="processes", progress=progress)
+        outcomes = run_each(
+            self._run, tasks, n_jobs=self.n_jobs, prefer="processes", progress=progress
+        )
         failures = [failure for _, failed in outcomes for failure in failed]
         if len(failures) == len(trials):
             raise ValueError(f"No simulated trial of {label} could be analysed. {failures[0]}")
@@ -125,7 +129,9 @@ def power_table(name: str, values: Any, rejections: Any, n_trials: Any) -> pd.Da
     """Rates with their binomial standard errors."""
     power = np.asarray(rejections) / n_trials
     error = np.sqrt(power * (1 - power) / n_trials)
-    return pd.DataFrame({name: values, "power": power, "standard_error": error, "n_trials": n_trials})
+    return pd.DataFrame(
+        {name: values, "power": power, "standard_error": error, "n_trials": n_trials}
+    )
 
 
 def estimate_power(
@@ -221,7 +227,12 @@ class _PowerScorer:
 
 
 def make_power_scorer(
-    effect: Any, n_subjects: int, *, n_trials: int = 40, random_state: RandomState = 0, **options: Any
+    effect: Any,
+    n_subjects: int,
+    *,
+    n_trials: int = 40,
+    random_state: RandomState = 0,
+    **options: Any,
 ) -> _PowerScorer:
     """A scorer for ``GridSearchCV``: power against the effect that you expect.
 

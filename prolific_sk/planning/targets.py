@@ -98,7 +98,9 @@ def required_subjects(
         n_trials=n_trials,
     )
     study.warn_if_pilot_is_small(math.ceil(found.estimate))
-    whole = [v if math.isinf(v) else math.ceil(v) for v in (found.estimate, found.lower, found.upper)]
+    whole = [
+        v if math.isinf(v) else math.ceil(v) for v in (found.estimate, found.lower, found.upper)
+    ]
     return replace(found, estimate=whole[0], lower=whole[1], upper=whole[2])
 
 
@@ -133,7 +135,8 @@ def detectable_effect(
     --------
     >>> from prolific_sk import PROLIFICTest, detectable_effect, make_crossover
     >>> curves, design = make_crossover(n_subjects=20, n_days=1, n_points=12, random_state=0)
-    >>> found = detectable_effect(PROLIFICTest(), curves, design, 0.2, 20, n_trials=20, random_state=0)
+    >>> test = PROLIFICTest()
+    >>> found = detectable_effect(test, curves, design, 0.2, 20, n_trials=20, random_state=0)
     >>> 0.3 < found.estimate < 2
     True
     """

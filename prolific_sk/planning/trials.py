@@ -17,7 +17,7 @@ from prolific_sk.parameters import check_choice, check_count, check_share, draw_
 
 _USUAL_SEQUENCES = {2: ("AB", "BA"), 3: ("ABB", "BAA")}
 _FEW_SUBJECTS = 10
-_MOST_COPIES = 5
+_MOST_COPIES = 3
 
 
 @dataclass(frozen=True)
@@ -50,17 +50,21 @@ class Pilot:
         rows, subject, period = rows[stays], subject[stays], period[stays]
         design = self.design.iloc[rows].reset_index(drop=True)
         design = design.assign(
-            subject=subject, sequence=sequence[subject], **self.layout.columns(sequence[subject], period)
+            subject=subject,
+            sequence=sequence[subject],
+            **self.layout.columns(sequence[subject], period),
         )
         values = self.values[rows]
-        return (values if self.labels is None else pd.DataFrame(values, columns=self.labels)), design
+        return (
+            values if self.labels is None else pd.DataFrame(values, columns=self.labels)
+        ), design
 
     def warn_if_small(self, n_subjects: int) -> None:
         if len(self.rows) < _FEW_SUBJECTS or n_subjects > _MOST_COPIES * len(self.rows):
             warnings.warn(
-                f"A pilot of {len(self.rows)} subjects says little about a trial of {n_subjects}: "
-                "copies of a subject add no information, and the standard error leaves out the "
-                "pilot's own sampling error.",
+                f"A pilot of {len(self.rows)} subjects is a rough guide to a trial of "
+                f"{n_subjects}: copies of a subject add no information, and the standard error "
+                "leaves out the pilot's own sampling error.",
                 AssumptionWarning,
                 stacklevel=3,
             )

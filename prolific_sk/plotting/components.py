@@ -35,7 +35,12 @@ class EigenfunctionDisplay:
     """
 
     def __init__(
-        self, positions: np.ndarray, components: np.ndarray, shares: np.ndarray, *, clock: bool = False
+        self,
+        positions: np.ndarray,
+        components: np.ndarray,
+        shares: np.ndarray,
+        *,
+        clock: bool = False,
     ) -> None:
         self.positions = positions
         self.components = components
@@ -90,7 +95,9 @@ class CorrelationDisplay:
     (101, 101)
     """
 
-    def __init__(self, positions: np.ndarray, correlation: np.ndarray, *, clock: bool = False) -> None:
+    def __init__(
+        self, positions: np.ndarray, correlation: np.ndarray, *, clock: bool = False
+    ) -> None:
         self.positions = positions
         self.correlation = correlation
         self.clock = clock
@@ -102,7 +109,9 @@ class CorrelationDisplay:
         shown = style.spread_evenly(np.arange(len(found.grid)), _MOST_PIXELS)
         factors = found.eigenfunctions[:, shown].T * np.sqrt(found.eigenvalues)
         factors /= np.maximum(np.linalg.norm(factors, axis=1, keepdims=True), 1e-300)
-        return cls(found.grid.positions[shown], factors @ factors.T, clock=found.grid.clock).plot(ax)
+        return cls(found.grid.positions[shown], factors @ factors.T, clock=found.grid.clock).plot(
+            ax
+        )
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure."""

@@ -24,7 +24,9 @@ class _CurvesDisplay:
 
 
 def _arm_name(trial: Trial, code: int) -> str:
-    return ("control", "treatment")[code] if trial.arms == [0, 1] else style.literal(trial.arms[code])
+    return (
+        ("control", "treatment")[code] if trial.arms == [0, 1] else style.literal(trial.arms[code])
+    )
 
 
 class SubjectCurvesDisplay(_CurvesDisplay):
@@ -50,7 +52,9 @@ class SubjectCurvesDisplay(_CurvesDisplay):
     """
 
     @classmethod
-    def from_data(cls, curves: Any, design: pd.DataFrame, *, grid: Any = None, **options: Any) -> Self:
+    def from_data(
+        cls, curves: Any, design: pd.DataFrame, *, grid: Any = None, **options: Any
+    ) -> Self:
         """Make the display and draw it; ``options`` go to ``plot``."""
         return cls(curves, design, grid).plot(**options)
 
@@ -122,7 +126,9 @@ class PeriodCurvesDisplay(_CurvesDisplay):
     """
 
     @classmethod
-    def from_data(cls, curves: Any, design: pd.DataFrame, *, grid: Any = None, ax: Any = None) -> Self:
+    def from_data(
+        cls, curves: Any, design: pd.DataFrame, *, grid: Any = None, ax: Any = None
+    ) -> Self:
         """Make the display and draw it."""
         return cls(curves, design, grid).plot(ax)
 
@@ -140,7 +146,9 @@ class PeriodCurvesDisplay(_CurvesDisplay):
                 color = style.COLORS[code % len(style.COLORS)]
                 panel.plot(grid.positions, own.T, color=color, alpha=0.15, linewidth=0.6)
                 dashes = style.DASHES[code % len(style.DASHES)]
-                self.lines_ += panel.plot(grid.positions, own.mean(), dashes, color=color, lw=2, zorder=3)
+                self.lines_ += panel.plot(
+                    grid.positions, own.mean(), dashes, color=color, lw=2, zorder=3
+                )
                 handles[_arm_name(trial, code)] = self.lines_[-1]
             panel.set_title(f"Period {style.literal(trial.periods[period])}", size=10)
             style.tidy(panel, grid, most_ticks=4)

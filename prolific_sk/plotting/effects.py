@@ -28,7 +28,12 @@ def _effect_label(term: str) -> str:
 
 class _SurfaceDisplay:
     def __init__(
-        self, table: pd.DataFrame, *, term: str = "treatment", clock: bool = False, axis: str = "Day"
+        self,
+        table: pd.DataFrame,
+        *,
+        term: str = "treatment",
+        clock: bool = False,
+        axis: str = "Day",
     ) -> None:
         self.table = table
         self.term = term
@@ -183,7 +188,11 @@ class EffectMapDisplay(_SurfaceDisplay):
             if not excluded.all():
                 ax.contour(*corners, levels=[0.5], colors="black", linewidths=1)
         if self.term != "mean":
-            where = "Hatched: the band excludes zero" if excluded.any() else "The band holds zero everywhere"
+            where = (
+                "Hatched: the band excludes zero"
+                if excluded.any()
+                else "The band holds zero everywhere"
+            )
             ax.set_title(where, size=10, loc="left")
         style.position_axis(ax.xaxis, grid)
         if np.isnan(days).all():
@@ -262,7 +271,9 @@ class CovariateDisplay:
         for panel, (name, table) in zip(self.axes_, self.tables.items()):
             if table["day"].notna().any():
                 raise ValueError(f"{name!r} varies with the day: draw it with EffectDisplay.")
-            line, band = _draw_band(panel, table, Grid(table["position"].to_numpy(), self.clock), True)
+            line, band = _draw_band(
+                panel, table, Grid(table["position"].to_numpy(), self.clock), True
+            )
             self.lines_.append(line)
             self.bands_.append(band)
             panel.set_title(style.literal(name), size=10)

@@ -77,13 +77,17 @@ class NullDistributionDisplay:
         if direction is None and result.combined is not None:
             title = f"Global test: {p_text(result.global_p_value)}"
             label = "Combined evidence, Σ 1/p"
-            display = cls(result.combined[1:], result.combined[0], title=title, label=label, log=True)
+            display = cls(
+                result.combined[1:], result.combined[0], title=title, label=label, log=True
+            )
             return display.plot(ax)
         row = int(np.argmin(result.p_values)) if direction is None else direction
         stage = result.stage[row]
         title = f"{test.direction_names_[row]}: {p_text(result.stage_p_values[row, stage])}"
         label = f"Stage {STAGES[stage]} statistic"
-        return cls(result.null[row], result.statistics[row, stage], title=title, label=label).plot(ax)
+        return cls(result.null[row], result.statistics[row, stage], title=title, label=label).plot(
+            ax
+        )
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure."""
@@ -91,7 +95,9 @@ class NullDistributionDisplay:
         self.figure_ = ax.figure
         spacing = np.geomspace if self.log else np.linspace
         bins = spacing(self.null.min(), self.null.max() * 1.001 + 1e-12, 50)
-        self.bars_ = ax.hist(self.null, bins, color=style.COLORS[5], label="If treatment did nothing")[2]
+        self.bars_ = ax.hist(
+            self.null, bins, color=style.COLORS[5], label="If treatment did nothing"
+        )[2]
         self.line_ = ax.axvline(self.observed, color=style.COLORS[1], linewidth=2, label="Observed")
         ax.set(xlabel=self.label, ylabel="Draws", xscale="log" if self.log else "linear")
         ax.set_title(style.literal(self.title), size=10, loc="left")
@@ -145,7 +151,9 @@ class PowerCurveDisplay:
         name = self.table.columns[0]
         table = self.table.sort_values(name)
         runs = zip(table["power"], table["n_trials"])
-        ends = np.array([binomtest(round(p * n), n).proportion_ci(method="wilson") for p, n in runs])
+        ends = np.array(
+            [binomtest(round(p * n), n).proportion_ci(method="wilson") for p, n in runs]
+        )
         index = len(ax.containers)
         self.line_ = ax.errorbar(
             table[name],

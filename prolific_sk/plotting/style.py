@@ -71,7 +71,9 @@ def position_axis(axis: Any, grid: Grid, most_ticks: int = 7) -> None:
     if grid.clock:
         span = np.ptp(grid.positions)
         steps = (1 / 60, 5 / 60, 0.25, 0.5, 1, 2, 3, 4, 6, 12)
-        axis.set_major_locator(MultipleLocator(next((s for s in steps if span / s < most_ticks), 24)))
+        axis.set_major_locator(
+            MultipleLocator(next((s for s in steps if span / s < most_ticks), 24))
+        )
         axis.set_major_formatter(FuncFormatter(lambda hours, _: clock_label(hours)))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from prolific_sk.exceptions import listing
 
 _CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?", re.I)
-_NUMBERED = re.compile(r"(\D+?)(\d+)")
+_NUMBERED = re.compile(r"(\D+?)(\d+(?:\.\d+)?)")
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,11 @@ def label_number(label: Any) -> float | None:
     except ValueError:
         return None
     return number if np.isfinite(number) else None
+
+
+def series_number(label: str) -> float:
+    """The number that ends a label such as ``m0001``."""
+    return float(_NUMBERED.sub(r"\2", label.strip()))
 
 
 def label_kind(label: Any) -> str | None:

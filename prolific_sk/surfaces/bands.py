@@ -12,12 +12,16 @@ _N_DRAWS = 2_000
 def jackknife(
     trial: Trial, matrix: np.ndarray, coefficients: np.ndarray, fit: TensorFit
 ) -> np.ndarray:
-    """The change in the fit when each subject is left out, at the chosen smoothing.
+    """The change in the fit when each subject is left out.
 
+    The smoothing over days is left off here. It was chosen from the same noise, less of it when
+    the noise happens to be large, and bands that count on it are too narrow.
     Subjects by grid functions by columns, centred and scaled so that squares sum to a variance.
     """
     residuals = coefficients - matrix @ fit.coefficients.T
-    system = matrix.T @ matrix + fit.penalty[:, :, None] * np.eye(matrix.shape[1])
+    # The first grid function is not rough at all, so its penalty is that on the days alone.
+    penalty = fit.penalty - fit.penalty[0] + 1e-11 * np.mean(np.sum(matrix**2, axis=0))
+    system = matrix.T @ matrix + penalty[:, :, None] * np.eye(matrix.shape[1])
     changes = np.empty((trial.n_subjects, *fit.coefficients.shape))
     for subject, (start, size) in enumerate(zip(trial.starts, trial.sizes)):
         own = matrix[start : start + size]
@@ -41,7 +45,9 @@ def simultaneous_multiplier(changes: np.ndarray, level: float, seed: int) -> flo
     errors = np.linalg.norm(changes, axis=0)
     varies = errors > 1e-9 * errors.max()
     standard = (changes[:, varies] / errors[varies]).astype(np.float32)
-    signs = np.random.default_rng(seed).choice(np.float32([-1, 1]), (_N_DRAWS, n_subjects))
+    signs = np.random.default_rng(seed).choice(
+        np.array([-1, 1], np.float32), (_N_DRAWS, n_subjects)
+    )
     largest = np.concatenate(
         [np.abs(chunk @ standard).max(axis=1, initial=0) for chunk in np.array_split(signs, 20)]
     )

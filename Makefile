@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint test-oldest
+
+demo: .venv/installed
+	$(BIN)/prolific demo
+
+test: .venv/installed-for-tests
+	$(BIN)/pytest -n 2
+
+lint: .venv/installed-for-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The tests on the lower bounds in pyproject.toml. They have wheels for Python 3.11 and 3.12.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -nE 's/.*"([a-z0-9-]+)(\[distributed\])?>=([0-9]+\.[0-9.]+)".*/\1==\3/p' pyproject.toml > .venv-oldest/bounds.txt
+	.venv-oldest/bin/pip install --quiet -c .venv-oldest/bounds.txt -e ".[test,dask]"
+	.venv-oldest/bin/pytest -n 2
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+.venv/installed-for-tests: .venv/installed
+	$(BIN)/pip install --quiet -e ".[test,lint,dask]"
+	touch $@

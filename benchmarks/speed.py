@@ -1,0 +1,122 @@
+"""Time and memory, as ratios within one run. Use an idle machine; R needs mgcv and nlme."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.study import Study, open_study
+from prolific_sk import PROLIFICTest, make_crossover
+from prolific_sk.parallel import one_blas_thread
+
+TESTS = {"as published": partial(PROLIFICTest.as_published, 0.9), "default": PROLIFICTest}
+
+
+def analyse(name: str, curves: np.ndarray, design: pd.DataFrame, n_jobs: int = 1) -> float:
+    """Reading the p-value is what runs the resampling."""
+    return TESTS[name](random_state=0, n_jobs=n_jobs).fit(curves, design).global_p_value_
+
+
+def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def spread(ratios: Any, digits: int) -> str:
+    low, middle, high = (f"{value:.{digits}f}" for value in np.percentile(ratios, [0, 50, 100]))
+    return f"{middle} ({low} to {high})"
+
+
+def cat_sized(study: Study, subjects: int = 1, grid: int = 1) -> tuple[np.ndarray, pd.DataFrame]:
+    n_subjects, n_days, n_points = (6, 2, 20) if study.quick else (58, 20, 1021)
+    return make_crossover(
+        n_subjects * subjects, random_state=0, n_days=n_days, n_points=n_points * grid
+    )
+
+
+def against_r(study: Study, folder: Path, rng: np.random.Generator) -> dict[str, float]:
+    """One trial through both, back to back, so that they meet the same load."""
+    curves, design = make_crossover(*([6] if study.quick else [50]), random_state=rng)
+    times = {name: seconds(partial(analyse, name, curves, design), 5) for name in TESTS}
+    if study.quick or not shutil.which("Rscript"):
+        return times | {"R": np.nan}
+    design.join(pd.DataFrame(curves)).to_csv(folder / "trial.csv", index=False)
+    command = ["Rscript", Path(__file__).with_name("baseline.R"), folder / "trial.csv"]
+    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    return times | {"R": float(subprocess.check_output(command, env=one_thread))}
+
+
+def scaling(study: Study, name: str, rng: np.random.Generator) -> dict[str, float]:
+    small, times = cat_sized(study), {}
+    for label, data in [
+        ("subjects", cat_sized(study, subjects=10)),
+        ("grid", cat_sized(study, grid=10)),
+    ]:
+        large = seconds(partial(analyse, name, *data), 1)
+        times[label] = large / seconds(partial(analyse, name, *small))
+        # Two passes: onto 58 splines, then onto the directions.
+        bases = [rng.normal(size=(data[0].shape[1], width)) for width in (58, 5)]
+        with one_blas_thread():
+            times[f"{label} floor"] = large / sum(
+                seconds(partial(np.dot, data[0], b)) for b in bases
+            )
+    pairs = [
+        [seconds(partial(analyse, name, *small, jobs), 1) for jobs in (1, 2)] for _ in range(5)
+    ]
+    return times | {"gain": np.median([one / two for one, two in pairs])}
+
+
+def memory(study: Study, name: str, folder: Path, rng: np.random.Generator) -> dict[str, float]:
+    peaks = {}
+    for label in ("subjects", "grid"):
+        curves, design = cat_sized(study, **{label: 10})
+        np.save(folder / "curves.npy", curves)
+        for kind, values in [
+            ("array", curves),
+            ("memmap", np.load(folder / "curves.npy", mmap_mode="r")),
+        ]:
+            tracemalloc.start()
+            analyse(name, values, design)
+            peaks[f"{label} {kind}"] = tracemalloc.get_traced_memory()[1] / curves.nbytes
+            tracemalloc.stop()
+    return peaks
+
+
+if __name__ == "__main__":
+    with open_study("speed", __doc__) as shared, tempfile.TemporaryDirectory() as scratch:
+        study = Study(shared.name, shared.folder, 1, shared.quick, shared.write)
+        paired = study.run("against R", partial(against_r, study, Path(scratch)), 7)
+        columns = {}
+        for name in TESTS:
+            times = study.run(f"scaling, {name}", partial(scaling, study, name), 5)
+            peaks = study.run(f"memory, {name}", partial(memory, study, name, Path(scratch)), 1)
+            columns[name] = {
+                "times faster than R, n = 50, 9,999 draws": spread(paired["R"] / paired[name], 0),
+                "time for ten times the subjects": spread(times["subjects"], 1),
+                "time for ten times the grid": spread(times["grid"], 1),
+                "time over its floor, ten times the subjects": spread(times["subjects floor"], 1),
+                "time over its floor, ten times the grid": spread(times["grid floor"], 1),
+                "speed-up from `n_jobs=2`": spread(times["gain"], 2),
+            }
+            for kind in ("array", "memmap"):
+                both = " and ".join(
+                    f"{peaks[f'{label} {kind}'][0]:.2f}" for label in ("subjects", "grid")
+                )
+                columns[name][f"peak memory over the input's size, {kind}: subjects and grid"] = (
+                    both
+                )
+        study.report("speed", pd.DataFrame(columns).reset_index(names="ratio").to_dict("records"))
+        print(f"\nMedian seconds at n = 50:\n{paired.median().round(3).to_string()}")

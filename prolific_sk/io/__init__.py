@@ -1,0 +1,1 @@
+"""Reading the files that a trial really has, and writing results safely."""

@@ -1,0 +1,212 @@
+"""Exports of ActiGraph, Actical, Actiwatch and Fitbit devices."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.design.columns import plain_name
+from prolific_sk.exceptions import listing, tell
+from prolific_sk.io.dates import order_evidence, parse_stamps
+from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.recordings import Recording, find_epoch
+from prolific_sk.io.sheet import Sheet, clean
+from prolific_sk.io.text import find_delimiter, read_rows
+from prolific_sk.smoothing.grid import clock_hours
+
+Rows = list[tuple[int, list[str]]]
+
+_AWD_EPOCHS = {"1": 15, "2": 30, "4": 60, "8": 120, "20": 300, "81": 2, "C1": 5, "C2": 10}
+_DATE = ("date", "datum", "fecha", "data")
+_TIME = ("time", "tijd", "zeit", "uhrzeit", "heure", "hora", "ora")
+_ACTIVITY = ("activity", "activiteit", "aktivität", "activité", "actividad", "attività")
+
+
+def read_export(content: bytes, path: Path, options: ReadOptions) -> Recording | None:
+    """The recording in a vendor's file, or None if the UTF-8 ``content`` is not one."""
+    head = content[:2000].decode(errors="ignore").strip()
+    if head.startswith(("[", "{")) and (".json" in path.suffixes or '"dateTime"' in head):
+        return _fitbit(content, path, options)
+    if ".awd" in [suffix.lower() for suffix in path.suffixes]:
+        return _awd(content, path, options)
+    vendor = re.search(
+        r"created by (actigraph)|^\W*(actical).*export|^\W*(actiware).export", head, re.I | re.M
+    )
+    if vendor is None:
+        return None
+    rows = [
+        (n, [clean(cell) for cell in row])
+        for n, row in read_rows(content, find_delimiter(content), path.name)
+    ]
+    rows = [(line, row) for line, row in rows if any(row)]
+    if vendor[1]:
+        return _actigraph(rows, path, options)
+    return _philips(rows, path, options, "Actical" if vendor[2] else "Actiwatch")
+
+
+def _recording(
+    path: Path, kind: str, identity: str, counts: pd.Series, epoch: pd.Timedelta, clock: str
+) -> Recording:
+    stem = re.sub(r"(\.(csv|tsv|txt|awd|json|gz))+$", "", path.name, flags=re.I)
+    folders = [folder.name for folder in path.absolute().parents][:3]
+    names = (stem, re.split(r"[_ (]", stem)[0], *folders)
+    subject = identity or (folders[0] if re.match(r"steps-\d{4}", stem) else stem)
+    return Recording(subject, counts, epoch, path.name, kind, clock, names)
+
+
+def _as_sheet(rows: Rows, header: Sequence[str], path: Path, options: ReadOptions) -> Sheet:
+    """The first column of each name."""
+    if not rows:
+        raise ValueError(f"{path.name} has a header but no epochs. Export it again.")
+    cells = [(row + [""] * len(header))[: len(header)] for _, row in rows]
+    frame = pd.DataFrame(cells, [line for line, _ in rows], list(header), dtype=object)
+    return Sheet(path.name, frame.loc[:, ~frame.columns.duplicated()], replace(options, columns={}))
+
+
+def _channel(sheet: Sheet, usual: Sequence[str]) -> np.ndarray:
+    wanted = [sheet.options.channel] if sheet.options.channel else usual
+    column = next(filter(None, map(sheet.column, wanted)), None)
+    if column is None:
+        raise ValueError(
+            f"{sheet.name} has no channel {wanted[0]!r}; it has "
+            f"{listing(filter(None, sheet.cells.columns), 15)}. Choose one with --channel."
+        )
+    return sheet.numbers([column])[:, 0]
+
+
+def _times(sheet: Sheet, columns: Sequence[str], order: str | None) -> np.ndarray:
+    texts = sheet.text(columns[0])
+    for column in columns[1:]:
+        texts = texts + " " + sheet.text(column)
+    values = texts.to_numpy()
+    return parse_stamps(values, order, lambda text: sheet.where(values, text))[0]
+
+
+def _regular(
+    start: str, order: str | None, epoch: pd.Timedelta, values: np.ndarray, path: Path
+) -> pd.Series:
+    first = parse_stamps(
+        np.array([start], dtype=object), order, lambda _: f"{path.name}, start date"
+    )[0][0]
+    return pd.Series(values, first + np.arange(len(values)) * np.timedelta64(epoch.seconds, "s"))
+
+
+def _actigraph(rows: Rows, path: Path, options: ReadOptions) -> Recording:
+    rules = [index for index, (_, row) in enumerate(rows[:30]) if re.fullmatch("-{10,}", row[0])]
+    top = "\n".join(" ".join(row).strip() for _, row in rows[: rules[0] if rules else 0])
+
+    def field(pattern: str, default: str | None = None) -> str:
+        match = re.search(pattern, top, re.I)
+        if match is None and default is None:
+            raise ValueError(
+                f"{path.name}: the ActiGraph header is incomplete. Export the file again."
+            )
+        return match[1].strip() if match else default or ""
+
+    hours = clock_hours(field(r"Epoch Period \S+ (.+)"))
+    if not hours:
+        raise ValueError(
+            f"{path.name} holds raw acceleration, or no valid epoch. Export counts per epoch."
+        )
+    epoch, body = pd.Timedelta(seconds=round(3600 * hours)), rows[rules[0] + 1 :]
+    if body and re.match("[a-z]{2}", body[0][1][0], re.I):
+        sheet = _as_sheet(body[1:], body[0][1], path, options)
+    else:
+        # The mode's bits say which columns were recorded.
+        mode = int(field(r"Mode\s*=\s*(\d+)", "0"))
+        header = ["axis1"] + [
+            name for name, bit in [("axis2", 4), ("axis3", 8), ("steps", 1)] if mode & bit
+        ]
+        sheet = _as_sheet(body, header, path, options)
+    values = _channel(sheet, ["axis1", "activity"])
+
+    dates = [field(r"Start Date (.+)"), field(r"Download Date (.+)", "")]
+    declared = {"d": "dmy", "m": "mdy"}.get(field(r"date format (\w)", "").lower())
+    shown = set(order_evidence(dates)) - {"?"}
+    order = options.date_order or (shown.pop() if len(shown) == 1 else declared)
+    stamps = (
+        [sheet.column("timestamp")]
+        if sheet.column("timestamp")
+        else [sheet.column("date"), sheet.column("time")]
+    )
+    if all(stamps):
+        counts = pd.Series(values, _times(sheet, list(filter(None, stamps)), order))
+        epoch = find_epoch(counts.index.to_numpy(), path.name) if len(counts) > 1 else epoch
+    else:
+        if declared and order != declared and not options.date_order:
+            tell(
+                f"{path.name} declares {declared} dates, but {listing(dates)} can only be {order}."
+            )
+        counts = _regular(f"{dates[0]} {field(r'Start Time (.+)')}", order, epoch, values, path)
+    return _recording(path, "ActiGraph", "", counts, epoch, "free")
+
+
+def _philips(rows: Rows, path: Path, options: ReadOptions, kind: str) -> Recording:
+    """Actical and Actiware files: blocks of settings, then a table of epochs."""
+    names = [
+        {plain_name(cell) for cell in row} if not row[0].isdigit() else set() for _, row in rows
+    ]
+    headers = [
+        i for i, found in enumerate(names) if all(found & set(n) for n in (_DATE, _TIME, _ACTIVITY))
+    ]
+    if not headers:
+        raise ValueError(
+            f"{path.name} has no table of date, time and activity. Export the epoch-by-epoch data."
+        )
+    header, body = rows[headers[-1]][1], rows[headers[-1] + 1 :]
+    first = next(
+        (index for index, (_, row) in enumerate(body) if row[0]), len(body)
+    )  # after the units
+    sheet = _as_sheet(body[first:], header, path, options)
+    stamps = [next(filter(None, map(sheet.column, usual))) for usual in (_DATE, _TIME)]
+    settings = [row for _, row in rows[: headers[-1]]]
+    shown = set(order_evidence([cell for row in settings for cell in row])) - {"?"}
+    times = _times(sheet, stamps, options.date_order or (shown.pop() if len(shown) == 1 else None))
+    values = _channel(sheet, _ACTIVITY)
+    for column in (name for name in header if re.search("off.wrist|niet.om.pols", name, re.I)):
+        values[sheet.numbers([column])[:, 0] == 1] = np.nan
+    identity = next(
+        (row[1] for row in settings if row[0].lower().startswith("identi") and len(row) > 1), ""
+    )
+    return _recording(
+        path, kind, identity, pd.Series(values, times), find_epoch(times, path.name), "local"
+    )
+
+
+def _awd(content: bytes, path: Path, options: ReadOptions) -> Recording:
+    """Seven lines of name, date, time, epoch code, age, serial number and sex; then the counts."""
+    lines = [clean(line) for line in content.decode().rstrip().split("\n")]
+    if len(lines) < 8 or lines[3].upper() not in _AWD_EPOCHS:
+        raise ValueError(
+            f"{path.name}, line 4: an AWD file has an epoch code there ({listing(_AWD_EPOCHS)}), "
+            "and counts from line 8. Export it again."
+        )
+    rows = [(n, re.split(r"[\s,;M]", line)[:1]) for n, line in enumerate(lines[7:], 8) if line]
+    epoch = pd.Timedelta(seconds=_AWD_EPOCHS[lines[3].upper()])
+    values = _channel(_as_sheet(rows, ["activity"], path, options), _ACTIVITY)
+    counts = _regular(f"{lines[1]} {lines[2]}", options.date_order, epoch, values, path)
+    return _recording(path, "Actiwatch", lines[0], counts, epoch, "free")
+
+
+def _fitbit(content: bytes, path: Path, options: ReadOptions) -> Recording:
+    """Fitbit's account export: minutes in UTC, month first. An unlisted minute is missing."""
+    try:
+        rows = [
+            (n, [str(item["dateTime"]), str(item["value"])])
+            for n, item in enumerate(json.loads(content), 1)
+        ]
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"{path.name}, line {error.lineno}: this is not valid JSON ({error.msg})."
+        ) from None
+    except (KeyError, TypeError, RecursionError):
+        raise ValueError(
+            f"{path.name} is not a Fitbit list of dateTime and value. Use its steps files."
+        ) from None
+    sheet = _as_sheet(rows, ["time", "steps"], path, options)
+    counts = pd.Series(_channel(sheet, ["steps"]), _times(sheet, ["time"], "mdy"))
+    return _recording(path, "Fitbit", "", counts, pd.Timedelta(minutes=1), "utc")

@@ -1,0 +1,86 @@
+"""What the user can say about the files, and the limits on their size."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from prolific_sk.exceptions import listing
+from prolific_sk.parameters import check_choice, check_count
+from prolific_sk.smoothing.grid import clock_hours
+
+MAX_BYTES = 4 * 2**30
+MAX_VALUES = 400_000_000
+MAX_DAYS = 3_660
+
+# The headings that are understood for each role, best first, without case or punctuation.
+HEADINGS = {
+    "subject": ("subject", "subjectid", "usubjid", "participant", "participantid", "patient", "id"),
+    "period": ("period",),
+    "day": ("day",),
+    "treatment": ("treatment", "arm"),
+    "carryover": ("carryover",),
+    "sequence": ("sequence",),
+    "stratum": ("stratum", "strata"),
+    "mean_axis": ("meanaxis",),
+    "date": ("date",),
+    "timestamp": ("timestamp", "datetime", "activityminute", "activityhour"),
+    "position": ("position", "time"),
+    "value": ("value", "count", "counts", "steps", "activity"),
+    "start": ("start", "startdate", "from"),
+    "end": ("end", "enddate", "to"),
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The options of ``read_trial``, which describes them."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    control: str | Sequence[str] | None = None
+    covariates: Sequence[str] | None = None
+    carryover: bool = True
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+    channel: str | None = None
+    epoch: int | None = None
+    day_start: str = "00:00"
+    timezone: str | None = None
+    non_wear: str | None = None
+    min_wear: float | None = None
+
+    def __post_init__(self) -> None:
+        unknown = [role for role in self.columns if role not in HEADINGS]
+        if unknown:
+            raise ValueError(
+                f"columns has {listing(unknown)}; the roles are {listing(HEADINGS, 20)}."
+            )
+        for name, choices in [
+            ("decimal", ".,"),
+            ("date_order", ("dmy", "mdy")),
+            ("non_wear", ("choi",)),
+        ]:
+            if getattr(self, name) is not None:
+                check_choice(name, getattr(self, name), tuple(choices))
+        if self.epoch is not None:
+            check_count("epoch", self.epoch)
+        if not 0 <= self.start_seconds < 86_400:
+            raise ValueError(
+                f"day_start must be a clock time such as 04:00, not {self.day_start!r}."
+            )
+        if self.min_wear is not None and not 0 <= self.min_wear <= 24:
+            raise ValueError(f"min_wear is in hours, from 0 to 24, not {self.min_wear!r}.")
+
+    @property
+    def start_seconds(self) -> int:
+        hours = clock_hours(self.day_start)
+        return -1 if hours is None else round(3600 * hours)
+
+
+def check_size(n_values: int, what: str) -> None:
+    """Refuse before the memory is asked for."""
+    if n_values > MAX_VALUES:
+        raise ValueError(
+            f"{what} would hold {n_values:,} values, over the limit of {MAX_VALUES:,}. Use longer "
+            "epochs or fewer grid points."
+        )

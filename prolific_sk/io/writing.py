@@ -1,0 +1,65 @@
+"""Writing outputs whole or not at all, and never over an input."""
+
+import os
+import uuid
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from prolific_sk.exceptions import tell
+
+
+def check_outputs(paths: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Raise unless every path can be written without touching an input."""
+    present = [path for path in inputs if path.exists()]
+    for path in paths:
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder. Name a file to write.")
+        if path.exists() and any(path.samefile(given) for given in present):
+            raise ValueError(
+                f"{path} is an input and will not be overwritten. Choose another name."
+            )
+        nearest = next(folder for folder in path.absolute().parents if folder.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise ValueError(f"{path} cannot be written: {nearest} is not a writable folder.")
+
+
+def write_whole(contents: Mapping[Path, bytes], inputs: Iterable[Path] = ()) -> None:
+    """Write every file beside its place, and only then move them all in."""
+    check_outputs(contents, inputs)
+    drafts = {path: path.with_name(f".{uuid.uuid4().hex}.part") for path in contents}
+    try:
+        for path, content in contents.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            drafts[path].write_bytes(content)
+        replaced = [str(path) for path in contents if path.exists()]
+        for path, draft in drafts.items():
+            draft.replace(path)
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
+    if replaced:
+        tell(f"Replaced the earlier {', '.join(replaced)}.")
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """A table in which a spreadsheet finds no formula: risky text gets a leading apostrophe."""
+
+    def as_text(cell: Any) -> Any:
+        return (
+            f"'{cell}"
+            if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+            else cell
+        )
+
+    table = table.reset_index(drop=not any(table.index.names))
+    words = {
+        name: column.astype(object).map(as_text)
+        for name, column in table.items()
+        if column.dtype.kind not in "biuf"
+    }
+    text = table.assign(**words).rename(columns=as_text).to_csv(index=False, lineterminator="\n")
+    # Excel needs the byte-order mark to see UTF-8.
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")

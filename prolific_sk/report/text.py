@@ -1,0 +1,143 @@
+"""An analysis in words: its findings and its methods paragraph."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.exceptions import listing
+from prolific_sk.inference.wording import describe_null, p_text
+from prolific_sk.smoothing.grid import Grid
+
+if TYPE_CHECKING:
+    from prolific_sk.report.analysis import Analysis
+
+
+def findings(analysis: "Analysis") -> list[tuple[str, str]]:
+    """Questions and their answers."""
+    answers = [("Did the treatment change the curves?", analysis.test.conclusion())]
+    if analysis.model is None:
+        return answers
+    sizes, stretches = analysis.tables["effect_sizes"], analysis.tables["stretches"]
+    names = [contrast.treatment for contrast in analysis.model._surfaces.columns.terms.contrasts]
+    profile, grid = analysis.profile, analysis.model._grid
+    scale = "the curves' own units"
+    if profile is not None:
+        scale = "log(1 + count)" if profile.log else "counts"
+        scale = f"the running mean of {scale}" if profile.cumulative else scale
+    how_much = [
+        f"{_subject(name, names)} changed the curve by {row['estimate']:+.3g} on average "
+        f"(95% interval {row['lower']:+.3g} to {row['upper']:+.3g})."
+        for name, row in sizes.loc[names].iterrows()
+    ]
+    when = [
+        _when(_subject(name, names), stretches[stretches.index == name], grid) for name in names
+    ]
+    if profile is not None and profile.cumulative and len(stretches):
+        when.append(
+            "A running mean delays a change and carries it on, so it happened earlier in the day."
+        )
+    how_much.append(f"That is in {scale}, over the whole curve and period.")
+    return [*answers, ("By how much?", " ".join(how_much)), ("When?", " ".join(when))]
+
+
+def _subject(name: object, names: list[str]) -> str:
+    return "The treatment" if len(names) == 1 else str(name)
+
+
+def _when(subject: str, stretches: pd.DataFrame, grid: Grid) -> str:
+    if stretches.empty:
+        return f"{subject} cannot be tied to one time or day: its simultaneous band holds zero everywhere."
+    sentences = []
+    for sign, part in stretches.groupby("sign"):
+        peak = part.iloc[np.argmax(np.abs(part["peak"]))]
+        days = on_day = ""
+        if part["day"].notna().any():
+            first, last = part["day"].min(), part["day"].max()
+            days = (
+                f", on day {first:.3g}"
+                if first == last
+                else f", first on day {first:.3g} and last on day {last:.3g}"
+            )
+            on_day = f" on day {peak['day']:.3g}"
+        sentences.append(
+            f"{subject} clearly {'raised' if sign == 1 else 'lowered'} the curve at points between "
+            f"{grid.label(part['start'].min())} and {grid.label(part['end'].max())}{days}. The "
+            f"largest estimate is at {grid.label(peak['peak_position'])}{on_day} "
+            f"({peak['peak']:+.3g})."
+        )
+    return " ".join(sentences)
+
+
+def plain_summary(analysis: "Analysis") -> str:
+    """For a terminal."""
+    blocks = [f"{question}\n{_wrapped(answer)}" for question, answer in findings(analysis)]
+    if analysis.notes:
+        blocks.append(
+            "Notes on the data\n" + "\n".join(_wrapped(note, "  - ") for note in analysis.notes)
+        )
+    test = analysis.test
+    return "\n\n".join([*blocks, f"Global {p_text(test.global_p_value_)} (seed {test.seed_})"])
+
+
+def _wrapped(paragraph: str, opening: str = "  ") -> str:
+    return textwrap.fill(
+        paragraph, 88, initial_indent=opening, subsequent_indent=" " * len(opening)
+    )
+
+
+def methods(analysis: "Analysis") -> str:
+    """A paragraph for a paper's methods section."""
+    test, profile = analysis.test, analysis.profile
+    procedure, fpca, model = test._procedure, test.fpca_, test._model
+    assert not isinstance(fpca, str)
+    sentences = []
+    if analysis.accounting["values_filled"].any():
+        sentences.append(
+            "Gaps within curves were filled from a low-rank fit that used no treatment labels."
+        )
+    if profile is not None:
+        steps = ["transformed to log(1 + count)"] * profile.log
+        steps += ["averaged cumulatively from the start of the day"] * profile.cumulative
+        first, last = profile.get_feature_names_out()[[0, -1]]
+        sentences.append(f"Counts were {', '.join([*steps, f'analysed from {first} to {last}'])}.")
+    n_extra = len(test.direction_names_) - fpca.n_components_
+    sentences.append(
+        f"Curves were projected on the {fpca.n_components_} leading eigenfunctions of their "
+        f"smoothed marginal covariance ({fpca.explained_variance_ratio_.sum():.0%} of its "
+        f"variance), estimated {'without' if fpca.blind else 'with'} the treatment labels"
+        + (f", and on {n_extra} cosines orthogonal to them." if n_extra else ".")
+    )
+    adjusted = list(dict.fromkeys(str(item.source) for item in procedure.layout.adjustments))
+    sentences.append(
+        f"Each projection was analysed with a penalised-spline mixed model with {model.covariance} "
+        "within-subject covariance"
+        + (f", adjusted for {', '.join(adjusted)}." if adjusted else ".")
+    )
+    if any(contrast.carryover for contrast in procedure.contrasts):
+        sentences.append(
+            f"Carryover was tested first, at level {procedure.alpha_carryover:g} divided among the "
+            "directions, and kept in the model for the test of treatment where it was significant."
+        )
+    combined = "combined by Bonferroni's rule"
+    if procedure.null == "randomization":
+        scanned = "" if np.isnan(test.scan_p_value_) else " and a multiscale scan of the curve"
+        combined = f"with the directions{scanned} combined by the sum of reciprocal p-values"
+    sentences.append(
+        f"P-values come from {describe_null(procedure)} (after Koner, Staicu and Maity), "
+        f"{combined}."
+    )
+    if len(procedure.contrasts) > 1:
+        sentences.append(
+            f"Each arm was compared with {listing(procedure.trial.arms[:1])}, with Holm's "
+            "adjustment."
+        )
+    if analysis.model is not None:
+        sentences.append(
+            "Effects were estimated with tensor-product P-splines; intervals and simultaneous "
+            "bands use the jackknife over subjects and are not adjusted for the number of terms."
+        )
+    return " ".join(
+        [*sentences, f"The software was prolific_sk {analysis.versions()['prolific_sk']}."]
+    )

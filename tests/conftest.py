@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+from prolific_sk import make_crossover
+
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=20,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def trial():
+    """A small simulated trial with an effect."""
+    return make_crossover(12, 0.05, 1.0, random_state=1, n_days=5, n_points=25)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    if not os.environ.get("PROLIFIC_DATA"):
+        pytest.skip("PROLIFIC_DATA does not name the folder of public data; see docs/data.md")
+    return Path(os.environ["PROLIFIC_DATA"])

@@ -1,0 +1,51 @@
+"""Values from R. Remake them with ``python -m tests.reference`` (needs nlme and mgcv)."""
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk import SmoothMixedModel
+from prolific_sk.design.trial import check_design
+from prolific_sk.mixed.fitting import prepare_responses
+
+
+def _design(n_subjects, n_days, rng):
+    subject, period, _ = np.indices((n_subjects, 4, n_days)).reshape(3, -1)
+    design = pd.DataFrame({"subject": subject, "period": period, "day": rng.random(len(subject))})
+    design["treatment"] = (period == 2 * (subject % 2)).astype(int)
+    design["carryover"] = (period == 2 * (subject % 2) + 1).astype(int)
+    return design.sort_values(["subject", "period", "day"], ignore_index=True)
+
+
+def mixed_case():
+    """Every term is curved, so that no ratio is at zero. RandomState's stream never changes."""
+    rng = np.random.RandomState(0)
+    design = _design(14, 6, rng)
+    day = design["day"]
+    response = np.sin(6 * day) + design["treatment"] * 1.5 * np.cos(7 * day)
+    response += design["carryover"] * 2 * np.exp(-30 * (day - 0.5) ** 2)
+    return design, (
+        response + rng.normal(size=14)[design["subject"]] + rng.normal(0, 0.4, len(day))
+    ).to_numpy()
+
+
+def whitened_case(covariance):
+    """The fitted model, and the whitened data in the units in which it reports."""
+    design, response = mixed_case()
+    model = SmoothMixedModel(n_knots=8, covariance=covariance, period_effects=False)
+    layout, trial = model.fit(design, response)._fit.layout, check_design(design)
+    [prepared] = prepare_responses(trial, layout, response[:, None], covariance)
+    whitened = prepared.whiten(trial, np.column_stack([layout.build(trial).matrix, response]))
+    return model, whitened[:, :-1] * np.sqrt(prepared.covariance.nugget)
+
+
+def surface_case():
+    rng = np.random.RandomState(1)
+    design = _design(12, 6, rng)
+    design["day"] = np.tile(np.linspace(0, 1, 6), 48)
+    position, day = np.linspace(0, 1, 40), design[["day"]].to_numpy()
+    curves = np.sin(5 * position) * (1 + day**2) + rng.normal(0, 0.3, (len(design), 40))
+    curves += (
+        design[["treatment"]].to_numpy() * np.exp(-12 * (position - 0.6) ** 2) * np.sin(3 * day)
+    )
+    curves += design[["carryover"]].to_numpy() * 0.5 * np.cos(4 * position) * np.exp(-2 * day)
+    return curves, design

@@ -1,0 +1,17 @@
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from tests.reference import surface_case, whitened_case
+
+here = Path(__file__).parent
+with tempfile.TemporaryDirectory() as folder:
+    for covariance in ("independent", "smooth", "nested"):
+        np.savetxt(Path(folder, f"{covariance}.txt"), whitened_case(covariance)[1])
+    curves, design = surface_case()
+    np.savetxt(Path(folder, "curves.txt"), curves)
+    design.to_csv(Path(folder, "design.csv"), index=False)
+    for name in ("nlme", "mgcv"):
+        subprocess.run(["Rscript", here / f"{name}.R", folder, here / f"{name}.csv"], check=True)

@@ -1,0 +1,60 @@
+"""The studies run, resume, and give the same results on a cluster."""
+
+import os
+import runpy
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytest
+from joblib import parallel_config
+
+from benchmarks.study import Study
+from prolific_sk import PROLIFICTest, make_crossover
+
+REAL = ["step_counts", "bands", "search", "missing"]
+SIMULATED = ["paper_size", "paper_power", "departures", "designs", "planning", "speed"]
+
+
+@pytest.mark.parametrize("name", SIMULATED + REAL)
+def test_quick_mode(name, request, monkeypatch, capsys):
+    if name in REAL:
+        request.getfixturevalue("public_data")
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--jobs", "1"])
+    runpy.run_module(f"benchmarks.{name}", run_name="__main__")
+    assert "| --- |" in capsys.readouterr().out
+
+
+def trial(rng, crash_marker=None):
+    if crash_marker and rng.spawn(1)[0].random() < 0.2 and not Path(crash_marker).exists():
+        Path(crash_marker).touch()
+        os._exit(1)
+    data = make_crossover(10, random_state=rng, n_days=2, n_points=8)
+    test = PROLIFICTest(n_resamples=99, random_state=rng).fit(*data)
+    return {"p_value": test.global_p_value_, "statistic": test.summary()["statistic"].sum()}
+
+
+def test_a_study_resumes_where_it_stopped(tmp_path):
+    Study("study", tmp_path).run("cell", trial, 4)
+    calls = []
+    resumed = Study("study", tmp_path).run("cell", lambda rng: calls.append(1) or trial(rng), 7)
+    assert len(calls) == 3 and resumed.equals(Study("study", None).run("cell", trial, 7))
+
+
+def test_a_cluster_gives_the_serial_result_also_when_a_worker_dies(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    serial, marker = Study("study", None).run("cell", trial, 30), tmp_path / "crashed"
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster),
+        parallel_config(backend="dask"),
+    ):
+        for work in (trial, partial(trial, crash_marker=str(marker))):
+            assert Study("study", None, n_jobs=-1).run("cell", work, 30).equals(serial)
+    assert marker.exists()

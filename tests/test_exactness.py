@@ -1,0 +1,163 @@
+"""What makes the default exact: nothing but the last step knows the observed assignment."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from prolific_sk import AssumptionWarning, PROLIFICTest, make_crossover
+from prolific_sk.design.layouts import read_layout
+
+pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
+UNTIDY = {"period_drift": 0.5, "serial_correlation": 0.5, "scale_spread": 0.5, "n_points": 15}
+
+
+def assign(design, sequences, sequence):
+    """The same records, had the subjects been given these sequences."""
+    own = np.asarray(sequence)[design["subject"] - 1]
+    return design.assign(sequence=own, **read_layout(sequences).columns(own, design["period"] - 1))
+
+
+@pytest.mark.parametrize("sequences", [["A-B-", "B-A-"], ["AB", "BA"], ["AB", "BA", "AA", "BB"]])
+def test_a_redrawn_assignment_has_the_statistics_of_a_fresh_fit(sequences):
+    curves, design = make_crossover(16, 0.1, 1.0, 0, sequences=sequences, dropout=0.15, **UNTIDY)
+    design["age"] = np.sqrt(design["subject"])
+    procedure = PROLIFICTest().fit(curves, design)._procedure
+    assignments = procedure.randomizations[0].draw(5, np.random.default_rng(0))
+    statistics, scan = procedure.redrawn_statistics(0, assignments)
+    in_order = sorted(sequences, key=lambda letters: [letter == "A" for letter in letters])
+    for index, assignment in enumerate(assignments):
+        fresh = PROLIFICTest().fit(curves, assign(design, in_order, assignment))._procedure
+        own, own_scan = fresh.redrawn_statistics(0, fresh.randomizations[0].observed[None])
+        assert_allclose(own[..., 0], statistics[..., index], rtol=1e-8)
+        assert_allclose(own_scan[0], scan[index], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("sequences", "observed", "strata"),
+    [
+        (["A-B-", "B-A-"], [0, 0, 0, 1, 1, 1, 1], [0] * 7),
+        (["AB", "BA"], [0, 0, 1, 1, 0, 0, 1, 1], [0, 0, 0, 0, 1, 1, 1, 1]),
+        (["AB", "BA", "AA", "BB"], [0, 1, 2, 3], [0] * 4),
+    ],
+)
+def test_over_all_assignments_no_level_is_exceeded(sequences, observed, strata):
+    curves, design = make_crossover(
+        len(observed), random_state=0, sequences=sequences, n_days=4, **UNTIDY
+    )
+    design["stratum"] = np.array(strata)[design["subject"] - 1]
+    every = {
+        order
+        for order in itertools.permutations(observed)
+        if sorted(zip(strata, order)) == sorted(zip(strata, observed))
+    }
+    tests = [PROLIFICTest().fit(curves, assign(design, sequences, order)) for order in every]
+    assert f"all {len(every)} possible assignments" in tests[0].conclusion()
+    found = np.array([[t.global_p_value_, t.adjusted_p_values_.min(), *t.p_values_] for t in tests])
+    for p_values in found.T:
+        for alpha in np.unique(p_values):
+            assert np.mean(p_values <= alpha) <= alpha + 1e-12
+    assert len(np.unique(found[:, 0])) > len(every) / 3
+
+
+def test_an_inert_arm_is_exact_beside_one_that_works():
+    sequences = ["ABC", "BCA", "CAB", "CBA", "ACB", "BAC"]
+    curves, design = make_crossover(12, {"A": 1.0}, 1.0, 0, sequences=sequences, n_days=3, **UNTIDY)
+    test = PROLIFICTest(n_resamples=216).fit(curves, design)
+    randomization = test._procedure.randomizations[1]
+    assert test.exact_ and randomization.n_assignments == 6**3
+    assignments = randomization.draw(216, np.random.default_rng(0))[::50]
+    statistics, _ = test._procedure.redrawn_statistics(1, assignments)
+    for index, assignment in enumerate(assignments):
+        subject, period = design["subject"] - 1, design["period"] - 1
+        inert = randomization.treatment[subject, assignment[subject], period]
+        arm = np.where(design["treatment"] == "A", "A", np.where(inert, "C", "B"))
+        before = (
+            pd.Series(arm).groupby([subject, period]).first().groupby(level=0).shift(fill_value="B")
+        )
+        relabelled = design.assign(
+            treatment=pd.Categorical(arm, ["B", "A", "C"]),
+            carryover=before.loc[list(zip(subject, period))].to_numpy() != "B",
+        )
+        fresh = PROLIFICTest().fit(curves, relabelled)._procedure
+        own, _ = fresh.redrawn_statistics(1, fresh.randomizations[1].observed[None])
+        assert_allclose(own[..., 0], statistics[..., index], rtol=1e-7)
+
+
+def test_scan_scores_are_standardised_over_the_assignments():
+    curves, design = make_crossover(9, random_state=0, n_days=3, allocation=(1, 2), **UNTIDY)
+    procedure = PROLIFICTest().fit(curves, design)._procedure
+    [randomization], trial = procedure.randomizations, procedure.trial
+    scores, prior = procedure.scan.standard_scores(trial, np.ones((len(curves), 1)), randomization)
+    sums = scores[np.arange(9), randomization.draw(100, np.random.default_rng(0))].sum(axis=1)
+    assert_allclose(sums.mean(axis=0), 0, atol=1e-9)
+    assert_allclose(sums.var(axis=0), 1)
+    assert prior.sum() == pytest.approx(1)
+
+
+def test_the_scan_finds_a_brief_effect_where_subjects_are_quiet():
+    rng = np.random.default_rng(0)
+    _, design = make_crossover(20, n_days=4, random_state=0)
+    curves = rng.normal(size=(len(design), 200)) * np.where(np.arange(200) < 20, 0.05, 1)
+    curves[design["treatment"] == 1, 5:12] += 0.03
+    assert PROLIFICTest(n_resamples=999, random_state=0).fit(curves, design).scan_p_value_ <= 0.002
+    assert np.isnan(PROLIFICTest(n_extra=0, n_resamples=99).fit(curves, design).scan_p_value_)
+
+
+def results(make, curves, design, **params):
+    test = make(n_resamples=199, random_state=5, **params).fit(curves, design)
+    return np.hstack(
+        [test.global_p_value_, test.p_values_, test.adjusted_p_values_, test.carryover_p_values_]
+    )
+
+
+@pytest.mark.parametrize("make", [PROLIFICTest, PROLIFICTest.as_published])
+@given(
+    seed=st.integers(0, 1000),
+    unit=st.sampled_from([1e-8, -3.0, 1e7]),
+    origin=st.floats(-1e4, 1e4),
+    day_unit=st.floats(0.01, 1e4),
+    day_origin=st.floats(-100, 100),
+)
+def test_row_order_units_and_origins_do_not_matter(make, seed, unit, origin, day_unit, day_origin):
+    curves, design = make_crossover(12, 0.01, 1.0, seed, n_points=15, n_days=[None, 5][seed % 2])
+    order = np.random.default_rng(seed).permutation(len(design))
+    changed = design.assign(
+        day=design["day"] * day_unit + day_origin, subject="s" + design["subject"].astype(str)
+    )
+    found = results(make, (curves[order] + origin) * unit, changed.iloc[order])
+    assert_array_equal(found, results(make, curves, design))
+
+
+@pytest.mark.parametrize("make", [PROLIFICTest, PROLIFICTest.as_published])
+def test_workers_do_not_matter(make, trial, monkeypatch):
+    monkeypatch.setattr("prolific_sk.inference.procedure._BRIEF", 0)
+    assert_array_equal(results(make, *trial, n_jobs=2), results(make, *trial, n_jobs=1))
+
+
+def test_an_unseeded_result_can_be_repeated(trial):
+    test = PROLIFICTest(n_resamples=199).fit(*trial)
+    assert_array_equal(
+        PROLIFICTest(n_resamples=199, random_state=test.seed_).fit(*trial).p_values_, test.p_values_
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "n_resamples", "remedy"),
+    [
+        ({"n_subjects": 4}, 9999, "only 6 possible"),
+        (
+            {"n_subjects": 6, "sequences": ["AB", "BA"], "n_days": 1},
+            9999,
+            "smallest possible is 0.1",
+        ),
+        ({"n_subjects": 12}, 9, "Raise n_resamples"),
+    ],
+)
+def test_an_unreachable_alpha_is_announced(options, n_resamples, remedy):
+    with pytest.warns(AssumptionWarning, match=remedy):
+        PROLIFICTest(n_resamples=n_resamples).fit(*make_crossover(random_state=0, **options))

@@ -1,0 +1,116 @@
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.pipeline import make_pipeline
+
+from prolific_sk import (
+    ActivityProfile,
+    AssumptionWarning,
+    PROLIFICTest,
+    detectable_effect,
+    estimate_power,
+    make_crossover,
+    make_power_scorer,
+    required_subjects,
+)
+from prolific_sk.planning.power import plan_study
+from prolific_sk.planning.targets import _find_crossing
+
+SIMULATE = partial(make_crossover, sequences=["AB", "BA"], n_days=1, n_points=1)
+ONE_NUMBER = PROLIFICTest("passthrough", n_resamples=399)
+
+
+def t_test_power(effect, n_subjects):
+    # At position 0 a curve's daily variance is 2 * 0.1 + 0.25.
+    shift = effect / np.sqrt(2 * 0.45 / n_subjects)
+    return stats.nct.sf(stats.t.ppf(0.975, n_subjects - 2), n_subjects - 2, shift)
+
+
+def test_one_number_per_period_has_the_power_of_the_t_test():
+    table = estimate_power(ONE_NUMBER, SIMULATE, None, 0.4, 30, n_trials=200, random_state=0)
+    assert abs(table["power"][0] - t_test_power(0.4, 30)) < 3 * table["standard_error"][0]
+
+
+def test_copies_of_a_subject_are_not_new_information():
+    pilot = SIMULATE(6, random_state=0)
+    with pytest.warns(AssumptionWarning, match="pilot of 6 subjects"):
+        table = estimate_power(ONE_NUMBER, *pilot, 0.0, 60, n_trials=200, random_state=0)
+    assert table["power"][0] < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 200)
+
+
+def test_workers_and_real_labels_do_not_matter(trial):
+    curves, design = trial
+    run = partial(
+        estimate_power, PROLIFICTest(), effect=0.06, n_subjects=[10, 14], n_trials=6, random_state=0
+    )
+    assert run(curves, design).equals(run(curves, design.assign(treatment="?"), n_jobs=2))
+    scorer = make_power_scorer(0.06, 12, n_trials=4)
+    assert scorer(PROLIFICTest(), curves, design) == scorer(
+        PROLIFICTest(), curves, design[["subject", "period", "day"]]
+    )
+
+
+def test_a_record_is_cut_into_the_planned_periods():
+    design = pd.DataFrame(
+        [(s, d) for s in range(12) for d in range(1, 15) if d != 2], columns=["subject", "day"]
+    )
+    curves = pd.DataFrame({"06:00": design["day"], "18:00": design["day"]})
+    options = {
+        "sequences": ["AB", "BA"],
+        "days_per_period": 3,
+        "dropout": 0.5,
+        "carryover_effect": 0.5,
+    }
+    study = plan_study(PROLIFICTest(), curves, design, lambda hour, day: hour * day, **options)
+    drawn, planned = study.scenario.draw(30, 1.0, np.random.default_rng(0))
+    expected = planned["day"] + 3 * planned["period"] + 18 * planned["day"] * planned["treatment"]
+    assert_allclose(drawn["18:00"], expected + 0.5 * planned["carryover"])
+    assert set(planned.groupby("subject").size()) == {2, 5}
+    with pytest.raises(ValueError, match="Repeating days would overstate power"):
+        plan_study(PROLIFICTest(), curves, design, 1.0, days_per_period=5)
+
+
+def test_an_effect_on_log_counts(trial):
+    pipeline = make_pipeline(ActivityProfile(), PROLIFICTest())
+    study = plan_study(pipeline, np.full((240, 24), 9), trial[1], np.log(2), effect_scale="log")
+    counts, design = study.scenario.draw(12, 1.0, np.random.default_rng(0))
+    assert_allclose(counts[:, 0], 9 + 10 * design["treatment"])
+
+
+def test_the_interval_for_a_crossing_holds_the_true_one():
+    rng, true = (
+        np.random.default_rng(0),
+        next(n for n in range(6, 200) if t_test_power(0.4, n) >= 0.8),
+    )
+    found = [
+        _find_crossing(
+            lambda n, trials: rng.binomial(len(trials), t_test_power(0.4, n)),
+            "n",
+            24,
+            (6, 500),
+            0.8,
+            200,
+        )
+        for _ in range(12)
+    ]
+    assert np.mean([item.estimate for item in found]) == pytest.approx(true, rel=0.05)
+    assert sum(item.lower <= true <= item.upper + 1 for item in found) >= 10
+
+
+def test_required_subjects_and_detectable_effect_agree_with_the_t_test():
+    options = {"n_trials": 50, "random_state": 0}
+    size = required_subjects(ONE_NUMBER, SIMULATE, None, 0.5, **options)
+    effect = detectable_effect(ONE_NUMBER, SIMULATE, None, 1.0, 30, **options)
+    assert (
+        abs(t_test_power(0.5, size.estimate) - 0.8)
+        < 0.1
+        > abs(t_test_power(effect.estimate, 30) - 0.8)
+    )
+    with pytest.raises(ValueError, match="Power is only"):
+        required_subjects(
+            ONE_NUMBER, SIMULATE, None, 0.01, max_subjects=30, n_trials=10, random_state=0
+        )

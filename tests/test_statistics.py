@@ -1,0 +1,173 @@
+"""Each null's statistics against the dense formulas."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from prolific_sk import AdaptedZCTest, PROLIFICTest, SmoothMixedModel, make_crossover
+from prolific_sk.inference import stacks, stages
+from prolific_sk.inference.decision import decide_by_ranks, holm, share_as_large
+from prolific_sk.inference.spectral import draw_squares, simulate_null, stage_statistics
+from tests import dense
+from tests.reference import mixed_case, whitened_case
+
+
+@pytest.mark.parametrize("covariance", ["independent", "smooth", "nested"])
+def test_published_statistics_and_eigenvalues(covariance):
+    model, whitened = whitened_case(covariance)
+    response, fixed, random = (
+        whitened[:, -1],
+        np.hsplit(whitened[:, :6], 3),
+        np.hsplit(whitened[:, 6:-1], 3),
+    )
+    fit, ratios = model._fit, list(model.variance_ratios_)
+    nugget = fit.covariance.nugget
+    simple = np.array(list(fit.problem.without("carryover").solve()[0].values())) / nugget
+    for change in np.vstack([np.eye(2), -np.eye(2)]):
+        moved = dense.deviance(response, fixed[:2], random[:2], simple * (1 + 0.01 * change))
+        assert dense.deviance(response, fixed[:2], random[:2], simple) < moved
+    expected = [
+        dense.statistic(response, fixed, random, ratios, 2),
+        dense.statistic(response, fixed, random, ratios, 1),
+        dense.statistic(response, fixed[:2], random[:2], simple, 1),
+    ]
+    squares, [contrast] = draw_squares(8, 5, np.random.default_rng(0)), fit.layout.terms.contrasts
+    found = [stage_statistics(fit, contrast, stage, squares, [0])[0] for stage in range(3)]
+    assert_allclose(found, expected, rtol=1e-6)
+    maker = dense.residual_maker(
+        np.hstack(fixed), dense.marginal(random[:2], ratios, len(response))
+    )
+    eigenvalues = np.linalg.eigvalsh(random[2].T @ maker @ random[2])[::-1]
+    assert_allclose(
+        fit.problem.spectrum("carryover", fit.ratios).eigenvalues * nugget, eigenvalues, rtol=1e-6
+    )
+
+
+def test_default_statistics():
+    design, values = mixed_case()
+    test = PROLIFICTest("passthrough", SmoothMixedModel(8)).fit(values[:, None], design)
+    procedure = test._procedure
+    found = procedure.redrawn_statistics(0, procedure.randomizations[0].observed[None])[0][0, :, 0]
+
+    [prepared] = procedure._responses({})
+    covariance = dense.nested_covariance(design, prepared.covariance.weights)
+    squares = (dense.inverse_root(covariance) @ prepared.residual) ** 2
+    scales = (np.bincount(design["subject"], squares) + 6) / (24 + 6)
+    whitener = dense.inverse_root(covariance * scales[design["subject"]])
+    (line, *_), (hinges, *_) = dense.spline_terms(design, 8)
+    left, sizes, _ = np.linalg.svd(
+        hinges - line @ np.linalg.lstsq(line, hinges, rcond=None)[0], False
+    )
+    leading, periods = left * sizes, np.eye(4)[design["period"], 1:]
+    on = [design[[name]].to_numpy() for name in ("treatment", "carryover")]
+    fixed = [whitener @ block for block in (np.hstack([line, periods]), line * on[0], line * on[1])]
+    random = [
+        whitener @ block
+        for block in (leading[:, :6], leading[:, :4] * on[0], leading[:, :4] * on[1])
+    ]
+    response = whitener @ values
+
+    def best(grid, place, ratios):
+        tried = [[*ratios[:place], value, *ratios[place + 1 :]] for value in grid]
+        return min(
+            tried, key=lambda r: dense.deviance(response, fixed[: len(r)], random[: len(r)], r)
+        )
+
+    mean = best(np.geomspace(1e-2, 1e3, 30), 0, [0])
+    for reach in (1.5, 1.05, 1.005):
+        mean = best(mean[0] * np.geomspace(1 / reach, reach, 21), 0, mean)
+    grid = stages._RATIOS / (np.sum((whitener @ leading[:, 0]) ** 2) / 4)
+    simple = best(grid, 1, [*mean, 0])
+    full = best(grid, 1, best(grid, 2, [*simple, 0]))
+    expected = [dense.statistic(response, fixed, random, full, tested) for tested in (2, 1)]
+    expected.append(dense.statistic(response, fixed[:2], random[:2], simple, 1))
+    assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_stacked_profile_is_the_dense_one():
+    matrices = np.random.default_rng(0).normal(size=(7, 30, 5)) * [30, 5, 1, 0.2, 1]
+    matrices[0, :, 1] = matrices[0, :, 0]
+    grams = matrices.transpose(0, 2, 1) @ matrices
+    profile = stacks.profile(grams[:, *stacks.triangle(5)].T, 1e-9, 1e-9)
+    for ratio in (0.0, 0.3, 1e3):
+        inverse = np.linalg.inv(
+            np.eye(30) + ratio * matrices[..., :4] @ matrices[..., :4].transpose(0, 2, 1)
+        )
+        expected = np.einsum("bi,bij,bj->b", matrices[..., 4], inverse, matrices[..., 4])
+        assert_allclose(profile.rss(np.full(7, ratio)), expected, rtol=1e-6)
+
+
+def test_spectral_null_is_the_distribution_of_the_statistic():
+    rng = np.random.default_rng(0)
+    _, design = make_crossover(4, n_days=4, n_points=1, random_state=0)
+    design["day"] = rng.random(len(design))
+    (mean, treatment, _), (_, hinges, _) = dense.spline_terms(design, 5)
+    fixed, responses = np.hstack([mean, treatment]), rng.normal(size=(64, 20_000))
+
+    def rss(columns, ratio):
+        maker = dense.residual_maker(columns, dense.marginal([hinges], [ratio], 64))
+        return np.sum(responses * (maker @ responses), axis=0)
+
+    eigenvalues = np.linalg.eigvalsh(hinges.T @ dense.residual_maker(fixed, np.eye(64)) @ hinges)[
+        ::-1
+    ]
+    ratios = np.append(0, np.geomspace(1e-2, 1e6, 80))
+    sums = np.array([rss(fixed, ratio) for ratio in ratios])
+    deviances = 60 * np.log(sums) + np.log1p(np.outer(ratios, eigenvalues)).sum(axis=1)[:, None]
+    full = sums[deviances.argmin(axis=0), np.arange(20_000)]
+    null = simulate_null(eigenvalues, 2, 60, 64, draw_squares(5, 20_000, rng), rng)
+    assert stats.ks_2samp(null, 64 * (rss(mean, 0) - full) / full).pvalue > 0.001
+
+
+def test_squares_are_independent_chi_squares():
+    squares = draw_squares(5, 50_000, np.random.default_rng(0))
+    assert stats.kstest(squares.ravel(), stats.chi2(1).cdf).pvalue > 0.001
+    assert_allclose(np.corrcoef(squares.T), np.eye(5), atol=0.02)
+
+
+def test_squared_norm_is_that_of_the_fitted_effect():
+    design, response = mixed_case()
+    model = SmoothMixedModel(8, covariance="smooth")
+    summary = (
+        AdaptedZCTest("passthrough", model, n_resamples=99).fit(response[:, None], design).summary()
+    )
+    model.fit(design, response)
+    for column, term in [("statistic", "treatment"), ("carryover_statistic", "carryover")]:
+        # The test cuts the spline to four components and takes its ratios from a grid.
+        expected = np.mean(model.effect(term, design["day"])["estimate"] ** 2)
+        assert summary[column].item() == pytest.approx(expected, rel=0.1)
+    assert summary["p_value"].item() == 0.01
+
+
+def test_ranks_and_step_down_follow_their_definitions():
+    statistics = np.random.default_rng(3).integers(0, 25, (3, 3, 60)).astype(float)
+    statistics[:, :, 0] += [[20], [8], [0]]
+    result = decide_by_ranks(statistics, 0.3)
+
+    def rank(values):
+        return np.array([np.mean(values >= value - 1e-9) for value in values])
+
+    p = np.apply_along_axis(rank, -1, statistics)
+    chosen = np.where(p[:, 0] <= 0.3 / 3, p[:, 1], p[:, 2])
+    ranked = np.apply_along_axis(rank, -1, -chosen)
+    assert result.global_p_value == rank(np.sum(1 / chosen, axis=0))[0]
+    assert_allclose(result.p_values, ranked[:, 0])
+    order, floor = np.argsort(ranked[:, 0]), 0
+    for step, direction in enumerate(order):
+        floor = max(floor, np.mean(ranked[order[step:]].min(axis=0) <= ranked[direction, 0]))
+        assert result.adjusted_p_values[direction] == floor
+
+
+def test_ties_count_against_rejection():
+    assert_allclose(share_as_large(np.array([3 + 1e-13, 3.0, 1.0, 0.0])), [0.5, 0.5, 0.75, 1])
+
+
+def test_holm():
+    assert_allclose(holm(np.array([0.03, 0.01, 0.02, 0.6])), [0.06, 0.04, 0.06, 0.6])
+
+
+def test_published_rule_is_bonferroni(trial):
+    test = PROLIFICTest.as_published(0.9, random_state=0).fit(*trial)
+    assert test.global_p_value_ == min(1, 2 * test.p_values_.min())
+    assert list(test.summary()["stage"] == "2a") == list(test.carryover_p_values_ <= 0.1 / 2)
