@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from prolific_sk import make_crossover
+from prolific_sk.parallel import one_blas_thread
 
 matplotlib.use("agg")
 settings.register_profile(
@@ -16,6 +17,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def small_matrices():
+    with one_blas_thread():
+        yield
 
 
 @pytest.fixture

@@ -23,9 +23,8 @@ NAMES = {1: "<b>x</b>", 2: "=1+1"}
 def table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     curves, design = make_crossover(12, 0.1, random_state=0, n_days=3, n_points=24)
-    curves[design["subject"].isin(NAMES) & (design["treatment"] == 1)] += 3 * np.sin(
-        np.arange(24) / 4
-    )
+    outlying = design["subject"].map({1: 5, 2: -5}).fillna(0) * design["treatment"]
+    curves += np.outer(outlying, np.sin(np.arange(24) / 4))
     design["subject"] = [NAMES.get(subject, str(subject)) for subject in design["subject"]]
     design.join(pd.DataFrame(curves)).to_csv("trial.csv", index=False)
     return curves, design
@@ -73,7 +72,8 @@ def test_a_failed_write_leaves_the_old_files(tmp_path):
 
 
 def test_power(table, capsys):
-    arguments = "power trial.csv --effect 3 --effect-window 5 9 --subjects 4 12 --trials 3 --json --tables . --plot p.png"
+    arguments = "power trial.csv --effect 3 --effect-window 5 9 --subjects 4 12 --trials 3"
+    arguments += " --json --tables . --plot p.png"
     assert main(arguments.split()) == 0
     assert [row["power"] for row in json.loads(capsys.readouterr().out)["power"]] == [0, 1]
     assert (

@@ -18,7 +18,8 @@ from prolific_sk.datasets.activity import make_activity_trial
 from prolific_sk.datasets.crossover import make_crossover
 from prolific_sk.exceptions import tell
 from prolific_sk.inference.prolific import PROLIFICTest
-from prolific_sk.io.reading import TrialData, list_files, read_curves, read_trial
+from prolific_sk.io.reading import TrialData, read_curves, read_trial
+from prolific_sk.io.sources import list_files
 from prolific_sk.io.writing import check_outputs, csv_bytes, write_whole
 from prolific_sk.parameters import draw_seed
 from prolific_sk.planning.power import estimate_power

@@ -66,11 +66,16 @@ class Scan:
         scores, prior = self.standard_scores(trial, nuisance, randomization)
         base = scores[:, 0].sum(axis=0)
         changes = (scores[:, 1:] - scores[:, :1]).reshape(-1, len(base))
+        overlaps = _overlaps(trial, nuisance, randomization) if randomization.swaps else None
         found = []
         for start in range(0, len(assignments), _CHUNK):
-            evidence = randomization.indicators(assignments[start : start + _CHUNK]) @ changes
+            chosen = randomization.indicators(assignments[start : start + _CHUNK])
+            evidence = chosen @ changes
             evidence += base
             evidence *= _SHARPNESS * evidence
+            if overlaps is not None:
+                left = 1 - np.sum(((2 * chosen - 1) @ overlaps) ** 2, axis=-1).T
+                evidence /= np.repeat(np.maximum(left, 1e-3), len(base) // len(overlaps), axis=1)
             peak = evidence.max(axis=1, keepdims=True)
             evidence -= peak
             found.append(peak[:, 0] + np.log(np.exp(evidence, out=evidence) @ prior))
@@ -85,15 +90,12 @@ class Scan:
         residuals /= max(residuals.max(), -residuals.min())
         residuals = pilot_residuals(trial, nuisance, residuals)
         levels = trial.subject_sums(residuals) / trial.sizes[:, None] @ dictionary
-        courses, shares = [np.ones(trial.n_curves)], [1.0]
-        if trial.varies_with_day:
-            courses.append((trial.axis() - trial.axis().mean()) / np.ptp(trial.axis()))
-            shares = [1 - _TREND_SHARE, _TREND_SHARE]
-        course = np.column_stack(courses)
+        course = _courses(trial)
+        shares = [1 - _TREND_SHARE, _TREND_SHARE] if trial.varies_with_day else [1.0]
 
         n_options, n_features = randomization.treatment.shape[1], dictionary.shape[1]
         squares = np.empty(levels.shape)
-        contrasts = np.empty((trial.n_subjects, n_options * len(courses), n_features))
+        contrasts = np.empty((trial.n_subjects, n_options * len(shares), n_features))
         exposures = np.empty((*contrasts.shape[:2], 1))
         for rows in trial.batches:
             subjects = trial.subject[rows[:, 0]]
@@ -116,3 +118,27 @@ class Scan:
         )
         scores = (scores * varies * np.sqrt(pooled)).reshape(trial.n_subjects, n_options, -1)
         return randomization.standardise(scores), np.repeat(shares, n_features) / n_features
+
+
+def _courses(trial: Trial) -> np.ndarray:
+    """Curves by the ways in which an effect may run over the days: steady, and a trend."""
+    if not trial.varies_with_day:
+        return np.ones((trial.n_curves, 1))
+    day = trial.axis()
+    return np.column_stack([np.ones(trial.n_curves), (day - day.mean()) / np.ptp(day)])
+
+
+def _overlaps(trial: Trial, nuisance: np.ndarray, randomization: Randomization) -> np.ndarray:
+    """Courses by subjects by nuisance directions: how each subject's exchange lies in those.
+
+    Exchanges within subjects unbalance the periods, so the nuisance fit takes some of their
+    variance but none of the balanced observed assignment's. Unless that is allowed for, the
+    observed one looks extreme too often.
+    """
+    centred = nuisance - trial.subject_means(nuisance)
+    left, sizes, _ = np.linalg.svd(centred, full_matrices=False)
+    basis = left[:, sizes > 1e-8 * np.linalg.norm(nuisance)]
+    active = randomization.treatment[trial.subject, :, trial.period].astype(float)
+    changes = np.diff(active, axis=1) * _courses(trial)
+    changes /= np.maximum(np.linalg.norm(changes, axis=0), 1e-300)
+    return np.array([trial.subject_sums(basis * change[:, None]) for change in changes.T])

@@ -1,33 +1,21 @@
 """From files to curves and a design."""
 
-import os
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from prolific_sk.design.columns import DESIGN_COLUMNS, plain_name
 from prolific_sk.exceptions import listing, recording, tell
 from prolific_sk.io import schedule
-from prolific_sk.io.devices import read_export
-from prolific_sk.io.fields import covariate_names, read_fields, to_design
-from prolific_sk.io.formats import open_binary, open_text
+from prolific_sk.io.fields import covariate_names, to_design
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording, cut_days
-from prolific_sk.io.regrid import common_grid
-from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.tables import CurveTable, TimedTable, read_table
-from prolific_sk.io.text import as_utf8, read_bytes
+from prolific_sk.io.sources import PathLike, Sources, list_files
 from prolific_sk.io.wear import screen_days
-from prolific_sk.smoothing.grid import Grid, clock_labels
 
-PathLike: TypeAlias = str | os.PathLike[str]
-
-_SUFFIXES = {".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".json", ".awd"}
 _USUAL_WEAR_HOURS = 10.0
 
 
@@ -123,17 +111,12 @@ def read_trial(
     with recording(notes):
         design_path = None if design is None else Path(design)
         paths = list_files(files, design_path)
-        plan, name = None, paths[0].name
-        if design_path is not None:
-            sheet = _open(design_path, chosen)
-            if not isinstance(sheet, Sheet):
-                raise ValueError(f"{design_path.name} is a device export, not a design.")
-            if sheet.find("start") or sheet.find("end"):
-                for role in ("subject", "period", "start", "end", "treatment"):
-                    sheet.require(role)
-            plan, name = read_fields(sheet), sheet.name
-        curves, fields, own_plan, timed = _read_curves(paths, chosen, plan)
-        plan = own_plan if plan is None else plan
+        sources = Sources(chosen)
+        plan = None if design_path is None else sources.read_design(design_path)
+        sources.read(paths, covariates=plan is None)
+        curves, fields = _curves(sources, plan)
+        plan = sources.own_schedule() if plan is None else plan
+        name, timed = (design_path or paths[0]).name, bool(sources.timed)
         if plan is None and timed:
             raise ValueError(
                 "Timed records need a schedule of subject, period, start, end and arm: give "
@@ -185,9 +168,10 @@ def read_curves(
     >>> curves.shape, float(curves.loc[0, "09:01"])
     ((1, 1440), 7.0)
     """
-    chosen = ReadOptions(**options)
-    curves, fields, _, _ = _read_curves(list_files(files), chosen, None, covariates=False)
-    return _screen(curves, fields, chosen, timed=False), fields
+    sources = Sources(ReadOptions(**options))
+    sources.read(list_files(files), covariates=False)
+    curves, fields = _curves(sources, None)
+    return _screen(curves, fields, sources.options, timed=False), fields
 
 
 def read_recordings(files: PathLike | Sequence[PathLike], **options: Any) -> list[Recording]:
@@ -214,123 +198,21 @@ def read_recordings(files: PathLike | Sequence[PathLike], **options: Any) -> lis
     >>> found.subject, str(found.start), found.epoch.seconds, float(found.counts.sum())
     ('cat1', '2009-10-01 17:00:00', 60, 42.0)
     """
-    tables, timed = _read_files(list_files(files), ReadOptions(**options), False)
-    if tables:
-        raise ValueError(f"{tables[0].name} holds curves, not timed counts. Use read_curves.")
-    return [item for table in timed for item in table.recordings]
-
-
-def list_files(files: PathLike | Sequence[PathLike], design: Path | None = None) -> list[Path]:
-    """The files given, and the data files in the folders given, each once."""
-    found: dict[Path, Path] = {}
-    for path in map(Path, [files] if isinstance(files, str | os.PathLike) else files):
-        inside = [path]
-        if path.is_dir():
-            visible = [
-                p
-                for p in sorted(path.rglob("*"))
-                if p.is_file() and not _hidden(p.relative_to(path))
-            ]
-            visible = [p for p in visible if design is None or p.resolve() != design.resolve()]
-            # A Fitbit account export has calories, distance and more beside the steps.
-            inside = [
-                p
-                for p in visible
-                if p.suffix.lower() in _SUFFIXES
-                and not re.fullmatch(r"(?!steps)[a-z_]+-\d{4}-\d\d-\d\d\.json", p.name)
-            ]
-            if len(inside) < len(visible):
-                tell(
-                    f"These files in {path.name} were not read: "
-                    f"{listing(p.name for p in visible if p not in inside)}."
-                )
-        found |= {p.resolve(): p for p in inside}
-    if not found:
-        raise ValueError(f"There is no data file in {files}.")
-    return list(found.values())
-
-
-def _hidden(path: Path) -> bool:
-    return any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
-
-
-def _open(path: Path, options: ReadOptions) -> Sheet | Recording:
-    content = read_bytes(path)
-    sheet = open_binary(content, path.name, options)
-    if sheet is not None:
-        return sheet
-    content = as_utf8(content, path.name, options.encoding)
-    return read_export(content, path, options) or open_text(content, path.name, options)
-
-
-def _read_files(
-    paths: Iterable[Path], options: ReadOptions, covariates: bool
-) -> tuple[list[CurveTable], list[TimedTable]]:
-    opened = (_open(path, options) for path in paths)
-    read = [
-        read_table(item, covariates) if isinstance(item, Sheet) else TimedTable([item])
-        for item in opened
-    ]
-    return [t for t in read if isinstance(t, CurveTable)], [
-        t for t in read if isinstance(t, TimedTable)
-    ]
-
-
-def _read_curves(
-    paths: list[Path], options: ReadOptions, plan: pd.DataFrame | None, covariates: bool = True
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None, bool]:
-    """The curves, their fields, a schedule if timed tables hold one, and whether they are timed."""
-    tables, timed = _read_files(paths, options, covariates and plan is None)
-    if tables and timed:
+    sources = Sources(ReadOptions(**options))
+    sources.read(list_files(files), covariates=False)
+    if sources.tables:
         raise ValueError(
-            f"{tables[0].name} holds curves, but {timed[0].recordings[0].source} timed counts. "
-            "Give one kind."
+            f"{sources.tables[0].name} holds curves, not timed counts. Use read_curves."
         )
-    if tables:
-        return *_stack(tables), None, False
-    recordings = [item for table in timed for item in table.recordings]
-    if plan is not None and "subject" in plan:
-        subjects = set(plan["subject"])
-        recordings = [schedule.name_recording(item, subjects) for item in recordings]
-    schedules = [table.schedule for table in timed if table.schedule is not None]
-    own = pd.concat(schedules, ignore_index=len(schedules) > 1) if schedules else None
-    return *cut_days(recordings, options), own, True
+    return sources.recordings
 
 
-def _stack(tables: list[CurveTable]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    first = tables[0]
-    names = {plain_name(name): name for name in first.fields}
-    for table in tables:
-        if table.grid.clock != first.grid.clock or set(map(plain_name, table.fields)) != set(names):
-            raise ValueError(
-                f"{first.name} and {table.name} do not have the same kinds of columns. Make them "
-                "alike."
-            )
-    fields = pd.concat(
-        [t.fields.rename(columns=lambda name: names[plain_name(name)]) for t in tables],
-        ignore_index=True,
-    )
-    if all(np.array_equal(table.grid.positions, first.grid.positions) for table in tables):
-        grid, values = first.grid, np.vstack([table.values for table in tables])
-    else:
-        positions, values = common_grid(
-            [(table.grid.positions, row) for table in tables for row in table.values]
-        )
-        grid = Grid(positions, first.grid.clock)
-    curves = pd.DataFrame(
-        values, columns=clock_labels(grid.positions) if grid.clock else grid.positions, copy=False
-    )
-    alike = (
-        fields.duplicated(keep=False).to_numpy()
-        if "subject" in fields and {"day", "date"} & set(fields)
-        else np.zeros(len(fields), bool)
-    )
-    if alike.any():
-        tell(
-            f"Subjects {listing(fields['subject'][alike].unique())} have several curves for one "
-            "day. All were kept; check for repeated rows."
-        )
-    return curves, fields
+def _curves(sources: Sources, plan: pd.DataFrame | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    if sources.tables:
+        return sources.stack()
+    subjects = set() if plan is None else set(plan.get("subject", ()))
+    named = [schedule.name_recording(item, subjects) for item in sources.recordings]
+    return cut_days(named, sources.options)
 
 
 def _screen(

@@ -117,15 +117,10 @@ class CorrelationDisplay:
         """Draw on ``ax``, or on a new figure."""
         self.ax_ = ax = style.one_panel(ax, (5.6, 4.5))
         self.figure_ = ax.figure
-        self.mesh_ = ax.pcolormesh(
-            self.positions,
-            self.positions,
-            self.correlation,
-            cmap=style.DIVERGING,
-            vmin=-1,
-            vmax=1,
-            rasterized=True,
-        )
+        signed = {"cmap": style.DIVERGING, "vmin": -1, "vmax": 1}
+        colors = signed if self.correlation.min() < 0 else {"cmap": "viridis", "vmax": 1}
+        corners = (self.positions, self.positions, self.correlation)
+        self.mesh_ = ax.pcolormesh(*corners, rasterized=True, **colors)
         ax.figure.colorbar(self.mesh_, ax=ax, label="Correlation")
         ax.set_aspect("equal")
         for axis in (ax.xaxis, ax.yaxis):

@@ -99,7 +99,8 @@ class SubjectCurvesDisplay(_CurvesDisplay):
                 panel.set_xlim(grid.positions[[0, -1]])
             row[0].set_ylabel(f"Subject {style.literal(label)}")
         if np.ptp(day):
-            self.figure_.colorbar(shades, ax=self.axes_, label="Day", shrink=0.8, pad=0.01)
+            bar = self.figure_.colorbar(shades, ax=self.axes_, label="Day", shrink=0.8, pad=0.01)
+            bar.locator.set_params(integer=bool(np.all(day % 1 == 0)))
         return self
 
 

@@ -17,7 +17,8 @@ from prolific_sk.curves.observations import count_curves
 from prolific_sk.exceptions import recording, tell
 from prolific_sk.inference.base import TwoStageTest
 from prolific_sk.inference.prolific import PROLIFICTest
-from prolific_sk.io.reading import PathLike, TrialData
+from prolific_sk.io.reading import TrialData
+from prolific_sk.io.sources import PathLike
 from prolific_sk.io.writing import csv_bytes, write_whole
 from prolific_sk.preprocessing import ActivityProfile
 from prolific_sk.report import page, text
@@ -93,27 +94,19 @@ class Analysis:
     def settings(self) -> dict[str, Any]:
         """All that is needed to repeat the analysis."""
         test = self.test
-        parts = {
+        parts: dict[str, Any] = {
             "fpca": test.fpca_,
             "model": test._model,
             "surfaces": self.model,
             "profile": self.profile,
         }
-        settings = (
-            {"test": type(test).__name__}
-            | test.get_params(deep=False)
-            | {"random_state": test.seed_}
-        )
-        settings = {
-            key: value
-            for key, value in settings.items()
-            if key not in ("n_jobs", "verbose", *parts)
-        }
+        settings = {"test": type(test).__name__, **test.get_params(deep=False)}
+        settings["random_state"] = test.seed_
+        for name in ("n_jobs", "verbose", "fpca", "model"):
+            del settings[name]
         for part, estimator in parts.items():
-            if hasattr(estimator, "get_params"):
-                settings |= {
-                    f"{part}__{key}": value for key, value in estimator.get_params().items()
-                }
+            own = {} if estimator is None else estimator.get_params()
+            settings |= {f"{part}__{key}": value for key, value in own.items()}
         return settings | {f"reading__{key}": value for key, value in self.data.options.items()}
 
     def versions(self) -> dict[str, str]:

@@ -48,7 +48,7 @@ def _subject(name: object, names: list[str]) -> str:
 
 def _when(subject: str, stretches: pd.DataFrame, grid: Grid) -> str:
     if stretches.empty:
-        return f"{subject} cannot be tied to one time or day: its simultaneous band holds zero everywhere."
+        return f"{subject} has no clear effect at any one point: its band holds zero everywhere."
     sentences = []
     for sign, part in stretches.groupby("sign"):
         peak = part.iloc[np.argmax(np.abs(part["peak"]))]

@@ -8,14 +8,14 @@ one_fit <- function(covariance) {
   data$Zmean <- whitened[, 7:14]
   data$Ztreatment <- whitened[, 15:22]
   data$Zcarryover <- whitened[, 23:30]
-  from <- function(start) {
-    block <- function(form) pdIdent(start * diag(8), form = form, data = data)
-    blocks <- pdBlocked(list(block(~ Zmean - 1), block(~ Ztreatment - 1), block(~ Zcarryover - 1)))
+  blocks <- pdBlocked(list(pdIdent(~ Zmean - 1), pdIdent(~ Ztreatment - 1), pdIdent(~ Zcarryover - 1)))
+  by <- function(optimiser, em_steps) {
     lme(y ~ X - 1, data, random = list(everyone = blocks), method = "REML",
-        control = lmeControl(niterEM = 2000, msMaxIter = 500, msTol = 1e-14))
+        control = lmeControl(opt = optimiser, niterEM = em_steps, msMaxIter = 500, msTol = 1e-14))
   }
-  # From a small start lme can stop at a lower peak, with a ratio of zero.
-  fits <- lapply(c(1, 1000), from)
+  # lme can stop at a far lower peak, with a ratio of zero: keep the best of its searches.
+  fits <- Map(by, c("nlminb", "nlminb", "optim"), c(0, 2000, 0))
+  print(sapply(fits, logLik))
   fit <- fits[[which.max(sapply(fits, logLik))]]
   ratios <- diag(as.matrix(fit$modelStruct$reStruct)$everyone)[c(1, 9, 17)]
   unname(c(ratios, fixef(fit), fit$sigma^2 * (nrow(data) - 6)))
