@@ -51,6 +51,7 @@ SAVED = {
     "UTF-16": TABLE.to_csv(index=False, sep="\t").encode("utf-16"),
     "UTF-16 without a mark": TEXT.encode("utf-16-be"),
     "Windows-1252": TEXT.replace("\n", "\r\n").encode("cp1252"),
+    "one stray byte": TEXT.encode().replace("ë".encode(), b"\xeb", 1),
     "old Mac": TEXT.replace("\n", "\r"),
     "gzip": gzip.compress(TEXT.encode()),
     "semicolons": TEXT.replace(",", ";").replace(".", ","),
@@ -66,7 +67,7 @@ SAVED = {
     ),
     "arm names": TABLE.drop(columns="carryover").assign(
         treatment=np.where(
-            TABLE["treatment"], "drug", np.where(TABLE.index % 2, "Placebo", "PLACEBO")
+            TABLE["treatment"], "drug", np.where(TABLE.index % 2, "Placebo", "PLACEBO.")
         )
     ),
     "row names": TABLE.to_csv(),

@@ -64,7 +64,9 @@ def _as_sheet(rows: Rows, header: Sequence[str], path: Path, options: ReadOption
         raise ValueError(f"{path.name} has a header but no epochs. Export it again.")
     cells = [(row + [""] * len(header))[: len(header)] for _, row in rows]
     frame = pd.DataFrame(cells, [line for line, _ in rows], list(header), dtype=object)
-    return Sheet(path.name, frame.loc[:, ~frame.columns.duplicated()], replace(options, columns={}))
+    return Sheet(
+        path.name, frame.loc[:, ~frame.columns.duplicated()], replace(options, columns={}), None
+    )
 
 
 def _channel(sheet: Sheet, usual: Sequence[str]) -> np.ndarray:
@@ -113,7 +115,7 @@ def _actigraph(rows: Rows, path: Path, options: ReadOptions) -> Recording:
             f"{path.name} holds raw acceleration, or no valid epoch. Export counts per epoch."
         )
     epoch, body = pd.Timedelta(seconds=round(3600 * hours)), rows[rules[0] + 1 :]
-    if body and re.match("[a-z]{2}", body[0][1][0], re.I):
+    if body and any(re.match("axis|activity|steps", cell, re.I) for cell in body[0][1]):
         sheet = _as_sheet(body[1:], body[0][1], path, options)
     else:
         # The mode's bits say which columns were recorded.
@@ -158,9 +160,9 @@ def _philips(rows: Rows, path: Path, options: ReadOptions, kind: str) -> Recordi
             f"{path.name} has no table of date, time and activity. Export the epoch-by-epoch data."
         )
     header, body = rows[headers[-1]][1], rows[headers[-1] + 1 :]
-    first = next(
-        (index for index, (_, row) in enumerate(body) if row[0]), len(body)
-    )  # after the units
+    # The units and codes under the headings hold no time of day.
+    timed = (index for index, (_, row) in enumerate(body) if any(":" in cell for cell in row))
+    first = next(timed, len(body))
     sheet = _as_sheet(body[first:], header, path, options)
     stamps = [next(filter(None, map(sheet.column, usual))) for usual in (_DATE, _TIME)]
     settings = [row for _, row in rows[: headers[-1]]]

@@ -1,5 +1,6 @@
 """A sheet's design columns: typed values under the design's names."""
 
+import unicodedata
 from collections.abc import Collection
 
 import numpy as np
@@ -85,13 +86,13 @@ def _complete_numbers(sheet: Sheet, column: str) -> np.ndarray:
 
 
 def _one_spelling(labels: pd.Series) -> pd.Series:
-    """Labels that differ only in case or inner spaces take the commonest spelling."""
-    spellings = {
-        " ".join(label.casefold().split()): label for label in labels.value_counts().index[::-1]
+    """Labels that differ only in case, width or a closing stop take the commonest spelling."""
+    by_rarity = labels.value_counts().index[::-1]
+    keys = {
+        label: unicodedata.normalize("NFKC", label).casefold().rstrip(".,;:") for label in by_rarity
     }
-    return labels.map(
-        {label: spellings[" ".join(label.casefold().split())] for label in set(labels)}
-    ).astype(object)
+    spellings = {key: label for label, key in keys.items()}
+    return labels.map({label: spellings[key] for label, key in keys.items()}).astype(object)
 
 
 def _indicator_or_labels(labels: pd.Series) -> pd.Series:

@@ -13,12 +13,12 @@ from prolific_sk.io.dates import parse_stamps
 from prolific_sk.io.numbers import decimal_evidence, parse_number
 from prolific_sk.io.options import HEADINGS, ReadOptions
 
+_INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
+
 
 def clean(cell: object) -> str:
-    """A cell's text without padding or invisible marks."""
-    return (
-        unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").replace("\ufeff", "").strip()
-    )
+    """A cell's text without padding, invisible marks or runs of spaces."""
+    return " ".join(unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).split())
 
 
 @dataclass(frozen=True)

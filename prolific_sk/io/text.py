@@ -21,6 +21,9 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
 _SAMPLE_LINES = 200
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -66,9 +69,11 @@ def as_utf8(content: bytes, name: str, encoding: str | None) -> bytes:
         except LookupError:
             raise ValueError(f"There is no encoding called {encoding!r}.") from None
         except UnicodeError as error:
-            if chosen is not None:
+            if chosen not in (None, "utf-8-sig"):
                 raise ValueError(f"{name} is not in {chosen} ({error}). Set --encoding.") from None
-            content = content.decode("cp1252", errors="replace").encode()
+            # Byte by byte, so that one pasted letter does not garble the rest of a UTF-8 file.
+            escaped = content.decode("utf-8-sig", errors="surrogateescape")
+            content = escaped.translate(_WINDOWS_1252).encode()
             if b"\0" not in content:
                 tell(
                     f"{name} is not UTF-8 and was read as Windows-1252. If names look wrong, set "

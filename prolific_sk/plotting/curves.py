@@ -97,6 +97,8 @@ class SubjectCurvesDisplay(_CurvesDisplay):
                 panel.set_title(f"Period {style.literal(trial.periods[period])}: {arm}", size=10)
                 style.tidy(panel, grid, most_ticks=4)
                 panel.set_xlim(grid.positions[[0, -1]])
+                if label != chosen[-1]:
+                    panel.set_xlabel("")
             row[0].set_ylabel(f"Subject {style.literal(label)}")
         if np.ptp(day):
             bar = self.figure_.colorbar(shades, ax=self.axes_, label="Day", shrink=0.8, pad=0.01)

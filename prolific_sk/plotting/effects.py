@@ -115,6 +115,8 @@ class EffectDisplay(_SurfaceDisplay):
             self.bands_.append(band)
             if not pd.isna(day):
                 panel.set_title(f"{style.literal(self.axis)} {round(day, 2):g}", size=10)
+            if ax is None and index + columns < len(sections):
+                panel.set_xlabel("")
             if index % columns == 0:
                 panel.set_ylabel(_effect_label(self.term))
         return self

@@ -39,6 +39,9 @@ def findings(analysis: "Analysis") -> list[tuple[str, str]]:
             "A running mean delays a change and carries it on, so it happened earlier in the day."
         )
     how_much.append(f"That is in {scale}, over the whole curve and period.")
+    if profile is not None and profile.log and len(names) == 1:
+        change = np.expm1(sizes.loc[names[0], "estimate"])
+        how_much.append(f"It amounts to {change:+.1%} in the geometric mean of 1 + count.")
     return [*answers, ("By how much?", " ".join(how_much)), ("When?", " ".join(when))]
 
 
