@@ -177,9 +177,9 @@ def _epoch_ends(curves: Curves) -> Grid:
             f"{grid.label(grid.positions[-1])}, but the counts must span one whole day. Add the "
             "absent epochs as NaN, or leave out ActivityProfile."
         )
-    if not grid.clock and len(grid) > 24:
+    if not grid.clock and len(grid) > 1:
         late = grid.positions[0] > 1.001 * (grid.positions[1] - grid.positions[0])
-        if late or 86_400 % len(grid):
+        if late or (len(grid) > 24 and 86_400 % len(grid)):
             warnings.warn(
                 f"These {len(grid)} columns do not look like one whole day of epochs, but are "
                 "taken as one. If part of the day is absent, add it as NaN.",
@@ -187,7 +187,7 @@ def _epoch_ends(curves: Curves) -> Grid:
                 stacklevel=2,
             )
     start = grid.positions[0] if grid.clock else 0.0
-    if grid.clock and np.isclose(grid.positions[-1], 24):
+    if grid.clock and curves.labels and clock_hours(curves.labels[-1]) == 24:
         start = 0.0  # labels that reach 24:00 already name the ends
     return Grid(start + step * np.arange(1, len(grid) + 1), clock=True)
 

@@ -8,7 +8,6 @@ import subprocess
 from html.parser import HTMLParser
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -16,16 +15,14 @@ from prolific_sk import PROLIFICTest, make_crossover
 from prolific_sk.cli import main
 from prolific_sk.io.writing import write_whole
 
-NAMES = {1: "<b>x</b>", 2: "=1+1"}
+NAMES = {number: f"<b>x{number}</b>" for number in range(2, 13)} | {1: "=1+1"}
 
 
 @pytest.fixture
 def table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     curves, design = make_crossover(12, 0.1, random_state=0, n_days=3, n_points=24)
-    outlying = design["subject"].map({1: 5, 2: -5}).fillna(0) * design["treatment"]
-    curves += np.outer(outlying, np.sin(np.arange(24) / 4))
-    design["subject"] = [NAMES.get(subject, str(subject)) for subject in design["subject"]]
+    design["subject"] = design["subject"].map(NAMES)
     design.join(pd.DataFrame(curves)).to_csv("trial.csv", index=False)
     return curves, design
 
@@ -100,9 +97,10 @@ def test_names_stay_text_and_the_report_stands_alone(table):
         == 0
     )
     page = Page(Path("report.html").read_text(encoding="utf-8"))
-    assert {*NAMES.values(), "<i>", "Data accounting", "Diagnostics", "Methods"} <= set(page.texts)
+    assert {"<i>", "Data accounting", "Diagnostics", "Methods"} <= set(page.texts)
+    assert len(set(NAMES.values()) & set(page.texts)) == 5  # the most influential
     assert len(page.links) == 5 and all(link.startswith("data:image/png") for link in page.links)
-    assert {"<b>x</b>", "'=1+1"} <= set(pd.read_csv("out/influence.csv")["subject"])
+    assert {"<b>x2</b>", "'=1+1"} <= set(pd.read_csv("out/influence.csv")["subject"])
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")

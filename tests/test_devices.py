@@ -219,3 +219,29 @@ def test_a_timed_table_may_hold_its_own_design(tmp_path):
         1,
         1,
     ]
+
+
+def test_a_device_keeps_its_own_date_order_and_named_periods_follow_their_dates(exports):
+    schedule = exports[1].assign(Period=["start", "finish"] * 4)
+    found, expected = join(exports, schedule, date_order="mdy"), join(exports)
+    assert found.design.drop(columns="period").equals(expected.design.drop(columns="period"))
+    assert found.curves.equals(expected.curves)
+
+
+def test_an_empty_row_among_untimed_epochs_is_ambiguous(exports):
+    path = exports[0] / "7_export.csv"
+    path.write_text(path.read_text().replace("\n0,3", "\n,", 1))
+    with pytest.raises(ValueError, match="line 30: the empty row is ambiguous"):
+        read_recordings(path)
+
+
+def test_a_fitbit_account_export_is_named_for_its_folder(tmp_path):
+    folder = tmp_path / "p7" / "Takeout" / "Fitbit" / "Global Export Data"
+    folder.mkdir(parents=True)
+    for name, value in [("steps", 5), ("calories", 99)]:
+        content = [{"dateTime": "03/04/24 23:30:00", "value": str(value)}]
+        (folder / f"{name}-2024-03-04.json").write_text(json.dumps(content))
+    (folder / "steps-2024-04-04.json").write_text("[]")
+    curves, table = read_curves(tmp_path, timezone="Europe/Amsterdam")
+    assert table.astype(str).to_numpy().tolist() == [["p7", "2024-03-05"]]
+    assert curves.iloc[0].dropna().to_dict() == {"00:30": 5}

@@ -111,9 +111,16 @@ def test_a_separate_design_and_several_files(tmp_path):
         assert p_values(data.curves, data.design) == expected
     (tmp_path / "parts").mkdir()
     for period, part in TABLE.groupby("period"):
+        arms = np.where(part["treatment"], "drug", "placebo")
+        part = part.assign(treatment=np.char.upper(arms) if period == 3 else arms)
         part.to_csv(tmp_path / "parts" / f"{period}.csv", index=False)
     data = read_trial(tmp_path / "parts")
     assert p_values(data.curves, data.design) == expected
+
+
+def test_rows_are_not_paired_by_position_past_an_unread_id(tmp_path):
+    with pytest.raises(ValueError, match="cannot be matched.*'cat'"):
+        read(tmp_path, TABLE.rename(columns={"subject": "cat"}), DESIGN)
 
 
 def test_options_name_the_columns(tmp_path):
@@ -143,6 +150,7 @@ REFUSED = {
     "Excel": b"PK\x03\x04broken",
     "line 4, column '1.0': 'oops' is not a number": with_cell(2, 8, "oops"),
     "line 4: '1.0' is infinite": with_cell(2, 8, "inf"),
+    "line 2: 'treatment' is 'NA', a missing value": with_cell(0, 3, "NA"),
     "line 5: 'subject' is empty": with_cell(3, 0, ""),
     "line 3: carryover must be 0/1 or yes/no": with_cell(1, 4, "maybe"),
     "'Zoë', 'ZOË' differ only in letter case": with_cell(119, 0, "ZOË"),
@@ -217,6 +225,7 @@ def test_day_and_month_are_never_guessed():
     assert parse("01/02/2024", "13/02/2024") == ["2024-02-01", "2024-02-13"]
     for texts, message in [
         (["01/02/2024"], "ambiguous"),
+        (["Mon 04/03/2024"], "ambiguous"),
         (["13/02/2024", "02/14/2024"], "alike"),
         (["2024-02-30"], "not a date"),
     ]:

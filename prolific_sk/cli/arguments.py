@@ -244,7 +244,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--encoding", metavar="NAME", help="such as cp1250 (default: UTF-8, UTF-16 or Windows-1252)"
     )
-    add("--sheet", metavar="NAME", help="the worksheet to read")
+    add("--sheet", metavar="NAME", help="the worksheet with the curves")
+    add("--design-sheet", metavar="NAME", help="the worksheet with the design")
     add = parser.add_argument_group("devices and timed records").add_argument
     add(
         "--channel",
@@ -268,7 +269,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         choices=["choi"],
         help="treat 90 minutes of zeros as missing (Choi and others, 2011)",
     )
-    add("--min-wear", type=float, metavar="HOURS", help="drop days with less (default: 10)")
+    add(
+        "--min-wear",
+        type=float,
+        metavar="HOURS",
+        help="drop days with less (default: 10 for timed records and pilots of counts, else none)",
+    )
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:

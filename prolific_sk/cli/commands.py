@@ -194,7 +194,8 @@ def _effect(args: Namespace, grid: Grid) -> Any:
     if not args.effect_window:
         return args.effect
     first, last = map(grid.locate, args.effect_window)
-    inside = (grid.positions >= first) & (grid.positions <= last)
+    after, before = grid.positions >= first, grid.positions <= last
+    inside = after | before if grid.clock and first > last else after & before
     if not inside.any():
         raise ValueError(
             "--effect-window holds no grid point; the curves run from "

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from prolific_sk.exceptions import tell
 from prolific_sk.smoothing.grid import clock_hours
 
 _STAMP = re.compile(
@@ -28,13 +29,13 @@ def parse_stamps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Clock times as written, and their offsets from UTC in seconds (NaN if none is given).
 
-    ``order`` is "dmy", "mdy" or None; ``where`` names the place of a text, for messages.
+    ``order``, "dmy" or "mdy", applies if the dates leave it open. ``where`` names a text's place.
     """
     codes, distinct = pd.factorize(texts)
     matches = [_STAMP.fullmatch(text) for text in distinct]
     parts = [match.groups("") if match else ("", "", "") for match in matches]
     example = {part[0]: text for part, text in zip(parts[::-1], distinct[::-1])}
-    order = order or find_order(list(example)[::-1], lambda date: where(example[date]))
+    order = _find_order(list(example)[::-1], order, lambda date: where(example[date]))
     dates = {text: _parse_date(text, order) for text in example}
     times = {text: clock_hours(text) if text else 0.0 for text in {part[1] for part in parts}}
     seconds = np.empty(len(distinct), dtype=np.int64)
@@ -54,26 +55,29 @@ def order_evidence(dates: list[str]) -> dict[str, str]:
     """An example of a date that needs "dmy", of one that needs "mdy", and of one that fits both."""
     found: dict[str, str] = {}
     for text in dates:
-        if match := _YEAR_LAST.fullmatch(text):
+        if match := _YEAR_LAST.fullmatch(_WEEKDAY.sub("", text)):
             first, second = int(match[1]), int(match[2])
             if first != second:
                 found.setdefault("dmy" if first > 12 else "mdy" if second > 12 else "?", text)
     return found
 
 
-def find_order(dates: list[str], where: Callable[[str], str]) -> str:
+def _find_order(dates: list[str], given: str | None, where: Callable[[str], str]) -> str:
     found = order_evidence(dates)
     if "dmy" in found and "mdy" in found:
         raise ValueError(
             f"{where(found['dmy'])}: {found['dmy']!r} is day-first, but {found['mdy']!r} "
             f"({where(found['mdy'])}) is month-first. Write all dates alike."
         )
-    if set(found) == {"?"}:
+    if set(found) == {"?"} and given is None:
         raise ValueError(
             f"{where(found['?'])}: the date {found['?']!r} is ambiguous: it may be day-first or "
             "month-first. Set --date-order to dmy or mdy."
         )
-    return "dmy" if "dmy" in found else "mdy"
+    order = next((shown for shown in ("dmy", "mdy") if shown in found), given or "mdy")
+    if given not in (None, order):
+        tell(f"{where(found[order])}: {found[order]!r} shows that this file's dates are {order}.")
+    return order
 
 
 def _parse_date(text: str, order: str) -> float | None:

@@ -21,6 +21,7 @@ from prolific_sk.smoothing.grid import clock_hours
 Rows = list[tuple[int, list[str]]]
 
 _AWD_EPOCHS = {"1": 15, "2": 30, "4": 60, "8": 120, "20": 300, "81": 2, "C1": 5, "C2": 10}
+_FITBIT_FOLDERS = ("takeout", "fitbit", "globalexportdata", "physicalactivity", "usersiteexport")
 _DATE = ("date", "datum", "fecha", "data")
 _TIME = ("time", "tijd", "zeit", "uhrzeit", "heure", "hora", "ora")
 _ACTIVITY = ("activity", "activiteit", "aktivität", "activité", "actividad", "attività")
@@ -42,9 +43,10 @@ def read_export(content: bytes, path: Path, options: ReadOptions) -> Recording |
         (n, [clean(cell) for cell in row])
         for n, row in read_rows(content, find_delimiter(content), path.name)
     ]
+    blank = [line for line, row in rows if len(row) > 1 and not any(row)]
     rows = [(line, row) for line, row in rows if any(row)]
     if vendor[1]:
-        return _actigraph(rows, path, options)
+        return _actigraph(rows, blank, path, options)
     return _philips(rows, path, options, "Actical" if vendor[2] else "Actiwatch")
 
 
@@ -52,10 +54,10 @@ def _recording(
     path: Path, kind: str, identity: str, counts: pd.Series, epoch: pd.Timedelta, clock: str
 ) -> Recording:
     stem = re.sub(r"(\.(csv|tsv|txt|awd|json|gz))+$", "", path.name, flags=re.I)
-    folders = [folder.name for folder in path.absolute().parents][:3]
-    names = (stem, re.split(r"[_ (]", stem)[0], *folders)
+    folders = [f.name for f in path.absolute().parents if plain_name(f.name) not in _FITBIT_FOLDERS]
     subject = identity or (folders[0] if re.match(r"steps-\d{4}", stem) else stem)
-    return Recording(subject, counts, epoch, path.name, kind, clock, names)
+    names = (stem, re.split(r"[_ (]", stem)[0])
+    return Recording(subject, counts, epoch, path.name, kind, clock, names, tuple(folders[:2]))
 
 
 def _as_sheet(rows: Rows, header: Sequence[str], path: Path, options: ReadOptions) -> Sheet:
@@ -97,7 +99,17 @@ def _regular(
     return pd.Series(values, first + np.arange(len(values)) * np.timedelta64(epoch.seconds, "s"))
 
 
-def _actigraph(rows: Rows, path: Path, options: ReadOptions) -> Recording:
+def _refuse_blank_epochs(blank: list[int], sheet: Sheet) -> None:
+    """Without timestamps a row's place is its time, so an empty row is ambiguous."""
+    inside = [line for line in blank if sheet.cells.index[0] < line < sheet.cells.index[-1]]
+    if inside:
+        raise ValueError(
+            f"{sheet.name}, line {inside[0]}: the empty row is ambiguous, and moves all later "
+            "times. Write NA in it if it is a missing epoch, or else delete it."
+        )
+
+
+def _actigraph(rows: Rows, blank: list[int], path: Path, options: ReadOptions) -> Recording:
     rules = [index for index, (_, row) in enumerate(rows[:30]) if re.fullmatch("-{10,}", row[0])]
     top = "\n".join(" ".join(row).strip() for _, row in rows[: rules[0] if rules else 0])
 
@@ -129,7 +141,7 @@ def _actigraph(rows: Rows, path: Path, options: ReadOptions) -> Recording:
     dates = [field(r"Start Date (.+)"), field(r"Download Date (.+)", "")]
     declared = {"d": "dmy", "m": "mdy"}.get(field(r"date format (\w)", "").lower())
     shown = set(order_evidence(dates)) - {"?"}
-    order = options.date_order or (shown.pop() if len(shown) == 1 else declared)
+    order = shown.pop() if len(shown) == 1 else declared or options.date_order
     stamps = (
         [sheet.column("timestamp")]
         if sheet.column("timestamp")
@@ -139,7 +151,8 @@ def _actigraph(rows: Rows, path: Path, options: ReadOptions) -> Recording:
         counts = pd.Series(values, _times(sheet, list(filter(None, stamps)), order))
         epoch = find_epoch(counts.index.to_numpy(), path.name) if len(counts) > 1 else epoch
     else:
-        if declared and order != declared and not options.date_order:
+        _refuse_blank_epochs(blank, sheet)
+        if declared and order != declared:
             tell(
                 f"{path.name} declares {declared} dates, but {listing(dates)} can only be {order}."
             )
@@ -167,7 +180,7 @@ def _philips(rows: Rows, path: Path, options: ReadOptions, kind: str) -> Recordi
     stamps = [next(filter(None, map(sheet.column, usual))) for usual in (_DATE, _TIME)]
     settings = [row for _, row in rows[: headers[-1]]]
     shown = set(order_evidence([cell for row in settings for cell in row])) - {"?"}
-    times = _times(sheet, stamps, options.date_order or (shown.pop() if len(shown) == 1 else None))
+    times = _times(sheet, stamps, shown.pop() if len(shown) == 1 else options.date_order)
     values = _channel(sheet, _ACTIVITY)
     for column in (name for name in header if re.search("off.wrist|niet.om.pols", name, re.I)):
         values[sheet.numbers([column])[:, 0] == 1] = np.nan
@@ -189,7 +202,9 @@ def _awd(content: bytes, path: Path, options: ReadOptions) -> Recording:
         )
     rows = [(n, re.split(r"[\s,;M]", line)[:1]) for n, line in enumerate(lines[7:], 8) if line]
     epoch = pd.Timedelta(seconds=_AWD_EPOCHS[lines[3].upper()])
-    values = _channel(_as_sheet(rows, ["activity"], path, options), _ACTIVITY)
+    sheet = _as_sheet(rows, ["activity"], path, options)
+    _refuse_blank_epochs([n for n, line in enumerate(lines, 1) if not line], sheet)
+    values = _channel(sheet, _ACTIVITY)
     counts = _regular(f"{lines[1]} {lines[2]}", options.date_order, epoch, values, path)
     return _recording(path, "Actiwatch", lines[0], counts, epoch, "free")
 
@@ -209,6 +224,8 @@ def _fitbit(content: bytes, path: Path, options: ReadOptions) -> Recording:
         raise ValueError(
             f"{path.name} is not a Fitbit list of dateTime and value. Use its steps files."
         ) from None
-    sheet = _as_sheet(rows, ["time", "steps"], path, options)
-    counts = pd.Series(_channel(sheet, ["steps"]), _times(sheet, ["time"], "mdy"))
+    counts = pd.Series([], pd.DatetimeIndex([]), float)
+    if rows:
+        sheet = _as_sheet(rows, ["time", "steps"], path, options)
+        counts = pd.Series(_channel(sheet, ["steps"]), _times(sheet, ["time"], "mdy"))
     return _recording(path, "Fitbit", "", counts, pd.Timedelta(minutes=1), "utc")

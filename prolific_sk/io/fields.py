@@ -18,6 +18,21 @@ _RESTING = ("washout", "baseline", "runin")
 _DATES = ("date", "start", "end")
 
 
+def _roles(sheet: Sheet, used: Collection[str | None]) -> dict[str, str]:
+    found = {role: sheet.find(role) for role in (*DESIGN_COLUMNS, *_DATES)}
+    if found["date"] and found["day"] and not sheet.holds_numbers(found["day"]):
+        del found["day"]  # the date's weekday
+    return {role: column for role, column in found.items() if column and column not in used}
+
+
+def unread_columns(
+    sheet: Sheet, used: Collection[str | None], fields: Collection[str] = ()
+) -> list[str]:
+    """The columns that have no role, are not ``used``, and are not among the ``fields``."""
+    taken = {*used, *_roles(sheet, used).values(), *fields}
+    return [column for column in sheet.cells.columns if column not in taken]
+
+
 def read_fields(
     sheet: Sheet, used: Collection[str | None] = (), *, covariates: bool = True
 ) -> pd.DataFrame:
@@ -26,9 +41,7 @@ def read_fields(
     The covariates are those that the options name; failing that, with ``covariates``, all
     columns not ``used`` otherwise.
     """
-    roles = {role: column for role in (*DESIGN_COLUMNS, *_DATES) if (column := sheet.find(role))}
-    roles = {role: column for role, column in roles.items() if column not in used}
-    fields = pd.DataFrame(index=sheet.cells.index)
+    roles, fields = _roles(sheet, used), pd.DataFrame(index=sheet.cells.index)
     dated = [role for role in _DATES if role in roles]
     if dated:
         fields[dated] = sheet.stamps(*(roles[role] for role in dated))[0].astype("datetime64[D]")
@@ -38,16 +51,16 @@ def read_fields(
         elif role in ("day", "mean_axis") or (role == "period" and sheet.holds_numbers(column)):
             fields[role] = _complete_numbers(sheet, column)
         elif role in ("treatment", "carryover"):
-            fields[role] = _indicator_or_labels(sheet.text(column))
+            fields[role] = _indicator_or_labels(_complete_labels(sheet, column))
         elif role not in _DATES:
-            fields[role] = _one_spelling(sheet.text(column))
+            fields[role] = _one_spelling(_complete_labels(sheet, column))
     if "carryover" in fields and fields["carryover"].dtype == object:
         odd = fields["carryover"][~fields["carryover"].str.casefold().isin(ANSWERS)]
         raise ValueError(
             f"{sheet.name}, line {odd.index[0]}: carryover must be 0/1 or yes/no, not "
             f"{odd.iloc[0]!r}."
         )
-    others = [column for column in sheet.cells.columns if column not in {*used, *roles.values()}]
+    others = unread_columns(sheet, used)
     if sheet.options.covariates is not None:
         others = list(filter(None, map(sheet.column, sheet.options.covariates)))
     elif not covariates:
@@ -64,15 +77,19 @@ def read_fields(
 def read_subjects(sheet: Sheet, column: str) -> pd.Series:
     """Ids are text: 007 is not 7, and NA is somebody."""
     subjects = sheet.text(column)
+    _check_case(subjects, f"{sheet.name}, lines")
+    return subjects
+
+
+def _check_case(subjects: pd.Series, where: str) -> None:
     distinct = subjects.drop_duplicates()
     alike = distinct[distinct.str.casefold().duplicated(keep=False)]
     if len(alike):
         pair = alike[alike.str.casefold() == alike.iloc[0].casefold()]
         raise ValueError(
-            f"{sheet.name}, lines {listing(pair.index)}: the ids {listing(pair)} differ only in "
-            "letter case. Spell them alike if they are one subject, or rename one."
+            f"{where} {listing(pair.index)}: the ids {listing(pair)} differ only in letter case. "
+            "Spell them alike if they are one subject, or rename one."
         )
-    return subjects
 
 
 def _complete_numbers(sheet: Sheet, column: str) -> np.ndarray:
@@ -83,6 +100,33 @@ def _complete_numbers(sheet: Sheet, column: str) -> np.ndarray:
             f"{sheet.name}, line {line}: {column!r} is missing. Fill it in, or delete the row."
         )
     return values.astype(int) if np.all((values % 1 == 0) & (np.abs(values) < 2**53)) else values
+
+
+def _complete_labels(sheet: Sheet, column: str) -> pd.Series:
+    labels = sheet.text(column)
+    missing = labels[labels.isin(["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "."])]
+    if len(missing):
+        raise ValueError(
+            f"{sheet.name}, line {missing.index[0]}: {column!r} is {missing.iloc[0]!r}, a missing "
+            "value. Fill it in, or delete the row."
+        )
+    return labels
+
+
+def combine_fields(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Several files' fields as one table, spelled as if they had been one file."""
+    if len(tables) == 1:
+        return tables[0]
+    names = {plain_name(name): name for table in tables[::-1] for name in table}
+    fields = pd.concat(
+        [t.rename(columns=lambda name: names[plain_name(name)]) for t in tables], ignore_index=True
+    )
+    for name, column in fields.items():
+        if name == "subject":
+            _check_case(column, "In the files, rows")
+        elif column.dtype.kind == "O":
+            fields[name] = _one_spelling(column.dropna().astype(str))
+    return fields
 
 
 def _one_spelling(labels: pd.Series) -> pd.Series:
@@ -134,6 +178,8 @@ def to_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataF
         role: role if role in fields else None
         for role in ("day", "sequence", "stratum", "mean_axis")
     }
+    if "date" in fields and "day" not in fields:
+        tell(f"{name} has dates but no day column, so the effect is one curve for all days.")
     carryover = "carryover" if "carryover" in fields else "auto"
     return make_design(
         fields,
@@ -148,7 +194,7 @@ def _controls(arms: pd.Series, options: ReadOptions) -> list[str | int] | None:
     given = (
         [options.control] if isinstance(options.control, str | int) else list(options.control or [])
     )
-    if arms.dtype != object:
+    if arms.dtype.kind in "biuf":
         return [ANSWERS.get(str(label).casefold(), label) for label in given] or None
     labels = sorted(set(arms))
     spelled = {label.casefold(): label for label in labels}

@@ -74,7 +74,6 @@ def open_text(content: bytes, name: str, options: ReadOptions) -> Sheet:
             na_values={index: ["", "NA", "NaN"] for index in numeric},
             skip_blank_lines=False,
             skipinitialspace=True,
-            float_precision="round_trip",
             low_memory=False,
         )
         cells.index = pd.Index(lines)
@@ -124,6 +123,8 @@ def _cell_text(cell: Any) -> str:
     if isinstance(cell, float):
         # A fourth decimal keeps 1.234 from looking like a thousand.
         return str(int(cell)) if cell.is_integer() else re.sub(r"(\.\d{3})$", r"\g<1>0", repr(cell))
+    if isinstance(cell, datetime.datetime):
+        return str(cell).removesuffix(" 00:00:00")
     if isinstance(cell, datetime.timedelta):
         seconds = round(cell.total_seconds())
         return f"{seconds // 3600:02d}:{seconds // 60 % 60:02d}:{seconds % 60:02d}"
@@ -144,9 +145,7 @@ def _open_excel(content: bytes, name: str, options: ReadOptions) -> Sheet:
         raise ValueError(
             f"{name} cannot be read as an Excel workbook ({error}). Save it as .xlsx or CSV."
         ) from None
-    chosen = [title for title in book if title == options.sheet] or [
-        t for t in book if book[t].size
-    ]
+    chosen = [t for t in book if book[t].size and options.sheet in (None, t)]
     if len(chosen) > 1 and options.sheet is None:
         tops = {title: book[title].to_numpy()[:_HEADER_SEARCH] for title in chosen}
         chosen = [
@@ -155,7 +154,9 @@ def _open_excel(content: bytes, name: str, options: ReadOptions) -> Sheet:
         if len(chosen) == 1:
             tell(f"{name}: only the sheet {chosen[0]!r} was read.")
     if len(chosen) != 1:
-        raise ValueError(f"{name} has the sheets {listing(book)}. Choose one with --sheet.")
+        raise ValueError(
+            f"{name} has the sheets {listing(book)}. Choose one with --sheet or --design-sheet."
+        )
     cells = book[chosen[0]].map(_cell_text)
     cells.index += 1
     place = _find_header(cells.iloc[:_HEADER_SEARCH].to_numpy().tolist(), name, options)

@@ -42,6 +42,7 @@ class ReadOptions:
     decimal: str | None = None
     date_order: str | None = None
     sheet: str | None = None
+    design_sheet: str | None = None
     channel: str | None = None
     epoch: int | None = None
     day_start: str = "00:00"

@@ -76,8 +76,10 @@ def read_trial(
         ``"weekend"`` is derived from the dates.
     carryover : bool, default=True
         False leaves out the carryover stage.
-    encoding, decimal, date_order, sheet : str, optional
-        For files that leave these open: a code page; "." or ","; "dmy" or "mdy"; a worksheet.
+    encoding, decimal, date_order : str, optional
+        For files that leave these open: a code page; "." or ","; "dmy" or "mdy".
+    sheet, design_sheet : str, optional
+        The worksheet of the curves, and that of the design.
     channel : str, optional
         The device's column to use, if not its activity count (ActiGraph: axis 1).
     epoch : int, optional
@@ -124,9 +126,10 @@ def read_trial(
             )
         if plan is None:
             table = to_design(fields, chosen, name)
+        elif "start" in plan:
+            table = schedule.join_by_date(fields, plan, chosen, name)
         else:
-            join = schedule.join_by_date if "start" in plan else schedule.join_by_key
-            table = join(fields, plan, chosen, name)
+            table = schedule.join_by_key(fields, plan, chosen, name, sources.unread)
         _check_design_used(table, chosen)
         curves = _screen(
             curves.loc[table.index],
@@ -211,8 +214,7 @@ def _curves(sources: Sources, plan: pd.DataFrame | None) -> tuple[pd.DataFrame, 
     if sources.tables:
         return sources.stack()
     subjects = set() if plan is None else set(plan.get("subject", ()))
-    named = [schedule.name_recording(item, subjects) for item in sources.recordings]
-    return cut_days(named, sources.options)
+    return cut_days(schedule.name_recordings(sources.recordings, subjects), sources.options)
 
 
 def _screen(

@@ -30,8 +30,8 @@ class Recording:
         The file's name and format.
     clock : {"local", "utc", "free"}
         "free" is a device clock that was set to local time and ignores daylight saving.
-    other_names : tuple of str
-        Ids under which a schedule might know the subject: the file's or folder's name.
+    other_names, folders : tuple of str
+        Ids under which a schedule might know the subject, from the file's name and place.
 
     Examples
     --------
@@ -48,6 +48,7 @@ class Recording:
     kind: str = "table"
     clock: str = "local"
     other_names: tuple[str, ...] = ()
+    folders: tuple[str, ...] = ()
 
     @property
     def start(self) -> pd.Timestamp:
@@ -102,7 +103,12 @@ def cut_days(
         tell(
             "Some timestamps are in UTC and were left so. Set --timezone to cut days by local time."
         )
-    hours = (options.start_seconds + np.arange(0, _DAY, epoch)) / 3600
+    if options.timezone and all(recording.clock == "local" for recording in recordings):
+        tell(
+            "The timestamps have no time zone and were taken as local already; --timezone had no "
+            "effect."
+        )
+    hours = (options.start_seconds + np.arange(0, _DAY, epoch)) % _DAY / 3600
     return pd.DataFrame(np.vstack(blocks), columns=clock_labels(hours)), pd.concat(
         keys, ignore_index=True
     )
@@ -158,6 +164,11 @@ def _sum_epochs(
             [s[0] // step + np.round((s - s[0]) / step).astype(np.int64) for s in seconds]
         )
         values = np.concatenate([recording.counts.to_numpy(float) for recording in alike])
+        if step < epoch and (values < 0).any():
+            raise ValueError(
+                f"{alike[0].source}: subject {subject!r} has negative counts, which cannot be "
+                "summed into longer epochs. Leave the cells of a missing-value code empty."
+            )
         fine, values = _merge_repeats(fine, values, step, subject, tally)
         coarse, place = np.unique(
             (fine * step - options.start_seconds) // epoch, return_inverse=True

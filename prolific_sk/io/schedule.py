@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from prolific_sk.design.columns import natural_key, read_labels
 from prolific_sk.design.sequences import read_plan
 from prolific_sk.design.trial import check_design
 from prolific_sk.exceptions import listing, tell
@@ -14,19 +15,27 @@ from prolific_sk.io.options import MAX_DAYS, ReadOptions
 from prolific_sk.io.recordings import Recording
 
 
-def name_recording(recording: Recording, subjects: Iterable[str]) -> Recording:
-    """Give a device's file the schedule's id that its identity, name or folder spells."""
+def name_recordings(recordings: list[Recording], subjects: Iterable[str]) -> list[Recording]:
+    """Give each device file the schedule's id that its identity, name or folder spells."""
     spelled = {subject.casefold(): subject for subject in subjects}
-    names = [recording.subject, *recording.other_names]
-    found = list(
-        dict.fromkeys(spelled[name.casefold()] for name in names if name.casefold() in spelled)
-    )
-    if len(found) > 1:
-        raise ValueError(
-            f"{recording.source} could belong to subjects {listing(found)}, going by the id in it, "
-            "its name and its folder. Rename the file or folder, or correct the id."
-        )
-    return replace(recording, subject=found[0]) if found else recording
+
+    def known(names: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(spelled[n.casefold()] for n in names if n.casefold() in spelled))
+
+    named, by_folder = [], []
+    for item in recordings:
+        own = known([item.subject, *item.other_names])
+        found = own or known(item.folders)
+        if len(found) > 1:
+            raise ValueError(
+                f"{item.source} could belong to subjects {listing(found)}, going by the id in it, "
+                "its name and its folder. Rename the file or folder, or correct the id."
+            )
+        by_folder += [f"{found[0]}/{item.source}"] if found and not own else []
+        named.append(replace(item, subject=found[0]) if found else item)
+    if by_folder:
+        tell(f"These files were given to subjects by their folder alone: {listing(by_folder, 50)}.")
+    return named
 
 
 def match_subjects(recorded: pd.Series, planned: pd.Series, name: str) -> pd.Series:
@@ -82,11 +91,20 @@ def join_by_date(
             f"To be matched to {name}, the curves need a subject and a date: see --subject and "
             "--date."
         )
+    if schedule["period"].dtype.kind == "O":
+        places = schedule.groupby("subject")["start"].rank().groupby(schedule["period"]).mean()
+        order = places.sort_values(kind="stable").index
+        if (
+            order.str.contains(r"\d").all()
+            and order.str.replace(r"\d+", "", regex=True).nunique() == 1
+        ):
+            order = sorted(order, key=natural_key)
+        schedule = schedule.assign(period=pd.Categorical(schedule["period"], order, ordered=True))
     plan = plan_periods(schedule.drop(columns=["day", "date"], errors="ignore"), options, name)
     plan = plan.assign(start=schedule["start"], end=schedule["end"])
     _check_dates(plan, name)
     curves = curves.assign(subject=match_subjects(curves["subject"], plan["subject"], name))
-    own = [column for column in covariate_names(curves) if column not in plan]
+    own = _own_columns(curves, [*plan.columns, "day"], ["subject", "date"], name)
     joined = curves[["subject", "date", *own]].reset_index(names="curve").merge(plan, on="subject")
     inside = joined[joined["date"].between(joined["start"], joined["end"])].set_index("curve")
     if inside.empty:
@@ -98,6 +116,12 @@ def join_by_date(
     outside = joined["curve"].nunique() - len(inside)
     if outside:
         tell(f"{outside:,} days fall outside the periods of {name} and were left out.")
+    planned = plan[plan["subject"].isin(curves["subject"])]
+    unrecorded = ((planned["end"] - planned["start"]).dt.days + 1).sum() - len(
+        inside.drop_duplicates(["subject", "date"])
+    )
+    if unrecorded:
+        tell(f"{unrecorded:,} scheduled days of the recorded subjects have no record at all.")
     inside["day"] = (inside["date"] - inside["start"]).dt.days + 1
     if "weekend" in (options.covariates or ()) and "weekend" not in inside:
         inside["weekend"] = (inside["date"].dt.dayofweek >= 5).astype(int)
@@ -105,74 +129,71 @@ def join_by_date(
 
 
 def join_by_key(
-    curves: pd.DataFrame, sheet: pd.DataFrame, options: ReadOptions, name: str
+    curves: pd.DataFrame, sheet: pd.DataFrame, options: ReadOptions, name: str, unread: list[str]
 ) -> pd.DataFrame:
-    """Join on the subject, period and day that both have; with none, row by row."""
+    """Join on the subject, period and day that both have; failing that, row by row.
+
+    ``unread`` are columns of the curves' file that might have told the rows apart.
+    """
     keys = [key for key in ("subject", "period", "day", "date") if key in curves and key in sheet]
-    if len(curves) == len(sheet) and all(np.array_equal(curves[key], sheet[key]) for key in keys):
-        joined = sheet.set_axis(curves.index)
-    elif "subject" not in keys or sheet.duplicated(keys).any():
-        raise ValueError(
-            f"{name} ({len(sheet)} rows) cannot be matched to the {len(curves)} curves. It needs "
-            "one row per curve, or per subject and period as in the curves' file, or start and end "
-            "dates."
-        )
-    else:
-        if keys == ["subject", "period"] and "treatment" in sheet:
-            sheet, planned = plan_periods(sheet, options, name), True
-        else:
-            planned = False
-        curves = curves.assign(subject=match_subjects(curves["subject"], sheet["subject"], name))
-        joined = (
-            curves[keys]
-            .reset_index(names="curve")
-            .merge(sheet.astype({k: object for k in keys}), on=keys)
-        )
-        joined = joined.set_index("curve").infer_objects()
-        unmatched = curves["subject"].isin(sheet["subject"]).sum() - len(joined)
-        if joined.empty:
+    if "subject" not in keys or sheet.duplicated(keys).any():
+        same = len(curves) == len(sheet) and all(np.array_equal(curves[k], sheet[k]) for k in keys)
+        if unread or not same:
             raise ValueError(
-                f"No row of {name} has the {' and '.join(keys)} of a curve. Spell them alike."
+                f"{name} ({len(sheet)} rows) cannot be matched to the {len(curves)} curves. Both "
+                "need the subject, period and day, or the same rows in the same order."
+                + f" Name the curves' columns {listing(unread)} with options such as --subject."
+                * bool(unread)
             )
-        if unmatched:
-            tell(f"{unmatched:,} curves have no row in {name} and were left out.")
-        if planned:
-            return joined.join(
-                curves[
-                    [
-                        c
-                        for c in ("day", "mean_axis", *covariate_names(curves))
-                        if c in curves and c not in joined
-                    ]
-                ]
-            )
-    return to_design(
-        joined.join(curves.drop(columns=joined.columns, errors="ignore")), options, name
+        tell(f"The curves were matched to {name} row by row.")
+        own = _own_columns(curves, list(sheet.columns), keys, name)
+        return to_design(sheet.set_axis(curves.index).join(curves[own]), options, name)
+
+    planned = keys == ["subject", "period"] and "treatment" in sheet
+    sheet = plan_periods(sheet, options, name) if planned else sheet
+    curves = curves.assign(subject=match_subjects(curves["subject"], sheet["subject"], name))
+    own = _own_columns(curves, list(sheet.columns), keys, name)
+    place = pd.MultiIndex.from_frame(sheet[keys]).get_indexer(
+        pd.MultiIndex.from_frame(curves[keys])
+    )
+    if (place < 0).all():
+        raise ValueError(
+            f"No row of {name} has the {' and '.join(keys)} of a curve. Spell them alike."
+        )
+    unmatched = np.sum(curves["subject"].isin(sheet["subject"]) & (place < 0))
+    if unmatched:
+        tell(f"{unmatched:,} curves have no row in {name} and were left out.")
+    joined = sheet.iloc[place[place >= 0]].set_axis(curves.index[place >= 0]).join(curves[own])
+    return (
+        joined.drop(columns="date", errors="ignore")
+        if planned
+        else to_design(joined, options, name)
     )
 
 
+def _own_columns(curves: pd.DataFrame, given: list[str], keys: list[str], name: str) -> list[str]:
+    """The curves' columns that the design does not give; say which it overrules."""
+    overruled = [column for column in curves if column in given and column not in keys]
+    if overruled:
+        tell(f"{listing(overruled)} were taken from {name}, not from the curves' file.")
+    return [column for column in curves if column not in (*given, *keys)]
+
+
 def _check_dates(plan: pd.DataFrame, name: str) -> None:
-    ordered = plan.sort_values(["subject", "start"])
-    length = (ordered["end"] - ordered["start"]).dt.days
-    previous_end = ordered.groupby("subject")["end"].shift()
-    period = check_design(ordered)
+    plan = plan.sort_values(["subject", "start"])
+    length = (plan["end"] - plan["start"]).dt.days
+    overlaps = plan["start"] <= plan.groupby("subject")["end"].shift()
+    number = pd.Series(read_labels(plan["period"])[0], plan.index)
     problems = {
         "ends before it starts": length < 0,
         f"is longer than the limit of {MAX_DAYS:,} days": length > MAX_DAYS,
-        "is listed twice": ordered.duplicated(["subject", "period"]),
-        "overlaps the one before; both the start and the end date belong to a period": ordered[
-            "start"
-        ]
-        <= previous_end,
-        "is dated out of order": pd.Series(period.unsort(period.period), ordered.index)
-        .groupby(ordered["subject"])
-        .diff()
-        .lt(0)
-        & (ordered["period"].dtype.kind in "iuf"),
+        "is listed twice": plan.duplicated(["subject", "period"]),
+        "overlaps the one before; a period includes both its start and its end date": overlaps,
+        "is dated out of order": number.groupby(plan["subject"]).diff() < 0,
     }
     for problem, rows in problems.items():
         if rows.any():
-            line, row = next(ordered[rows].iterrows())
+            line, row = next(plan[rows].iterrows())
             raise ValueError(
                 f"{name}, line {line}: period {row['period']} of subject {row['subject']!r} "
                 f"({row['start']:%Y-%m-%d} to {row['end']:%Y-%m-%d}) {problem}. Correct the dates."

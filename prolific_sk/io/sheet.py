@@ -13,6 +13,8 @@ from prolific_sk.io.dates import parse_stamps
 from prolific_sk.io.numbers import decimal_evidence, parse_number
 from prolific_sk.io.options import HEADINGS, ReadOptions
 
+# The curves and the schedule may head these differently, so a named one need be in only one.
+_IN_TWO_FILES = ("subject", "period", "day", "date")
 _INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 
 
@@ -40,6 +42,8 @@ class Sheet:
         named = self.options.columns.get(role)
         taken = {plain_name(name) for name in self.options.columns.values()}
         usual = [heading for heading in HEADINGS[role] if heading not in taken]
+        if named and role not in _IN_TWO_FILES:
+            usual = []
         return next(filter(None, map(self.column, ([named] if named else []) + usual)), None)
 
     def column(self, heading: str) -> str | None:

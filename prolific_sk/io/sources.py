@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,7 +13,7 @@ import pandas as pd
 from prolific_sk.design.columns import plain_name
 from prolific_sk.exceptions import listing, tell
 from prolific_sk.io.devices import read_export
-from prolific_sk.io.fields import read_fields
+from prolific_sk.io.fields import combine_fields, read_fields
 from prolific_sk.io.formats import open_binary, open_text
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
@@ -71,10 +71,19 @@ class Sources:
     def recordings(self) -> list[Recording]:
         return [item for table in self.timed for item in table.recordings]
 
+    @property
+    def unread(self) -> list[str]:
+        """The data files' columns that nothing was taken from."""
+        tables: list[CurveTable | TimedTable] = [*self.tables, *self.timed]
+        return list(dict.fromkeys(name for table in tables for name in table.unread))
+
     def read(self, paths: list[Path], *, covariates: bool) -> None:
         """Read the data files; with ``covariates``, a table's spare columns are taken as such."""
         for path in paths:
-            item = self._open(path)
+            item = self._open(path, self.options)
+            if isinstance(item, Recording) and item.counts.empty and len(paths) > 1:
+                tell(f"{path.name} holds no counts.")
+                continue
             table = read_table(item, covariates) if isinstance(item, Sheet) else TimedTable([item])
             if isinstance(table, CurveTable):
                 self.tables.append(table)
@@ -85,6 +94,14 @@ class Sources:
                 f"{self.tables[0].name} holds curves, but {self.recordings[0].source} timed "
                 "counts. Give one kind."
             )
+        if not self.tables and not any(len(item.counts) for item in self.recordings):
+            raise ValueError("The files hold no counts.")
+        if self.tables and (self.options.epoch or self.options.timezone):
+            raise ValueError(
+                f"{self.tables[0].name} has no timestamps, so --epoch and --timezone cannot apply."
+            )
+        if self.unread and self.options.covariates is None:
+            tell(f"These columns of the data files were not used: {listing(self.unread, 20)}.")
         # A named column need only be in one file: the others may use the usual heading.
         absent = [n for n in self.options.columns.values() if plain_name(n) not in self.headings]
         if absent:
@@ -95,7 +112,7 @@ class Sources:
 
     def read_design(self, path: Path) -> pd.DataFrame:
         """The fields of a schedule or design table."""
-        sheet = self._open(path)
+        sheet = self._open(path, replace(self.options, sheet=self.options.design_sheet))
         if not isinstance(sheet, Sheet):
             raise ValueError(f"{path.name} is a device export, not a design.")
         if sheet.find("start") or sheet.find("end"):
@@ -106,44 +123,43 @@ class Sources:
     def own_schedule(self) -> pd.DataFrame | None:
         """The periods that timed tables give themselves."""
         schedules = [table.schedule for table in self.timed if table.schedule is not None]
-        return pd.concat(schedules, ignore_index=len(schedules) > 1) if schedules else None
+        return combine_fields(schedules) if schedules else None
 
     def stack(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The tables' curves on one grid, and their fields."""
         first = self.tables[0]
-        names = {plain_name(name): name for name in first.fields}
         for table in self.tables:
-            if table.grid.clock != first.grid.clock or set(map(plain_name, table.fields)) != set(
-                names
-            ):
+            alike = set(map(plain_name, table.fields)) == set(map(plain_name, first.fields))
+            if table.grid.clock != first.grid.clock or not alike:
                 raise ValueError(
                     f"{first.name} and {table.name} have different columns. Make them alike."
                 )
-        renamed = [
-            t.fields.rename(columns=lambda name: names[plain_name(name)]) for t in self.tables
-        ]
-        fields = pd.concat(renamed, ignore_index=True)
+        fields = combine_fields([table.fields for table in self.tables]).reset_index(drop=True)
         if all(np.array_equal(table.grid.positions, first.grid.positions) for table in self.tables):
             grid, values = first.grid, np.vstack([table.values for table in self.tables])
         else:
             rows = [(table.grid.positions, row) for table in self.tables for row in table.values]
             positions, values = common_grid(rows)
             grid = Grid(positions, first.grid.clock)
-        if "subject" in fields and {"day", "date"} & set(fields) and fields.duplicated().any():
+        dated = {"day", "date"} & set(fields)
+        repeated = (
+            fields if dated else fields.assign(_total=np.nansum(values, axis=1))
+        ).duplicated()
+        if "subject" in fields and repeated.any():
             tell(
-                f"Subjects {listing(fields['subject'][fields.duplicated()].unique())} have several "
-                "curves for one day. All were kept; check for repeated rows."
+                f"Subjects {listing(fields['subject'][repeated].unique())} have {repeated.sum():,} "
+                "rows that seem to repeat others. All were kept; check for copies."
             )
         labels = clock_labels(grid.positions) if grid.clock else grid.positions
         return pd.DataFrame(values, columns=labels, copy=False), fields
 
-    def _open(self, path: Path) -> Sheet | Recording:
+    def _open(self, path: Path, options: ReadOptions) -> Sheet | Recording:
         content = read_bytes(path)
-        found: Sheet | Recording | None = open_binary(content, path.name, self.options)
+        found: Sheet | Recording | None = open_binary(content, path.name, options)
         if found is None:
-            content = as_utf8(content, path.name, self.options.encoding)
-            found = read_export(content, path, self.options)
-        found = found or open_text(content, path.name, self.options)
+            content = as_utf8(content, path.name, options.encoding)
+            found = read_export(content, path, options)
+        found = found or open_text(content, path.name, options)
         if isinstance(found, Sheet):
             self.headings |= {plain_name(name): name for name in found.cells.columns}
         return found

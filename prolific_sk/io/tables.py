@@ -1,14 +1,14 @@
 """Wide and long tables of curves."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.design.columns import plain_name
 from prolific_sk.exceptions import listing, tell
-from prolific_sk.io.fields import read_fields, read_subjects
+from prolific_sk.io.fields import read_fields, read_subjects, unread_columns
 from prolific_sk.io.numbers import decimal_evidence, parse_number
 from prolific_sk.io.options import HEADINGS
 from prolific_sk.io.recordings import Recording, find_epoch
@@ -27,6 +27,7 @@ class CurveTable:
     grid: Grid
     values: np.ndarray
     fields: pd.DataFrame
+    unread: list[str]
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class TimedTable:
 
     recordings: list[Recording]
     schedule: pd.DataFrame | None = None
+    unread: list[str] = field(default_factory=list)
 
 
 def read_table(sheet: Sheet, covariates: bool) -> CurveTable | TimedTable:
@@ -43,7 +45,11 @@ def read_table(sheet: Sheet, covariates: bool) -> CurveTable | TimedTable:
     stamp = sheet.find("timestamp")
     if stamp and plain_name(stamp) == "activityhour" and len(columns) == 60:
         return _read_timed(sheet, [stamp], columns)
-    value, position = sheet.find("value"), sheet.find("position")
+    if sheet.options.channel and "value" not in sheet.options.columns:
+        named = {**sheet.options.columns, "value": sheet.options.channel}
+        sheet = replace(sheet, options=replace(sheet.options, columns=named))
+    value = sheet.require("value") if "value" in sheet.options.columns else sheet.find("value")
+    position = sheet.find("position")
     if value and len(columns) < 8:
         date = sheet.find("date")
         if stamp or (date and position and not sheet.holds_numbers(position)):
@@ -64,12 +70,9 @@ def read_table(sheet: Sheet, covariates: bool) -> CurveTable | TimedTable:
             f"{sheet.name}, line {sheet.short_lines[0]}: the row has fewer cells than there are "
             "headings. Complete it (a missing value is an empty cell), or delete it."
         )
-    return CurveTable(
-        sheet.name,
-        grid,
-        sheet.numbers(columns),
-        read_fields(sheet, set(columns), covariates=covariates),
-    )
+    fields = read_fields(sheet, set(columns), covariates=covariates)
+    unread = unread_columns(sheet, columns, fields.columns)
+    return CurveTable(sheet.name, grid, sheet.numbers(columns), fields, unread)
 
 
 def _grid_columns(sheet: Sheet) -> tuple[list[str], Grid | None]:
@@ -109,7 +112,12 @@ def _grid_columns(sheet: Sheet) -> tuple[list[str], Grid | None]:
         [labels[name] if kind == "number" else series_number(name) for name in columns]
     )
     order = np.argsort(positions)
-    return [columns[index] for index in order], read_grid(positions[order].tolist(), len(columns))
+    grid = read_grid(positions[order].tolist(), len(columns))
+    hours, minutes = np.divmod(grid.positions, 100)
+    if not grid.even and minutes.max() < 60 and all(name[-4:].isdigit() for name in columns):
+        as_clock = Grid(hours + minutes / 60, clock=True)  # 0000, 0030, 0100
+        grid = as_clock if as_clock.even else grid
+    return [columns[index] for index in order], grid
 
 
 def _read_long(sheet: Sheet, position: str, value: str, covariates: bool) -> CurveTable:
@@ -124,6 +132,11 @@ def _read_long(sheet: Sheet, position: str, value: str, covariates: bool) -> Cur
         )
     if clock:
         positions = positions + 24 * (positions < sheet.options.start_seconds / 3600)
+        if np.diff(np.unique(positions)).max(initial=0) > max(12, 24 - np.ptp(positions)):
+            tell(
+                f"{sheet.name}: the times seem to run through midnight. If they do, set "
+                "--day-start."
+            )
     keys = [key for key in _CURVE_KEYS if key in fields]
     curve = fields.groupby(keys, sort=False).ngroup().to_numpy()
     for column, changes in (fields.groupby(curve).nunique() > 1).items():
@@ -145,7 +158,8 @@ def _read_long(sheet: Sheet, position: str, value: str, covariates: bool) -> Cur
         np.split(means.index.get_level_values(1).to_numpy(), cuts), np.split(means.to_numpy(), cuts)
     )
     grid, values = common_grid(list(pieces))
-    return CurveTable(sheet.name, Grid(grid, clock), values, fields.groupby(curve).first())
+    unread = unread_columns(sheet, [position, value], fields.columns)
+    return CurveTable(sheet.name, Grid(grid, clock), values, fields.groupby(curve).first(), unread)
 
 
 def _read_timed(sheet: Sheet, stamps: list[str], columns: list[str]) -> TimedTable:
@@ -177,14 +191,23 @@ def _read_timed(sheet: Sheet, stamps: list[str], columns: list[str]) -> TimedTab
         recordings.append(
             Recording(subject, counts, epoch, sheet.name, kind, "utc" if in_utc else "local")
         )
+    used = [*stamps, *columns]
     if not (sheet.find("period") and sheet.find("treatment")):
-        return TimedTable(recordings)
-    fields = read_fields(sheet, {*stamps, *columns, sheet.find("day")}, covariates=False)
-    fields["date"] = (times - np.timedelta64(sheet.options.start_seconds, "s")).astype(
-        "datetime64[D]"
+        others = [name for name in sheet.cells.columns if name not in (*used, subjects.name)]
+        return TimedTable(recordings, None, others)
+    fields = read_fields(sheet, used, covariates=False)
+    dates = (times - np.timedelta64(sheet.options.start_seconds, "s")).astype("datetime64[D]")
+    unread = unread_columns(sheet, used, fields.columns)
+    return TimedTable(recordings, _own_schedule(fields.assign(date=dates)), unread)
+
+
+def _own_schedule(fields: pd.DataFrame) -> pd.DataFrame:
+    """A row per subject and period. A ``day`` column shows when a period began, recorded or not."""
+    elapsed = fields.pop("day") if "day" in fields else pd.Series(0, fields.index)
+    dated = fields.assign(
+        began=fields["date"] - pd.to_timedelta((elapsed - elapsed.min()) // 1, unit="D")
     )
-    groups = fields.reset_index(names="first line").groupby(
-        [name for name in fields if name != "date"], dropna=False
-    )
-    schedule = groups.agg(start=("date", "min"), end=("date", "max"), line=("first line", "min"))
-    return TimedTable(recordings, schedule.reset_index().set_index("line"))
+    keys = [name for name in fields if name != "date"]
+    groups = dated.reset_index(names="first line").groupby(keys, dropna=False)
+    schedule = groups.agg(start=("began", "min"), end=("date", "max"), line=("first line", "min"))
+    return schedule.reset_index().set_index("line")

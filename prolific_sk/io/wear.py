@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.exceptions import listing, tell
+from prolific_sk.smoothing.grid import read_grid
 
 _WINDOW_MINUTES = 90
 _SPIKE_MINUTES = 2
@@ -57,10 +58,18 @@ def screen_days(
 ) -> pd.DataFrame:
     """Set non-wear to NaN, and all of a day that has under ``min_wear`` hours left."""
     values = counts.to_numpy(dtype=float, copy=True)
-    epoch = 86_400 / values.shape[1]
+    grid = read_grid(list(counts.columns), values.shape[1])
+    if not grid.even:
+        raise ValueError("Rules on wear need columns that are equal epochs.")
+    by_clock = grid.clock and len(grid) > 1
+    epoch = (
+        round(3600 * (grid.positions[1] - grid.positions[0])) if by_clock else 86_400 / len(grid)
+    )
     if rule is not None:
         runs = np.arange(len(keys))
-        if "date" in keys:  # non-wear can run through midnight
+        if "date" in keys and np.isclose(
+            epoch * len(grid), 86_400
+        ):  # non-wear can run through midnight
             ordered = keys.reset_index(drop=True).sort_values(["subject", "date"])
             breaks = ordered.groupby("subject")["date"].diff() != pd.Timedelta(days=1)
             groups = np.split(ordered.index.to_numpy(), np.flatnonzero(breaks)[1:])

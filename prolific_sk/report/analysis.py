@@ -185,9 +185,9 @@ class Analysis:
         """
         contents = {} if report is None else {Path(report): self.to_html(title).encode()}
         if tables is not None:
-            contents |= {
-                Path(tables, f"{name}.csv"): csv_bytes(table) for name, table in self.tables.items()
-            }
+            # Empty tables are written too, so that none is left over from an earlier run.
+            every = dict.fromkeys(TABLES, pd.DataFrame({"term": []})) | self.tables
+            contents |= {Path(tables, f"{name}.csv"): csv_bytes(t) for name, t in every.items()}
         write_whole(contents, self.data.files)
         return list(contents)
 
