@@ -32,6 +32,7 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "Williams, 4 arms": {"sequences": WILLIAMS_4},
     "Williams, 3 arms: inert C beside A": {"sequences": WILLIAMS_3, "effect": {"A": 0.5}},
     "Williams, 4 arms: inert C beside A": {"sequences": WILLIAMS_4, "effect": {"A": 0.5}},
+    "Latin square, 3 arms: inert C beside A": {"sequences": WILLIAMS_3[:3], "effect": {"A": 0.5}},
 }
 
 
@@ -41,6 +42,9 @@ def trial(options: dict[str, Any], rng: np.random.Generator) -> dict[str, float]
     curves, design = make_crossover(
         24, carryover=1.0, random_state=rng, serial_correlation=0.5, period_drift=0.3, **options
     )
+    if "effect" in options:  # subjects respond unequally to the arm that works
+        responses = rng.normal(0, 2, 25)[design["subject"]] * (design["treatment"] == "A")
+        curves += responses.to_numpy()[:, None]
     curves = pd.DataFrame(curves[:, UNEVEN], columns=UNEVEN) if uneven else curves
     test = PROLIFICTest(n_resamples=239, random_state=int(rng.integers(2**31)))
     test.fit(curves, design.drop(columns=["day"] * no_day))

@@ -64,6 +64,29 @@ def test_over_all_assignments_no_level_is_exceeded(sequences, observed, strata):
     assert len(np.unique(found[:, 0])) > len(every) / 3
 
 
+def test_exact_also_when_a_sequence_can_lose_everyone():
+    curves, design = make_crossover(7, random_state=0, sequences=["AB", "BA"], n_days=3, **UNTIDY)
+    keep = (design["period"] == 1) | (design["subject"] <= 2)
+    orders = set(itertools.permutations([0, 0, 0, 1, 1, 1, 1]))
+    trials = [assign(design[keep], ["AB", "BA"], order) for order in orders]
+    p_values = np.array([PROLIFICTest().fit(curves[keep], t).global_p_value_ for t in trials])
+    assert all(np.mean(p_values <= alpha) <= alpha + 1e-12 for alpha in p_values)
+
+
+def test_sign_flips_are_not_misled_by_unequal_responses_to_another_arm():
+    rng, flagged = np.random.default_rng(0), []
+    for _ in range(60):
+        curves, design = make_crossover(
+            18, random_state=rng, sequences=["ABC", "BCA", "CAB"], n_days=2, n_points=6
+        )
+        curves += (
+            rng.normal(3, 3, 19)[design["subject"]] * (design["treatment"] == "A")
+        ).to_numpy()[:, None]
+        test = PROLIFICTest(n_extra=1, n_resamples=99, random_state=rng).fit(curves, design)
+        flagged.append(test.contrasts_.loc["C", "p_value"] <= 0.05)
+    assert not test.exact_ and np.mean(flagged) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 60)
+
+
 def test_an_inert_arm_is_exact_beside_one_that_works():
     sequences = ["ABC", "BCA", "CAB", "CBA", "ACB", "BAC"]
     curves, design = make_crossover(12, {"A": 1.0}, 1.0, 0, sequences=sequences, n_days=3, **UNTIDY)

@@ -114,3 +114,13 @@ def test_required_subjects_and_detectable_effect_agree_with_the_t_test():
         required_subjects(
             ONE_NUMBER, SIMULATE, None, 0.01, max_subjects=30, n_trials=10, random_state=0
         )
+
+
+def test_weekly_visits_small_levels_and_named_arms(trial):
+    curves, design = trial
+    weekly = design.assign(day=(7 + 28 * design["day"]).round())
+    study = plan_study(PROLIFICTest(alpha=0.005), curves, weekly, {"A": 1}, days_per_period=4)
+    assert set(study.scenario.draw(12, 1.0, np.random.default_rng(0))[1]["day"]) == {7, 14, 21, 28}
+    assert study.test.n_resamples == 8000
+    with pytest.raises(ValueError, match="no 'day' column"):
+        estimate_power(PROLIFICTest(), curves, design.drop(columns="day"), lambda _, day: day, 12)

@@ -5,7 +5,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from prolific_sk import FunctionalCrossoverModel, MarginalFPCA, crossover_effect, make_crossover
+from prolific_sk import (
+    AssumptionWarning,
+    FunctionalCrossoverModel,
+    MarginalFPCA,
+    crossover_effect,
+    make_crossover,
+)
 from prolific_sk.design.trial import check_design
 from prolific_sk.smoothing.grid import clock_labels
 from tests.reference import surface_case
@@ -101,3 +107,18 @@ def test_the_surfaces_of_a_large_trial_are_the_true_ones():
     assert_allclose(
         mean["estimate"], 2 * mean["day"] * np.cos(np.pi * mean["position"] / 2), atol=0.2
     )
+
+
+def test_a_small_group_sets_the_degrees_of_freedom():
+    data = make_crossover(30, random_state=0, sequences=["A", "B"], allocation=(1, 9), n_days=3)
+    with pytest.warns(AssumptionWarning, match="about 4 subjects"):
+        size = FunctionalCrossoverModel().fit(*data).effect_size()
+    # Welch's test would have about 2.5 degrees of freedom, and a multiplier of 3.6.
+    assert size["upper"] - size["estimate"] > 3.6 * size["standard_error"]
+
+
+def test_predict_refuses_a_period_it_has_not_seen(trial):
+    with pytest.raises(ValueError, match="'period' has 5, but"):
+        FunctionalCrossoverModel().fit(*trial).predict(
+            trial[1].assign(period=trial[1]["period"] + 1)
+        )

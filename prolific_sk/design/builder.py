@@ -147,8 +147,9 @@ def _derive_carryover(design: pd.DataFrame) -> np.ndarray:
     plan = read_plan(trial)
     before = np.zeros_like(plan.arm)
     before[:, 1:] = plan.arm[:, :-1]
-    if len(trial.periods) > 2 and all(isinstance(label, int) for label in trial.periods):
-        steps = np.diff(trial.periods)
+    keys = [columns.natural_key(label) for label in trial.periods]
+    if len(keys) > 2 and all(key[0] == 0 for key in keys):
+        steps = np.diff([key[1] for key in keys])
         skipped = 1 + np.flatnonzero(steps > steps.min())
         if len(skipped) and steps.min() == 1:
             before[:, skipped] = 0
@@ -170,8 +171,11 @@ def _derive_carryover(design: pd.DataFrame) -> np.ndarray:
 
 
 def _check_period_order(column: pd.Series, labels: list[Any]) -> None:
-    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    if ordered or len(labels) == 1 or all(isinstance(label, Real) for label in labels):
+    if (
+        columns.has_own_order(column)
+        or len(labels) == 1
+        or all(isinstance(label, Real) for label in labels)
+    ):
         return
     if all(hasattr(label, "isoformat") for label in labels):
         return

@@ -72,12 +72,20 @@ def require_complete(column: pd.Series, missing: np.ndarray | None = None) -> No
         )
 
 
+def has_own_order(column: pd.Series) -> bool:
+    """An ordered Categorical; or periods whose levels were arranged, not just sorted."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    arranged = column.name == "period" and not column.cat.categories.is_monotonic_increasing
+    return bool(column.cat.ordered or arranged)
+
+
 def read_labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Integer codes and their labels, in an order that does not depend on the rows'."""
     codes, found = pd.factorize(column)
     require_complete(column, codes < 0)
     labels = found.tolist()
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+    if has_own_order(column):
         ordered = sorted(labels, key=column.cat.categories.get_loc)
     else:
         ordered = sorted(labels, key=natural_key)

@@ -1,7 +1,7 @@
 """Period effects and covariates as numeric columns, coded alike for new subjects."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Adjustment:
     level: Any = None
     centre: float = 0.0
     scale: float = 1.0
+    known: tuple[Any, ...] = ()
 
     @property
     def name(self) -> str:
@@ -56,11 +57,27 @@ def adjustment_matrix(adjustments: list[Adjustment], trial: Trial) -> np.ndarray
     return np.column_stack([np.empty((trial.n_curves, 0))] + [a.values(trial) for a in adjustments])
 
 
+def check_levels(adjustments: list[Adjustment], trial: Trial) -> None:
+    """Raise if there is a period or level for which nothing was estimated."""
+    for source, known in {item.source: item.known for item in adjustments if item.known}.items():
+        labels = trial.periods if source == "period" else trial.covariates.get(source, ())
+        new = [label for label in dict.fromkeys(labels) if label not in known]
+        if new:
+            raise ValueError(
+                f"{source!r} has {listing(new)}, but the model was fitted with {listing(known)}."
+            )
+
+
 def find_adjustments(trial: Trial, period_effects: bool) -> list[Adjustment]:
     """The standardised period and covariate columns, less those that add nothing."""
-    found = [Adjustment("period", label) for label in trial.periods[1:] if period_effects]
+    found = [
+        Adjustment("period", label, known=tuple(trial.periods))
+        for label in trial.periods[1:]
+        if period_effects
+    ]
     for name, column in trial.covariates.items():
-        found += [Adjustment(name, level) for level in _levels(column)]
+        known = _levels(column)
+        found += [Adjustment(name, level, known=known) for level in known[1:] or known or [None]]
     raw = adjustment_matrix(found, trial)
     centre, scale = raw.mean(axis=0), raw.std(axis=0)
     varies = scale > 1e-12 * np.abs(centre)
@@ -82,26 +99,26 @@ def find_adjustments(trial: Trial, period_effects: bool) -> list[Adjustment]:
             stacklevel=2,
         )
     return [
-        Adjustment(item.source, item.level, float(middle), float(spread))
+        replace(item, centre=float(middle), scale=float(spread))
         for item, middle, spread, kept in zip(found, centre, scale, keep)
         if kept
     ]
 
 
-def _levels(column: pd.Series) -> list[Any]:
-    """The levels after the first, or ``[None]`` for a numeric covariate."""
+def _levels(column: pd.Series) -> tuple[Any, ...]:
+    """A categorical covariate's levels; none for a numeric one."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         if column.dtype.kind in "biufmM":
-            return [None]
+            return ()
         # Mostly numbers: a stray word should be an error, not turn ages into categories.
         distinct = column.dropna().drop_duplicates()
         numeric = pd.to_numeric(distinct.astype(object), errors="coerce").notna()
         if len(distinct) and numeric.mean() > 0.5:
-            return [None]
+            return ()
     labels = columns.read_labels(column)[1]
     if len(labels) > min(_MAX_LEVELS, max(2, len(column) // 2)):
         raise ValueError(
             f"Column {column.name!r} would be a covariate with {len(labels)} levels. Every extra "
             "column of the design is a covariate: leave it out, or group its levels."
         )
-    return labels[1:] or labels
+    return tuple(labels)

@@ -16,19 +16,19 @@ class Randomization:
 
     ``treatment`` and ``carryover`` are subjects by options by periods, and ``observed`` is each
     subject's actual option. Options are shuffled among the subjects of each of ``blocks``;
-    with ``swaps``, each block is one subject, who takes either of two options.
+    with ``flips``, each block is one subject, whose second option reverses its contrast's sign.
     """
 
     treatment: np.ndarray
     carryover: np.ndarray
     observed: np.ndarray
     blocks: list[np.ndarray]
-    swaps: bool = False
+    flips: bool = False
     note: str | None = None
 
     @property
     def n_assignments(self) -> int:
-        if self.swaps:
+        if self.flips:
             return 2 ** len(self.blocks)
         total = 1
         for block in self.blocks:
@@ -43,7 +43,7 @@ class Randomization:
             return self._enumerate()
         assignments = np.tile(self.observed, (n_resamples + 1, 1))
         for block in self.blocks:
-            if self.swaps:
+            if self.flips:
                 assignments[1:, block] = rng.integers(2, size=(n_resamples, 1))
             else:
                 options = np.tile(np.sort(self.observed[block]), (n_resamples, 1))
@@ -64,7 +64,7 @@ class Randomization:
         centred, variance = np.zeros(scores.shape), np.zeros(scores.shape[2])
         for block in self.blocks:
             part, shares = scores[block], np.full(2, 0.5)
-            if not self.swaps:
+            if not self.flips:
                 shares = np.bincount(self.observed[block], minlength=scores.shape[1]) / len(block)
                 part = part - part.mean(axis=0)
             centred[block] = part = part - (shares @ part)[:, None]
@@ -75,7 +75,7 @@ class Randomization:
     def _enumerate(self) -> np.ndarray:
         assignments = self.observed[None]
         for block in self.blocks:
-            choices = np.array([[0], [1]]) if self.swaps else _arrangements(self.observed[block])
+            choices = np.array([[0], [1]]) if self.flips else _arrangements(self.observed[block])
             repeated = np.repeat(assignments, len(choices), axis=0)
             repeated[:, block] = np.tile(choices, (len(assignments), 1))
             assignments = repeated
@@ -93,17 +93,17 @@ def find_randomization(trial: Trial, plan: Plan, code: int) -> Randomization:
         alone = np.bincount(others)[others] == 1
         complete = (plan.arm != UNKNOWN).all(axis=1)
         if (alone & (plan.arm == code).any(axis=1) & (complete | ~complete.any())).any():
-            return _within_subjects(trial, plan, code)
+            return _sign_flips(trial, plan, code)
         group = _row_codes(np.column_stack([group, others[plan.sequence]]))
-    else:
-        recorded = trial.by_period(trial.arm) != UNKNOWN
-        unplanned = (plan.arm == UNKNOWN)[plan.sequence]
-        if any((recorded[group == g] & unplanned[group == g].any(0)).any() for g in set(group)):
-            group = _row_codes(np.column_stack([group, recorded]))
-            note = (
-                "Some sequence was recorded in nobody for some period, so sequences were "
-                "re-drawn only among subjects with the same recorded periods."
-            )
+    # Nothing says what a sequence gives in a period where nobody in it was recorded. This asks
+    # whether any assignment could leave such a hole: asking it of the observed one is not blind.
+    recorded = trial.by_period(trial.arm) != UNKNOWN
+    if np.sum(~recorded, axis=0).max() >= np.bincount(plan.sequence).min():
+        group = _row_codes(np.column_stack([group, recorded]))
+        note = (
+            "As many subjects missed a period as the smallest sequence has, so sequences were "
+            "re-drawn only among subjects with the same recorded periods."
+        )
     blocks = [np.flatnonzero(group == value) for value in np.unique(group)]
     n_options = max(len(np.unique(plan.sequence[block])) for block in blocks)
     options = np.zeros((trial.n_subjects, n_options), dtype=np.intp)
@@ -113,34 +113,27 @@ def find_randomization(trial: Trial, plan: Plan, code: int) -> Randomization:
         options[block, : len(sequences)] = sequences
     if n_options == 1:
         raise ValueError(
-            "There is no randomisation to re-draw: each stratum has a single sequence. Check "
-            "'stratum' and 'sequence'. null='spectral' will run, at the risk of false positives."
+            "There is no randomisation to re-draw: each stratum has a single sequence among "
+            "subjects with the same recorded periods. Check 'stratum' and 'sequence'. "
+            "null='spectral' will run, at the risk of false positives."
         )
     return Randomization(
         plan.arm[options] == code, plan.lingering[options] == code, observed, blocks, note=note
     )
 
 
-def _within_subjects(trial: Trial, plan: Plan, code: int) -> Randomization:
-    """Exchange the arm and the control inside each subject's own sequence."""
-    arm, lingering = plan.arm[plan.sequence], plan.lingering[plan.sequence]
-    # Baselines and washouts are coded as control, but no arm could have been given in them.
-    dosing = (plan.arm > 0).any(axis=0)
-    given = arm == code
-    swapped = (arm == 0) & dosing
-    follows = np.zeros_like(swapped)
-    follows[:, 1:] = swapped[:, :-1] & (plan.lingering == code).any()
-    follows &= (plan.lingering > 0).any(axis=0)
-    movable = np.flatnonzero((given | swapped).any(axis=1))
+def _sign_flips(trial: Trial, plan: Plan, code: int) -> Randomization:
+    """Reverse each subject's contrast at random, much as if the arm and control were exchanged."""
+    options = np.column_stack([plan.sequence] * 2)
     return Randomization(
-        np.stack([given, swapped], axis=1),
-        np.stack([lingering == code, follows], axis=1),
+        plan.arm[options] == code,
+        plan.lingering[options] == code,
         np.zeros(trial.n_subjects, dtype=np.uint8),
-        list(movable[:, None]),
-        swaps=True,
+        list(np.arange(trial.n_subjects)[:, None]),
+        flips=True,
         note=(
-            "The sequences do not include each other's exchange of an arm with the control, so "
-            "the two were exchanged within each subject. That test is approximate, not exact."
+            "No re-drawing of these sequences exchanges just one arm with the control, so the sign "
+            "of each subject's contrast was re-drawn instead. That test is approximate, not exact."
         ),
     )
 

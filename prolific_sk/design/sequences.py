@@ -35,15 +35,17 @@ def read_plan(trial: Trial) -> Plan:
     arm = np.where(table == UNKNOWN, UNKNOWN, table // 2)
     lingering = np.where(table == UNKNOWN, UNKNOWN, table % 2)
     sequence = merged.ravel()[group]
-    _check_carryover_follows(trial, arm, sequence)
     if len(trial.arms) > 2:
         lingering = np.where(lingering == 1, latest_active(arm), lingering)
         unexplained = ((table != UNKNOWN) & (table % 2 == 1) & (lingering <= 0)).any(axis=1)
         if unexplained.any():
             raise ValueError(
                 f"Subjects {trial.name_subjects(np.flatnonzero(unexplained[sequence]))} have "
-                "carryover after no recorded active arm. Correct 'carryover', or leave it out."
+                "carryover after no recorded active arm. With several arms, the design needs the "
+                "period before, in order (numbers or an ordered Categorical). Or leave out "
+                "'carryover'."
             )
+    _check_carryover_follows(trial, arm, sequence)
     return Plan(arm, lingering, sequence)
 
 

@@ -31,6 +31,7 @@ class AdaptedZCTest(TwoStageTest):
     """
 
     _nulls = ("bootstrap", "chi2")
+    _fewest_subjects = 20
     _published = {}
 
     def __init__(

@@ -16,7 +16,7 @@ from prolific_sk.design.sequences import read_plan
 from prolific_sk.design.terms import find_terms
 from prolific_sk.design.trial import Trial, check_design
 from prolific_sk.directions import extra_directions
-from prolific_sk.exceptions import AssumptionWarning
+from prolific_sk.exceptions import AssumptionWarning, listing
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.inference.likelihood import curves_log_likelihood, projections_log_likelihood
 from prolific_sk.inference.procedure import Procedure
@@ -35,6 +35,7 @@ class TwoStageTest(TestResults):
     """Project the curves, test carryover and then treatment in each direction, and combine."""
 
     _nulls: ClassVar[tuple[str, ...]]
+    _fewest_subjects: ClassVar[int]
     _published: ClassVar[dict[str, Any]]
 
     fpca: MarginalFPCA | str | None
@@ -134,7 +135,7 @@ class TwoStageTest(TestResults):
         self._counts = ({name: y[name].array.copy() for name in _COUNTED}, data.curves.n_missing)
         self.seed_ = self._procedure.seed
         self.n_subjects_, self.n_curves_ = trial.n_subjects, trial.n_curves
-        self.exact_ = plan is not None and not any(item.swaps for item in randomizations)
+        self.exact_ = plan is not None and not any(item.flips for item in randomizations)
         self.notes_ = terms.notes + list(dict.fromkeys(r.note for r in randomizations if r.note))
         for caution in self._cautions():
             warnings.warn(caution, AssumptionWarning, stacklevel=3)
@@ -220,6 +221,11 @@ class TwoStageTest(TestResults):
         self.fpca_ = fpca
         if isinstance(fpca, str):
             labels = data.curves.labels or [f"column {i}" for i in range(self.n_features_in_)]
+            constant = [
+                label for label, spread in zip(labels, np.ptp(data.values, axis=0)) if not spread
+            ]
+            if constant:
+                raise ValueError(f"Columns {listing(constant)} are constant. Leave them out.")
             self.direction_names_ = [str(label) for label in labels]
             self.directions_ = np.eye(len(labels))
             self._explained = np.full(len(labels), np.nan)
@@ -266,6 +272,11 @@ class TwoStageTest(TestResults):
             cautions.append(
                 f"No p-value can reach alpha={self.alpha:g}; the smallest possible is "
                 f"{min(smallest, 1):.3g}. {remedy}"
+            )
+        if not procedure.randomizations and procedure.trial.n_subjects < self._fewest_subjects:
+            cautions.append(
+                f"With under {self._fewest_subjects} subjects, null={self.null!r} can reject too "
+                "often. PROLIFICTest's randomisation null is exact at any size."
             )
         if self.null == "spectral":
             checks = [check for fit in procedure.fits() for check in fit.checks.values()]

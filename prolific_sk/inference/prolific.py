@@ -75,6 +75,7 @@ class PROLIFICTest(TwoStageTest):
     """
 
     _nulls = ("randomization", "spectral")
+    _fewest_subjects = 10
     _published = {"null": "spectral"}
 
     def __init__(

@@ -16,6 +16,7 @@ from prolific_sk.inference.decision import (
     WITHOUT_CARRYOVER,
     f_statistic,
 )
+from prolific_sk.inference.options import option_columns
 from prolific_sk.inference.stages import fit_stages, term_scales
 from prolific_sk.mixed.columns import Columns
 from prolific_sk.mixed.fitting import Response
@@ -58,9 +59,9 @@ class Redrawing:
     def _subject_products(self, response: Response) -> tuple[np.ndarray, float, int]:
         """Subjects by options by cross-products: the terms' own, then with the nuisance fit."""
         trial, n_nuisance = self.trial, self.nuisance.matrix.shape[1]
-        switches = [self.randomization.treatment, self.randomization.carryover]
-        on = np.stack(switches[: 1 + self.with_carryover], axis=2)
-        n_options, n_terms = on.shape[1:3]
+        n_options, n_terms = self.randomization.treatment.shape[1], 1 + self.with_carryover
+        fixed = self.nuisance.matrix[:, : sum(map(len, self.nuisance.fixed.values()))]
+        columns = option_columns(trial, self.randomization, self.basis, n_terms, fixed)
         width = n_terms * self.basis.shape[1]
         own = np.empty((trial.n_subjects, n_options, width, width))
         crossed = np.empty((trial.n_subjects, n_options, width, n_nuisance + 1))
@@ -68,9 +69,11 @@ class Redrawing:
         for rows, factors in inverse_factors(response.covariance, trial, response.residual):
             subjects, basis = trial.subject[rows[:, 0]], self.basis[rows]
             rest = factors @ np.dstack([self.nuisance.matrix[rows], response.values[rows]])
-            active = on[subjects[:, None], :, :, trial.period[rows]]
-            terms = factors @ (active[..., None] * basis[:, :, None, None]).reshape(*rows.shape, -1)
-            terms = terms.reshape(*rows.shape, n_options, width).transpose(0, 2, 3, 1)
+            terms = (
+                (factors @ columns(rows))
+                .reshape(*rows.shape, n_options, width)
+                .transpose(0, 2, 3, 1)
+            )
             own[subjects] = terms @ terms.swapaxes(2, 3)
             crossed[subjects] = terms @ rest[:, None]
             flat = rest.reshape(-1, n_nuisance + 1)

@@ -148,7 +148,7 @@ class TestResults(BaseEstimator):
         Returns
         -------
         DataFrame
-            ``influence`` is the furthest that leaving the subject out moves a treatment curve,
+            ``influence`` is how far leaving the subject out moves a treatment curve,
             in standard errors and to first order; ``direction`` is where, and ``n_curves`` how
             many curves the subject has.
         """

@@ -11,7 +11,8 @@ import numpy as np
 
 from prolific_sk.design.randomization import Randomization
 from prolific_sk.design.trial import Trial
-from prolific_sk.mixed.whitening import PRIOR_CURVES, pilot_residuals
+from prolific_sk.inference.options import option_columns
+from prolific_sk.mixed.whitening import PRIOR_CURVES, mostly_centred, pilot_residuals
 
 _FINEST = 32
 # exp(0.45 z²) is the Bayes factor for an effect whose prior SD is three standard errors.
@@ -66,7 +67,7 @@ class Scan:
         scores, prior = self.standard_scores(trial, nuisance, randomization)
         base = scores[:, 0].sum(axis=0)
         changes = (scores[:, 1:] - scores[:, :1]).reshape(-1, len(base))
-        overlaps = _overlaps(trial, nuisance, randomization) if randomization.swaps else None
+        overlaps = _overlaps(trial, nuisance, randomization) if randomization.flips else None
         found = []
         for start in range(0, len(assignments), _CHUNK):
             chosen = randomization.indicators(assignments[start : start + _CHUNK])
@@ -90,7 +91,7 @@ class Scan:
         residuals /= max(residuals.max(), -residuals.min())
         residuals = pilot_residuals(trial, nuisance, residuals)
         levels = trial.subject_sums(residuals) / trial.sizes[:, None] @ dictionary
-        course = _courses(trial)
+        columns = option_columns(trial, randomization, _courses(trial), 1, nuisance)
         shares = [1 - _TREND_SHARE, _TREND_SHARE] if trial.varies_with_day else [1.0]
 
         n_options, n_features = randomization.treatment.shape[1], dictionary.shape[1]
@@ -100,8 +101,7 @@ class Scan:
         for rows in trial.batches:
             subjects = trial.subject[rows[:, 0]]
             centred = residuals[rows] @ dictionary - levels[subjects, None]
-            active = randomization.treatment[subjects[:, None], :, trial.period[rows]]
-            exposure = (active[..., None] * course[rows][:, :, None]).reshape(*rows.shape, -1)
+            exposure = columns(rows)
             squares[subjects] = np.einsum("smf,smf->sf", centred, centred)
             contrasts[subjects] = exposure.swapaxes(1, 2) @ centred
             exposures[subjects] = exposure.sum(axis=1)[..., None]
@@ -129,16 +129,15 @@ def _courses(trial: Trial) -> np.ndarray:
 
 
 def _overlaps(trial: Trial, nuisance: np.ndarray, randomization: Randomization) -> np.ndarray:
-    """Courses by subjects by nuisance directions: how each subject's exchange lies in those.
+    """Courses by subjects by nuisance directions: how each subject's contrast lies in those.
 
-    Exchanges within subjects unbalance the periods, so the nuisance fit takes some of their
-    variance but none of the balanced observed assignment's. Unless that is allowed for, the
-    observed one looks extreme too often.
+    The nuisance fit takes some of a flipped contrast's variance but none of the observed one's.
+    Unless that is allowed for, the observed one looks extreme too often.
     """
-    centred = nuisance - trial.subject_means(nuisance)
-    left, sizes, _ = np.linalg.svd(centred, full_matrices=False)
-    basis = left[:, sizes > 1e-8 * np.linalg.norm(nuisance)]
-    active = randomization.treatment[trial.subject, :, trial.period].astype(float)
-    changes = np.diff(active, axis=1) * _courses(trial)
-    changes /= np.maximum(np.linalg.norm(changes, axis=0), 1e-300)
-    return np.array([trial.subject_sums(basis * change[:, None]) for change in changes.T])
+    left, sizes, _ = np.linalg.svd(mostly_centred(trial, nuisance), full_matrices=False)
+    basis = left[:, sizes > 1e-8 * sizes[0]]
+    signed = option_columns(trial, randomization, _courses(trial), 1, nuisance).signed
+    assert signed is not None
+    contrasts = mostly_centred(trial, signed)
+    contrasts /= np.maximum(np.linalg.norm(contrasts, axis=0), 1e-150)
+    return np.array([trial.subject_sums(basis * contrast[:, None]) for contrast in contrasts.T])

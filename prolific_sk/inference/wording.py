@@ -18,6 +18,8 @@ def describe_null(procedure: Procedure) -> str:
     """Where the p-values come from."""
     draws = f"{procedure.n_resamples:,}"
     if procedure.null == "randomization":
+        if any(item.flips for item in procedure.randomizations):
+            return f"the PROLIFIC test with up to {draws} resamples for each arm"
         counts = {item.n_assignments for item in procedure.randomizations}
         if len(counts) == 1 and max(counts) <= procedure.n_resamples:
             return f"the PROLIFIC test over all {max(counts):,} possible assignments"

@@ -9,6 +9,7 @@ from prolific_sk.design.trial import Trial
 
 # A check fails only if the departure is both beyond chance and large enough to matter.
 _CHANCE = 0.005
+INFLUENCE_DAYS = 5
 
 
 @dataclass(frozen=True)
@@ -75,9 +76,10 @@ def check_residuals(trial: Trial, residual: np.ndarray) -> ResidualChecks:
 def subject_influence(
     trial: Trial, weights: np.ndarray, residual: np.ndarray, errors: np.ndarray
 ) -> np.ndarray:
-    """The furthest that each subject moves the treatment curve, in standard errors.
+    """How far each subject moves a treatment curve, in standard errors: the root mean square.
 
-    ``weights`` turns the whitened response into points on that curve.
+    ``weights`` turns the whitened response into ``INFLUENCE_DAYS`` points on each arm's curve.
     """
     shifts = trial.subject_sums(weights * residual[:, None]) / np.where(errors > 0, errors, np.inf)
-    return np.abs(shifts).max(axis=1, initial=0)
+    squares = shifts.reshape(len(shifts), len(errors) // INFLUENCE_DAYS, INFLUENCE_DAYS) ** 2
+    return np.sqrt(squares.mean(axis=2).max(axis=1, initial=0))

@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from prolific_sk.curves.checks import check_curves
+from prolific_sk.design.covariates import check_levels
 from prolific_sk.design.terms import Terms, find_terms
 from prolific_sk.design.trial import Trial, check_design
 from prolific_sk.exceptions import DataWarning, listing
@@ -33,8 +34,8 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         Knots at quantiles of the days. "auto" is a quarter of the distinct days, from 20 to 40.
     degree : int, default=1
     covariance : {"nested", "smooth", "independent"}, default="nested"
-        "nested" has a subject level and slope, a subject-by-period level, serial correlation
-        and a scale for each subject. "smooth" is the paper's.
+        "nested" has a subject level and slope, a subject-by-period level and serial
+        correlation. "smooth" is the paper's.
     period_effects : bool, default=True
         Give each period a level of its own.
 
@@ -144,6 +145,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         trial = check_design(X)
+        check_levels(self._fit.layout.adjustments, trial)
         return trial.unsort(self._fit.predict(trial))
 
     def effect(

@@ -8,7 +8,12 @@ import numpy as np
 from prolific_sk.design.trial import Trial
 from prolific_sk.mixed.columns import Columns, MixedColumns
 from prolific_sk.mixed.covariance import Covariance, fit_covariances
-from prolific_sk.mixed.diagnostics import ResidualChecks, check_residuals, subject_influence
+from prolific_sk.mixed.diagnostics import (
+    INFLUENCE_DAYS,
+    ResidualChecks,
+    check_residuals,
+    subject_influence,
+)
 from prolific_sk.mixed.reml import MixedProblem
 from prolific_sk.mixed.whitening import log_density, pilot_residuals, whiten
 
@@ -26,7 +31,7 @@ class Response:
     covariance: Covariance
 
     def whiten(self, trial: Trial, matrix: np.ndarray) -> np.ndarray:
-        return whiten(self.covariance, trial, matrix, self.values, self.residual)
+        return whiten(self.covariance, trial, matrix, self.values)
 
 
 def prepare_responses(
@@ -96,7 +101,7 @@ def fit_mixed(trial: Trial, layout: MixedColumns, columns: Columns, response: Re
     ratios, converged = problem.solve()
     used, system = problem.system(ratios)
     spline = layout.day_spline
-    days = spline.low + spline.span * np.linspace(0, 1, 5)
+    days = spline.low + spline.span * (np.arange(INFLUENCE_DAYS) + 0.5) / INFLUENCE_DAYS
     curves = [_curve_weights(layout, problem, c.treatment, days) for c in layout.terms.contrasts]
     targets = np.vstack([problem.gram[-1, :-1], *curves]).T
     solved = np.zeros(targets.shape)

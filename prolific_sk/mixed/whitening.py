@@ -12,20 +12,30 @@ from prolific_sk.mixed.covariance import Covariance, NestedCovariance
 PRIOR_CURVES = 6
 
 
-def pilot_residuals(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> np.ndarray:
-    """Least-squares residuals, from which the covariance is estimated.
+def mostly_centred(trial: Trial, values: np.ndarray) -> np.ndarray:
+    """Less nine tenths of each subject's mean.
 
-    Nine tenths of each subject's mean is taken out while fitting, so that in an unbalanced
-    trial subjects' levels do not leak into the effects of day and period.
+    In a fit to these, subjects' levels do not leak into the effects of day and period when the
+    trial is unbalanced, and yet terms that differ only between subjects can be estimated.
     """
-    reduced = matrix - 0.9 * trial.subject_means(matrix)
+    return values - 0.9 * trial.subject_means(values)
+
+
+def remove_fit(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """The residuals of a least-squares fit that is mostly within subjects."""
+    reduced = mostly_centred(trial, matrix)
     gram = reduced.T @ reduced
-    norms = np.sqrt(np.diag(gram)) + 1e-300
-    cross = reduced.T @ (responses - 0.9 * trial.subject_means(responses)) / norms[:, None]
-    weights, _, rank, _ = np.linalg.lstsq(gram / np.outer(norms, norms), cross, rcond=1e-10)
-    residuals = responses - matrix @ (weights / norms[:, None])
+    norms = np.sqrt(np.diag(gram)) + 1e-150
+    cross = mostly_centred(trial, reduced).T @ responses / norms[:, None]
+    weights = np.linalg.lstsq(gram / np.outer(norms, norms), cross, rcond=1e-10)[0]
+    return responses - matrix @ (weights / norms[:, None])
+
+
+def pilot_residuals(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """Residuals of standardised responses, from which to estimate a covariance."""
+    residuals = remove_fit(trial, matrix, responses)
     # A fit that leaves nothing says nothing about the covariance: use the values themselves.
-    exhausted = (np.mean(residuals**2, axis=0) < 1e-16) | (rank >= trial.n_curves)
+    exhausted = np.mean(residuals**2, axis=0) < 1e-16
     residuals[:, exhausted] = responses[:, exhausted]
     return residuals
 
@@ -35,7 +45,9 @@ def inverse_factors(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each batch of subjects, its rows and the inverse Cholesky factors that whiten them.
 
-    Given the ``residual``, a nested covariance also gets a scale for each subject.
+    Given the ``residual``, a nested covariance also gets a scale for each subject. That is for
+    the randomisation test alone: weights taken from the residuals make a model's own standard
+    errors too small.
     """
     for rows in trial.batches:
         factors = np.linalg.cholesky(covariance.matrices(trial, rows))
@@ -49,15 +61,11 @@ def inverse_factors(
 
 
 def whiten(
-    covariance: Covariance,
-    trial: Trial,
-    matrix: np.ndarray,
-    response: np.ndarray,
-    residual: np.ndarray | None,
+    covariance: Covariance, trial: Trial, matrix: np.ndarray, response: np.ndarray
 ) -> np.ndarray:
     """The whitened columns, with the whitened response as the last."""
     whitened = np.empty((len(matrix), matrix.shape[1] + 1))
-    for rows, factors in inverse_factors(covariance, trial, residual):
+    for rows, factors in inverse_factors(covariance, trial):
         whitened[rows, :-1] = factors @ matrix[rows]
         whitened[rows, -1:] = factors @ response[rows][..., None]
     return whitened

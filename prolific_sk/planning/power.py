@@ -1,5 +1,6 @@
 """Power by running the real test on simulated trials."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -47,7 +48,7 @@ class PowerStudy:
         outcomes = run_each(
             self._run, tasks, n_jobs=self.n_jobs, prefer="processes", progress=progress
         )
-        failures = [failure for _, failed in outcomes for failure in failed]
+        failures = [failure for _, failed, _ in outcomes for failure in failed]
         if len(failures) == len(trials):
             raise ValueError(f"No simulated trial of {label} could be analysed. {failures[0]}")
         if failures:
@@ -57,11 +58,13 @@ class PowerStudy:
                 AssumptionWarning,
                 stacklevel=3,
             )
-        return sum(count for count, _ in outcomes)
+        for caution in sorted({note for *_, notes in outcomes for note in notes})[:1]:
+            warnings.warn(f"With {n_subjects} subjects: {caution}", AssumptionWarning, stacklevel=3)
+        return sum(count for count, *_ in outcomes)
 
-    def _run(self, task: tuple[int, float, range]) -> tuple[int, list[str]]:
+    def _run(self, task: tuple[int, float, range]) -> tuple[int, list[str], set[str]]:
         n_subjects, multiple, trials = task
-        count, failures = 0, []
+        count, failures, cautions = 0, [], set()
         for number in trials:
             rng = np.random.default_rng([self.seed, number])
             curves, design = self.scenario.draw(n_subjects, multiple, rng)
@@ -75,7 +78,8 @@ class PowerStudy:
                     failures.append(str(error))
                 else:
                     count += last.reject_
-        return count, failures
+                    cautions |= {note for note in last.notes_ if note.startswith("No p-value")}
+        return count, failures, cautions
 
     def warn_if_pilot_is_small(self, n_subjects: int) -> None:
         if isinstance(self.scenario.source, Pilot):
@@ -103,10 +107,12 @@ def plan_study(
     """Check the options that ``estimate_power`` describes."""
     test = clone(test)
     last = final_test(test)
+    last._check_params()
     if n_resamples is not None:
         check_count("n_resamples", n_resamples)
-        last.set_params(n_resamples=min(n_resamples, last.n_resamples))
-    last._check_params()
+        last.set_params(
+            n_resamples=min(max(n_resamples, math.ceil(40 / last.alpha)), last.n_resamples)
+        )
     if callable(pilot_curves):
         if sequences or allocation or days_per_period or dropout or pilot_design is not None:
             raise ValueError(
@@ -182,7 +188,7 @@ def estimate_power(
         "log" adds the effect to log(1 + value), for a Pipeline that starts from counts. Counts
         stay at or above zero.
     n_resamples : int or None, default=999
-        A cap on the test's own ``n_resamples``, for speed. It costs about a point of power.
+        A cap on the test's own ``n_resamples``, for speed; never below 40 / ``alpha``.
     n_jobs : int, optional
     random_state : int, optional
     verbose : int, default=0

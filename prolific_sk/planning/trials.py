@@ -123,7 +123,8 @@ def _day_numbers(trial: Trial, group: np.ndarray) -> np.ndarray:
     """Days from 0 within each group: by the calendar if days are whole, so lost days stay lost."""
     first = np.flatnonzero(np.diff(group, prepend=-1))[group]
     if trial.day is not None and np.all(trial.day == np.round(trial.day)):
-        return (trial.day - trial.day[first]).astype(int)
+        elapsed = (trial.day - trial.day[first]).astype(int)
+        return elapsed // max(np.gcd.reduce(elapsed), 1)  # weekly visits count as days too
     return np.arange(trial.n_curves) - first
 
 
@@ -181,16 +182,23 @@ class Scenario:
         day = read_numbers(design["day"]) if "day" in design else np.zeros(len(design))
         arm, arms = read_arms(design["treatment"])
         if isinstance(self.effect, Mapping):
+            arms = self.source.layout.arms if isinstance(self.source, Pilot) else arms
             if not set(self.effect) <= set(arms[1:]):
                 raise ValueError(f"effect must be keyed by the active arms {listing(arms[1:])}.")
             parts = [(arm == arms.index(name), value) for name, value in self.effect.items()]
         else:
-            parts = [(arm > 0, self.effect)]
+            parts = [] if self.effect is None else [(arm > 0, self.effect)]
         if self.carryover_effect is not None:
             parts.append((read_indicator(design["carryover"]), self.carryover_effect))
         values = checked.values.astype(float)
         for rows, effect in parts:
             added = multiple * _surface(effect, position, day[rows])
+            if "day" not in design and np.any(
+                added != multiple * _surface(effect, position, day[rows] + 1)
+            ):
+                raise ValueError(
+                    "The effect changes with the day, but the design has no 'day' column."
+                )
             if self.effect_scale == "log":
                 values[rows] = np.maximum((1 + values[rows]) * np.exp(added) - 1, 0)
             else:
@@ -202,7 +210,7 @@ class Scenario:
 
 def _surface(effect: Any, position: np.ndarray, day: np.ndarray) -> np.ndarray:
     position, day = np.broadcast_arrays(position, day[:, None])
-    values = np.asarray(effect(position, day) if callable(effect) else effect or 0.0, dtype=float)
+    values = np.asarray(effect(position, day) if callable(effect) else effect, dtype=float)
     if values.shape not in ((), position.shape) or not np.isfinite(values).all():
         raise ValueError(
             "effect must be a number, or a function of (position, day) that returns finite values "

@@ -30,12 +30,27 @@ def jackknife(
     return (changes - changes.mean(axis=0)) * np.sqrt(1 - 1 / trial.n_subjects)
 
 
-def pointwise_multiplier(n_subjects: int, level: float) -> float:
-    """Student's t, as for the comparison of two groups of subjects."""
+def effective_subjects(trial: Trial, matrix: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """How many equally weighted subjects each column of ``targets`` is estimated from.
+
+    It is all of them in a balanced trial, and little more than the smaller group in a lopsided one.
+    """
+    gram = matrix.T @ matrix
+    weights = matrix @ np.linalg.solve(
+        gram + 1e-11 * np.diag(gram).mean() * np.eye(len(gram)), targets
+    )
+    shares = trial.subject_sums(weights**2)
+    return shares.sum(axis=0) ** 2 / np.maximum(np.sum(shares**2, axis=0), 1e-300)
+
+
+def pointwise_multiplier(n_subjects: float, level: float) -> float:
+    """Student's t, as for the comparison of two groups of so many subjects in all."""
     return float(stats.t.ppf((1 + level) / 2, max(n_subjects - 2, 1)))
 
 
-def simultaneous_multiplier(changes: np.ndarray, level: float, seed: int) -> float:
+def simultaneous_multiplier(
+    changes: np.ndarray, n_effective: float, level: float, seed: int
+) -> float:
     """The quantile of the largest t statistic when each subject's sign is flipped at random.
 
     ``changes`` is subjects by points of the surface. This is the Rademacher multiplier
@@ -54,4 +69,6 @@ def simultaneous_multiplier(changes: np.ndarray, level: float, seed: int) -> flo
     # A flipped sample's t statistic is this increasing function of its standardised sum.
     peak = float(np.quantile(largest, level))
     multiplier = peak * np.sqrt((n_subjects - 1) / max(n_subjects - peak**2, 1e-3))
-    return max(float(multiplier), pointwise_multiplier(n_subjects, level))
+    # The flips treat subjects alike. Keep their level per point, but at the effective number.
+    per_point = 1 - 2 * stats.t.sf(multiplier, max(n_subjects - 2, 1))
+    return pointwise_multiplier(n_effective, float(np.clip(per_point, level, 1 - 1e-9)))

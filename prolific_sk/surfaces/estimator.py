@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.curves.chunks import project, row_chunks
 from prolific_sk.curves.observations import read_observations
+from prolific_sk.design.covariates import check_levels
 from prolific_sk.design.terms import find_terms
 from prolific_sk.design.trial import Trial, check_design
 from prolific_sk.exceptions import AssumptionWarning
@@ -109,7 +110,10 @@ class FunctionalCrossoverModel(BaseEstimator):
         data = read_observations(self, X, y, grid=self.grid)
         trial, grid = data.trial(), data.grid
         terms = find_terms(trial, self.period_effects)
-        _check_size(trial)
+        if trial.n_subjects < 3:
+            raise ValueError(
+                "Bands need at least 3 subjects, as the subject is the independent unit."
+            )
         columns = surface_columns(trial, terms, self.n_day_knots, self.period_effects)
         basis = spline_basis(grid.scaled, self.n_grid_knots)
         functions = basis(grid.scaled)
@@ -130,6 +134,14 @@ class FunctionalCrossoverModel(BaseEstimator):
         self._grid = grid
         self._surfaces = Surfaces(columns, functions, fit, projection.origin)
         self._changes = bands.jackknife(trial, matrix, coefficients, fit)
+        # A term's average over the days is its coefficients times their mean basis functions.
+        averages = np.zeros((matrix.shape[1], len(columns.places)))
+        for average, (name, place) in zip(averages.T, columns.places.items()):
+            average[place] = self._day_weights(name, self._days(name, None)).mean(axis=0)
+        self._effective = dict(
+            zip(columns.places, bands.effective_subjects(trial, matrix, averages))
+        )
+        _warn_if_few(min(self._effective[contrast.treatment] for contrast in terms.contrasts))
         self._seed = draw_seed(self.random_state)
         self.grid_ = grid.positions
         self.terms_ = list(columns.places)
@@ -152,6 +164,7 @@ class FunctionalCrossoverModel(BaseEstimator):
         """
         check_is_fitted(self)
         trial, surfaces = check_design(X), self._surfaces
+        check_levels(surfaces.columns.adjustments, trial)
         return trial.unsort(surfaces.predict(trial)) @ surfaces.functions.T + surfaces.origin
 
     @one_blas_thread()
@@ -185,7 +198,7 @@ class FunctionalCrossoverModel(BaseEstimator):
         spread = np.einsum("sdj,sdk->djk", changes, changes, optimize=True)
         error = np.sqrt(np.maximum(np.sum(functions @ spread * functions, axis=-1), 0)).ravel()
         wide = self._multiplier(name, level) * error
-        narrow = bands.pointwise_multiplier(self.n_subjects_, level) * error
+        narrow = bands.pointwise_multiplier(self._effective[name], level) * error
         return pd.DataFrame(
             {
                 "day": np.repeat(shown, len(self.grid_)),
@@ -232,7 +245,7 @@ class FunctionalCrossoverModel(BaseEstimator):
         estimate, changes = self._evaluate(name, averaged[None])
         along = self._window_weights(window) @ self._surfaces.functions
         centre, error = float(estimate[0] @ along), float(np.linalg.norm(changes[:, 0] @ along))
-        half = bands.pointwise_multiplier(self.n_subjects_, level) * error
+        half = bands.pointwise_multiplier(self._effective[name], level) * error
         values = [centre, error, centre - half, centre + half]
         return pd.Series(values, ["estimate", "standard_error", "lower", "upper"], name=name)
 
@@ -340,7 +353,7 @@ class FunctionalCrossoverModel(BaseEstimator):
         stride = max(1, len(functions) // (10 * functions.shape[1]))
         picked = functions[np.union1d(np.arange(0, len(functions), stride), len(functions) - 1)]
         surface = (changes @ picked.T).reshape(len(changes), -1)
-        return bands.simultaneous_multiplier(surface, level, self._seed)
+        return bands.simultaneous_multiplier(surface, self._effective[name], level, self._seed)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -359,12 +372,11 @@ def _level_squares(values: np.ndarray, trial: Trial, origin: float) -> np.ndarra
     return np.mean(means**2, axis=1)
 
 
-def _check_size(trial: Trial) -> None:
-    if trial.n_subjects < 3:
-        raise ValueError("Bands need at least 3 subjects, as the subject is the independent unit.")
-    if trial.n_subjects < _FEW_SUBJECTS:
+def _warn_if_few(n_effective: float) -> None:
+    if round(n_effective) < _FEW_SUBJECTS:
         warnings.warn(
-            f"With {trial.n_subjects} subjects the bands are only a rough guide.",
+            f"The effect rests on about {n_effective:.0f} subjects, allowing for unequal groups, "
+            "so its bands are only a rough guide.",
             AssumptionWarning,
             stacklevel=3,
         )
