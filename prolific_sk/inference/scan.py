@@ -113,6 +113,9 @@ class Scan:
         varies = pooled + between > 1e-14 * np.max(pooled + between)
         pooled = np.maximum(pooled, 1e-8 * between) + ~varies
         within = (squares + PRIOR_CURVES * pooled) / (sizes - 1 + PRIOR_CURVES)
+        if randomization.flips:
+            # Weights taken from the residuals would let the nuisance fit's error into the score.
+            within = np.broadcast_to(pooled, within.shape)
         scores = (
             contrasts / within[:, None] + exposures * (levels / (within + sizes * between))[:, None]
         )
