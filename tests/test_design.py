@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from prolific_sk import (
+    AssumptionWarning,
     DataWarning,
     FunctionalCrossoverModel,
     MarginalFPCA,
@@ -156,6 +157,13 @@ def test_a_redundant_covariate_is_left_out_aloud(trial):
     with pytest.warns(DataWarning, match="'site' are constant"):
         test = PROLIFICTest(random_state=0).fit(curves, design.assign(site=3))
     assert_array_equal(test.p_values_, PROLIFICTest(random_state=0).fit(curves, design).p_values_)
+
+
+def test_the_randomised_group_as_a_covariate_is_noticed(trial):
+    curves, design = trial
+    group = design.groupby("subject")["treatment"].transform("first")
+    with pytest.warns(AssumptionWarning, match="'group' follows the randomised sequence"):
+        PROLIFICTest().fit(curves, design.assign(group=group))
 
 
 def test_a_study_day_is_noticed(trial):

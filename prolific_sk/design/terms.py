@@ -120,6 +120,14 @@ def check_covariates(trial: Trial, terms: Terms, adjustments: list[Adjustment]) 
             )
 
 
+def covariates_of_sequence(trial: Trial, plan: Plan, adjustments: list[Adjustment]) -> list[str]:
+    """Covariates that the randomised group decides, and that so give the assignment away."""
+    group = plan.sequence[trial.subject]
+    first = np.unique(group, return_index=True)[1][group]
+    columns = zip(adjustments, adjustment_matrix(adjustments, trial).T)
+    return [item.name for item, values in columns if np.array_equal(values, values[first])]
+
+
 def _lingering(trial: Trial) -> np.ndarray | None:
     if trial.carryover is None:
         return None

@@ -13,7 +13,7 @@ from prolific_sk.curves.chunks import inner_products
 from prolific_sk.curves.observations import Observations, count_curves, read_observations
 from prolific_sk.design.randomization import find_randomization
 from prolific_sk.design.sequences import read_plan
-from prolific_sk.design.terms import find_terms
+from prolific_sk.design.terms import covariates_of_sequence, find_terms
 from prolific_sk.design.trial import Trial, check_design
 from prolific_sk.directions import extra_directions
 from prolific_sk.exceptions import AssumptionWarning, listing
@@ -137,7 +137,13 @@ class TwoStageTest(TestResults):
         self.n_subjects_, self.n_curves_ = trial.n_subjects, trial.n_curves
         self.exact_ = plan is not None and not any(item.flips for item in randomizations)
         self.notes_ = terms.notes + list(dict.fromkeys(r.note for r in randomizations if r.note))
-        for caution in self._cautions():
+        cautions = self._cautions()
+        if plan and (revealing := covariates_of_sequence(trial, plan, layout.adjustments)):
+            cautions.append(
+                f"Covariate {listing(revealing)} follows the randomised sequence. If it is the "
+                "group itself, call it 'sequence': adjusting for it makes the test inexact."
+            )
+        for caution in cautions:
             warnings.warn(caution, AssumptionWarning, stacklevel=3)
             self.notes_.append(caution)
         if self.verbose:

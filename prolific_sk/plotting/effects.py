@@ -105,7 +105,10 @@ class EffectDisplay(_SurfaceDisplay):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, one axes or one for each day, or on a new figure."""
-        sections = list(self.table.groupby("day", dropna=False, sort=False))
+        sections = [
+            (part["day"].iloc[0], part)
+            for _, part in self.table.groupby(self.table["day"].fillna(0), sort=False)
+        ]
         columns = 2 if len(sections) == 4 else 3
         self.axes_ = style.panels(ax, len(sections), columns)
         self.figure_, self.lines_, self.bands_ = self.axes_[0].figure, [], []

@@ -5,7 +5,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -14,9 +14,7 @@ from prolific_sk.plotting.components import EigenfunctionDisplay
 from prolific_sk.plotting.effects import CovariateDisplay, EffectDisplay, EffectMapDisplay
 from prolific_sk.plotting.inference import NullDistributionDisplay
 from prolific_sk.report import text
-
-if TYPE_CHECKING:
-    from prolific_sk.report.analysis import Analysis
+from prolific_sk.report.record import Record
 
 _HEADINGS = {
     "explained_variance_ratio": "Share of variance",
@@ -30,7 +28,7 @@ _HEADINGS = {
 }
 
 
-def render(analysis: "Analysis", title: str) -> str:
+def render(analysis: Record, title: str) -> str:
     """Every piece of text goes through the template's escaping."""
     import jinja2
 
@@ -99,7 +97,7 @@ def _figure(caption: str, display: Any, *args: Any, **options: Any) -> dict[str,
     }
 
 
-def _effect_figures(analysis: "Analysis") -> Iterator[dict[str, str]]:
+def _effect_figures(analysis: Record) -> Iterator[dict[str, str]]:
     model = analysis.model
     if model is None:
         return
@@ -119,7 +117,7 @@ def _effect_figures(analysis: "Analysis") -> Iterator[dict[str, str]]:
         yield _figure(f"The curves of {which}, per unit.", CovariateDisplay, model, covariates[:9])
 
 
-def _test_figures(analysis: "Analysis") -> Iterator[dict[str, str]]:
+def _test_figures(analysis: Record) -> Iterator[dict[str, str]]:
     test = analysis.test
     arms = test.contrasts_["p_value"]
     caption = "The observed statistic against what chance alone gives"

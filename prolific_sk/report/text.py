@@ -1,20 +1,17 @@
 """An analysis in words: its findings and its methods paragraph."""
 
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.exceptions import listing
 from prolific_sk.inference.wording import describe_null, p_text
+from prolific_sk.report.record import Record
 from prolific_sk.smoothing.grid import Grid
 
-if TYPE_CHECKING:
-    from prolific_sk.report.analysis import Analysis
 
-
-def findings(analysis: "Analysis") -> list[tuple[str, str]]:
+def findings(analysis: Record) -> list[tuple[str, str]]:
     """Questions and their answers."""
     answers = [("Did the treatment change the curves?", analysis.test.conclusion())]
     if analysis.model is None:
@@ -73,7 +70,7 @@ def _when(subject: str, stretches: pd.DataFrame, grid: Grid) -> str:
     return " ".join(sentences)
 
 
-def plain_summary(analysis: "Analysis") -> str:
+def plain_summary(analysis: Record) -> str:
     """For a terminal."""
     blocks = [f"{question}\n{_wrapped(answer)}" for question, answer in findings(analysis)]
     if analysis.notes:
@@ -90,7 +87,7 @@ def _wrapped(paragraph: str, opening: str = "  ") -> str:
     )
 
 
-def methods(analysis: "Analysis") -> str:
+def methods(analysis: Record) -> str:
     """A paragraph for a paper's methods section."""
     test, profile = analysis.test, analysis.profile
     procedure, fpca, model = test._procedure, test.fpca_, test._model
