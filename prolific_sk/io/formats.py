@@ -7,12 +7,14 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from prolific_sk.design.columns import plain_name
 from prolific_sk.exceptions import listing, tell
+from prolific_sk.io.numbers import decimal_evidence
 from prolific_sk.io.options import HEADINGS, ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet, clean
 from prolific_sk.io.text import check_bytes, find_delimiter, read_rows
@@ -52,14 +54,17 @@ def open_text(content: bytes, name: str, options: ReadOptions) -> Sheet:
         widest = max(widest, len(row))
     if not any(keep):
         raise ValueError(f"{name} has headings but no rows.")
-    # In a comma-separated file a bare 1.234 has a decimal point, so pandas may read grid columns.
     named = {plain_name(column) for column in options.columns.values()}
-    quick = delimiter == "," and options.decimal != ","
     numeric = {
-        i
-        for i, cell in enumerate(header)
-        if quick and label_kind(cell) and plain_name(cell) not in named
+        i for i, cell in enumerate(header) if label_kind(cell) and plain_name(cell) not in named
     }
+    # pandas reads the grid columns far faster, but may only do so once the decimal mark is known.
+    sample = (row[i].strip() for _, row in top[place + 1 :] for i in numeric if i < len(row))
+    marks = set(decimal_evidence(sample)) - {"?"}
+    if options.decimal is None and len(marks) == 1:
+        options = replace(options, decimal=marks.pop())
+    if options.decimal == delimiter or not (options.decimal or delimiter == ","):
+        numeric = set()
     stream = io.BytesIO(content)
     for _ in range(lines[0] - 1):
         stream.readline()
@@ -67,6 +72,7 @@ def open_text(content: bytes, name: str, options: ReadOptions) -> Sheet:
         cells = pd.read_csv(
             stream,
             sep=delimiter,
+            decimal=(options.decimal or ".") if numeric else ".",
             header=None,
             names=range(widest),
             dtype={index: object for index in range(widest) if index not in numeric},
