@@ -1,0 +1,19 @@
+"""Estimators pickled by a release must load in every later one. Never remake the stored file."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).with_name("stored").glob("*.pickle.gz")), ids=lambda p: p.name
+)
+def test_stored_estimators_give_their_stored_results(path):
+    """The file holds simulated curves, and (estimator, expression, its value) for each estimator."""
+    curves, cases = pickle.loads(gzip.decompress(path.read_bytes()))
+    assert len(cases) >= 6
+    for estimator, expression, expected in cases:
+        assert_allclose(eval(expression, {"it": estimator, "curves": curves}), expected, rtol=1e-6)
