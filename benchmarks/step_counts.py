@@ -63,7 +63,7 @@ if __name__ == "__main__":
                 title=f"{curves} curves",
                 ylabel="Share rejected",
                 xticks=range(len(effects)),
-                xticklabels=effects,
+                xticklabels=[effect.replace(" ", "\n") for effect in effects],
             )
         figure.legend(loc="outside lower center", ncols=4, frameon=False)
         study.report("step counts", rows)

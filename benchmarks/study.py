@@ -67,7 +67,7 @@ class Study:
         marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
         for page in (ROOT / "docs").glob("*.md") if self.write else ():
             text = page.read_text(encoding="utf-8")
-            page.write_text(marked.sub(lambda _: table + "\n", text), encoding="utf-8")
+            page.write_text(marked.sub(lambda _: table + "\n", text, count=1), encoding="utf-8")
 
     def save_figure(self, name: str, figure: Any) -> None:
         if self.write:
