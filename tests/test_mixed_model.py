@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from prolific_sk import DataWarning, SmoothMixedModel, make_crossover
 from prolific_sk.design.trial import check_design
 from prolific_sk.mixed.covariance import fit_covariances
+from prolific_sk.mixed.whitening import inverse_factors
 from tests import dense
 from tests.reference import mixed_case, whitened_case
 
@@ -78,6 +79,10 @@ def test_smooth_covariance_recovers_a_level_and_a_slope():
     [fitted] = fit_covariances("smooth", trial, (residuals + rng.normal(0, 0.5, len(day)))[:, None])
     expected = shapes[:30] @ shapes[:30].T + 0.25 * np.eye(30)
     assert_allclose(fitted.matrices(trial, np.arange(30)[None])[0], expected, atol=0.3)
+    rows, factors = next(inverse_factors(fitted, trial))
+    assert_allclose(
+        factors, np.linalg.inv(np.linalg.cholesky(fitted.matrices(trial, rows))), atol=1e-8
+    )
 
 
 def test_covariates_and_a_mean_in_another_axis_are_recovered():

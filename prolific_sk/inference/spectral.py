@@ -65,10 +65,11 @@ def simulate_null(
         # draws, so the whole search is one matrix product.
         growth = np.expm1(np.log1p(scaled).sum(axis=0) / freedom)
         weights = np.vstack([-scaled / (1 + scaled) * (1 + growth), growth]).astype(np.float32)
+        places = np.arange(len(_RATIOS), dtype=np.uint8)[:, None]
         for start in range(0, len(squares), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            change = np.vstack([squares[rows].T, rss[rows]], dtype=np.float32).T @ weights
-            best = change.argmin(axis=1)
-            lowest = change[np.arange(len(best)), best]
+            change = weights.T @ np.vstack([squares[rows].T, rss[rows]], dtype=np.float32)
+            lowest = change.min(axis=0)
+            best = np.max((change == lowest) * places, axis=0)  # argmin, several times faster
             gain[rows] = (rss[rows] * growth[best] - lowest) / (1 + growth[best])
     return f_statistic(rss + fixed_gain, rss - gain, n_curves)

@@ -58,9 +58,13 @@ class SmoothCovariance:
     loadings: np.ndarray
     nugget: float
 
+    def factors(self, trial: Trial) -> np.ndarray:
+        """Curves by components: the covariance is their product, plus the nugget."""
+        days = trial.axis() if len(self.basis) > 1 else np.zeros(trial.n_curves)
+        return self.basis(days) @ self.loadings
+
     def matrices(self, trial: Trial, rows: np.ndarray) -> np.ndarray:
-        days = trial.axis()[rows] if len(self.basis) > 1 else np.zeros(rows.shape)
-        factors = self.basis(days) @ self.loadings
+        factors = self.factors(trial)[rows]
         return factors @ factors.transpose(0, 2, 1) + self.nugget * np.eye(rows.shape[1])
 
 

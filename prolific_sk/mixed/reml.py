@@ -86,6 +86,17 @@ class MixedProblem:
 
     def spectrum(self, name: str, ratios: dict[str, float]) -> Spectrum:
         """The term's non-zero eigenvalues, largest first, at the other terms' ``ratios``."""
+        key = (name, *(ratios[other] for other in self.random if other != name))
+        if key not in self._spectra:
+            self._spectra[key] = self._decompose(name, ratios)
+        return self._spectra[key]
+
+    @cached_property
+    def _spectra(self) -> dict[tuple[str | float, ...], Spectrum]:
+        """Most ratios end at zero, so the scans and the null keep asking for the same spectra."""
+        return {}
+
+    def _decompose(self, name: str, ratios: dict[str, float]) -> Spectrum:
         _, places, sizes = self._reduced
         place = places.get(name, slice(0, 0))
         rest = np.append(np.arange(place.start, place.stop), -1)

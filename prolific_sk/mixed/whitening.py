@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from prolific_sk.design.trial import Trial
-from prolific_sk.mixed.covariance import Covariance, NestedCovariance
+from prolific_sk.mixed.covariance import Covariance, NestedCovariance, SmoothCovariance
 
 # A subject's scale is shrunk towards 1 as if by this many typical curves.
 PRIOR_CURVES = 6
@@ -49,6 +49,9 @@ def inverse_factors(
     the randomisation test alone: weights taken from the residuals make a model's own standard
     errors too small.
     """
+    if isinstance(covariance, SmoothCovariance):
+        yield from _low_rank_inverse_factors(covariance, trial)
+        return
     for rows in trial.batches:
         factors = np.linalg.cholesky(covariance.matrices(trial, rows))
         for factor in factors:
@@ -60,14 +63,31 @@ def inverse_factors(
         yield rows, factors
 
 
+def _low_rank_inverse_factors(
+    covariance: SmoothCovariance, trial: Trial
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The same factors in closed form: each curve less its prediction from the earlier ones."""
+    loadings = covariance.factors(trial) / np.sqrt(covariance.nugget)
+    products = loadings[:, :, None] * loadings[:, None, :]
+    earlier = np.cumsum(products, axis=0) - products
+    information = earlier - earlier[trial.starts][trial.subject] + np.eye(loadings.shape[1])
+    gains = np.linalg.solve(information, loadings[..., None])[..., 0]
+    scales = (covariance.nugget * (1 + np.sum(gains * loadings, axis=1))) ** -0.5
+    gains *= -scales[:, None]
+    for rows in trial.batches:
+        factors = np.einsum("sjr,skr->sjk", gains[rows], loadings[rows])
+        factors *= np.tri(rows.shape[1])
+        np.einsum("sjj->sj", factors)[:] = scales[rows]
+        yield rows, factors
+
+
 def whiten(
     covariance: Covariance, trial: Trial, matrix: np.ndarray, response: np.ndarray
 ) -> np.ndarray:
     """The whitened columns, with the whitened response as the last."""
     whitened = np.empty((len(matrix), matrix.shape[1] + 1))
     for rows, factors in inverse_factors(covariance, trial):
-        whitened[rows, :-1] = factors @ matrix[rows]
-        whitened[rows, -1:] = factors @ response[rows][..., None]
+        whitened[rows] = factors @ np.dstack([matrix[rows], response[rows]])
     return whitened
 
 
