@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
     "path", sorted(Path(__file__).with_name("stored").glob("*.pickle.gz")), ids=lambda p: p.name
 )
 def test_stored_estimators_give_their_stored_results(path):
-    """The file holds simulated curves, and (estimator, expression, its value) for each estimator."""
+    """A file holds simulated curves, and a list of (estimator, expression, its value)."""
     curves, cases = pickle.loads(gzip.decompress(path.read_bytes()))
     assert len(cases) >= 6
     for estimator, expression, expected in cases:
