@@ -92,7 +92,7 @@ class MixedProblem:
         return self._spectra[key]
 
     @cached_property
-    def _spectra(self) -> dict[tuple[str | float, ...], Spectrum]:
+    def _spectra(self) -> dict[tuple[object, ...], Spectrum]:
         """Most ratios end at zero, so the scans and the null keep asking for the same spectra."""
         return {}
 
