@@ -18,7 +18,7 @@ from prolific_sk.datasets.activity import make_activity_trial
 from prolific_sk.datasets.crossover import make_crossover
 from prolific_sk.exceptions import tell
 from prolific_sk.inference.prolific import PROLIFICTest
-from prolific_sk.io.reading import TrialData, read_curves, read_trial
+from prolific_sk.io.reading import USUAL_WEAR_HOURS, TrialData, read_curves, read_trial
 from prolific_sk.io.sources import list_files
 from prolific_sk.io.writing import check_outputs, csv_bytes, write_whole
 from prolific_sk.parameters import draw_seed
@@ -166,7 +166,7 @@ def _pilot(args: Namespace, activity: bool) -> tuple[tuple[Any, Any], Grid, dict
             make_crossover, n_days=args.days_per_period, dropout=args.dropout, **layout
         )
         return (simulator, None), Grid(np.linspace(0, 1, 101)), {}
-    wear = {"min_wear": 10.0} if activity else {}
+    wear = {"min_wear": USUAL_WEAR_HOURS} if activity else {}
     curves, table = read_curves(args.files, **(wear | reading_options(args)))
     if "subject" not in table:
         raise ValueError("The pilot has no subject column. Name it with --subject.")

@@ -78,9 +78,8 @@ def count_curves(design: pd.DataFrame, n_missing: np.ndarray, used: np.ndarray) 
         "curves_filled": np.bincount(group, filled > 0),
         "values_filled": np.bincount(group, filled),
     }
-    arms = ["control", "treatment"] if trial.arms == [0, 1] else trial.arms
     index = pd.MultiIndex.from_tuples(
-        [(arms[code // n_periods], trial.periods[code % n_periods]) for code in groups],
+        [(trial.arm_names[code // n_periods], trial.periods[code % n_periods]) for code in groups],
         names=["arm", "period"],
     )
     return pd.DataFrame(counts, index=index).astype(int)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 from scipy.special import expit
 
 from prolific_sk.design.layouts import PAPER_SEQUENCES, read_layout
@@ -98,7 +97,9 @@ def make_activity_trial(
     shapes = np.array([np.ones(1440), _bump(7, 1.3), _bump(13, 2.5), _bump(19, 2), waking])
     weights = rng.normal([-2.1, 1.3, 0, 1.1, 0.2], [0.35, 0.3, 0.3, 0.3, 0], (n_subjects, 5))
     weights = weights[subject] + rng.normal(0, [0, 0.25, 0.25, 0.25, 0], (len(day), 5))
-    days_alike = lfilter([0.14], [1, -0.4], rng.standard_normal(shape))
+    days_alike = 0.14 * rng.standard_normal(shape)
+    for today in range(1, n_days):
+        days_alike[..., today] += 0.4 * days_alike[..., today - 1]
     weights[:, 0] += days_alike[recorded] + rng.normal(0, 0.07, shape[:2])[subject, period]
     baseline = design[["age", "weight", "severity"]].to_numpy() - [12, 5.2, 16]
     weights[:, 0] -= baseline @ [0.04, 0.05, 0.012] + 0.02 * period

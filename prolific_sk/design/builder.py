@@ -131,7 +131,7 @@ def _code_arms(column: pd.Series, control: Any) -> Any:
             f"{listing(labels)}. Name one of those."
         )
     active = [label for label in labels if label not in controls]
-    resting = [a for a in active if columns.plain_name(a) in ("washout", "baseline", "runin")]
+    resting = [a for a in active if columns.plain_name(a) in columns.RESTING]
     if resting:
         raise ValueError(
             f"{listing(resting)} in column {column.name!r} would be tested as an active arm. "

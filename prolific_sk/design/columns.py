@@ -21,6 +21,8 @@ DESIGN_COLUMNS = (
     "stratum",
     "mean_axis",
 )
+# Plain names of periods in which no arm is given.
+RESTING = ("washout", "baseline", "runin")
 _OTHER_SPELLINGS = {"strata": "stratum", "seq": "sequence", "carry": "carryover"}
 
 

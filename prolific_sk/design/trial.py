@@ -45,6 +45,11 @@ class Trial:
     def n_subjects(self) -> int:
         return len(self.subjects)
 
+    @property
+    def arm_names(self) -> list[Any]:
+        """The arms' labels for display, with words for a 0/1 treatment."""
+        return ["control", "treatment"] if self.arms == [0, 1] else self.arms
+
     @cached_property
     def sizes(self) -> np.ndarray:
         """Curves per subject."""

@@ -4,6 +4,7 @@ Nothing here knows which assignment was the observed one. That is what makes the
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from prolific_sk.inference.decision import (
     WITHOUT_CARRYOVER,
     f_statistic,
 )
-from prolific_sk.inference.options import option_columns
+from prolific_sk.inference.options import OptionColumns, option_columns
 from prolific_sk.inference.stages import fit_stages, term_scales
 from prolific_sk.mixed.columns import Columns
 from prolific_sk.mixed.fitting import Response
@@ -42,6 +43,12 @@ class Redrawing:
     randomization: Randomization
     assignments: np.ndarray
 
+    @cached_property
+    def _columns(self) -> OptionColumns:
+        fixed = self.nuisance.matrix[:, : sum(map(len, self.nuisance.fixed.values()))]
+        n_terms = 1 + self.with_carryover
+        return option_columns(self.trial, self.randomization, self.basis, n_terms, fixed)
+
     def statistics(self, response: Response) -> np.ndarray:
         """Stages by assignments; NaN for a stage that is left out."""
         products, null_rss, freedom = self._subject_products(response)
@@ -60,8 +67,6 @@ class Redrawing:
         """Subjects by options by cross-products: the terms' own, then with the nuisance fit."""
         trial, n_nuisance = self.trial, self.nuisance.matrix.shape[1]
         n_options, n_terms = self.randomization.treatment.shape[1], 1 + self.with_carryover
-        fixed = self.nuisance.matrix[:, : sum(map(len, self.nuisance.fixed.values()))]
-        columns = option_columns(trial, self.randomization, self.basis, n_terms, fixed)
         width = n_terms * self.basis.shape[1]
         own = np.empty((trial.n_subjects, n_options, width, width))
         crossed = np.empty((trial.n_subjects, n_options, width, n_nuisance + 1))
@@ -70,7 +75,7 @@ class Redrawing:
             subjects, basis = trial.subject[rows[:, 0]], self.basis[rows]
             rest = factors @ np.dstack([self.nuisance.matrix[rows], response.values[rows]])
             terms = (
-                (factors @ columns(rows))
+                (factors @ self._columns(rows))
                 .reshape(*rows.shape, n_options, width)
                 .transpose(0, 2, 3, 1)
             )

@@ -82,14 +82,6 @@ def _channel(sheet: Sheet, usual: Sequence[str]) -> np.ndarray:
     return sheet.numbers([column])[:, 0]
 
 
-def _times(sheet: Sheet, columns: Sequence[str], order: str | None) -> np.ndarray:
-    texts = sheet.text(columns[0])
-    for column in columns[1:]:
-        texts = texts + " " + sheet.text(column)
-    values = texts.to_numpy()
-    return parse_stamps(values, order, lambda text: sheet.where(values, text))[0]
-
-
 def _regular(
     start: str, order: str | None, epoch: pd.Timedelta, values: np.ndarray, path: Path
 ) -> pd.Series:
@@ -148,7 +140,7 @@ def _actigraph(rows: Rows, blank: list[int], path: Path, options: ReadOptions) -
         else [sheet.column("date"), sheet.column("time")]
     )
     if all(stamps):
-        counts = pd.Series(values, _times(sheet, list(filter(None, stamps)), order))
+        counts = pd.Series(values, sheet.joined_stamps(list(filter(None, stamps)), order)[0])
         epoch = find_epoch(counts.index.to_numpy(), path.name) if len(counts) > 1 else epoch
     else:
         _refuse_blank_epochs(blank, sheet)
@@ -180,7 +172,7 @@ def _philips(rows: Rows, path: Path, options: ReadOptions, kind: str) -> Recordi
     stamps = [next(filter(None, map(sheet.column, usual))) for usual in (_DATE, _TIME)]
     settings = [row for _, row in rows[: headers[-1]]]
     shown = set(order_evidence([cell for row in settings for cell in row])) - {"?"}
-    times = _times(sheet, stamps, shown.pop() if len(shown) == 1 else options.date_order)
+    times, _ = sheet.joined_stamps(stamps, shown.pop() if len(shown) == 1 else options.date_order)
     values = _channel(sheet, _ACTIVITY)
     for column in (name for name in header if re.search("off.wrist|niet.om.pols", name, re.I)):
         values[sheet.numbers([column])[:, 0] == 1] = np.nan
@@ -227,5 +219,5 @@ def _fitbit(content: bytes, path: Path, options: ReadOptions) -> Recording:
     counts = pd.Series([], pd.DatetimeIndex([]), float)
     if rows:
         sheet = _as_sheet(rows, ["time", "steps"], path, options)
-        counts = pd.Series(_channel(sheet, ["steps"]), _times(sheet, ["time"], "mdy"))
+        counts = pd.Series(_channel(sheet, ["steps"]), sheet.joined_stamps(["time"], "mdy")[0])
     return _recording(path, "Fitbit", "", counts, pd.Timedelta(minutes=1), "utc")

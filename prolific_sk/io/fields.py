@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.design.builder import make_design
-from prolific_sk.design.columns import DESIGN_COLUMNS, check_names, plain_name
+from prolific_sk.design.columns import DESIGN_COLUMNS, RESTING, check_names, plain_name
 from prolific_sk.exceptions import listing, tell
 from prolific_sk.io.numbers import ANSWERS, MISSING
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.sheet import Sheet
 
 _CONTROLS = ("placebo", "control", "sham", "vehicle")
-_RESTING = ("washout", "baseline", "runin")
 _DATES = ("date", "start", "end")
 
 
@@ -205,7 +204,7 @@ def _controls(arms: pd.Series, options: ReadOptions) -> list[str | int] | None:
             raise ValueError(
                 f"The arms are {listing(labels)}. Name the control arm with --control."
             )
-    resting = [label for label in labels if plain_name(label) in _RESTING and label not in controls]
+    resting = [label for label in labels if plain_name(label) in RESTING and label not in controls]
     if resting or not given:
         tell(f"The control is {' and '.join(map(repr, controls + resting))}.")
     return [*controls, *resting]

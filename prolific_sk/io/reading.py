@@ -16,7 +16,7 @@ from prolific_sk.io.recordings import Recording, cut_days
 from prolific_sk.io.sources import PathLike, Sources, list_files
 from prolific_sk.io.wear import screen_days
 
-_USUAL_WEAR_HOURS = 10.0
+USUAL_WEAR_HOURS = 10.0
 
 
 @dataclass(frozen=True)
@@ -224,7 +224,7 @@ def _screen(
         return curves
     if "subject" not in fields:
         raise ValueError("Rules on wear need a subject column. Name it with --subject.")
-    hours = _USUAL_WEAR_HOURS if options.min_wear is None else options.min_wear
+    hours = USUAL_WEAR_HOURS if options.min_wear is None else options.min_wear
     return screen_days(curves, fields, options.non_wear, hours)
 
 

@@ -1,6 +1,7 @@
 """A table's cells, read as text, numbers or dates, with messages that name the line."""
 
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -110,6 +111,15 @@ class Sheet:
         where = partial(self.where, texts)
         times, offsets = parse_stamps(texts.ravel(), self.options.date_order, where)
         return times.reshape(texts.shape), offsets.reshape(texts.shape)
+
+    def joined_stamps(
+        self, columns: Sequence[str], order: str | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A clock time and offset for each row, from one column or from a date and a time."""
+        texts = self.text(columns[0]).to_numpy()
+        for column in columns[1:]:
+            texts = texts + " " + self.text(column).to_numpy()
+        return parse_stamps(texts, order, partial(self.where, texts))
 
     def where(self, texts: np.ndarray, text: str) -> str:
         """The first line whose row of ``texts`` holds ``text``."""

@@ -165,14 +165,7 @@ def _read_long(sheet: Sheet, position: str, value: str, covariates: bool) -> Cur
 def _read_timed(sheet: Sheet, stamps: list[str], columns: list[str]) -> TimedTable:
     """A count for each stamp; or, as Fitabase writes, sixty for each hour."""
     subjects = read_subjects(sheet, sheet.require("subject"))
-    texts = (
-        sheet.text(stamps[0])
-        if len(stamps) == 1
-        else sheet.text(stamps[0]) + " " + sheet.text(stamps[1])
-    )
-    times, offsets = (
-        part[:, 0] for part in replace(sheet, cells=texts.to_frame("stamp")).stamps("stamp")
-    )
+    times, offsets = sheet.joined_stamps(stamps, sheet.options.date_order)
     values, known = sheet.numbers(columns), ~np.isnan(offsets)
     if known.any() and not known.all():
         raise ValueError(

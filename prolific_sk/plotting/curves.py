@@ -23,12 +23,6 @@ class _CurvesDisplay:
         return checked.values, check_design(self.design), checked.grid(self.grid)
 
 
-def _arm_name(trial: Trial, code: int) -> str:
-    return (
-        ("control", "treatment")[code] if trial.arms == [0, 1] else style.literal(trial.arms[code])
-    )
-
-
 class SubjectCurvesDisplay(_CurvesDisplay):
     """A few subjects' curves: a row for each subject, a column for each period.
 
@@ -93,7 +87,9 @@ class SubjectCurvesDisplay(_CurvesDisplay):
                 for index in style.spread_evenly(rows, 5) if days is None and len(rows) else rows:
                     curve, shade = values[trial.order[index]], shades.to_rgba(day[index])
                     self.lines_ += panel.plot(grid.positions, curve, color=shade, linewidth=1)
-                arm = _arm_name(trial, trial.arm[own][0]) if own.any() else "no record"
+                arm = (
+                    style.literal(trial.arm_names[trial.arm[own][0]]) if own.any() else "no record"
+                )
                 panel.set_title(f"Period {style.literal(trial.periods[period])}: {arm}", size=10)
                 style.tidy(panel, grid, most_ticks=4)
                 panel.set_xlim(grid.positions[[0, -1]])
@@ -152,7 +148,7 @@ class PeriodCurvesDisplay(_CurvesDisplay):
                 self.lines_ += panel.plot(
                     grid.positions, own.mean(), dashes, color=color, lw=2, zorder=3
                 )
-                handles[_arm_name(trial, code)] = self.lines_[-1]
+                handles[style.literal(trial.arm_names[code])] = self.lines_[-1]
             panel.set_title(f"Period {style.literal(trial.periods[period])}", size=10)
             style.tidy(panel, grid, most_ticks=4)
         self.axes_[0].set_ylabel("Mean curve")
