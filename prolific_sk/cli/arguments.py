@@ -1,29 +1,11 @@
 """The command line's options."""
 
 import argparse
-from dataclasses import fields
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
-from prolific_sk.io.options import HEADINGS, ReadOptions
+from prolific_sk.cli.reading import add_reading
 from prolific_sk.version import __version__
-
-_ROLES = {
-    "subject": "the subject's id",
-    "period": "the period",
-    "day": "time since the period began",
-    "treatment": "0/1, yes/no or the arm's name",
-    "carryover": "0/1 or yes/no; derived from the sequences if absent",
-    "sequence": "the randomised group; inferred if absent",
-    "stratum": "the randomisation stratum",
-    "mean_axis": "what the mean is smooth in, if not the day",
-    "date": "a curve's date, to match it to a schedule",
-    "timestamp": "long tables: the date and time of a count",
-    "position": "long tables: the place along the curve",
-    "value": "long tables: the measurement",
-    "start": "schedules: a period's first date",
-    "end": "schedules: a period's last date",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,7 +61,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_results(test, report=None)
     _add_running(test, seed=None)
     _add_analysis(test, resamples=9999)
-    _add_reading(test)
+    add_reading(test)
 
     power = command(
         "power",
@@ -97,7 +79,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_planning(power)
     _add_running(power, seed=None)
     _add_analysis(power, resamples=999)
-    _add_reading(power)
+    add_reading(power)
     return parser
 
 
@@ -205,80 +187,3 @@ def _add_planning(parser: argparse.ArgumentParser) -> None:
         help="simulated trials for each estimate (default: %(default)s)",
     )
     add("--plot", type=Path, metavar="FILE.png", help="draw the power curve")
-
-
-def _add_reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "columns", "Needed only where a heading is not the usual one."
-    ).add_argument
-    for role, meaning in _ROLES.items():
-        add(f"--{role.replace('_', '-')}", dest=f"{role}_column", metavar="COLUMN", help=meaning)
-    add(
-        "--covariates",
-        nargs="*",
-        metavar="COLUMN",
-        help="default: all other columns of the design; give no name for none",
-    )
-    add(
-        "--control",
-        nargs="+",
-        metavar="ARM",
-        help="the control arm, if it is not called placebo or control",
-    )
-    add(
-        "--no-carryover",
-        dest="carryover",
-        action="store_false",
-        help="leave out the carryover stage",
-    )
-    add = parser.add_argument_group(
-        "files", "Needed only where a file leaves it open."
-    ).add_argument
-    add("--date-order", choices=["dmy", "mdy"], help="for dates such as 01/02/2024")
-    add(
-        "--decimal",
-        choices=[".", ","],
-        metavar="MARK",
-        help="'.' or ',', for numbers such as 1.234",
-    )
-    add(
-        "--encoding", metavar="NAME", help="such as cp1250 (default: UTF-8, UTF-16 or Windows-1252)"
-    )
-    add("--sheet", metavar="NAME", help="the worksheet with the curves")
-    add("--design-sheet", metavar="NAME", help="the worksheet with the design")
-    add = parser.add_argument_group("devices and timed records").add_argument
-    add(
-        "--channel",
-        metavar="NAME",
-        help="such as steps (default: the activity count; axis1 for ActiGraph)",
-    )
-    add("--epoch", type=int, metavar="SECONDS", help="the common epoch (default: 60)")
-    add(
-        "--day-start",
-        default="00:00",
-        metavar="HH:MM",
-        help="when a day begins (default: midnight)",
-    )
-    add(
-        "--timezone",
-        metavar="ZONE",
-        help="such as Europe/Amsterdam, for UTC stamps and daylight saving",
-    )
-    add(
-        "--non-wear",
-        choices=["choi"],
-        help="treat 90 minutes of zeros as missing (Choi and others, 2011)",
-    )
-    add(
-        "--min-wear",
-        type=float,
-        metavar="HOURS",
-        help="drop days with less (default: 10 for timed records and pilots of counts, else none)",
-    )
-
-
-def reading_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The keywords for ``read_trial`` that differ from its defaults."""
-    columns = {role: name for role in HEADINGS if (name := getattr(args, f"{role}_column"))}
-    given = {item.name: getattr(args, item.name, columns) for item in fields(ReadOptions)}
-    return {name: value for name, value in given.items() if value != getattr(ReadOptions(), name)}

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import make_pipeline
 
-from prolific_sk.cli.arguments import reading_options
+from prolific_sk.cli.reading import reading_options
 from prolific_sk.curves.checks import check_curves
 from prolific_sk.datasets.activity import make_activity_trial
 from prolific_sk.datasets.crossover import make_crossover

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.design import columns
+from prolific_sk.design.order import derive_period
 from prolific_sk.design.sequences import UNKNOWN, read_plan
 from prolific_sk.design.trial import check_design
-from prolific_sk.exceptions import DataWarning, listing
+from prolific_sk.exceptions import DataWarning, listing, tell
 
 
 def make_design(
     table: pd.DataFrame,
     *,
     subject: Hashable = "subject",
-    period: Hashable = "period",
+    period: Hashable | None = "period",
     day: Hashable | None = "day",
     treatment: Hashable = "treatment",
     control: Any = None,
@@ -34,8 +35,11 @@ def make_design(
     ----------
     table : DataFrame
         One row per curve. It is not changed.
-    subject, period, treatment : column names
-        Periods are numbers, dates, numbered labels (``"Visit 2"``) or an ordered Categorical.
+    subject, treatment : column names
+    period : column name or None, default="period"
+        Numbers, dates, numbered labels (``"Visit 2"``) or an ordered Categorical. Without it,
+        periods are derived from a ``sequence`` that spells the order of the arms; failing that,
+        the order is taken as not recorded.
     day : column name or None, default="day"
         Time since the period began. Left out if None, or if it is left at its default and the
         table has no such column.
@@ -53,8 +57,9 @@ def make_design(
     Returns
     -------
     DataFrame
-        The design, with the table's index. With one active arm ``treatment`` is 0/1; with
-        several it is a Categorical whose first level is the control.
+        The design, with the table's index. With one active arm ``treatment`` is 0/1, and
+        ``attrs["arm_names"]`` keeps the two names; with several it is a Categorical whose
+        first level is the control.
 
     Examples
     --------
@@ -73,7 +78,7 @@ def make_design(
         raise ValueError(f"table must be a pandas DataFrame, not {type(table).__name__}.")
     roles = {
         "subject": subject,
-        "period": period,
+        "period": None if period == "period" and "period" not in table else period,
         "day": None if day == "day" and "day" not in table else day,
         "treatment": treatment,
         "carryover": None if carryover == "auto" else carryover,
@@ -92,24 +97,41 @@ def make_design(
                 f"The table needs exactly one column {name!r}; it has "
                 f"{listing(table.columns, 20)}. Name the right one."
             )
-    if day == "day" and "day" not in table:
-        columns.check_names(n for n in table.columns if columns.plain_name(n) in ("day", "days"))
+    for role, name in [("day", day), ("period", period)]:
+        if name == role and role not in table:
+            columns.check_names(n for n in table if columns.plain_name(n) in (role, f"{role}s"))
     design = pd.DataFrame({role: table[name].array for role, name in sources.items()}, table.index)
-    design["treatment"] = _code_arms(table[treatment], control)
-    if carryover == "auto":
+    if "period" not in design and "sequence" in design:
+        _add_period(design)
+    design["treatment"], names = _code_arms(table[treatment], control)
+    if len(names) == 2:
+        design.attrs[columns.ARM_NAMES] = tuple(names)
+    if carryover == "auto" and "period" in design:
         design.insert(list(design).index("treatment") + 1, "carryover", _derive_carryover(design))
     check_design(design)
     return design
 
 
-def _code_arms(column: pd.Series, control: Any) -> Any:
+def _add_period(design: pd.DataFrame) -> None:
+    period = derive_period(design["sequence"], design["treatment"])
+    sequences = listing(design["sequence"].unique(), 4)
+    if period is None:
+        del design["sequence"]
+        tell(f"The sequences {sequences} do not spell the order of the arms, and were not used.")
+    else:
+        design.insert(1, "period", period)
+        tell(f"Periods were derived from the sequences {sequences}.")
+
+
+def _code_arms(column: pd.Series, control: Any) -> tuple[Any, list[Any]]:
+    """The design's ``treatment``, and the arms' names if it had any, the control's first."""
     codes, labels = columns.read_labels(column)
     if control is not None:
         controls = list(control) if isinstance(control, list | tuple | set) else [control]
     elif isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         controls = [column.cat.categories[0]]
     elif set(labels) <= {0, 1}:
-        return np.array(labels, dtype=int)[codes]
+        return np.array(labels, dtype=int)[codes], []
     elif isinstance(column.dtype, pd.CategoricalDtype):
         controls = [column.cat.categories[0]]
         if list(column.cat.categories) == sorted(column.cat.categories):
@@ -138,7 +160,8 @@ def _code_arms(column: pd.Series, control: Any) -> Any:
             f"List it with the control: control={[*controls, *resting]!r}."
         )
     arm = np.array([0 if label in controls else 1 + active.index(label) for label in labels])[codes]
-    return arm if len(active) <= 1 else pd.Categorical.from_codes(arm, [controls[0], *active])
+    names = [controls[0], *active]
+    return (arm if len(active) <= 1 else pd.Categorical.from_codes(arm, names)), names
 
 
 def _derive_carryover(design: pd.DataFrame) -> np.ndarray:

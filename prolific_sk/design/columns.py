@@ -21,6 +21,8 @@ DESIGN_COLUMNS = (
     "stratum",
     "mean_axis",
 )
+# Where a design's ``attrs`` keep the names of the two arms that were coded 0 and 1.
+ARM_NAMES = "arm_names"
 # Plain names of periods in which no arm is given.
 RESTING = ("washout", "baseline", "runin")
 _OTHER_SPELLINGS = {"strata": "stratum", "seq": "sequence", "carry": "carryover"}

@@ -73,7 +73,7 @@ def find_adjustments(trial: Trial, period_effects: bool) -> list[Adjustment]:
     found = [
         Adjustment("period", label, known=tuple(trial.periods))
         for label in trial.periods[1:]
-        if period_effects
+        if period_effects and trial.ordered
     ]
     for name, column in trial.covariates.items():
         known = _levels(column)

@@ -11,6 +11,12 @@ from prolific_sk.design.sequences import UNKNOWN, Plan, read_plan
 from prolific_sk.design.trial import Trial
 from prolific_sk.exceptions import DataWarning, listing
 
+NO_ORDER = (
+    "The design has no 'period', so arms were compared within subjects without it. That assumes "
+    "that each subject's order was random, and that neither the period nor an earlier arm left a "
+    "trace."
+)
+
 
 @dataclass(frozen=True)
 class Contrast:
@@ -79,11 +85,11 @@ def find_terms(trial: Trial, period_effects: bool, plan: Plan | None = None) -> 
     codes = range(1, len(trial.arms))
     arm, lingering = trial.by_period(trial.arm), _lingering(trial)
     after = np.zeros_like(arm) if lingering is None else trial.by_period(lingering)
-    _check_treatment_differs(trial, arm, period_effects)
+    _check_treatment_differs(trial, arm, period_effects and trial.ordered)
     if plan is not None:
         arm, after = plan.arm, plan.lingering
     carried = [code for code in codes if (after == code).any()]
-    notes = []
+    notes = [] if trial.ordered else [NO_ORDER]
     if lingering is not None and not carried:
         notes.append("No recorded period follows an active one, so carryover was not tested.")
     elif carried and not _separable(arm, after, carried):
@@ -156,7 +162,12 @@ def _check_arms(trial: Trial) -> None:
 
 
 def _check_day(trial: Trial) -> None:
-    if trial.day is None or not trial.varies_with_day or len(trial.periods) < 2:
+    if (
+        trial.day is None
+        or not trial.varies_with_day
+        or len(trial.periods) < 2
+        or not trial.ordered
+    ):
         return
     same_subject = np.diff(trial.subject) == 0
     new_period = same_subject & (np.diff(trial.period) != 0)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.design import columns
+from prolific_sk.design.order import derive_period
 from prolific_sk.exceptions import listing
 
 # A subject's covariance matrix is dense, so its cost grows with the cube of this number.
@@ -21,6 +22,7 @@ class Trial:
 
     Entry ``i`` is row ``order[i]`` of the user's table. A trial read blind has every ``arm`` 0
     and no ``carryover`` or ``sequence``. ``sequence`` and ``stratum`` have one entry per subject.
+    In a trial that is not ``ordered``, a "period" is one arm of one subject, and has no effect.
     """
 
     order: np.ndarray
@@ -36,6 +38,8 @@ class Trial:
     carryover: np.ndarray | None
     sequence: np.ndarray | None
     stratum: np.ndarray
+    ordered: bool = True
+    arm_labels: tuple[Any, ...] | None = None
 
     @property
     def n_curves(self) -> int:
@@ -49,6 +53,11 @@ class Trial:
     def arm_names(self) -> list[Any]:
         """The arms' labels for display, with words for a 0/1 treatment."""
         return ["control", "treatment"] if self.arms == [0, 1] else self.arms
+
+    @property
+    def own_names(self) -> list[Any]:
+        """``arm_names``, or the names that a 0/1 treatment had before ``make_design`` coded it."""
+        return list(self.arm_labels) if self.arm_labels and self.arms == [0, 1] else self.arm_names
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -113,9 +122,9 @@ class Trial:
 
 def check_design(design: Any, *, blind: bool = False) -> Trial:
     """Check the design table. With ``blind``, no treatment, carryover or sequence is read."""
-    _check_table(design, ("subject", "period") if blind else ("subject", "period", "treatment"))
+    _check_table(design, ("subject",) if blind else ("subject", "treatment"))
     subject, subjects = columns.read_labels(design["subject"])
-    period, periods = columns.read_labels(design["period"])
+    period, periods, ordered = _read_periods(design, subject)
     day = columns.read_numbers(design["day"]) if "day" in design else None
     order = np.lexsort((period, subject) if day is None else (day, period, subject))
     subject, period = subject[order], period[order]
@@ -134,7 +143,7 @@ def check_design(design: Any, *, blind: bool = False) -> Trial:
         arm, arms = columns.read_arms(design["treatment"])
         if "carryover" in design:
             carryover = columns.read_indicator(design["carryover"])[order]
-        if "sequence" in design:
+        if "sequence" in design and ordered:
             sequence = per_subject("sequence")
     has_axis = "mean_axis" in design
     trial = Trial(
@@ -155,6 +164,8 @@ def check_design(design: Any, *, blind: bool = False) -> Trial:
         carryover=carryover,
         sequence=sequence,
         stratum=per_subject("stratum") if "stratum" in design else np.zeros(len(subjects), int),
+        ordered=ordered,
+        arm_labels=design.attrs.get(columns.ARM_NAMES),
     )
     if trial.sizes.max() > MAX_CURVES_PER_SUBJECT:
         crowded = np.flatnonzero(trial.sizes > MAX_CURVES_PER_SUBJECT)
@@ -166,6 +177,27 @@ def check_design(design: Any, *, blind: bool = False) -> Trial:
     if carryover is not None:
         _check_fixed_in_period(trial, "carryover", carryover)
     return trial
+
+
+def _read_periods(design: pd.DataFrame, subject: np.ndarray) -> tuple[np.ndarray, list[Any], bool]:
+    """Period codes, their labels, and whether they are an order in time."""
+    if "period" in design:
+        return *columns.read_labels(design["period"]), True
+    if "treatment" not in design:
+        return np.zeros_like(subject), [1], True
+    if "sequence" in design:
+        period = derive_period(design["sequence"], design["treatment"])
+        if period is not None:
+            return *columns.read_labels(pd.Series(period)), True
+    if "carryover" in design:
+        raise ValueError(
+            "The design has 'carryover' but no column 'period'. Add the periods, or leave out "
+            "'carryover' if their order was not recorded."
+        )
+    arm, arms = columns.read_labels(design["treatment"])
+    if len(np.unique(subject * len(arms) + arm)) == subject.max() + 1:  # parallel groups
+        return np.zeros_like(subject), [1], True
+    return arm, ["not recorded"] * len(arms), False
 
 
 def _check_table(design: Any, required: tuple[str, ...]) -> None:

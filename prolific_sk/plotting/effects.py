@@ -42,9 +42,9 @@ class _SurfaceDisplay:
 
     @classmethod
     def _of(cls, model: FunctionalCrossoverModel, term: Any, days: Any, level: float) -> Self:
-        name = model._resolve(term)
-        axis = "mean_axis" if name == "mean" and model._surfaces.columns.uses_mean_axis else "Day"
-        return cls(model.effect(name, days, level), term=name, clock=model._grid.clock, axis=axis)
+        name = model.term_name(term)
+        axis = "mean_axis" if name == "mean" and model.uses_mean_axis_ else "Day"
+        return cls(model.effect(name, days, level), term=name, clock=model.clock_, axis=axis)
 
     def _grid(self) -> Grid:
         return Grid(self.table["position"].unique(), self.clock)
@@ -100,7 +100,7 @@ class EffectDisplay(_SurfaceDisplay):
         """
         model = style.fitted(estimator, FunctionalCrossoverModel)
         if days is None:
-            days = style.spread_evenly(model._days(model._resolve(term), None), 6)
+            days = style.spread_evenly(model.term_days(term), 6)
         return cls._of(model, term, days, level).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -262,11 +262,11 @@ class CovariateDisplay:
         """
         model = style.fitted(estimator, FunctionalCrossoverModel)
         if terms is None:
-            terms = [a.name for a in model._surfaces.columns.adjustments if a.source != "period"]
+            terms = model.covariate_terms_
         if not terms:
             raise ValueError("The model has no covariates. Name period curves in terms=[...].")
         tables = {term: model.effect(term, level=level) for term in terms}
-        return cls(tables, clock=model._grid.clock).plot(ax)
+        return cls(tables, clock=model.clock_).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, one axes or one for each covariate, or on a new figure."""

@@ -101,17 +101,15 @@ def _effect_figures(analysis: Record) -> Iterator[dict[str, str]]:
     model = analysis.model
     if model is None:
         return
-    columns = model._surfaces.columns
     bands = "The pale band holds for the whole effect at once, the darker one point by point (95%)."
-    for contrast in columns.terms.contrasts:
-        name = contrast.treatment
-        if len(columns.axes[name]) > 1:
+    for arm, name in model.arm_terms_.items():
+        if len(model.term_days(name)) > 1:
             yield _figure(
                 f"The effect of {name}, by position and day.", EffectMapDisplay, model, name
             )
-        for term in contrast.names:
+        for term in filter(None, [name, model.carryover_terms_.get(arm)]):
             yield _figure(f"The effect of {term}. {bands}", EffectDisplay, model, term)
-    covariates = [item.name for item in columns.adjustments if item.source != "period"]
+    covariates = model.covariate_terms_
     if covariates:
         which = "the covariates" if len(covariates) <= 9 else "the first nine covariates"
         yield _figure(f"The curves of {which}, per unit.", CovariateDisplay, model, covariates[:9])

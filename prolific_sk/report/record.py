@@ -33,7 +33,8 @@ class Record:
         """The result tables, by name."""
         test, tables = self.test, {}
         if self.model is not None:
-            names = self.model._surfaces.columns.terms.names
+            tested = {*self.model.arm_terms_.values(), *self.model.carryover_terms_.values()}
+            names = [name for name in self.model.terms_ if name in tested]
             sizes = pd.DataFrame([self.model.effect_size(name) for name in names])
             tables["effect_sizes"] = sizes.rename_axis("term")
             for table, method in [

@@ -17,8 +17,8 @@ def findings(analysis: Record) -> list[tuple[str, str]]:
     if analysis.model is None:
         return answers
     sizes, stretches = analysis.tables["effect_sizes"], analysis.tables["stretches"]
-    names = [contrast.treatment for contrast in analysis.model._surfaces.columns.terms.contrasts]
-    profile, grid = analysis.profile, analysis.model._grid
+    names = list(analysis.model.arm_terms_.values())
+    profile, grid = analysis.profile, Grid(analysis.model.grid_, analysis.model.clock_)
     scale = "the curves' own units"
     if profile is not None:
         scale = "log(1 + count)" if profile.log else "counts"

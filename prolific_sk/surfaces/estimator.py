@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -21,6 +20,7 @@ from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
 from prolific_sk.smoothing.basis import spline_basis
 from prolific_sk.smoothing.grid import Grid
+from prolific_sk.stored import StoredEstimator
 from prolific_sk.surfaces import bands
 from prolific_sk.surfaces.columns import surface_columns
 from prolific_sk.surfaces.fitting import Surfaces, level_shares, smooth_surfaces
@@ -29,7 +29,7 @@ _MOST_LISTED_DAYS = 60
 _FEW_SUBJECTS = 10
 
 
-class FunctionalCrossoverModel(BaseEstimator):
+class FunctionalCrossoverModel(StoredEstimator):
     """Surfaces over position and day for the mean, the treatment and the carryover.
 
     This is the paper's model (1), as tensor P-splines smoothed by REML, with a curve for each
@@ -56,6 +56,12 @@ class FunctionalCrossoverModel(BaseEstimator):
         The names that ``effect`` takes.
     grid_ : ndarray
         The positions; clock times are in hours.
+    clock_ : bool
+        Whether the positions are clock times.
+    arm_terms_, carryover_terms_ : dict
+        By active arm, the name of its term; the second lacks arms with no carryover term.
+    covariate_terms_ : list of str
+    uses_mean_axis_ : bool
     notes_ : list of str
         Terms that the design cannot estimate, and why.
     converged_ : bool
@@ -190,7 +196,7 @@ class FunctionalCrossoverModel(BaseEstimator):
             ``pointwise_lower`` and ``pointwise_upper``. ``day`` is NaN for a single curve.
         """
         check_share("level", level)
-        name = self._resolve(term)
+        name = self.term_name(term)
         shown = self._days(name, days)
         estimate, changes = self._evaluate(name, self._day_weights(name, shown))
         functions = self._surfaces.functions
@@ -239,7 +245,7 @@ class FunctionalCrossoverModel(BaseEstimator):
             ``estimate``, ``standard_error``, ``lower`` and ``upper``.
         """
         check_share("level", level)
-        name = self._resolve(term)
+        name = self.term_name(term)
         chosen, day_weights = self._day_span(name, days)
         averaged = day_weights @ self._day_weights(name, chosen)
         estimate, changes = self._evaluate(name, averaged[None])
@@ -275,7 +281,33 @@ class FunctionalCrossoverModel(BaseEstimator):
             rows.append([peak["day"], *span, sign[peak.name], peak["estimate"], peak["position"]])
         return pd.DataFrame(rows, columns=["day", "start", "end", "sign", "peak", "peak_position"])
 
-    def _resolve(self, term: Any) -> str:
+    @property
+    def clock_(self) -> bool:
+        return self._grid.clock
+
+    @property
+    def arm_terms_(self) -> dict[Any, str]:
+        return {item.arm: item.treatment for item in self._surfaces.columns.terms.contrasts}
+
+    @property
+    def carryover_terms_(self) -> dict[Any, str]:
+        contrasts = self._surfaces.columns.terms.contrasts
+        return {item.arm: item.carryover for item in contrasts if item.carryover}
+
+    @property
+    def covariate_terms_(self) -> list[str]:
+        return [item.name for item in self._surfaces.columns.adjustments if item.source != "period"]
+
+    @property
+    def uses_mean_axis_(self) -> bool:
+        return self._surfaces.columns.uses_mean_axis
+
+    def term_days(self, term: Any = "treatment") -> np.ndarray:
+        """The days on which ``effect`` gives a term by default; one NaN for a single curve."""
+        return self._days(self.term_name(term), None)
+
+    def term_name(self, term: Any) -> str:
+        """The entry of ``terms_`` that a term's, an arm's or a covariate's name stands for."""
         check_is_fitted(self)
         columns = self._surfaces.columns
         levels = [item.name for item in columns.adjustments if item.source == term]

@@ -1,0 +1,39 @@
+"""Several outcomes of the same curves: taking them apart, and putting them side by side."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def split_channels(X: Any) -> dict[Any, Any] | None:
+    """Each channel's curves, in the order given; None for curves without channels.
+
+    Channels are the middle axis of an array, or the first of a DataFrame's two column levels.
+    """
+    if isinstance(X, pd.DataFrame):
+        if X.columns.nlevels == 1:
+            return None
+        if X.columns.nlevels > 2:
+            raise ValueError(
+                f"The curves' columns have {X.columns.nlevels} levels. Give two: the channel, "
+                "then the position."
+            )
+        codes, names = pd.factorize(X.columns.get_level_values(0))
+        if (codes < 0).any():
+            raise ValueError("Some columns of the curves have no channel. Name it.")
+        return {
+            name: X.iloc[:, codes == code].droplevel(0, axis=1)
+            for code, name in enumerate(names.tolist())
+        }
+    if isinstance(X, list | tuple) and len(X) and np.ndim(X[0]) == 2:
+        X = np.asarray(X)
+    if getattr(X, "ndim", 2) != 3:
+        return None
+    return {channel: X[:, channel] for channel in range(X.shape[1])}
+
+
+def join_channels(channels: Mapping[Any, pd.DataFrame], level: str = "channel") -> pd.DataFrame:
+    """One DataFrame whose column levels are the channel and the position."""
+    return pd.concat(channels, axis=1, names=[level, "position"])
