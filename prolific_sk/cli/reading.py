@@ -28,6 +28,14 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     for role, meaning in _ROLES.items():
         add(f"--{role.replace('_', '-')}", dest=f"{role}_column", metavar="COLUMN", help=meaning)
+    add("--outcome", metavar="COLUMN", help="names each row's outcome; all are tested together")
+    add(
+        "--where",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="the rows to keep; also COLUMN=A,B, COLUMN!=VALUE and COLUMN>0; may be repeated",
+    )
+    add("--repeats", nargs="+", metavar="COLUMN", help="tells true repeats apart, not outcomes")
     add(
         "--covariates",
         nargs="*",

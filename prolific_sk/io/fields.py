@@ -1,19 +1,18 @@
 """A sheet's design columns: typed values under the design's names."""
 
-import unicodedata
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.design.builder import make_design
-from prolific_sk.design.columns import DESIGN_COLUMNS, RESTING, check_names, plain_name
+from prolific_sk.design.columns import DESIGN_COLUMNS, check_names, plain_name
 from prolific_sk.exceptions import listing, tell
+from prolific_sk.io.arms import find_controls, one_spelling, settle_arms
 from prolific_sk.io.numbers import ANSWERS, MISSING
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.sheet import Sheet
 
-_CONTROLS = ("placebo", "control", "sham", "vehicle")
 _DATES = ("date", "start", "end")
 
 
@@ -51,8 +50,10 @@ def read_fields(
             fields[role] = _complete_numbers(sheet, column)
         elif role in ("treatment", "carryover"):
             fields[role] = _indicator_or_labels(_complete_labels(sheet, column))
+        elif role == "sequence":
+            fields[role] = _complete_labels(sheet, column)
         elif role not in _DATES:
-            fields[role] = _one_spelling(_complete_labels(sheet, column))
+            fields[role] = one_spelling(_complete_labels(sheet, column))
     if "carryover" in fields and fields["carryover"].dtype == object:
         odd = fields["carryover"][~fields["carryover"].str.casefold().isin(ANSWERS)]
         raise ValueError(
@@ -70,7 +71,13 @@ def read_fields(
                 f"{sheet.name}: {column!r} cannot be a covariate. Rename it, or set --covariates."
             )
         fields[column] = _covariate(sheet, column)
-    return fields
+    return settle_arms(fields)
+
+
+def curve_keys(fields: Collection[str]) -> list[str]:
+    """The fields that tell one curve from another. Without periods, the arm does."""
+    occasion = "period" if "period" in fields else "treatment"
+    return [key for key in ("subject", occasion, "day", "date") if key in fields]
 
 
 def read_subjects(sheet: Sheet, column: str) -> pd.Series:
@@ -123,31 +130,21 @@ def combine_fields(tables: list[pd.DataFrame]) -> pd.DataFrame:
     for name, column in fields.items():
         if name == "subject":
             _check_case(column, "In the files, rows")
-        elif column.dtype.kind == "O":
-            fields[name] = _one_spelling(column.dropna().astype(str))
-    return fields
-
-
-def _one_spelling(labels: pd.Series) -> pd.Series:
-    """Labels that differ only in case, width or a closing stop take the commonest spelling."""
-    by_rarity = labels.value_counts().index[::-1]
-    keys = {
-        label: unicodedata.normalize("NFKC", label).casefold().rstrip(".,;:") for label in by_rarity
-    }
-    spellings = {key: label for label, key in keys.items()}
-    return labels.map({label: spellings[key] for label, key in keys.items()}).astype(object)
+        elif column.dtype.kind == "O" and name not in ("treatment", "sequence"):
+            fields[name] = one_spelling(column.dropna().astype(str))
+    return settle_arms(fields)
 
 
 def _indicator_or_labels(labels: pd.Series) -> pd.Series:
     answers = labels.str.casefold().map(ANSWERS)
-    return answers.astype(int) if answers.notna().all() else _one_spelling(labels)
+    return answers.astype(int) if answers.notna().all() else labels
 
 
 def _covariate(sheet: Sheet, column: str) -> pd.Series | np.ndarray:
     if sheet.holds_numbers(column):
         return sheet.numbers([column])[:, 0]
     labels = sheet.text(column, required=False)
-    return _one_spelling(labels).mask(labels.str.casefold().isin(MISSING - {"none"}))
+    return one_spelling(labels).mask(labels.str.casefold().isin(MISSING - {"none"}))
 
 
 def covariate_names(fields: pd.DataFrame) -> list[str]:
@@ -156,7 +153,7 @@ def covariate_names(fields: pd.DataFrame) -> list[str]:
 
 def to_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataFrame:
     """The design, with arms coded and carryover derived if the table does not give it."""
-    for role in ("subject", "period", "treatment"):
+    for role in ("subject", "treatment"):
         if role not in fields:
             raise ValueError(
                 f"{name} has no {options.columns.get(role, role)!r} column; it has "
@@ -180,31 +177,16 @@ def to_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataF
     if "date" in fields and "day" not in fields:
         tell(f"{name} has dates but no day column, so the effect is one curve for all days.")
     carryover = "carryover" if "carryover" in fields else "auto"
-    return make_design(
+    design = make_design(
         fields,
-        control=_controls(fields["treatment"], options),
+        control=find_controls(fields["treatment"], options.control),
         carryover=carryover if options.carryover else None,
         covariates=covariates,
         **optional,
     )
-
-
-def _controls(arms: pd.Series, options: ReadOptions) -> list[str | int] | None:
-    given = (
-        [options.control] if isinstance(options.control, str | int) else list(options.control or [])
-    )
-    if arms.dtype.kind in "biuf":
-        return [ANSWERS.get(str(label).casefold(), label) for label in given] or None
-    labels = sorted(set(arms))
-    spelled = {label.casefold(): label for label in labels}
-    controls = [spelled.get(str(label).strip().casefold(), label) for label in given]
-    if not controls:
-        controls = [label for label in labels if plain_name(label) in _CONTROLS]
-        if len(controls) != 1:
-            raise ValueError(
-                f"The arms are {listing(labels)}. Name the control arm with --control."
-            )
-    resting = [label for label in labels if plain_name(label) in RESTING and label not in controls]
-    if resting or not given:
-        tell(f"The control is {' and '.join(map(repr, controls + resting))}.")
-    return [*controls, *resting]
+    if "period" not in design:
+        tell(
+            f"{name} has no period column, so the order of the arms is taken as not recorded. If "
+            "a column gives it, name that with --period."
+        )
+    return design

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from prolific_sk.exceptions import listing
+from prolific_sk.io.selection import Condition, Where, read_conditions
 from prolific_sk.parameters import check_choice, check_count
 from prolific_sk.smoothing.grid import clock_hours
 
@@ -35,7 +36,7 @@ class ReadOptions:
     """The options of ``read_trial``, which describes them."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
-    control: str | Sequence[str] | None = None
+    control: str | float | Sequence[str | float] | None = None
     covariates: Sequence[str] | None = None
     carryover: bool = True
     encoding: str | None = None
@@ -49,6 +50,9 @@ class ReadOptions:
     timezone: str | None = None
     non_wear: str | None = None
     min_wear: float | None = None
+    outcome: str | None = None
+    where: Where | None = None
+    repeats: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         unknown = [role for role in self.columns if role not in HEADINGS]
@@ -63,6 +67,7 @@ class ReadOptions:
         ]:
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), tuple(choices))
+        read_conditions(self.where)
         if self.epoch is not None:
             check_count("epoch", self.epoch)
         if not 0 <= self.start_seconds < 86_400:
@@ -71,6 +76,14 @@ class ReadOptions:
             )
         if self.min_wear is not None and not 0 <= self.min_wear <= 24:
             raise ValueError(f"min_wear is in hours, from 0 to 24, not {self.min_wear!r}.")
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return read_conditions(self.where)
+
+    @property
+    def repeat_columns(self) -> list[str]:
+        return [self.repeats] if isinstance(self.repeats, str) else list(self.repeats or ())
 
     @property
     def start_seconds(self) -> int:

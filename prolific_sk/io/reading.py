@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from prolific_sk.curves.channels import join_channels, split_channels
 from prolific_sk.design.columns import DESIGN_COLUMNS, plain_name
 from prolific_sk.exceptions import listing, recording, tell
 from prolific_sk.io import schedule
@@ -14,6 +15,7 @@ from prolific_sk.io.fields import covariate_names, to_design
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording, cut_days
 from prolific_sk.io.sources import PathLike, Sources, list_files
+from prolific_sk.io.stacking import Curves, join_outcomes, stack_tables
 from prolific_sk.io.wear import screen_days
 
 USUAL_WEAR_HOURS = 10.0
@@ -27,12 +29,19 @@ class TrialData:
     ----------
     curves, design : DataFrame
         Ready for ``fit``. A day with too little wear is there as a row of NaN, so that it is
-        counted when the test drops it.
+        counted when the test drops it. With several outcomes, the curves' two column levels are
+        the channel and the position.
     notes : list of str
         What was dropped, merged or assumed in reading.
     files : list of Path
     options : dict
         The reading options that were given.
+    measured : DataFrame or None
+        If the curves were interpolated to a common grid, the same rows at every position that
+        was measured in any of them, and NaN where a curve was not.
+    labels : dict
+        Whichever the files name of ``"outcome"``, ``"unit"`` (by channel, if there are several),
+        ``"position"`` and ``"day"``.
 
     Examples
     --------
@@ -48,6 +57,12 @@ class TrialData:
     notes: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)
+    measured: pd.DataFrame | None = None
+    labels: dict[str, Any] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A default that is a dict cannot stand on the class, and older pickles have no labels.
+        vars(self).update({"labels": {}} | state)
 
 
 def read_trial(
@@ -69,7 +84,14 @@ def read_trial(
     columns : dict, optional
         Headings by role, where they are not the usual ones: the design's columns, ``date``,
         ``timestamp``, ``position``, ``value``, ``start`` and ``end``.
-    control : str or list of str, optional
+    outcome : str, optional
+        The column that names each row's outcome. Each outcome becomes a channel.
+    where : dict, str or list of str, optional
+        The rows to keep: ``{"test": ["HR", "MAP"]}``, or conditions such as ``"test=HR,MAP"``,
+        ``"diet!=base"`` and ``"DV>0"``.
+    repeats : str or list of str, optional
+        Columns that tell true repeats apart, and might be taken for outcomes.
+    control : str, number or list of them, optional
         The control arm, unless it is called placebo, control, sham or vehicle.
     covariates : list of str, optional
         By default every other column of the table that gives the design. With a schedule,
@@ -116,9 +138,10 @@ def read_trial(
         sources = Sources(chosen)
         plan = None if design_path is None else sources.read_design(design_path)
         sources.read(paths, covariates=plan is None)
-        curves, fields = _curves(sources, plan)
+        found = _curves(sources, plan)
+        fields, labels = found.fields, sources.labels
         plan = sources.own_schedule() if plan is None else plan
-        name, timed = (design_path or paths[0]).name, bool(sources.timed)
+        name, timed = (design_path or paths[0]).name, bool(sources.recordings)
         if plan is None and timed:
             raise ValueError(
                 "Timed records need a schedule of subject, period, start, end and arm: give "
@@ -132,15 +155,17 @@ def read_trial(
             table = schedule.join_by_key(fields, plan, chosen, name, sources.unread)
         _check_design_used(table, chosen)
         curves = _screen(
-            curves.loc[table.index],
+            found.values.loc[table.index],
             fields.loc[table.index].assign(subject=table["subject"]),
             chosen,
             timed,
         )
     inputs = paths + ([design_path] if design_path else [])
-    return TrialData(
-        curves.reset_index(drop=True), table.reset_index(drop=True), notes, inputs, options
-    )
+    measured = found.measured
+    if measured is not None:
+        measured = measured.loc[table.index].reset_index(drop=True)
+    curves, table = curves.reset_index(drop=True), table.reset_index(drop=True)
+    return TrialData(curves, table, notes, inputs, options, measured, labels)
 
 
 def read_curves(
@@ -173,8 +198,8 @@ def read_curves(
     """
     sources = Sources(ReadOptions(**options))
     sources.read(list_files(files), covariates=False)
-    curves, fields = _curves(sources, None)
-    return _screen(curves, fields, sources.options, timed=False), fields
+    found = _curves(sources, None)
+    return _screen(found.values, found.fields, sources.options, timed=False), found.fields
 
 
 def read_recordings(files: PathLike | Sequence[PathLike], **options: Any) -> list[Recording]:
@@ -210,11 +235,22 @@ def read_recordings(files: PathLike | Sequence[PathLike], **options: Any) -> lis
     return sources.recordings
 
 
-def _curves(sources: Sources, plan: pd.DataFrame | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _curves(sources: Sources, plan: pd.DataFrame | None) -> Curves:
     if sources.tables:
-        return sources.stack()
+        tables = _by_outcome(sources.tables)
+        return join_outcomes({name: stack_tables(own) for name, own in tables.items()})
     subjects = set() if plan is None else set(plan.get("subject", ()))
-    return cut_days(schedule.name_recordings(sources.recordings, subjects), sources.options)
+    recordings = _by_outcome(schedule.name_recordings(sources.recordings, subjects))
+    return join_outcomes(
+        {name: Curves(*cut_days(own, sources.options)) for name, own in recordings.items()}
+    )
+
+
+def _by_outcome(items: Sequence[Any]) -> dict[str, list[Any]]:
+    found: dict[str, list[Any]] = {}
+    for item in items:
+        found.setdefault(item.outcome, []).append(item)
+    return found
 
 
 def _screen(
@@ -222,6 +258,10 @@ def _screen(
 ) -> pd.DataFrame:
     if not timed and options.non_wear is None and options.min_wear is None:
         return curves
+    if channels := split_channels(curves):
+        return join_channels(
+            {n: _screen(own, fields, options, timed) for n, own in channels.items()}
+        )
     if "subject" not in fields:
         raise ValueError("Rules on wear need a subject column. Name it with --subject.")
     hours = USUAL_WEAR_HOURS if options.min_wear is None else options.min_wear

@@ -32,6 +32,8 @@ class Recording:
         "free" is a device clock that was set to local time and ignores daylight saving.
     other_names, folders : tuple of str
         Ids under which a schedule might know the subject, from the file's name and place.
+    outcome : str
+        What was measured, where a table holds several outcomes.
 
     Examples
     --------
@@ -49,6 +51,7 @@ class Recording:
     clock: str = "local"
     other_names: tuple[str, ...] = ()
     folders: tuple[str, ...] = ()
+    outcome: str = ""
 
     @property
     def start(self) -> pd.Timestamp:

@@ -7,11 +7,13 @@ import numpy as np
 from prolific_sk.exceptions import tell
 from prolific_sk.io.options import check_size
 
+Points = tuple[np.ndarray, np.ndarray]
+
 _SHARED = 0.7
 
 
-def common_grid(curves: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """The grid and a row for each (increasing positions, values).
+def common_grid(curves: Sequence[Points]) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The grid, a row for each (increasing positions, values), and whether they were interpolated.
 
     If the curves mostly share their positions, a curve is NaN at those it lacks. Otherwise they
     are interpolated, but left NaN far from any of a curve's own measurements.
@@ -51,4 +53,4 @@ def common_grid(curves: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.nda
                 np.maximum(reach, np.median(np.diff(positions, prepend=positions[0]))),
             )
             row[near] = np.interp(grid[near], positions, values[seen])
-    return grid, table
+    return grid, table, not shared

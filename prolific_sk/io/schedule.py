@@ -10,7 +10,7 @@ from prolific_sk.design.columns import natural_key, read_labels
 from prolific_sk.design.sequences import read_plan
 from prolific_sk.design.trial import check_design
 from prolific_sk.exceptions import listing, tell
-from prolific_sk.io.fields import covariate_names, to_design
+from prolific_sk.io.fields import covariate_names, curve_keys, to_design
 from prolific_sk.io.options import MAX_DAYS, ReadOptions
 from prolific_sk.io.recordings import Recording
 
@@ -78,6 +78,8 @@ def plan_periods(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.Da
             )
         fields[column] = filled
     design = to_design(fields, options, name)
+    if "period" not in design:
+        return design
     trial = check_design(design)
     return design.assign(sequence=trial.unsort(read_plan(trial).sequence[trial.subject]) + 1)
 
@@ -124,8 +126,8 @@ def join_by_date(
         tell(f"{unrecorded:,} scheduled days of the recorded subjects have no record at all.")
     inside["day"] = (inside["date"] - inside["start"]).dt.days + 1
     if "weekend" in (options.covariates or ()) and "weekend" not in inside:
-        inside["weekend"] = (inside["date"].dt.dayofweek >= 5).astype(int)
-    return inside.drop(columns=["date", "start", "end"]).sort_index()
+        inside["weekend"] = (inside["date"].dt.day_of_week >= 5).astype(int)
+    return _named_like(inside.drop(columns=["date", "start", "end"]).sort_index(), plan)
 
 
 def join_by_key(
@@ -135,7 +137,12 @@ def join_by_key(
 
     ``unread`` are columns of the curves' file that might have told the rows apart.
     """
-    keys = [key for key in ("subject", "period", "day", "date") if key in curves and key in sheet]
+    keys = curve_keys([key for key in curves if key in sheet])
+    if (
+        "treatment" in keys
+        and not sheet.duplicated([k for k in keys if k != "treatment"] or keys).any()
+    ):
+        keys.remove("treatment")
     if "subject" not in keys or sheet.duplicated(keys).any():
         same = len(curves) == len(sheet) and all(np.array_equal(curves[k], sheet[k]) for k in keys)
         if unread or not same:
@@ -165,10 +172,16 @@ def join_by_key(
         tell(f"{unmatched:,} curves have no row in {name} and were left out.")
     joined = sheet.iloc[place[place >= 0]].set_axis(curves.index[place >= 0]).join(curves[own])
     return (
-        joined.drop(columns="date", errors="ignore")
+        _named_like(joined.drop(columns="date", errors="ignore"), sheet)
         if planned
         else to_design(joined, options, name)
     )
+
+
+def _named_like(design: pd.DataFrame, plan: pd.DataFrame) -> pd.DataFrame:
+    """A join loses the arms' names."""
+    design.attrs = dict(plan.attrs)
+    return design
 
 
 def _own_columns(curves: pd.DataFrame, given: list[str], keys: list[str], name: str) -> list[str]:

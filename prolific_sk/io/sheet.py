@@ -2,14 +2,14 @@
 
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing
+from prolific_sk.exceptions import listing, tell
 from prolific_sk.io.dates import parse_stamps
 from prolific_sk.io.numbers import decimal_evidence, parse_number
 from prolific_sk.io.options import HEADINGS, ReadOptions
@@ -65,6 +65,29 @@ class Sheet:
                 f"--{role.replace('_', '-')}."
             )
         return column
+
+    def selected(self) -> "Sheet":
+        """The rows that meet those conditions of ``where`` whose columns the sheet has."""
+        keep, applied = np.ones(len(self.cells), dtype=bool), []
+        for condition in self.options.conditions:
+            column = self.column(condition.column)
+            if column is None:
+                continue
+            applied.append(str(condition))
+            if condition.compares:
+                keep &= condition.compare(self.numbers([column])[:, 0])
+                continue
+            labels = self.text(column, required=False)
+            named = labels.isin(condition.look_up(labels.unique())[0]).to_numpy()
+            keep &= named if condition.relation == "=" else ~named
+        if keep.all():
+            return self
+        tell(
+            f"{self.name}: {np.sum(~keep):,} of {len(keep):,} rows were left out, to keep those "
+            f"with {' and '.join(applied)}."
+        )
+        short = [line for line in self.short_lines if line in self.cells.index[keep]]
+        return replace(self, cells=self.cells[keep], short_lines=short)
 
     def text(self, column: str, *, required: bool = True) -> pd.Series:
         codes, distinct = pd.factorize(self.cells[column])

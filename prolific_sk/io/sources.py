@@ -5,23 +5,21 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from prolific_sk.design.columns import plain_name
 from prolific_sk.exceptions import listing, tell
 from prolific_sk.io.devices import read_export
-from prolific_sk.io.fields import combine_fields, read_fields
+from prolific_sk.io.fields import combine_fields, read_fields, unread_columns
 from prolific_sk.io.formats import open_binary, open_text
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
-from prolific_sk.io.regrid import common_grid
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.tables import CurveTable, TimedTable, read_table
+from prolific_sk.io.tables import Contents, CurveTable, read_table
 from prolific_sk.io.text import as_utf8, read_bytes
-from prolific_sk.smoothing.grid import Grid, clock_labels
+from prolific_sk.smoothing.grid import label_number
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -63,33 +61,63 @@ class Sources:
     """What a set of files holds: tables of curves or timed counts, never both."""
 
     options: ReadOptions
-    tables: list[CurveTable] = field(default_factory=list)
-    timed: list[TimedTable] = field(default_factory=list)
+    contents: list[Contents] = field(default_factory=list)
     headings: dict[str, str] = field(default_factory=dict)
+    entries: dict[str, dict[str, None]] = field(default_factory=dict)
+
+    @property
+    def tables(self) -> list[CurveTable]:
+        return [table for item in self.contents for table in item.tables]
 
     @property
     def recordings(self) -> list[Recording]:
-        return [item for table in self.timed for item in table.recordings]
+        return [recording for item in self.contents for recording in item.recordings]
 
     @property
     def unread(self) -> list[str]:
         """The data files' columns that nothing was taken from."""
-        tables: list[CurveTable | TimedTable] = [*self.tables, *self.timed]
-        return list(dict.fromkeys(name for table in tables for name in table.unread))
+        return list(dict.fromkeys(name for item in self.contents for name in item.unread))
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        """What the files call the outcome, its unit and the axes."""
+        labels: dict[str, Any] = {}
+        units: dict[str, str] = {}
+        for item in self.contents:
+            labels = item.labels | labels
+            for outcome, unit in item.units.items():
+                if units.setdefault(outcome, unit) != unit:
+                    tell(
+                        f"The files give the units {units[outcome]!r} and {unit!r}. If those are "
+                        "of one outcome, convert the values to one of them."
+                    )
+        outcomes = {t.outcome for t in self.tables} | {r.outcome for r in self.recordings}
+        if len(outcomes) > 1:
+            labels.pop("outcome", None)
+        elif only := next(iter(outcomes)):
+            labels["outcome"] = (
+                only if label_number(only) is None else f"{self.options.outcome} {only}"
+            )
+        if units:
+            labels["unit"] = units if len(outcomes) > 1 else next(iter(units.values()))
+        return labels
 
     def read(self, paths: list[Path], *, covariates: bool) -> None:
         """Read the data files; with ``covariates``, a table's spare columns are taken as such."""
         for path in paths:
             item = self._open(path, self.options)
+            if path == paths[-1]:
+                self._check_conditions()
             if isinstance(item, Recording) and item.counts.empty and len(paths) > 1:
                 tell(f"{path.name} holds no counts.")
                 continue
-            table = read_table(item, covariates) if isinstance(item, Sheet) else TimedTable([item])
-            if isinstance(table, CurveTable):
-                self.tables.append(table)
+            if isinstance(item, Sheet):
+                self.contents.append(read_table(item, covariates))
             else:
-                self.timed.append(table)
-        if self.tables and self.timed:
+                self.contents.append(Contents(recordings=[item]))
+        if self.options.conditions and not (self.tables or self.recordings):
+            raise self._no_rows()
+        if self.tables and self.recordings:
             raise ValueError(
                 f"{self.tables[0].name} holds curves, but {self.recordings[0].source} timed "
                 "counts. Give one kind."
@@ -103,7 +131,9 @@ class Sources:
         if self.unread and self.options.covariates is None:
             tell(f"These columns of the data files were not used: {listing(self.unread, 20)}.")
         # A named column need only be in one file: the others may use the usual heading.
-        absent = [n for n in self.options.columns.values() if plain_name(n) not in self.headings]
+        named = [*self.options.columns.values(), *self.options.repeat_columns]
+        named += filter(None, [self.options.outcome])
+        absent = [n for n in named if plain_name(n) not in self.headings]
         if absent:
             raise ValueError(
                 f"There is no {listing(absent)} column; the files have "
@@ -118,40 +148,37 @@ class Sources:
         if sheet.find("start") or sheet.find("end"):
             for role in ("subject", "period", "start", "end", "treatment"):
                 sheet.require(role)
-        return read_fields(sheet)
+        kept = sheet.selected()
+        if kept.cells.empty:
+            raise self._no_rows()
+        narrowed = [
+            c for c in sheet.cells if kept.cells[c].nunique() <= 1 < sheet.cells[c].nunique()
+        ]
+        return read_fields(kept, set(narrowed) & set(unread_columns(sheet, ())))
 
     def own_schedule(self) -> pd.DataFrame | None:
         """The periods that timed tables give themselves."""
-        schedules = [table.schedule for table in self.timed if table.schedule is not None]
+        schedules = [item.schedule for item in self.contents if item.schedule is not None]
         return combine_fields(schedules) if schedules else None
 
-    def stack(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The tables' curves on one grid, and their fields."""
-        first = self.tables[0]
-        for table in self.tables:
-            alike = set(map(plain_name, table.fields)) == set(map(plain_name, first.fields))
-            if table.grid.clock != first.grid.clock or not alike:
+    def _check_conditions(self) -> None:
+        """A slip in ``where`` must not pass for a condition that no row happens to meet."""
+        for condition in self.options.conditions:
+            if condition.column not in self.entries:
                 raise ValueError(
-                    f"{first.name} and {table.name} have different columns. Make them alike."
+                    f"--where {condition}: there is no such column; the files have "
+                    f"{listing(self.headings.values(), 15)}."
                 )
-        fields = combine_fields([table.fields for table in self.tables]).reset_index(drop=True)
-        if all(np.array_equal(table.grid.positions, first.grid.positions) for table in self.tables):
-            grid, values = first.grid, np.vstack([table.values for table in self.tables])
-        else:
-            rows = [(table.grid.positions, row) for table in self.tables for row in table.values]
-            positions, values = common_grid(rows)
-            grid = Grid(positions, first.grid.clock)
-        dated = {"day", "date"} & set(fields)
-        repeated = (
-            fields if dated else fields.assign(_total=np.nansum(values, axis=1))
-        ).duplicated()
-        if "subject" in fields and repeated.any():
-            tell(
-                f"Subjects {listing(fields['subject'][repeated].unique())} have {repeated.sum():,} "
-                "rows that seem to repeat others. All were kept; check for copies."
-            )
-        labels = clock_labels(grid.positions) if grid.clock else grid.positions
-        return pd.DataFrame(values, columns=labels, copy=False), fields
+            entries = list(self.entries[condition.column])
+            if not condition.compares and (absent := condition.look_up(entries)[1]):
+                raise ValueError(
+                    f"--where {condition}: no row has {listing(absent)}; the column holds "
+                    f"{listing(entries, 30)}."
+                )
+
+    def _no_rows(self) -> ValueError:
+        conditions = " and ".join(map(str, self.options.conditions))
+        return ValueError(f"No row has {conditions}. Loosen --where.")
 
     def _open(self, path: Path, options: ReadOptions) -> Sheet | Recording:
         content = read_bytes(path)
@@ -162,4 +189,10 @@ class Sources:
         found = found or open_text(content, path.name, options)
         if isinstance(found, Sheet):
             self.headings |= {plain_name(name): name for name in found.cells.columns}
+            for condition in options.conditions:
+                if column := found.column(condition.column):
+                    entries = (
+                        [] if condition.compares else found.text(column, required=False).unique()
+                    )
+                    self.entries.setdefault(condition.column, {}).update(dict.fromkeys(entries))
         return found

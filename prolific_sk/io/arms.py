@@ -1,0 +1,107 @@
+"""Which labels are one arm, and which arm is the control."""
+
+import unicodedata
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import pandas as pd
+
+from prolific_sk.design.columns import RESTING, natural_key, plain_name
+from prolific_sk.exceptions import listing, tell
+from prolific_sk.io.numbers import ANSWERS
+from prolific_sk.io.selection import match_label
+from prolific_sk.smoothing.grid import label_number
+
+_CONTROLS = ("placebo", "control", "sham", "vehicle")
+_WORD_LETTERS = 4
+_SLIP_SHARE = 0.1
+
+
+def _tidy(label: str) -> str:
+    return unicodedata.normalize("NFKC", label).rstrip(".,;:")
+
+
+def _folded(label: str) -> str:
+    return _tidy(label).casefold()
+
+
+def one_spelling(labels: pd.Series, key: Callable[[str], Any] = _folded) -> pd.Series:
+    """Labels that differ only in case, width or a closing stop take the commonest spelling."""
+    by_rarity = labels.value_counts().index[::-1]
+    spellings = {key(label): label for label in by_rarity}
+    return labels.map({label: spellings[key(label)] for label in by_rarity}).astype(object)
+
+
+def settle_arms(fields: pd.DataFrame) -> pd.DataFrame:
+    """Give each arm and sequence one spelling. Case counts, unless the design shows otherwise."""
+    named = "treatment" in fields and fields["treatment"].dtype.kind == "O"
+    if named:
+        written = fields["treatment"].astype(str)
+        arms = one_spelling(written, lambda a: _tidy(a) if label_number(a) is None else float(a))
+        families = _families(arms.unique())
+        for family in families:
+            if len(family) > 1 and _is_one_arm(fields.assign(treatment=arms), family, families):
+                arms = arms.mask(arms.isin(family), arms[arms.isin(family)].value_counts().idxmax())
+        for arm, spellings in written.groupby(arms).unique().items():
+            if len(spellings) > 1:
+                tell(f"The labels {listing(sorted(spellings))} were taken as one arm, {arm!r}.")
+        fields = fields.assign(treatment=arms)
+    if "sequence" in fields:
+        case_counts = named and len(_families(arms.unique())) < arms.nunique()
+        sequences = fields["sequence"].astype(str)
+        fields = fields.assign(sequence=one_spelling(sequences, _tidy if case_counts else _folded))
+    return fields
+
+
+def _families(labels: Iterable[str]) -> list[list[str]]:
+    found: dict[str, list[str]] = {}
+    for label in sorted(labels):
+        found.setdefault(_folded(label), []).append(label)
+    return list(found.values())
+
+
+def _is_one_arm(fields: pd.DataFrame, family: list[str], families: list[list[str]]) -> bool:
+    if plain_name(family[0]) in (*_CONTROLS, *RESTING):
+        return True
+    keys = [key for key in ("subject", "sequence", "period", "treatment") if key in fields]
+    rows = fields.loc[fields["treatment"].isin(family), keys].drop_duplicates()
+    if "period" in rows:
+        # A subject, or a sequence, has one arm in a period.
+        for owner in {"subject", "sequence"} & set(rows):
+            spellings = rows.groupby([owner, "period"], observed=True)["treatment"].nunique()
+            if spellings.max() > 1 and (len(family) == 2 or len(families) > 1):
+                return True
+    if "subject" not in rows or len(families) == 1:
+        return False
+    is_word = sum(map(str.isalpha, family[0])) >= _WORD_LETTERS
+    had_several = rows.groupby("subject", observed=True)["treatment"].nunique() > 1
+    if had_several.any():
+        return is_word and had_several.mean() < 0.5
+    slips = rows["treatment"].value_counts(normalize=True).max() >= 1 - _SLIP_SHARE
+    return is_word or slips or all(len(other) > 1 for other in families)
+
+
+def find_controls(arms: pd.Series, control: Any) -> list[Any] | None:
+    """The labels that ``control`` names, or else the one that is called a control."""
+    single = isinstance(control, str) or not isinstance(control, Iterable)
+    given = [] if control is None else [control] if single else list(control)
+    if arms.dtype.kind in "biuf":
+        return [ANSWERS.get(str(label).casefold(), label) for label in given] or None
+    labels = sorted(set(arms), key=natural_key)
+    for family in _families(labels):
+        if len(family) > 1:
+            tell(
+                f"{listing(family)} differ only in letter case, and were kept as {len(family)} "
+                "arms. If they are one, spell them alike."
+            )
+    controls = [label for name in given for label in match_label(name, labels) or [name]]
+    if not controls:
+        controls = [label for label in labels if plain_name(label) in _CONTROLS]
+        if len(controls) != 1:
+            raise ValueError(
+                f"The arms are {listing(labels)}. Name the control arm with --control."
+            )
+    resting = [label for label in labels if plain_name(label) in RESTING and label not in controls]
+    if resting or not given:
+        tell(f"The control is {' and '.join(map(repr, controls + resting))}.")
+    return [*controls, *resting]

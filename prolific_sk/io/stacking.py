@@ -1,0 +1,130 @@
+"""From the curves of several files and outcomes to one table with a row for each curve."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.curves.channels import join_channels
+from prolific_sk.design.columns import plain_name
+from prolific_sk.exceptions import listing, tell
+from prolific_sk.io.fields import combine_fields, curve_keys
+from prolific_sk.io.options import check_size
+from prolific_sk.io.outcomes import group_codes, varies_within
+from prolific_sk.io.regrid import Points, common_grid
+from prolific_sk.io.tables import CurveTable
+from prolific_sk.smoothing.grid import clock_labels
+
+_MOST_MEASURED = 20_000_000
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Curves, what the files say of each, and the points behind them if they were interpolated."""
+
+    values: pd.DataFrame
+    fields: pd.DataFrame
+    measured: pd.DataFrame | None = None
+
+
+def stack_tables(tables: Sequence[CurveTable]) -> Curves:
+    """The curves of one outcome, on one grid."""
+    first = tables[0]
+    for table in tables:
+        alike = set(map(plain_name, table.fields)) == set(map(plain_name, first.fields))
+        if table.grid.clock != first.grid.clock or not alike:
+            raise ValueError(
+                f"{first.name} and {table.name} have different columns. Make them alike."
+            )
+    fields = combine_fields([table.fields for table in tables]).reset_index(drop=True)
+    interpolated = any(table.points is not None for table in tables)
+    if all(np.array_equal(table.grid.positions, first.grid.positions) for table in tables):
+        positions, values = first.grid.positions, np.vstack([table.values for table in tables])
+    else:
+        positions, values, moved = common_grid([row for table in tables for row in _rows(table)])
+        interpolated |= moved
+    dated = {"day", "date"} & set(fields)
+    repeated = (fields if dated else fields.assign(_total=np.nansum(values, axis=1))).duplicated()
+    if "subject" in fields and repeated.any():
+        tell(
+            f"Subjects {listing(fields['subject'][repeated].unique())} have {repeated.sum():,} "
+            "rows that seem to repeat others. All were kept; check for copies."
+        )
+    measured = _as_measured(tables) if interpolated else None
+    return Curves(_frame(values, positions, first.grid.clock), fields, measured)
+
+
+def _rows(table: CurveTable) -> list[Points]:
+    return [(table.grid.positions, row) for row in table.values]
+
+
+def _frame(values: np.ndarray, positions: np.ndarray, clock: bool) -> pd.DataFrame:
+    return pd.DataFrame(values, columns=clock_labels(positions) if clock else positions, copy=False)
+
+
+def _as_measured(tables: Sequence[CurveTable]) -> pd.DataFrame | None:
+    curves = [curve for table in tables for curve in table.points or _rows(table)]
+    own, values = (np.concatenate(part) for part in zip(*curves))
+    positions, column = np.unique(own, return_inverse=True)
+    if len(curves) * len(positions) > _MOST_MEASURED:
+        tell(
+            f"The curves were measured at {len(positions):,} different positions, too many to "
+            "keep. Summaries use the interpolated curves."
+        )
+        return None
+    table = np.full((len(curves), len(positions)), np.nan)
+    table[np.repeat(np.arange(len(curves)), [len(own) for own, _ in curves]), column] = values
+    return _frame(table, positions, tables[0].grid.clock)
+
+
+def join_outcomes(outcomes: Mapping[str, Curves]) -> Curves:
+    """Put the outcomes of each curve side by side, as channels."""
+    if len(outcomes) == 1:
+        return next(iter(outcomes.values()))
+    fields = combine_fields([part.fields for part in outcomes.values()])
+    sizes = [len(part.fields) for part in outcomes.values()]
+    channel = np.repeat(np.arange(len(sizes)), sizes)
+    keys = curve_keys(fields)
+    if "subject" not in keys:
+        raise ValueError("To match the outcomes of a curve, name the subject with --subject.")
+    place = group_codes([fields[key] for key in keys])
+    repeat = pd.Series(place).groupby([place, channel]).cumcount().to_numpy()
+    if repeat.any():
+        counts = pd.crosstab(place, channel).replace(0, np.nan)
+        uneven = counts.index[counts.max(axis=1) > counts.min(axis=1)]
+        if len(uneven):
+            raise ValueError(
+                f"Subjects {listing(fields['subject'][np.isin(place, uneven)].unique())} have "
+                "more repeats of one outcome than of another, so these cannot be paired. Name "
+                "the column that numbers them with --day."
+            )
+        tell("The repeats of different outcomes were paired in the order of their rows.")
+    curve = group_codes([place, repeat])
+    for name, column in fields.items():
+        known = column.notna().to_numpy()
+        if known.any() and varies_within(pd.factorize(curve[known])[0], column[known]):
+            raise ValueError(
+                f"{name!r} differs between the outcomes of one curve. Correct it, or list the "
+                "covariates to use with --covariates."
+            )
+    n_curves = curve.max() + 1
+    check_size(n_curves * sum(part.values.shape[1] for part in outcomes.values()), "The curves")
+    for name, size in zip(outcomes, sizes):
+        if size < n_curves:
+            tell(f"{n_curves - size:,} of {n_curves:,} curves have no {name!r}.")
+
+    def side_by_side(frames: list[pd.DataFrame]) -> pd.DataFrame:
+        return join_channels(
+            {
+                name: frame.set_axis(curve[channel == index]).reindex(range(n_curves))
+                for index, (name, frame) in enumerate(zip(outcomes, frames))
+            }
+        )
+
+    parts = list(outcomes.values())
+    measured = None
+    if any(part.measured is not None for part in parts):
+        measured = side_by_side([p.values if p.measured is None else p.measured for p in parts])
+    values = side_by_side([part.values for part in parts])
+    return Curves(values, fields.groupby(curve).first().reset_index(drop=True), measured)
