@@ -5,25 +5,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from prolific_sk.plotting import style
+from prolific_sk.plotting import bands, style
 from prolific_sk.smoothing.grid import Grid
 from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
-
-
-def _draw_band(ax: Any, table: pd.DataFrame, grid: Grid, zero: bool) -> tuple[Any, Any]:
-    position, color = table["position"], style.COLORS[0]
-    shade = {"color": color, "alpha": 0.18, "linewidth": 0}
-    band = ax.fill_between(position, table["lower"], table["upper"], **shade)
-    ax.fill_between(position, table["pointwise_lower"], table["pointwise_upper"], **shade)
-    [line] = ax.plot(position, table["estimate"], color=color)
-    if zero:
-        ax.axhline(0, color="0.3", linewidth=0.8, linestyle="--")
-    style.tidy(ax, grid, most_ticks=4)
-    return line, band
-
-
-def _effect_label(term: str) -> str:
-    return "Mean" if term == "mean" else f"Effect of {style.literal(term)}"
 
 
 class _SurfaceDisplay:
@@ -34,24 +18,42 @@ class _SurfaceDisplay:
         term: str = "treatment",
         clock: bool = False,
         axis: str = "Day",
+        position_axis: str | None = None,
+        outcome: str | None = None,
+        unit: str | None = None,
+        family: str | None = None,
     ) -> None:
         self.table = table
         self.term = term
         self.clock = clock
         self.axis = axis
+        self.position_axis = position_axis
+        self.outcome = outcome
+        self.unit = unit
+        self.family = family
 
     @classmethod
-    def _of(cls, model: FunctionalCrossoverModel, term: Any, days: Any, level: float) -> Self:
+    def _of(
+        cls, model: FunctionalCrossoverModel, term: Any, days: Any, level: float, names: dict
+    ) -> Self:
         name = model.term_name(term)
-        axis = "mean_axis" if name == "mean" and model.uses_mean_axis_ else "Day"
-        return cls(model.effect(name, days, level), term=name, clock=model.clock_, axis=axis)
+        known: dict[str, Any] = {"term": name, "clock": model.clock_, "family": model.family_}
+        if name == "mean" and model.uses_mean_axis_:
+            known["axis"] = "mean_axis"
+        return cls(model.effect(name, days, level), **(known | names))
 
     def _grid(self) -> Grid:
         return Grid(self.table["position"].unique(), self.clock)
 
+    def _label(self) -> str:
+        family = bands.table_family(self.table, self.family)
+        return bands.Quantity(self.outcome, self.unit, family).label(self.term)
+
 
 class EffectDisplay(_SurfaceDisplay):
     """Cross-sections of a surface on a few days, with bands: simultaneous (pale) and pointwise.
+
+    Ratios are drawn on a log axis. Positions that have no estimate are grey.
 
     Parameters
     ----------
@@ -62,6 +64,12 @@ class EffectDisplay(_SurfaceDisplay):
         Whether positions are hours of the day.
     axis : str, default="Day"
         What the ``day`` column holds.
+    position_axis : str, optional
+        What the ``position`` column holds.
+    outcome, unit : str, optional
+        What was measured, and in what.
+    family : str, optional
+        The model's ``family_``, which tells odds ratios from ratios.
 
     Attributes
     ----------
@@ -84,6 +92,7 @@ class EffectDisplay(_SurfaceDisplay):
         days: Any = None,
         level: float = 0.95,
         ax: Any = None,
+        **names: Any,
     ) -> Self:
         """Draw a term of a fitted model, by default on six days.
 
@@ -93,6 +102,8 @@ class EffectDisplay(_SurfaceDisplay):
         term, days, level
             As for ``FunctionalCrossoverModel.effect``.
         ax : axes or array of axes, optional
+        **names
+            ``outcome``, ``unit``, ``position_axis`` and ``axis``, as the class takes them.
 
         Returns
         -------
@@ -101,19 +112,43 @@ class EffectDisplay(_SurfaceDisplay):
         model = style.fitted(estimator, FunctionalCrossoverModel)
         if days is None:
             days = style.spread_evenly(model.term_days(term), 6)
-        return cls._of(model, term, days, level).plot(ax)
+        return cls._of(model, term, days, level, names).plot(ax)
+
+    @classmethod
+    def from_table(
+        cls, table: pd.DataFrame, *, most_days: int = 6, ax: Any = None, **options: Any
+    ) -> Self:
+        """Draw a table that ``FunctionalCrossoverModel.effect`` has already given.
+
+        Parameters
+        ----------
+        table : DataFrame
+        most_days : int, default=6
+            How many of its days to draw, evenly spread.
+        ax : axes or array of axes, optional
+        **options
+            The class's other parameters.
+
+        Returns
+        -------
+        EffectDisplay
+        """
+        days = style.spread_evenly(table["day"].unique(), most_days)
+        return cls(table[table["day"].isin(days)], **options).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, one axes or one for each day, or on a new figure."""
         sections = [
             (part["day"].iloc[0], part)
-            for _, part in self.table.groupby(self.table["day"].fillna(0), sort=False)
+            for _, part in self.table.groupby("day", sort=False, dropna=False)
         ]
-        columns = 2 if len(sections) == 4 else 3
+        columns, grid = 2 if len(sections) == 4 else 3, self._grid()
         self.axes_ = style.panels(ax, len(sections), columns)
         self.figure_, self.lines_, self.bands_ = self.axes_[0].figure, [], []
         for index, (panel, (day, section)) in enumerate(zip(self.axes_, sections)):
-            line, band = _draw_band(panel, section, self._grid(), zero=self.term != "mean")
+            line, band = bands.draw_band(panel, section, grid, self.term != "mean")
+            bands.limit_height(panel, self.table, self.term != "mean")
+            bands.name_positions(panel, self.position_axis)
             self.lines_.append(line)
             self.bands_.append(band)
             if not pd.isna(day):
@@ -121,16 +156,16 @@ class EffectDisplay(_SurfaceDisplay):
             if ax is None and index + columns < len(sections):
                 panel.set_xlabel("")
             if index % columns == 0:
-                panel.set_ylabel(_effect_label(self.term))
+                panel.set_ylabel(self._label())
         return self
 
 
 class EffectMapDisplay(_SurfaceDisplay):
-    """A heat map of a surface, hatched where its simultaneous band excludes zero.
+    """A heat map of a surface, hatched where its simultaneous band excludes no effect.
 
     Parameters
     ----------
-    table, term, clock, axis
+    table, term, clock, axis, position_axis, outcome, unit, family
         As for ``EffectDisplay``.
 
     Attributes
@@ -149,7 +184,13 @@ class EffectMapDisplay(_SurfaceDisplay):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, term: Any = "treatment", *, level: float = 0.95, ax: Any = None
+        cls,
+        estimator: Any,
+        term: Any = "treatment",
+        *,
+        level: float = 0.95,
+        ax: Any = None,
+        **names: Any,
     ) -> Self:
         """Draw a term of a fitted model.
 
@@ -159,13 +200,32 @@ class EffectMapDisplay(_SurfaceDisplay):
         term, level
             As for ``FunctionalCrossoverModel.effect``.
         ax : axes, optional
+        **names
+            ``outcome``, ``unit``, ``position_axis`` and ``axis``, as the class takes them.
 
         Returns
         -------
         EffectMapDisplay
         """
         model = style.fitted(estimator, FunctionalCrossoverModel)
-        return cls._of(model, term, None, level).plot(ax)
+        return cls._of(model, term, None, level, names).plot(ax)
+
+    @classmethod
+    def from_table(cls, table: pd.DataFrame, *, ax: Any = None, **options: Any) -> Self:
+        """Draw a table that ``FunctionalCrossoverModel.effect`` has already given.
+
+        Parameters
+        ----------
+        table : DataFrame
+        ax : axes, optional
+        **options
+            The class's other parameters.
+
+        Returns
+        -------
+        EffectMapDisplay
+        """
+        return cls(table, **options).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure."""
@@ -176,13 +236,8 @@ class EffectMapDisplay(_SurfaceDisplay):
             self.table[name].to_numpy().reshape(-1, len(grid))
             for name in ("estimate", "lower", "upper", "day")
         )
-        x, y = _edges(grid.positions), _edges(np.nan_to_num(days[:, 0]))
-        reach = np.abs(estimate).max()
-        colors = {"cmap": style.DIVERGING, "vmin": -reach, "vmax": reach}
-        if self.term == "mean":
-            colors = {"cmap": "viridis"}
-        self.mesh_ = ax.pcolormesh(x, y, estimate, rasterized=True, **colors)
-        ax.figure.colorbar(self.mesh_, ax=ax, label=_effect_label(self.term))
+        x, y = bands.edges(grid.positions), bands.edges(np.nan_to_num(days[:, 0]))
+        self.mesh_ = self._draw_cells(x, y, estimate)
         excluded = ((lower > 0) | (upper < 0)) & (self.term != "mean")
         self.region_ = None
         if excluded.any():
@@ -192,14 +247,15 @@ class EffectMapDisplay(_SurfaceDisplay):
             self.region_ = ax.contourf(*corners, levels=[0.5, 1.5], colors="none", hatches=["/"])
             if not excluded.all():
                 ax.contour(*corners, levels=[0.5], colors="black", linewidths=1)
+        null, key = "1" if "ratio" in self.table else "zero", []
         if self.term != "mean":
-            where = (
-                "Hatched: the band excludes zero"
-                if excluded.any()
-                else "The band holds zero everywhere"
-            )
-            ax.set_title(where, size=10, loc="left")
+            hatched = f"Hatched: the band excludes {null}"
+            key.append(hatched if excluded.any() else f"The band holds {null} everywhere")
+        if np.isnan(estimate).any():
+            key.append("Grey: no estimate")
+        ax.set_title(". ".join(key), size=10, loc="left")
         style.position_axis(ax.xaxis, grid)
+        bands.name_positions(ax, self.position_axis)
         if np.isnan(days).all():
             ax.set_yticks([])
         else:
@@ -207,12 +263,25 @@ class EffectMapDisplay(_SurfaceDisplay):
             ax.locator_params(axis="y", integer=True)
         return self
 
+    def _draw_cells(self, x: np.ndarray, y: np.ndarray, estimate: np.ndarray) -> Any:
+        from matplotlib import colormaps, colors
 
-def _edges(centres: np.ndarray) -> np.ndarray:
-    if len(centres) == 1:
-        return centres + np.array([-0.5, 0.5])
-    middles = (centres[1:] + centres[:-1]) / 2
-    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+        ratios, mean = "ratio" in self.table, self.term == "mean"
+        reach = np.fmax.reduce(np.abs(estimate), axis=None, initial=1e-12)
+        limits = [] if mean else np.exp([-reach, reach]) if ratios else [-reach, reach]
+        palette = colormaps["viridis" if mean else style.DIVERGING].with_extremes(bad="0.7")
+        mesh = self.ax_.pcolormesh(
+            x,
+            y,
+            np.exp(estimate) if ratios else estimate,
+            cmap=palette,
+            norm=(colors.LogNorm if ratios else colors.Normalize)(*limits),
+            rasterized=True,
+        )
+        bar = self.figure_.colorbar(mesh, ax=self.ax_, label=self._label())
+        if ratios:
+            bands.ratio_ticks(bar.ax.yaxis)
+        return mesh
 
 
 class CovariateDisplay:
@@ -224,6 +293,8 @@ class CovariateDisplay:
         From ``FunctionalCrossoverModel.effect``, by term.
     clock : bool, default=False
         Whether positions are hours of the day.
+    position_axis, outcome, unit, family
+        As for ``EffectDisplay``.
 
     Attributes
     ----------
@@ -238,13 +309,32 @@ class CovariateDisplay:
     'age'
     """
 
-    def __init__(self, tables: dict[str, pd.DataFrame], *, clock: bool = False) -> None:
+    def __init__(
+        self,
+        tables: dict[str, pd.DataFrame],
+        *,
+        clock: bool = False,
+        position_axis: str | None = None,
+        outcome: str | None = None,
+        unit: str | None = None,
+        family: str | None = None,
+    ) -> None:
         self.tables = tables
         self.clock = clock
+        self.position_axis = position_axis
+        self.outcome = outcome
+        self.unit = unit
+        self.family = family
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, terms: list[str] | None = None, *, level: float = 0.95, ax: Any = None
+        cls,
+        estimator: Any,
+        terms: list[str] | None = None,
+        *,
+        level: float = 0.95,
+        ax: Any = None,
+        **names: Any,
     ) -> Self:
         """Draw the covariates of a fitted model.
 
@@ -255,6 +345,8 @@ class CovariateDisplay:
             By default every covariate. Period curves, such as ``"period[2]"``, may be named too.
         level : float, default=0.95
         ax : axes or array of axes, optional
+        **names
+            ``outcome``, ``unit`` and ``position_axis``, as the class takes them.
 
         Returns
         -------
@@ -266,7 +358,7 @@ class CovariateDisplay:
         if not terms:
             raise ValueError("The model has no covariates. Name period curves in terms=[...].")
         tables = {term: model.effect(term, level=level) for term in terms}
-        return cls(tables, clock=model.clock_).plot(ax)
+        return cls(tables, clock=model.clock_, family=model.family_, **names).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, one axes or one for each covariate, or on a new figure."""
@@ -276,11 +368,13 @@ class CovariateDisplay:
         for panel, (name, table) in zip(self.axes_, self.tables.items()):
             if table["day"].notna().any():
                 raise ValueError(f"{name!r} varies with the day: draw it with EffectDisplay.")
-            line, band = _draw_band(
-                panel, table, Grid(table["position"].to_numpy(), self.clock), True
-            )
+            grid = Grid(table["position"].to_numpy(), self.clock)
+            line, band = bands.draw_band(panel, table, grid, True)
+            bands.limit_height(panel, table, True)
+            bands.name_positions(panel, self.position_axis)
             self.lines_.append(line)
             self.bands_.append(band)
             panel.set_title(style.literal(name), size=10)
-            panel.set_ylabel("Change per unit")
+            shown = bands.Quantity(self.outcome, self.unit, bands.table_family(table, self.family))
+            panel.set_ylabel(shown.label(name, per_unit=True))
         return self

@@ -1,12 +1,14 @@
 """REML smoothing of a tensor-product regression, one small system per grid function.
 
 With a grid basis that is orthonormal and diagonalises its penalty, the Kronecker normal
-equations fall apart into one system per grid function, all with the same Gram matrix.
+equations fall apart into one system per grid function, all with the same Gram matrix. Gaps and
+unequal weights couple them again; ``choose_weights`` is for that one larger system.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from prolific_sk.smoothing.newton import minimize
 
@@ -18,6 +20,12 @@ class TensorFit:
     coefficients: np.ndarray
     penalty: np.ndarray
     converged: bool
+
+
+def scaled_patterns(patterns: np.ndarray, magnitude: float) -> np.ndarray:
+    """The patterns that penalise anything, each with this geometric mean."""
+    typical = [np.exp(np.log(p[p > 0]).mean()) if p.any() else np.inf for p in patterns]
+    return (patterns * (magnitude / np.array(typical))[:, None, None])[np.isfinite(typical)]
 
 
 def fit_tensor(
@@ -32,10 +40,7 @@ def fit_tensor(
     diagonal = np.arange(size)
     # Keeps terms that the design confounds solvable, and is too small to move the others.
     ridge = 1e-11 * np.trace(gram) / size
-    typical = [np.exp(np.log(p[p > 0]).mean()) if p.any() else np.inf for p in patterns]
-    patterns = (patterns * (np.trace(gram) / size / np.array(typical))[:, None, None])[
-        np.isfinite(typical)
-    ]
+    patterns = scaled_patterns(patterns, np.trace(gram) / size)
     penalised = patterns.sum(axis=0) > 0
     freedom = max(n_values - np.sum(~penalised), 1)
 
@@ -69,3 +74,41 @@ def fit_tensor(
     penalty = np.tensordot(np.exp(log_weights), patterns, 1) + ridge
     solution = np.linalg.solve(system(penalty), cross[..., None])[..., 0]
     return TensorFit(solution, penalty, converged)
+
+
+def choose_weights(
+    gram: np.ndarray,
+    cross: np.ndarray,
+    scale: float,
+    patterns: np.ndarray,
+    ridge: float,
+    start: np.ndarray,
+) -> tuple[np.ndarray, bool, float]:
+    """REML for one system in all the coefficients, whose errors have the variance ``scale``.
+
+    Returns the patterns' log weights, whether they converged, and the fit's degrees of freedom.
+    """
+    if len(patterns) == 0:
+        return start, True, float(len(gram))
+    flat = patterns.reshape(len(patterns), -1)
+    penalised = flat.sum(axis=0) > 0
+    freedom = float(len(gram))
+
+    def objective(log_weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        nonlocal freedom
+        parts = np.exp(log_weights)[:, None] * flat
+        penalty = parts.sum(axis=0)
+        root = linalg.cholesky(gram + np.diag(penalty + ridge), lower=True, check_finite=False)
+        lower = linalg.lapack.dpotri(root, lower=True)[0]
+        inverse = lower + np.tril(lower, -1).T
+        solution = linalg.cho_solve((root, True), cross, check_finite=False)
+        shares, pulled = parts[:, penalised] / penalty[penalised], parts * solution
+        freedom = len(gram) - (penalty + ridge) @ np.diag(inverse)
+        value = 2 * np.log(np.diag(root)).sum() - solution @ cross / scale
+        gradient = pulled @ solution / scale + parts @ np.diag(inverse) - shares.sum(axis=1)
+        hessian = np.diag(gradient) + shares @ shares.T - parts @ inverse**2 @ parts.T
+        hessian -= 2 / scale * pulled @ inverse @ pulled.T
+        return value - np.log(penalty[penalised]).sum(), gradient, hessian
+
+    log_weights, converged = minimize(objective, start, -20, 20, tolerance=5e-2)
+    return log_weights, converged, freedom

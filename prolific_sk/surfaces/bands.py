@@ -48,17 +48,28 @@ def pointwise_multiplier(n_subjects: float, level: float) -> float:
     return float(stats.t.ppf((1 + level) / 2, max(n_subjects - 2, 1)))
 
 
-def simultaneous_multiplier(
-    changes: np.ndarray, n_effective: float, level: float, seed: int
-) -> float:
-    """The quantile of the largest t statistic when each subject's sign is flipped at random.
+def local_subjects(shares: np.ndarray, functions: np.ndarray) -> np.ndarray:
+    """``effective_subjects`` at each row of ``functions``, from the subjects' quadratic forms."""
+    parts = np.maximum(np.sum(functions @ shares * functions, axis=-1), 0)
+    parts /= np.maximum(parts.max(axis=0), 1e-300)
+    return parts.sum(axis=0) ** 2 / np.maximum(np.sum(parts**2, axis=0), 1)
+
+
+def multipliers(n_subjects: np.ndarray, level: float) -> np.ndarray:
+    """``pointwise_multiplier`` at each position."""
+    distinct, places = np.unique(n_subjects, return_inverse=True)
+    return stats.t.ppf((1 + level) / 2, np.maximum(distinct - 2, 1))[places]
+
+
+def level_per_point(changes: np.ndarray, level: float, seed: int) -> float:
+    """The level at each point that makes a band hold at all of them, by flipping signs.
 
     ``changes`` is subjects by points of the surface. This is the Rademacher multiplier
     bootstrap-t: the standard error is worked out again in every draw.
     """
     n_subjects = len(changes)
     errors = np.linalg.norm(changes, axis=0)
-    varies = errors > 1e-9 * errors.max()
+    varies = errors > 1e-9 * errors.max(initial=0)
     standard = (changes[:, varies] / errors[varies]).astype(np.float32)
     signs = np.random.default_rng(seed).choice(
         np.array([-1, 1], np.float32), (_N_DRAWS, n_subjects)
@@ -69,6 +80,6 @@ def simultaneous_multiplier(
     # A flipped sample's t statistic is this increasing function of its standardised sum.
     peak = float(np.quantile(largest, level))
     multiplier = peak * np.sqrt((n_subjects - 1) / max(n_subjects - peak**2, 1e-3))
-    # The flips treat subjects alike. Keep their level per point, but at the effective number.
+    # The flips treat subjects alike, so only their level is kept, for the effective number's use.
     per_point = 1 - 2 * stats.t.sf(multiplier, max(n_subjects - 2, 1))
-    return pointwise_multiplier(n_effective, float(np.clip(per_point, level, 1 - 1e-9)))
+    return float(np.clip(per_point, level, 1 - 1e-9))

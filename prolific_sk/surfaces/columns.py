@@ -31,6 +31,16 @@ class SurfaceColumns:
         ends = np.cumsum(list(sizes.values()))
         return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends)}
 
+    def observed_days(self, name: str) -> np.ndarray:
+        """A term's entry in ``axes``; an adjustment does not vary with the day."""
+        return self.axes.get(name, np.array([np.nan]))
+
+    def curve_days(self, name: str, trial: Trial) -> np.ndarray:
+        """Where each curve lies on a term's axis."""
+        if len(self.observed_days(name)) == 1:
+            return np.zeros(trial.n_curves)
+        return trial.axis(name == "mean" and self.uses_mean_axis)
+
     def matrix(self, trial: Trial, *, blind: bool = False) -> np.ndarray:
         """With ``blind``, the treatment and carryover columns are zero."""
         indicators = {} if blind else self.terms.indicators(trial)

@@ -1,0 +1,207 @@
+"""From curves to surfaces with their uncertainty, by the route that the data allow."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from prolific_sk.curves.chunks import project, row_chunks
+from prolific_sk.design.covariates import adjustment_matrix
+from prolific_sk.design.trial import Trial
+from prolific_sk.smoothing.basis import spline_basis
+from prolific_sk.smoothing.grid import Grid
+from prolific_sk.surfaces import bands, weighted
+from prolific_sk.surfaces.columns import SurfaceColumns
+from prolific_sk.surfaces.equations import Regressors
+from prolific_sk.surfaces.families import Family, sum_counts
+from prolific_sk.surfaces.fitting import Surfaces, level_shares, smooth_surfaces
+from prolific_sk.surfaces.outcomes import BinnedCounts, MeasuredValues, Outcome
+from prolific_sk.surfaces.ratios import CountData, varies_within
+from prolific_sk.surfaces.spans import shown_days
+from prolific_sk.surfaces.support import Support, find_events, find_support
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The surfaces, each subject's jackknife ``changes`` in them, and by term what they rest on.
+
+    ``effective`` is the number of subjects over the whole curve; ``shares`` give it by position.
+    ``support`` is empty for curves without gaps, and ``events`` and ``counts`` for Gaussian ones.
+    """
+
+    surfaces: Surfaces
+    changes: np.ndarray
+    effective: dict[str, float]
+    shares: dict[str, np.ndarray] = field(default_factory=dict)
+    support: dict[str, Support] = field(default_factory=dict)
+    events: dict[str, np.ndarray] = field(default_factory=dict)
+    counts: CountData | None = None
+
+    def predict(self, trial: Trial) -> np.ndarray:
+        """Each curve's mean, in the trial's order."""
+        surfaces, columns = self.surfaces, self.surfaces.columns
+        means = surfaces.predict(trial) @ surfaces.functions.T + surfaces.origin
+        everyone = np.ones(trial.n_curves, bool)
+        for name, rows in {"mean": everyone, **columns.terms.indicators(trial)}.items():
+            if self.support:
+                days = columns.curve_days(name, trial)
+                means[rows[:, None] & ~self.measured(name, days)] = np.nan
+        return means if self.counts is None else self.counts.counts.family.mean(means)
+
+    def evaluate(self, name: str, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Grid coefficients on each day, and each subject's jackknife change in them."""
+        weights = day_weights(self.surfaces.columns, name, days)
+        place = self.surfaces.columns.places[name]
+        estimate = weights @ self.surfaces.fit.coefficients[:, place].T
+        return estimate, weights @ self.changes[:, :, place].transpose(0, 2, 1)
+
+    def n_subjects(self, name: str, functions: np.ndarray) -> np.ndarray:
+        """The effective number of subjects for each row of values of the grid functions."""
+        if self.shares:
+            return bands.local_subjects(self.shares[name], functions)
+        return np.full(len(functions), self.effective[name])
+
+    def measured(self, name: str, days: np.ndarray) -> np.ndarray:
+        """Days by positions."""
+        if self.support:
+            return self.support[name].on(days)
+        return np.ones((len(days), len(self.surfaces.functions)), bool)
+
+    def given(self, name: str, days: np.ndarray) -> np.ndarray:
+        """Where the surface is given: it was measured, and counts had some events."""
+        return self.measured(name, days) & self.events.get(name, True)
+
+
+def day_weights(columns: SurfaceColumns, name: str, days: np.ndarray) -> np.ndarray:
+    """Days by the term's columns."""
+    if name in columns.bases:
+        return columns.bases[name](np.nan_to_num(days))
+    return np.array([[1 / next(a.scale for a in columns.adjustments if a.name == name)]])
+
+
+def estimate_complete(
+    values: np.ndarray, grid: Grid, trial: Trial, columns: SurfaceColumns, size: int, levels: bool
+) -> Estimates:
+    """Gaussian curves without gaps, which need one small system for each grid function."""
+    basis = spline_basis(grid.scaled, size)
+    functions = basis(grid.scaled)
+    evenly = np.full((len(grid), 1), 1 / len(grid))
+    projection = project(values, functions * evenly, evenly, trial.order)
+    matrix, coefficients = columns.matrix(trial), projection.coefficients
+    total = projection.squares.sum()
+    if levels:
+        shares = level_shares(trial, matrix, coefficients)
+        level_squares = _level_squares(values, trial, projection.origin)
+        total -= np.sum((1 - (1 - shares) ** 2) * trial.sizes * level_squares)
+        matrix = matrix - shares[trial.subject, None] * trial.subject_means(matrix)
+        coefficients -= shares[trial.subject, None] * trial.subject_means(coefficients)
+    fit = smooth_surfaces(columns, matrix, coefficients, total, basis, len(grid))
+    effective = bands.effective_subjects(trial, matrix, _day_averages(columns))
+    return Estimates(
+        Surfaces(columns, functions, fit, projection.origin),
+        bands.jackknife(trial, matrix, coefficients, fit),
+        dict(zip(columns.places, effective)),
+    )
+
+
+def estimate_weighted(
+    values: np.ndarray,
+    grid: Grid,
+    trial: Trial,
+    columns: SurfaceColumns,
+    size: int,
+    levels: bool,
+    family: Family | None,
+) -> Estimates:
+    """Counts of a ``family``, or Gaussian curves with gaps, from the values that were measured."""
+    seen = ~np.isnan(values)
+    anyone = np.flatnonzero(seen.any(axis=0))
+    basis = spline_basis(grid.scaled[anyone], size)
+    functions, matrix = _constant_first(basis(grid.scaled), anyone), columns.matrix(trial)
+    outcome: Outcome
+    if family is None:
+        outcome = MeasuredValues(values, trial.order, functions)
+    else:
+        outcome = BinnedCounts(sum_counts(family, values, trial.order, anyone, size), functions)
+        names, plain = _plain_columns(trial, columns, matrix)
+        # Between groups of subjects, levels would turn a ratio of means into one of typical values.
+        arms = [names.index(contrast.treatment) for contrast in columns.terms.contrasts]
+        levels = levels and any(varies_within(trial.subject, plain, arm) for arm in arms)
+    regressors = Regressors(trial, matrix, len(basis))
+    found = weighted.fit_weighted(outcome, regressors, columns.penalties(basis.roughness), levels)
+    changes, shares = weighted.jackknife(found, _day_averages(columns))
+    events, counts = {}, None
+    if isinstance(outcome, BinnedCounts):
+        events = find_events(outcome.counts, trial, columns, len(grid))
+        counts = _keep_counts(outcome, found, columns, names, plain)
+    middle = functions[anyone].mean(axis=0, keepdims=True)
+    return Estimates(
+        Surfaces(columns, functions, found.fit, outcome.origin),
+        changes,
+        {name: bands.local_subjects(s, middle)[0] for name, s in zip(columns.places, shares)},
+        dict(zip(columns.places, shares)),
+        {} if seen.all() else find_support(seen[trial.order], trial, columns, len(basis)),
+        events,
+        counts,
+    )
+
+
+def _constant_first(functions: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Turn the two unpenalised functions into 1 and a line, as subjects differ most in level."""
+    if functions.shape[1] > 1:
+        first, second = functions[used, :2].mean(axis=0)
+        functions[:, :2] = functions[:, :2] @ np.array([[first, -second], [second, first]])
+    return functions
+
+
+def _plain_columns(
+    trial: Trial, columns: SurfaceColumns, matrix: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    """The design with one column for each term, whatever the day; the mean's come last."""
+    indicators = columns.terms.indicators(trial)
+    adjustments = adjustment_matrix(columns.adjustments, trial)
+    plain = np.column_stack([*indicators.values(), adjustments, matrix[:, columns.places["mean"]]])
+    return [*indicators, *(item.name for item in columns.adjustments)], plain
+
+
+def _keep_counts(
+    outcome: BinnedCounts,
+    found: weighted.WeightedFit,
+    columns: SurfaceColumns,
+    names: list[str],
+    plain: np.ndarray,
+) -> CountData:
+    trial, mean = found.equations.regressors.trial, columns.places["mean"]
+    profiles = plain[:, len(names) :] @ found.fit.coefficients[:, mean].T
+    profiles[:, 0] += outcome.origin  # the first function is constant
+    return CountData(
+        counts=outcome.counts,
+        subject=trial.subject,
+        days={name: columns.curve_days(name, trial) for name in columns.places},
+        matrix=plain,
+        names=names,
+        n_contrasts=len(columns.terms.names),
+        functions=outcome.functions,
+        profiles=profiles,
+        levels=None if found.shrinkage is None else found.levels,
+    )
+
+
+def _day_averages(columns: SurfaceColumns) -> np.ndarray:
+    """Columns by terms: a term's average over the days is its coefficients times these."""
+    places = columns.places
+    averages = np.zeros((max(place.stop for place in places.values()), len(places)))
+    for average, (name, place) in zip(averages.T, places.items()):
+        days = shown_days(columns.observed_days(name), None, name)
+        average[place] = day_weights(columns, name, days).mean(axis=0)
+    return averages
+
+
+def _level_squares(values: np.ndarray, trial: Trial, origin: float) -> np.ndarray:
+    """The mean square of each subject's mean curve."""
+    members = sparse.csc_array((1 / trial.sizes[trial.subject], (trial.subject, trial.order)))
+    means = np.zeros((trial.n_subjects, values.shape[1]))
+    for rows in row_chunks(values):
+        present = np.unique(members[:, rows].indices)
+        means[present] += members[:, rows][present] @ np.subtract(values[rows], origin, dtype=float)
+    return np.mean(means**2, axis=1)

@@ -1,0 +1,207 @@
+"""One ratio for a window of counts or 0/1 curves, and what it comes to in their own units.
+
+An average of log ratios would be ruled by the hours in which next to nothing happens. So the
+window's sums get a fit of their own, with one coefficient for the term and a level for each subject
+and period. The fitted mean curves enter only as an offset, which says what a gap is worth.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prolific_sk.surfaces.families import Counts, Family
+
+# With less of its variation within subjects, a term is better compared between them.
+_LEAST_WITHIN = 0.05
+_MOST_STEPS = 60
+
+
+@dataclass(frozen=True)
+class CountData:
+    """What a fit keeps for this: the sums, and the offset as coefficients on ``functions``.
+
+    ``matrix`` has one column for each entry of ``names``, then the mean's day functions.
+    """
+
+    counts: Counts
+    subject: np.ndarray
+    days: dict[str, np.ndarray]
+    matrix: np.ndarray
+    names: list[str]
+    n_contrasts: int
+    functions: np.ndarray
+    profiles: np.ndarray
+    levels: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class Sums:
+    """A window's curves by bins, with the ``weights`` that a curve without gaps would have."""
+
+    family: Family
+    sums: np.ndarray
+    exposure: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray
+    matrix: np.ndarray
+    subject: np.ndarray
+
+    def by_subject(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, np.flatnonzero(np.diff(self.subject, prepend=-1)), axis=0)
+
+
+@dataclass(frozen=True)
+class RatioFit:
+    """``changes`` are the subjects' jackknife changes in ``coefficients``.
+
+    ``shift`` is each curve's fit less its offset. ``matrix`` is the design, less each subject's
+    weighted mean if subjects have levels.
+    """
+
+    data: Sums
+    coefficients: np.ndarray
+    changes: np.ndarray
+    shift: np.ndarray
+    matrix: np.ndarray
+    n_effective: float
+
+
+def varies_within(subject: np.ndarray, matrix: np.ndarray, column: int) -> bool:
+    """Whether enough of what is a column's own lies within subjects."""
+    means = np.add.reduceat(matrix, np.flatnonzero(np.diff(subject, prepend=-1)))
+    means = (means / np.bincount(subject)[:, None])[subject]
+
+    def unexplained(values: np.ndarray) -> float:
+        others = np.delete(values, column, axis=1)
+        others = others[:, np.abs(others).max(axis=0, initial=0) > 1e-9]
+        weights = np.linalg.lstsq(others, values[:, column], rcond=1e-9)[0]
+        return float(np.sum((values[:, column] - others @ weights) ** 2))
+
+    return unexplained(matrix - means) > _LEAST_WITHIN * unexplained(matrix) + 1e-9
+
+
+def fit_window(data: CountData, weights: np.ndarray, column: int | None) -> RatioFit | None:
+    """Fit the cells that have weight. None if they cannot estimate that column, or the mean.
+
+    ``weights`` is curves by bins: how many of the bin's columns are in the window.
+    """
+    counts = data.counts
+    shares = weights / np.diff(counts.starts, append=len(counts.columns))
+    rows = np.flatnonzero((shares * counts.exposure).any(axis=1))
+    cells = np.ix_(rows, np.flatnonzero(weights.any(axis=0)))
+    subject, matrix = np.unique(data.subject[rows], return_inverse=True)[1], data.matrix[rows]
+    if len(rows) == 0 or subject[-1] < 2:
+        return None
+    profiles, within = data.profiles[rows], False
+    if data.levels is not None and column is not None and varies_within(subject, matrix, column):
+        profiles, within = profiles + data.levels[data.subject[rows]], True
+    sums = Sums(
+        counts.family,
+        (counts.sums * shares)[cells],
+        (counts.exposure * shares)[cells],
+        weights[cells],
+        profiles @ data.functions[cells[1][0]].T,
+        matrix,
+        subject,
+    )
+    return _fit(_pool_bins(sums), within, column)
+
+
+def _pool_bins(data: Sums) -> Sums:
+    """Under a log link, the bins of a curve matter only through their totals."""
+    if data.family.highest == 1:
+        return data
+    rates = data.family.mean(data.offset)
+    weights = data.weights.sum(axis=1, keepdims=True)
+    whole = np.sum(data.weights * rates, axis=1, keepdims=True) / weights
+    exposure = np.sum(data.exposure * rates, axis=1, keepdims=True) / whole
+    sums = data.sums.sum(axis=1, keepdims=True)
+    return replace(data, sums=sums, exposure=exposure, weights=weights, offset=np.log(whole))
+
+
+def _fit(data: Sums, within: bool, column: int | None) -> RatioFit | None:
+    overall = data.sums.sum() / data.exposure.sum()
+    if not 0 < overall < data.family.highest:
+        return None
+    coefficients, shift = np.zeros(data.matrix.shape[1]), np.zeros(len(data.matrix))
+    for _ in range(_MOST_STEPS):
+        mean = data.family.mean(data.offset + shift[:, None])
+        errors = np.sum(data.sums - data.exposure * mean, axis=1)
+        weights = np.sum(data.exposure * data.family.variance(mean), axis=1)
+        matrix, level_steps, total = data.matrix, np.zeros(len(shift)), weights.sum()
+        if within:
+            own = data.by_subject(weights) + 1e-13 * total
+            means = data.by_subject(weights[:, None] * matrix) / own[:, None]
+            matrix = matrix - means[data.subject]
+            level_steps = (data.by_subject(errors) / own)[data.subject]
+        system = (matrix.T * weights) @ matrix + 1e-10 * total * np.eye(len(coefficients))
+        step = np.linalg.solve(system, errors @ matrix)
+        moves = matrix @ step + level_steps
+        if errors @ moves < 1e-9 * total and np.abs(step[column or 0]) < 1e-7:
+            break
+        share = 2 / max(np.abs(moves).max(), 2)
+        coefficients, shift = coefficients + share * step, shift + share * moves
+
+    target = matrix.mean(axis=0) if column is None else np.eye(len(system))[column]
+    direction = np.linalg.solve(system, target)
+    # A side without events has no finite ratio, and leaves its column no information.
+    if target @ direction * total > 1e6:
+        return None
+    shares = data.by_subject(weights * (matrix @ direction) ** 2)
+    grams = data.by_subject(weights[:, None, None] * matrix[:, :, None] * matrix[:, None])
+    pulls = data.by_subject(errors[:, None] * matrix)
+    changes = _standardise(np.linalg.solve(system - grams, pulls[..., None])[..., 0])
+    n_effective = float(shares.sum() ** 2 / np.sum(shares**2))
+    return RatioFit(data, coefficients, changes, shift, matrix, n_effective)
+
+
+def _standardise(changes: np.ndarray) -> np.ndarray:
+    return (changes - changes.mean(axis=0)) * np.sqrt(1 - 1 / len(changes))
+
+
+def control_mean(fit: RatioFit, n_contrasts: int) -> tuple[float, float]:
+    """The link of the mean had every curve been a control, and its standard error."""
+    data = fit.data
+    mean = data.family.mean(_untreated(fit, n_contrasts))
+    average = np.vdot(data.weights, mean) / data.weights.sum()
+    slopes = np.sum(data.weights * data.family.variance(mean), axis=1) / data.weights.sum()
+    error = np.linalg.norm(fit.changes[:, n_contrasts:] @ (slopes @ data.matrix[:, n_contrasts:]))
+    return float(data.family.link(average)), float(error / data.family.variance(average))
+
+
+def difference(fit: RatioFit, column: int, n_contrasts: int, multiplier: float) -> list[float]:
+    """The mean of a column with and without the term, their difference, its error and bounds.
+
+    The bounds are the ratio's, put into these units and widened by the uncertainty of the subjects'
+    overall level. That part vanishes at no effect, so both intervals agree on whether there is one.
+    """
+    data, untreated = fit.data, _untreated(fit, n_contrasts)
+    weights = data.weights / data.weights.sum()
+    # A larger ratio goes with lower levels, as the fitted total stays what was observed.
+    fitted = data.family.variance(data.family.mean(data.offset + fit.shift[:, None]))
+    share = np.average(data.matrix[:, column], weights=np.sum(data.exposure * fitted, axis=1))
+
+    def means(change: float) -> tuple[np.ndarray, np.ndarray]:
+        control = untreated - share * change
+        both = control, control + fit.coefficients[column] + change
+        without, active = (np.sum(weights * data.family.mean(side), axis=1) for side in both)
+        return without, active
+
+    without, active = means(0.0)
+    estimate, error = np.sum(active - without), np.linalg.norm(fit.changes[:, column])
+    own, size = data.by_subject(active - without), data.by_subject(weights.sum(axis=1))
+    spread = np.linalg.norm(_standardise((estimate - own) / (1 - size)))
+    relative = spread / abs(estimate) if estimate else 0.0
+    steps = np.minimum([error * multiplier, error], 30)
+    low, high, near_low, near_high = (
+        -np.sum(np.subtract(*means(sign * step))) for step in steps for sign in (-1, 1)
+    )
+    lower = estimate - np.hypot(estimate - low, low * relative * multiplier)
+    upper = estimate + np.hypot(high - estimate, high * relative * multiplier)
+    standard_error = np.hypot((near_high - near_low) / 2, spread)
+    return [without.sum(), active.sum(), estimate, standard_error, lower, upper]
+
+
+def _untreated(fit: RatioFit, n_contrasts: int) -> np.ndarray:
+    effects = fit.data.matrix[:, :n_contrasts] @ fit.coefficients[:n_contrasts]
+    return fit.data.offset + (fit.shift - effects)[:, None]

@@ -1,0 +1,83 @@
+"""A surface as a table with its bands, and the stretches in which they exclude zero."""
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.surfaces import bands
+from prolific_sk.surfaces.estimates import Estimates
+from prolific_sk.surfaces.spans import shown_days
+
+RATIOS = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
+
+
+def level_per_point(found: Estimates, name: str, level: float, seed: int) -> float:
+    """The pointwise level at which the band holds for all of the surface that is given."""
+    functions = found.surfaces.functions
+    days = shown_days(found.surfaces.columns.observed_days(name), None, name)
+    given = found.given(name, days)
+    # Ten points to a spline find the peak of so smooth a surface.
+    stride = max(1, len(functions) // (10 * functions.shape[1]))
+    picked = np.flatnonzero(given.any(axis=0))
+    picked = np.union1d(picked[::stride], picked[-1:])
+    changes = found.evaluate(name, days)[1] @ functions[picked].T
+    return bands.level_per_point(changes[:, given[:, picked]], level, seed)
+
+
+def effect_table(
+    found: Estimates,
+    name: str,
+    days: np.ndarray,
+    positions: np.ndarray,
+    per_point: float,
+    level: float,
+) -> pd.DataFrame:
+    """One row for each day and position."""
+    functions = found.surfaces.functions
+    coefficients, changes = found.evaluate(name, days)
+    estimate = coefficients @ functions.T + found.surfaces.origin * (name == "mean")
+    spread = changes.transpose(1, 2, 0) @ changes.transpose(1, 0, 2)
+    error = np.sqrt(np.maximum(np.sum(functions @ spread * functions, axis=-1), 0))
+    lacking = ~found.given(name, days)
+    estimate[lacking] = error[lacking] = np.nan
+    n_subjects = found.n_subjects(name, functions)
+    wide, narrow = (bands.multipliers(n_subjects, share) * error for share in (per_point, level))
+    columns = {
+        "day": np.repeat(days, len(positions)),
+        "position": np.tile(positions, len(days)),
+        "estimate": estimate,
+        "lower": estimate - wide,
+        "upper": estimate + wide,
+        "standard_error": error,
+        "pointwise_lower": estimate - narrow,
+        "pointwise_upper": estimate + narrow,
+    }
+    if found.counts is not None:
+        columns |= {ratio: exponential(columns[source]) for ratio, source in RATIOS.items()}
+    return pd.DataFrame({label: values.ravel() for label, values in columns.items()})
+
+
+def exponential(values: np.ndarray) -> np.ndarray:
+    """A bound that rests on a handful of events may well be infinite."""
+    with np.errstate(over="ignore"):
+        return np.exp(values)
+
+
+def stretches(table: pd.DataFrame) -> pd.DataFrame:
+    """The runs of an ``effect_table`` in which the simultaneous band lies to one side of zero."""
+    day, position, estimate = table[["day", "position", "estimate"]].to_numpy().T
+    sign = (table["lower"].to_numpy() > 0).astype(int) - (table["upper"].to_numpy() < 0)
+    starts = np.flatnonzero((np.diff(sign, prepend=2) != 0) | (position == position[0]))
+    stops = np.append(starts[1:], len(sign))[sign[starts] != 0]
+    starts = starts[sign[starts] != 0]
+    peaks = np.array([a + np.abs(estimate[a:b]).argmax() for a, b in zip(starts, stops)], int)
+    found = pd.DataFrame(
+        {
+            "day": day[starts],
+            "start": position[starts],
+            "end": position[stops - 1],
+            "sign": sign[starts],
+            "peak": estimate[peaks],
+            "peak_position": position[peaks],
+        }
+    )
+    return found.assign(peak_ratio=exponential(estimate[peaks])) if "ratio" in table else found

@@ -1,0 +1,134 @@
+"""Surfaces from curves with gaps, and from counts: penalised scoring, and its jackknife."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from prolific_sk.smoothing.tensor import TensorFit, choose_weights, scaled_patterns
+from prolific_sk.surfaces.equations import Equations, Regressors, triangle_places
+from prolific_sk.surfaces.outcomes import Outcome, Residuals
+
+# The smoothing is chosen again in each of the first steps, and then held so that the rest converge.
+_TUNING_STEPS = 5
+_MOST_STEPS = 60
+_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True)
+class WeightedFit:
+    """The fit, the subjects' coefficients with their ridge, and the equations at the solution."""
+
+    fit: TensorFit
+    ridge: float
+    levels: np.ndarray
+    shrinkage: np.ndarray | None
+    equations: Equations
+
+
+def fit_weighted(
+    outcome: Outcome, regressors: Regressors, patterns: np.ndarray, subject_levels: bool
+) -> WeightedFit:
+    """Newton's method, with REML on each step's working model for the smoothing."""
+    trial, size = regressors.trial, regressors.n_functions
+    constant = np.linalg.lstsq(regressors.matrix, np.ones(trial.n_curves), rcond=1e-6)[0]
+    coefficients = np.outer(outcome.start, constant)
+    levels = np.zeros((trial.n_subjects, size))
+    residuals = outcome.residuals(regressors.matrix @ coefficients.T)
+    information = residuals.grams[:, np.diag(triangle_places(size))].mean() * trial.sizes.mean()
+    shrinkage = np.full(size, 0.05 * information) if subject_levels else None
+    patterns = scaled_patterns(patterns, information * trial.n_subjects)
+    log_weights, used, settled, gain = np.zeros(len(patterns)), 0.0, True, np.inf
+
+    for number in range(_MOST_STEPS):
+        equations = Equations(regressors, residuals.grams, residuals.scores, levels, shrinkage)
+        if number > _TUNING_STEPS and gain < _TOLERANCE:
+            break
+        cross = equations.gram @ coefficients.ravel() + equations.pulls.sum(axis=0)
+        if number < _TUNING_STEPS:
+            scale = residuals.dispersion / max(1 - used / outcome.n_values, 0.05)
+            ridge = 1e-11 * equations.magnitude + scale / outcome.widest_prior
+            if number:  # the first step's residuals still hold the subjects' levels
+                log_weights, settled, used = choose_weights(
+                    equations.gram, cross, scale, patterns, ridge, log_weights
+                )
+            penalty = np.tensordot(np.exp(log_weights), patterns, 1) + ridge
+        system = equations.gram + np.diag(penalty.ravel())
+        step = linalg.cho_solve(linalg.cho_factor(system), cross).reshape(size, -1) - coefficients
+        position = _Position(coefficients, levels, residuals)
+        moved = _search(outcome, equations, position, step, penalty, shrinkage)
+        gain = (position.loss(penalty, shrinkage) - moved.loss(penalty, shrinkage)) / scale
+        coefficients, levels, residuals = moved.coefficients, moved.levels, moved.residuals
+        if shrinkage is not None and number < _TUNING_STEPS:
+            freedom = np.maximum(equations.level_freedom(shrinkage), 1e-6)
+            used += freedom.sum()
+            variances = np.minimum(np.sum(levels**2, axis=0) / freedom, outcome.widest_level)
+            scale = residuals.dispersion / max(1 - used / outcome.n_values, 0.05)
+            bounded = np.clip(variances * information / scale, 1e-6, 1e6)
+            shrinkage = information / bounded
+    fit = TensorFit(coefficients, penalty, settled and gain < _TOLERANCE)
+    return WeightedFit(fit, ridge, levels, shrinkage, equations)
+
+
+@dataclass(frozen=True)
+class _Position:
+    coefficients: np.ndarray
+    levels: np.ndarray
+    residuals: Residuals
+
+    def loss(self, penalty: np.ndarray, shrinkage: np.ndarray | None) -> float:
+        own = 0.0 if shrinkage is None else np.sum(shrinkage * self.levels**2)
+        return self.residuals.loss + float(np.sum(penalty * self.coefficients**2) + own) / 2
+
+
+def _search(
+    outcome: Outcome,
+    equations: Equations,
+    start: _Position,
+    step: np.ndarray,
+    penalty: np.ndarray,
+    shrinkage: np.ndarray | None,
+) -> _Position:
+    """Halve the step until it lowers the penalised loss."""
+    regressors, level_steps = equations.regressors, equations.level_steps(step)
+    for share in 0.5 ** np.arange(25):
+        coefficients = start.coefficients + share * step
+        levels = start.levels + share * level_steps
+        fitted = regressors.matrix @ coefficients.T + levels[regressors.trial.subject]
+        moved = _Position(coefficients, levels, outcome.residuals(fitted))
+        before = start.loss(penalty, shrinkage)
+        if moved.loss(penalty, shrinkage) <= before + 1e-12 * abs(before):
+            return moved
+    return start
+
+
+def jackknife(found: WeightedFit, averages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As ``bands.jackknife``, by one Newton step for each subject; and the subjects' shares.
+
+    ``averages`` is design columns by terms. A share is a quadratic form in the grid functions: it
+    gives that subject's part in the working variance of the term at any position.
+    """
+    fit, equations = found.fit, found.equations
+    size, n_subjects = len(fit.penalty), len(equations.pulls)
+    penalty = fit.penalty - fit.penalty[0] + found.ridge
+    system = equations.gram + np.diag(penalty.ravel())
+    targets = np.einsum("jk,at->jatk", np.eye(size), averages).reshape(len(system), -1)
+    weights = linalg.cho_solve(linalg.cho_factor(system), targets)
+
+    def by_term(columns: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(columns.reshape(len(system), -1, size).swapaxes(0, 1))
+
+    left = by_term(weights).swapaxes(1, 2)
+    changes = np.empty((n_subjects, *fit.coefficients.shape))
+    shares = np.empty((len(left), n_subjects, size, size))
+    for subject, (own, pull) in enumerate(zip(equations.subject_grams(), equations.pulls)):
+        shares[:, subject] = left @ by_term(own @ weights)
+        changes[subject] = _solve(system - own, pull).reshape(size, -1)
+    return (changes - changes.mean(axis=0)) * np.sqrt(1 - 1 / n_subjects), shares
+
+
+def _solve(system: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    try:
+        return linalg.cho_solve(linalg.cho_factor(system.T, check_finite=False), vector)
+    except linalg.LinAlgError:  # rounding, where one subject alone held up a coefficient
+        return np.linalg.solve(system, vector)
