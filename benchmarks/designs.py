@@ -46,7 +46,7 @@ def trial(options: dict[str, Any], rng: np.random.Generator) -> dict[str, float]
         responses = rng.normal(0, 2, 25)[design["subject"]] * (design["treatment"] == "A")
         curves += responses.to_numpy()[:, None]
     curves = pd.DataFrame(curves[:, UNEVEN], columns=UNEVEN) if uneven else curves
-    test = PROLIFICTest(n_resamples=239, random_state=int(rng.integers(2**31)))
+    test = PROLIFICTest(compare="control", n_resamples=239, random_state=int(rng.integers(2**31)))
     test.fit(curves, design.drop(columns=["day"] * no_day))
     p_value = test.contrasts_.loc["C", "p_value"] if "effect" in options else test.global_p_value_
     return {"p_value": p_value, "exact": test.exact_, "stage 1": test.global_carryover_p_value_ > 0}

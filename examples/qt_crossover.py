@@ -28,7 +28,7 @@ design = make_design(
     carryover=None,  # each drug was a single dose
 )
 
-test = PROLIFICTest(random_state=0).fit(curves, design)
+test = PROLIFICTest(compare="control", random_state=0).fit(curves, design)
 model = FunctionalCrossoverModel().fit(curves, design)
 results = test.contrasts_
 figure, axes = plt.subplots(2, 2, figsize=(8, 5.5), sharey=True, layout="constrained")

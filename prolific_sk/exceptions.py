@@ -42,6 +42,17 @@ def tell(message: str) -> None:
 
 
 @contextmanager
+def naming(part: str | None) -> Iterator[None]:
+    """Say in the block's errors which part of the input they are about."""
+    try:
+        yield
+    except ValueError as error:
+        if part is None:
+            raise
+        raise ValueError(f"{part}: {error}") from error
+
+
+@contextmanager
 def recording(notes: list[str]) -> Iterator[None]:
     """Add the block's warnings about the data to ``notes``, and raise each once afterwards."""
     with warnings.catch_warnings(record=True) as caught:

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_array, check_is_fitted
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from prolific_sk.curves.checks import CurveTransformerMixin, check_curves
 from prolific_sk.curves.chunks import inner_products
 from prolific_sk.curves.gaps import GapFiller, warn_of_gaps
 from prolific_sk.curves.observations import Observations, read_observations
-from prolific_sk.design.trial import Trial
-from prolific_sk.directions import decompose
+from prolific_sk.directions import Decomposition, decompose
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice, check_count, check_share
 
@@ -48,6 +47,8 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         The smoothed average curve.
     grid_, weights_ : ndarray of shape (n_points,)
         The positions (clock times in hours) and their quadrature weights.
+    decomposition_ : record
+        The grid, the mean model, and all the eigenvalues and eigenfunctions.
 
     Examples
     --------
@@ -86,14 +87,14 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         -------
         self
         """
-        data = read_observations(self, X, y, grid=self.grid)
-        has_design = isinstance(y, pd.DataFrame | dict) or not self.blind
-        return self._fit(data, data.trial(blind=self.blind) if has_design else None)
-
-    def _fit(self, data: Observations, trial: Trial | None) -> Self:
-        check_share("pve", self.pve, one=True)
-        check_count("n_knots", self.n_knots)
-        check_choice("blind", self.blind, (True, False))
+        self.check_params()
+        if isinstance(X, Observations):  # a test has read them already
+            data, has_design = X, True
+            validate_data(self, data.curves.columns_only(), skip_check_array=True)
+        else:
+            data = read_observations(self, X, y, grid=self.grid, blind=True)
+            has_design = isinstance(y, pd.DataFrame | dict) or not self.blind
+        trial = data.trial(blind=self.blind) if has_design else None
         if len(data.values) < 2:
             raise ValueError("MarginalFPCA needs at least 2 curves, but got 1 sample.")
         found = decompose(data.values, data.grid, trial, n_knots=self.n_knots, blind=self.blind)
@@ -101,7 +102,6 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         if self.n_components is None:
             count = min(int(np.sum(np.cumsum(shares) < self.pve - 1e-12)) + 1, len(shares))
         else:
-            check_count("n_components", self.n_components)
             count = self.n_components
             if count > len(shares):
                 raise ValueError(
@@ -117,6 +117,25 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         self.mean_ = found.mean
         self.grid_, self.weights_ = data.grid.positions, data.grid.weights
         return self
+
+    def check_params(self) -> None:
+        """Raise ``ValueError`` if a parameter is not valid."""
+        check_share("pve", self.pve, one=True)
+        check_count("n_knots", self.n_knots)
+        check_choice("blind", self.blind, (True, False))
+        if self.n_components is not None:
+            check_count("n_components", self.n_components)
+
+    @property
+    def decomposition_(self) -> Decomposition:
+        return self._decomposition
+
+    def read(self, X: Any, y: pd.DataFrame) -> Observations:
+        """New curves on the fitted grid, checked and with their gaps filled as in ``fit``."""
+        grid, filler = self._decomposition.grid, self._gap_filler()
+        data = read_observations(self, X, y, grid=grid, filler=filler, reset=False, blind=True)
+        data.curves.check_labels(self._labels)
+        return data
 
     @one_blas_thread()
     def transform(self, X: Any) -> np.ndarray:

@@ -1,8 +1,11 @@
-"""Running work through joblib, on one BLAS thread, with a progress bar."""
+"""Sharing work among threads or joblib's workers, on one BLAS thread, with a progress bar."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import Context, ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -15,6 +18,7 @@ Result = TypeVar("Result")
 _lock = threading.Lock()
 _holders = 0
 _limit: Any = None
+_pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
 
 
 @cache
@@ -38,6 +42,52 @@ def one_blas_thread() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _limit.restore_original_limits()
+
+
+@contextmanager
+def threads(n_jobs: int | None) -> Iterator[None]:
+    """Let ``in_threads`` use so many within the block.
+
+    A test's steps last milliseconds, which is how long joblib waits between looks at its workers.
+    """
+    count = effective_n_jobs(n_jobs)
+    with one_blas_thread(), ThreadPoolExecutor(max(count - 1, 1)) as pool:
+        token = _pool.set((pool, count - 1) if count > 1 else None)
+        try:
+            yield
+        finally:
+            _pool.reset(token)
+
+
+def in_threads(
+    function: Callable[[Any], Result], items: Iterable[Any], progress: str | None = None
+) -> list[Result]:
+    """Apply ``function`` to each item. The calling thread works too; nested calls are serial."""
+    active, waiting = _pool.get(), deque(enumerate(items))
+    if progress:
+        with tqdm(total=len(waiting), desc=progress) as bar:
+            counted = in_threads(lambda task: (function(task[1]), bar.update()), waiting)
+        return [result for result, _ in counted]
+    if active is None or len(waiting) < 2:
+        return [function(item) for _, item in waiting]
+    results: list[Any] = [None] * len(waiting)
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            waiting.clear()  # after an error or an interrupt, the others stop too
+
+    helpers = [active[0].submit(work) for _ in range(active[1])]
+    Context().run(work)
+    for helper in helpers:
+        helper.result()
+    return results
 
 
 def _call(function: Callable[[Any], Result], item: Any) -> Result:

@@ -9,16 +9,19 @@ from pathlib import Path
 import pytest
 from joblib import parallel_config
 
-from benchmarks.study import Study
+from benchmarks.study import ROOT, Study
 from prolific_sk import PROLIFICTest, make_crossover
 
-REAL = ["step_counts", "bands", "search", "missing"]
-SIMULATED = ["paper_size", "paper_power", "departures", "designs", "planning", "speed"]
+STUDIES = {
+    path.stem: path.read_text()
+    for path in (ROOT / "benchmarks").glob("*.py")
+    if path.stem != "study"
+}
 
 
-@pytest.mark.parametrize("name", SIMULATED + REAL)
+@pytest.mark.parametrize("name", sorted(n for n, text in STUDIES.items() if "open_study(" in text))
 def test_quick_mode(name, request, monkeypatch, capsys):
-    if name in REAL:
+    if "data_folder" in STUDIES[name]:
         request.getfixturevalue("public_data")
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--jobs", "1"])
     runpy.run_module(f"benchmarks.{name}", run_name="__main__")

@@ -53,25 +53,29 @@ def run_example(name, monkeypatch, *arguments):
     return runpy.run_path(str(ROOT / "examples" / name))
 
 
-def test_step_counts_example(public_data, monkeypatch):
+def test_step_counts_example(public_data, monkeypatch, capsys):
     found = run_example("step_counts.py", monkeypatch, public_data / "fitbit_steps.csv.gz")
+    assert capsys.readouterr().out == (ROOT / "tests/released/step_counts.txt").read_text()
     assert found["pipeline"][-1].reject_ and found["pipeline"][-1].n_curves_ == 781
     with pytest.warns(prolific_sk.AssumptionWarning, match="spectral null"):
         found["pipeline"].set_params(prolifictest=prolific_sk.PROLIFICTest.as_published())
         found["pipeline"].fit(found["counts"], found["design"])
 
 
-def test_qt_example(public_data, monkeypatch, tmp_path):
+def test_qt_example(public_data, monkeypatch, tmp_path, capsys):
     arguments = (public_data / "qt_crossover.csv.gz", tmp_path / "bands.png")
     results = run_example("qt_crossover.py", monkeypatch, *arguments)["results"]
+    assert capsys.readouterr().out == (ROOT / "tests/released/qt_crossover.txt").read_text()
     assert (results["adjusted_p_value"].iloc[:3] < 0.05).all()
     assert results["peak_ms"].iloc[:2].tolist() == pytest.approx([79.1, 78.4], rel=0.1)
 
 
 def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     source = tmp_path / "source"
-    shutil.copytree(ROOT / "prolific_sk", source / "prolific_sk")
-    for name in ("pyproject.toml", "README.md"):
+    shutil.copytree(
+        ROOT / "prolific_sk", source / "prolific_sk", ignore=shutil.ignore_patterns("*.so")
+    )
+    for name in ("pyproject.toml", "README.md", "setup.py"):
         shutil.copy(ROOT / name, source)
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
     subprocess.run([*pip, "--target", tmp_path / "site", source], check=True)

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import AssumptionWarning, PROLIFICTest, make_crossover
 from prolific_sk.design.layouts import read_layout
+from prolific_sk.inference.engine import redraw
+from tests.engine import observed_statistics, pair_parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
 UNTIDY = {"period_drift": 0.5, "serial_correlation": 0.5, "scale_spread": 0.5, "n_points": 15}
@@ -26,15 +28,15 @@ def assign(design, sequences, sequence):
 def test_a_redrawn_assignment_has_the_statistics_of_a_fresh_fit(sequences):
     curves, design = make_crossover(16, 0.1, 1.0, 0, sequences=sequences, dropout=0.15, **UNTIDY)
     design["age"] = np.sqrt(design["subject"])
-    procedure = PROLIFICTest().fit(curves, design)._procedure
-    assignments = procedure.randomizations[0].draw(5, np.random.default_rng(0))
-    statistics, scan = procedure.redrawn_statistics(0, assignments)
+    evidence, randomization = pair_parts(PROLIFICTest().fit(curves, design))
+    assignments = randomization.draw(5, np.random.default_rng(0))
+    statistics, scan = redraw(evidence, randomization, assignments)
     in_order = sorted(sequences, key=lambda letters: [letter == "A" for letter in letters])
     for index, assignment in enumerate(assignments):
-        fresh = PROLIFICTest().fit(curves, assign(design, in_order, assignment))._procedure
-        own, own_scan = fresh.redrawn_statistics(0, fresh.randomizations[0].observed[None])
-        assert_allclose(own[..., 0], statistics[..., index], rtol=1e-8)
-        assert_allclose(own_scan[0], scan[index], rtol=1e-8)
+        fresh = PROLIFICTest().fit(curves, assign(design, in_order, assignment))
+        own, own_scan = observed_statistics(fresh)
+        assert_allclose(own, statistics[..., index], rtol=1e-8)
+        assert_allclose(own_scan, scan[index], rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -82,19 +84,19 @@ def test_sign_flips_are_not_misled_by_unequal_responses_to_another_arm():
         curves += (
             rng.normal(3, 3, 19)[design["subject"]] * (design["treatment"] == "A")
         ).to_numpy()[:, None]
-        test = PROLIFICTest(n_extra=1, n_resamples=99, random_state=rng).fit(curves, design)
-        flagged.append(test.contrasts_.loc["C", "p_value"] <= 0.05)
+        test = PROLIFICTest(n_extra=1, compare="control", n_resamples=99, random_state=rng)
+        flagged.append(test.fit(curves, design).contrasts_.loc["C", "p_value"] <= 0.05)
     assert not test.exact_ and np.mean(flagged) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 60)
 
 
 def test_an_inert_arm_is_exact_beside_one_that_works():
     sequences = ["ABC", "BCA", "CAB", "CBA", "ACB", "BAC"]
     curves, design = make_crossover(12, {"A": 1.0}, 1.0, 0, sequences=sequences, n_days=3, **UNTIDY)
-    test = PROLIFICTest(n_resamples=216).fit(curves, design)
-    randomization = test._procedure.randomizations[1]
+    test = PROLIFICTest(compare="control", n_resamples=216).fit(curves, design)
+    evidence, randomization = pair_parts(test, 1)
     assert test.exact_ and randomization.n_assignments == 6**3
     assignments = randomization.draw(216, np.random.default_rng(0))[::50]
-    statistics, _ = test._procedure.redrawn_statistics(1, assignments)
+    statistics, _ = redraw(evidence, randomization, assignments)
     for index, assignment in enumerate(assignments):
         subject, period = design["subject"] - 1, design["period"] - 1
         inert = randomization.treatment[subject, assignment[subject], period]
@@ -106,16 +108,14 @@ def test_an_inert_arm_is_exact_beside_one_that_works():
             treatment=pd.Categorical(arm, ["B", "A", "C"]),
             carryover=before.loc[list(zip(subject, period))].to_numpy() != "B",
         )
-        fresh = PROLIFICTest().fit(curves, relabelled)._procedure
-        own, _ = fresh.redrawn_statistics(1, fresh.randomizations[1].observed[None])
-        assert_allclose(own[..., 0], statistics[..., index], rtol=1e-7)
+        own, _ = observed_statistics(PROLIFICTest().fit(curves, relabelled), 1)
+        assert_allclose(own, statistics[..., index], rtol=1e-7)
 
 
 def test_scan_scores_are_standardised_over_the_assignments():
     curves, design = make_crossover(9, random_state=0, n_days=3, allocation=(1, 2), **UNTIDY)
-    procedure = PROLIFICTest().fit(curves, design)._procedure
-    [randomization], trial = procedure.randomizations, procedure.trial
-    scores, prior = procedure.scan.standard_scores(trial, np.ones((len(curves), 1)), randomization)
+    (_, scan), randomization = pair_parts(PROLIFICTest().fit(curves, design))
+    scores, prior = scan.scores, scan.prior
     sums = scores[np.arange(9), randomization.draw(100, np.random.default_rng(0))].sum(axis=1)
     assert_allclose(sums.mean(axis=0), 0, atol=1e-9)
     assert_allclose(sums.var(axis=0), 1)
@@ -157,8 +157,7 @@ def test_row_order_units_and_origins_do_not_matter(make, seed, unit, origin, day
 
 
 @pytest.mark.parametrize("make", [PROLIFICTest, PROLIFICTest.as_published])
-def test_workers_do_not_matter(make, trial, monkeypatch):
-    monkeypatch.setattr("prolific_sk.inference.procedure._BRIEF", 0)
+def test_workers_do_not_matter(make, trial):
     assert_array_equal(results(make, *trial, n_jobs=2), results(make, *trial, n_jobs=1))
 
 

@@ -6,10 +6,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from prolific_sk import AdaptedZCTest, PROLIFICTest, SmoothMixedModel, make_crossover
-from prolific_sk.inference import stacks, stages
-from prolific_sk.inference.decision import decide_by_ranks, holm, share_as_large
-from prolific_sk.inference.spectral import draw_squares, simulate_null, stage_statistics
+from prolific_sk.inference.decision import decide_by_ranks, holm
+from prolific_sk.inference.engine import share_as_large
+from prolific_sk.inference.evidence import stacks, stages
+from prolific_sk.inference.nulls.spectral import draw_squares, simulate_null, stage_statistics
 from tests import dense
+from tests.engine import observed_statistics
 from tests.reference import mixed_case, whitened_case
 
 
@@ -47,10 +49,9 @@ def test_published_statistics_and_eigenvalues(covariance):
 def test_default_statistics():
     design, values = mixed_case()
     test = PROLIFICTest("passthrough", SmoothMixedModel(8)).fit(values[:, None], design)
-    procedure = test._procedure
-    found = procedure.redrawn_statistics(0, procedure.randomizations[0].observed[None])[0][0, :, 0]
+    found = observed_statistics(test)[0][0]
 
-    [prepared] = procedure._responses({})
+    [prepared] = test._study.channels[0].responses({})
     covariance = dense.nested_covariance(design, prepared.covariance.weights)
     squares = (dense.inverse_root(covariance) @ prepared.residual) ** 2
     scales = (np.bincount(design["subject"], squares) + 6) / (24 + 6)

@@ -127,6 +127,11 @@ def _add_analysis(parser: argparse.ArgumentParser, resamples: int) -> None:
         action="store_true",
         help="the paper's test, which can reject too often on real records",
     )
+    add(
+        "--compare",
+        choices=["overall", "control", "pairs", "trend"],
+        help="with several arms, the question that the global p-value answers (default: overall)",
+    )
     add("--alpha", type=float, default=0.05, help="the level (default: %(default)s)")
     add(
         "--pve",

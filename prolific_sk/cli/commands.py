@@ -131,9 +131,10 @@ def _estimators(args: Namespace) -> tuple[PROLIFICTest, ActivityProfile | None]:
     if args.resamples > _MAX_RESAMPLES:
         raise ValueError(f"--resamples is limited to {_MAX_RESAMPLES:,}.")
     chosen = PROLIFICTest.as_published() if args.published else PROLIFICTest()
+    chosen.set_params(compare=args.compare or chosen.compare)
     chosen.set_params(
         alpha=args.alpha, n_resamples=args.resamples, fpca__pve=args.pve
-    )._check_params()
+    ).check_params()
     profile = ActivityProfile(cumulative=not args.no_cumulative) if args.activity else None
     if profile is not None and args.window:
         profile.set_params(window=tuple(args.window))

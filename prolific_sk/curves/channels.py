@@ -1,10 +1,22 @@
 """Several outcomes of the same curves: taking them apart, and putting them side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+# Curves whose first column level has this name are views of one outcome. The one called
+# ``PROFILE`` is a curve; the columns of each other are separate measures, the main one first.
+VIEW = "view"
+PROFILE = "profile"
+VIEWS = {
+    "volume": "the amount of activity",
+    "time active": "the time spent active",
+    "intensity": "the intensity of activity",
+    "timing": "the timing of activity",
+    PROFILE: "the profile of log counts",
+}
 
 
 def split_channels(X: Any) -> dict[Any, Any] | None:
@@ -37,3 +49,9 @@ def split_channels(X: Any) -> dict[Any, Any] | None:
 def join_channels(channels: Mapping[Any, pd.DataFrame], level: str = "channel") -> pd.DataFrame:
     """One DataFrame whose column levels are the channel and the position."""
     return pd.concat(channels, axis=1, names=[level, "position"])
+
+
+def design_for_channel(design: pd.DataFrame, channel: Any, channels: Iterable[Any]) -> pd.DataFrame:
+    """Without the covariates of other channels, which are named like ``baseline[knee]``."""
+    others = tuple(f"[{name}]" for name in channels if name != channel)
+    return design.drop(columns=[name for name in design.columns if str(name).endswith(others)])

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_array, validate_data
 from prolific_sk.curves.chunks import row_chunks
 from prolific_sk.design.columns import DESIGN_COLUMNS
 from prolific_sk.exceptions import listing
+from prolific_sk.parallel import in_threads
 from prolific_sk.smoothing.grid import Grid, read_grid
 
 _BY_POSITION = "prolific_sk rows have no labels"
@@ -33,6 +34,11 @@ class Curves:
 
     def grid(self, given: Any = None) -> Grid:
         return read_grid(self.labels, self.values.shape[1], given)
+
+    def columns_only(self) -> Any:
+        """One row, from which scikit-learn can take the number and names of the features."""
+        row = self.values[:1]
+        return row if self.labels is None else pd.DataFrame(row, columns=self.labels)
 
     def check_labels(self, fitted: list[Any] | None) -> None:
         """scikit-learn compares only text labels; a numeric grid must match as well."""
@@ -56,11 +62,13 @@ def check_curves(
     if isinstance(design, pd.DataFrame):
         _check_alignment(X, len(values), design)
     n_missing = np.zeros(len(values), dtype=np.intp)
-    if values.dtype.kind == "f":
-        for rows in row_chunks(values):
-            if not np.isfinite(values[rows]).all():
-                n_missing[rows] = np.isnan(values[rows]).sum(axis=1)
-                _refuse_infinite(values[rows], rows.start, X, design)
+    chunks = list(row_chunks(values)) if values.dtype.kind == "f" else []
+    for rows, whole in zip(
+        chunks, in_threads(lambda rows: np.isfinite(values[rows]).all(), chunks)
+    ):
+        if not whole:
+            n_missing[rows] = np.isnan(values[rows]).sum(axis=1)
+            _refuse_infinite(values[rows], rows.start, X, design)
     return Curves(values, labels, n_missing)
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prolific_sk.parallel import in_threads
+
 _CHUNK_VALUES = 2**16
 _LEAST_ROWS = 64
 
@@ -34,10 +36,13 @@ def project(
     places = _places(len(values), order)
     coefficients = np.empty((len(values), functions.shape[1]))
     squares = np.empty((len(values), weights.shape[1]))
-    for rows in row_chunks(values):
+
+    def work(rows: slice) -> None:
         chunk = np.subtract(values[rows], origin, dtype=float)
         coefficients[places[rows]] = chunk @ functions
         squares[places[rows]] = np.square(chunk, out=chunk) @ weights
+
+    in_threads(work, row_chunks(values))
     return Projection(coefficients, squares, origin)
 
 
@@ -47,8 +52,11 @@ def inner_products(
     """``values[order] @ functions``, without copying or converting all the values at once."""
     places = _places(len(values), order)
     products = np.empty((len(values), functions.shape[1]))
-    for rows in row_chunks(values):
+
+    def work(rows: slice) -> None:
         products[places[rows]] = values[rows] @ functions
+
+    in_threads(work, row_chunks(values))
     return products
 
 

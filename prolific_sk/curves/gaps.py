@@ -86,13 +86,14 @@ def fit_gap_filler(values: np.ndarray, grid: Grid) -> GapFiller:
     return GapFiller(mean, basis, second / n_curves, float(noise), limits)
 
 
-def warn_of_gaps(n_missing: np.ndarray, n_points: int) -> None:
+def warn_of_gaps(n_missing: np.ndarray, n_points: int, channel: object = None) -> None:
     """Say how much is being filled."""
     gaps = n_missing[(n_missing > 0) & (n_missing < n_points)]
     if len(gaps):
+        where = "" if channel is None else f" of channel {channel!r}"
         warnings.warn(
-            f"{gaps.sum():,} missing values in {len(gaps):,} of {len(n_missing):,} curves were "
-            f"filled from a low-rank fit (at most {gaps.max() / n_points:.0%} of a curve).",
+            f"{gaps.sum():,} missing values{where} in {len(gaps):,} of {len(n_missing):,} "
+            f"curves were filled from a low-rank fit (at most {gaps.max() / n_points:.0%} of a curve).",
             DataWarning,
             stacklevel=3,
         )

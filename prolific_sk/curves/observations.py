@@ -1,7 +1,6 @@
 """Curves and design together: checked, without gaps, and counted."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,9 @@ from sklearn.base import BaseEstimator
 
 from prolific_sk.curves.checks import Curves, check_curves
 from prolific_sk.curves.gaps import GapFiller, fit_gap_filler, warn_of_gaps
+from prolific_sk.design.informative import keep_informative
 from prolific_sk.design.trial import Trial, check_design
-from prolific_sk.exceptions import DataWarning, listing
+from prolific_sk.exceptions import listing, tell
 from prolific_sk.smoothing.grid import Grid
 
 
@@ -19,7 +19,8 @@ from prolific_sk.smoothing.grid import Grid
 class Observations:
     """``values`` has the curves that are used, in the user's order, with their gaps filled.
 
-    ``curves`` is the input as it came, and ``design`` the rows of it that go with ``values``.
+    ``curves`` is the input as it came, ``used`` marks its rows that are in ``values``, and
+    ``design`` has those rows. ``checked`` is that design, if it has been read already.
     """
 
     curves: Curves
@@ -27,41 +28,57 @@ class Observations:
     grid: Grid
     design: Any
     filler: GapFiller | None
+    used: np.ndarray
+    checked: Trial | None = None
 
     def trial(self, *, blind: bool = False) -> Trial:
-        return check_design(self.design, blind=blind)
+        return self.checked or check_design(self.design, blind=blind)
 
 
 def read_observations(
-    estimator: BaseEstimator,
+    estimator: BaseEstimator | None,
     X: Any,
     design: Any,
     *,
     grid: Any = None,
     filler: GapFiller | None = None,
     reset: bool = True,
+    blind: bool = False,
+    fill: bool = True,
 ) -> Observations:
-    """Check the input, drop empty curves and fill gaps, with a warning for each."""
+    """Check the input, drop empty curves and fill gaps, with a warning for each.
+
+    Unless ``blind``, subjects who can inform no comparison of arms are dropped too.
+    """
     curves = check_curves(estimator, X, design, reset=reset)
     grid = grid if isinstance(grid, Grid) else curves.grid(grid)
-    values = curves.values
-    if curves.empty.all():
+    used, design = usable_rows(curves.empty, design, blind=blind)
+    values = curves.values if used.all() else curves.values[used]
+    data = Observations(curves, values, grid, design, filler, used)
+    return fill_gaps(data) if fill else data
+
+
+def fill_gaps(data: Observations, name: Any = None) -> Observations:
+    """With the filler that they have, or else one fitted to them. ``name`` is their channel's."""
+    if not data.curves.n_missing[data.used].any():
+        return data
+    warn_of_gaps(data.curves.n_missing * data.used, len(data.grid), name)
+    filler = data.filler or fit_gap_filler(data.values, data.grid)
+    return replace(data, values=filler.fill(data.values), filler=filler)
+
+
+def usable_rows(empty: np.ndarray, design: Any, *, blind: bool = False) -> tuple[np.ndarray, Any]:
+    """Which curves to analyse, and their design."""
+    if empty.all():
         raise ValueError("The curves hold no values: all are missing.")
-    if curves.empty.any():
-        rows = np.flatnonzero(curves.empty)
-        if isinstance(design, pd.DataFrame):
-            rows, design = design.index[rows], design[~curves.empty]
-        warnings.warn(
-            f"{len(rows)} curves have no values and were left out: rows {listing(rows)}.",
-            DataWarning,
-            stacklevel=3,
-        )
-        values = values[~curves.empty]
-    if curves.n_missing[~curves.empty].any():
-        warn_of_gaps(curves.n_missing, len(grid))
-        filler = filler or fit_gap_filler(values, grid)
-        values = filler.fill(values)
-    return Observations(curves, values, grid, design, filler)
+    used, has_design = ~empty, isinstance(design, pd.DataFrame)
+    if empty.any():
+        rows = design.index[empty] if has_design else np.flatnonzero(empty)
+        tell(f"{len(rows)} curves have no values and were left out: rows {listing(rows)}.")
+        design = design[used] if has_design else design
+    if has_design and not blind:
+        used[~empty], design = keep_informative(design)
+    return used, design
 
 
 def count_curves(design: pd.DataFrame, n_missing: np.ndarray, used: np.ndarray) -> pd.DataFrame:

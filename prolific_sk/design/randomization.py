@@ -1,62 +1,41 @@
-"""Re-drawing the trial's randomisation for one active arm against the control."""
+"""Re-drawing the trial's randomisation for one arm against another."""
 
-import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from prolific_sk.design.sequences import UNKNOWN, Plan
+from prolific_sk.design.shuffles import Shuffle, row_codes, sequence_blocks, shuffle_arms
 from prolific_sk.design.trial import Trial
 
 
-@dataclass(frozen=True)
-class Randomization:
-    """What each subject could have been given.
+@dataclass(frozen=True, kw_only=True)
+class Randomization(Shuffle):
+    """What each subject could have been given, of one arm and of the one it is compared with.
 
-    ``treatment`` and ``carryover`` are subjects by options by periods, and ``observed`` is each
-    subject's actual option. Options are shuffled among the subjects of each of ``blocks``;
-    with ``flips``, each block is one subject, whose second option reverses its contrast's sign.
+    ``treatment`` and ``carryover`` are subjects by options by periods. With ``flips``, a
+    subject's second option reverses its contrast's sign, and the test is not exact.
     """
 
     treatment: np.ndarray
     carryover: np.ndarray
-    observed: np.ndarray
-    blocks: list[np.ndarray]
     flips: bool = False
-    note: str | None = None
 
-    @property
-    def n_assignments(self) -> int:
-        if self.flips:
-            return 2 ** len(self.blocks)
-        total = 1
-        for block in self.blocks:
-            total *= math.factorial(len(block))
-            for count in np.bincount(self.observed[block]):
-                total //= math.factorial(count)
-        return total
+    def encode(self, assignments: np.ndarray) -> np.ndarray:
+        """Assignments by subjects and options after the first, as 0/1; then a column of ones.
 
-    def draw(self, n_resamples: int, rng: np.random.Generator) -> np.ndarray:
-        """Assignments by subjects, the observed one first; all of them if there are few."""
-        if self.n_assignments <= n_resamples:
-            return self._enumerate()
-        assignments = np.tile(self.observed, (n_resamples + 1, 1))
-        for block in self.blocks:
-            if self.flips:
-                assignments[1:, block] = rng.integers(2, size=(n_resamples, 1))
-            else:
-                options = np.tile(np.sort(self.observed[block]), (n_resamples, 1))
-                assignments[1:, block] = rng.permuted(options, axis=1, out=options)
-        return assignments
-
-    def indicators(self, assignments: np.ndarray) -> np.ndarray:
-        """Assignments by subjects and options after the first, as 0/1.
-
-        A sum over subjects is then the first options' total plus one matrix product.
+        A sum over subjects is then one matrix product with ``summands``.
         """
-        options = np.arange(1, self.treatment.shape[1])
-        return (assignments[:, :, None] == options).reshape(len(assignments), -1).astype(float)
+        options = np.arange(1, self.treatment.shape[1], dtype=assignments.dtype)
+        chosen = np.ones((len(assignments), assignments.shape[1] * len(options) + 1))
+        chosen[:, :-1] = (assignments[:, :, None] == options).reshape(len(assignments), -1)
+        return chosen
+
+    @staticmethod
+    def summands(values: np.ndarray) -> np.ndarray:
+        """From subjects by options by anything: each option's change, then the first's total."""
+        changes = (values[:, 1:] - values[:, :1]).reshape(-1, values.shape[2])
+        return np.vstack([changes, values[:, 0].sum(axis=0)])
 
     def standardise(self, scores: np.ndarray) -> np.ndarray:
         """Shift and scale subjects-by-options-by-features scores, so that an assignment's sum
@@ -64,7 +43,7 @@ class Randomization:
         centred, variance = np.zeros(scores.shape), np.zeros(scores.shape[2])
         for block in self.blocks:
             part, shares = scores[block], np.full(2, 0.5)
-            if not self.flips:
+            if not self.coins:
                 shares = np.bincount(self.observed[block], minlength=scores.shape[1]) / len(block)
                 part = part - part.mean(axis=0)
             centred[block] = part = part - (shares @ part)[:, None]
@@ -72,39 +51,21 @@ class Randomization:
         moves = variance > 1e-18 * np.sum(scores**2, axis=(0, 1)) + 1e-20 * variance.max()
         return centred / np.sqrt(np.where(moves, variance, np.inf))
 
-    def _enumerate(self) -> np.ndarray:
-        assignments = self.observed[None]
-        for block in self.blocks:
-            choices = np.array([[0], [1]]) if self.flips else _arrangements(self.observed[block])
-            repeated = np.repeat(assignments, len(choices), axis=0)
-            repeated[:, block] = np.tile(choices, (len(assignments), 1))
-            assignments = repeated
-        is_observed = (assignments == self.observed).all(axis=1)
-        return np.concatenate([assignments[is_observed], assignments[~is_observed]])
 
-
-def find_randomization(trial: Trial, plan: Plan, code: int) -> Randomization:
-    """The assignments that move arm ``code`` and the control, and no other arm."""
+def find_randomization(trial: Trial, plan: Plan, code: int, reference: int = 0) -> Randomization:
+    """The assignments that move arm ``code`` and the ``reference``, and no other arm."""
+    if not trial.ordered:
+        return _exchanges(trial, code, reference)
     tables = np.hstack([plan.arm, plan.lingering])
     group = trial.stratum
-    note = None
     if len(trial.arms) > 2:
-        others = _row_codes(np.where(tables == code, 0, tables))
+        others = row_codes(np.where(tables == code, reference, tables))
         alone = np.bincount(others)[others] == 1
         complete = (plan.arm != UNKNOWN).all(axis=1)
         if (alone & (plan.arm == code).any(axis=1) & (complete | ~complete.any())).any():
             return _sign_flips(trial, plan, code)
-        group = _row_codes(np.column_stack([group, others[plan.sequence]]))
-    # Nothing says what a sequence gives in a period where nobody in it was recorded. This asks
-    # whether any assignment could leave such a hole: asking it of the observed one is not blind.
-    recorded = trial.by_period(trial.arm) != UNKNOWN
-    if np.sum(~recorded, axis=0).max() >= np.bincount(plan.sequence).min():
-        group = _row_codes(np.column_stack([group, recorded]))
-        note = (
-            "As many subjects missed a period as the smallest sequence has, so sequences were "
-            "re-drawn only among subjects with the same recorded periods."
-        )
-    blocks = [np.flatnonzero(group == value) for value in np.unique(group)]
+        group = row_codes(np.column_stack([group, others[plan.sequence]]))
+    blocks, note = sequence_blocks(group, plan.sequence, trial.by_period(trial.arm) != UNKNOWN)
     n_options = max(len(np.unique(plan.sequence[block])) for block in blocks)
     options = np.zeros((trial.n_subjects, n_options), dtype=np.intp)
     observed = np.zeros(trial.n_subjects, dtype=np.min_scalar_type(n_options))
@@ -112,45 +73,44 @@ def find_randomization(trial: Trial, plan: Plan, code: int) -> Randomization:
         sequences, observed[block] = np.unique(plan.sequence[block], return_inverse=True)
         options[block, : len(sequences)] = sequences
     if n_options == 1:
-        raise ValueError(
-            "There is no randomisation to re-draw: each stratum has a single sequence among "
-            "subjects with the same recorded periods. Check 'stratum' and 'sequence'. "
-            "null='spectral' will run, at the risk of false positives."
-        )
+        shuffle_arms(trial, plan)  # raises if no sequence can move at all
+        return _sign_flips(trial, plan, code)
     return Randomization(
-        plan.arm[options] == code, plan.lingering[options] == code, observed, blocks, note=note
+        observed=observed,
+        blocks=blocks,
+        note=note,
+        treatment=plan.arm[options] == code,
+        carryover=plan.lingering[options] == code,
+    )
+
+
+def _exchanges(trial: Trial, code: int, reference: int) -> Randomization:
+    """With no recorded order, each subject who had both arms may have had them the other way."""
+    arm = trial.by_period(trial.arm)
+    both = (arm == code).any(axis=1) & (arm == reference).any(axis=1)
+    if not both.any():
+        raise ValueError(
+            f"No subject had both {trial.own_names[code]!r} and {trial.own_names[reference]!r}, "
+            "so without a 'period' they cannot be compared. Leave out one of the arms."
+        )
+    treatment = np.stack([arm == code, np.where(both[:, None], arm == reference, arm == code)], 1)
+    return Randomization(
+        observed=np.zeros(trial.n_subjects, dtype=np.uint8),
+        blocks=list(np.flatnonzero(both)[:, None]),
+        coins=True,
+        treatment=treatment,
+        carryover=np.zeros_like(treatment),
     )
 
 
 def _sign_flips(trial: Trial, plan: Plan, code: int) -> Randomization:
-    """Reverse each subject's contrast at random, much as if the arm and control were exchanged."""
+    """Reverse each subject's contrast at random, much as if the two arms were exchanged."""
     options = np.column_stack([plan.sequence] * 2)
     return Randomization(
-        plan.arm[options] == code,
-        plan.lingering[options] == code,
-        np.zeros(trial.n_subjects, dtype=np.uint8),
-        list(np.arange(trial.n_subjects)[:, None]),
+        observed=np.zeros(trial.n_subjects, dtype=np.uint8),
+        blocks=list(np.arange(trial.n_subjects)[:, None]),
+        coins=True,
+        treatment=plan.arm[options] == code,
+        carryover=plan.lingering[options] == code,
         flips=True,
-        note=(
-            "No re-drawing of these sequences exchanges just one arm with the control, so the sign "
-            "of each subject's contrast was re-drawn instead. That test is approximate, not exact."
-        ),
     )
-
-
-def _row_codes(table: np.ndarray) -> np.ndarray:
-    return np.unique(table, axis=0, return_inverse=True)[1].ravel()
-
-
-def _arrangements(options: np.ndarray) -> np.ndarray:
-    """Every distinct ordering of a multiset."""
-    values, counts = np.unique(options, return_counts=True)
-    if len(values) == 1:
-        return options[None]
-    rest = _arrangements(options[options != values[0]])
-    found = []
-    for places in itertools.combinations(range(len(options)), len(options) - counts[0]):
-        rows = np.full((len(rest), len(options)), values[0])
-        rows[:, places] = rest
-        found.append(rows)
-    return np.concatenate(found)

@@ -46,7 +46,7 @@ class Terms:
     def indicators(self, trial: Trial) -> dict[str, np.ndarray]:
         """For each term, which curves it applies to."""
         found = {}
-        lingering = _lingering(trial) if any(c.carryover for c in self.contrasts) else None
+        lingering = lingering_arms(trial) if any(c.carryover for c in self.contrasts) else None
         for contrast in self.contrasts:
             if contrast.arm not in trial.arms:
                 raise ValueError(
@@ -83,7 +83,7 @@ def find_terms(trial: Trial, period_effects: bool, plan: Plan | None = None) -> 
     _check_arms(trial)
     _check_day(trial)
     codes = range(1, len(trial.arms))
-    arm, lingering = trial.by_period(trial.arm), _lingering(trial)
+    arm, lingering = trial.by_period(trial.arm), lingering_arms(trial)
     after = np.zeros_like(arm) if lingering is None else trial.by_period(lingering)
     _check_treatment_differs(trial, arm, period_effects and trial.ordered)
     if plan is not None:
@@ -134,9 +134,10 @@ def covariates_of_sequence(trial: Trial, plan: Plan, adjustments: list[Adjustmen
     return [item.name for item, values in columns if np.array_equal(values, values[first])]
 
 
-def _lingering(trial: Trial) -> np.ndarray | None:
-    if trial.carryover is None:
-        return None
+def lingering_arms(trial: Trial) -> np.ndarray | None:
+    """For each curve, the arm that may carry over into it; 0 for none."""
+    if trial.carryover is None or trial.lingering is not None:
+        return trial.lingering
     if len(trial.arms) <= 2:
         return trial.carryover.astype(int)
     plan = read_plan(trial)
@@ -191,14 +192,19 @@ def _gram(known: np.ndarray, blocks: list[np.ndarray], within: bool) -> np.ndarr
     return flat.T @ flat
 
 
-def _check_treatment_differs(trial: Trial, arm: np.ndarray, period_effects: bool) -> None:
+def separate_arms(arm: np.ndarray, period_effects: bool, within: bool = False) -> np.ndarray:
+    """Which active arms a rows-by-periods table can tell from the periods and the rows' levels."""
     n_periods = arm.shape[1]
     base = list(np.eye(n_periods)) if period_effects else [np.ones(n_periods)]
-    active = [arm == code for code in range(1, len(trial.arms))]
-    separate = independent_columns(_gram(arm != UNKNOWN, base + active, False))[len(base) :]
+    active = [arm == code for code in range(1, arm.max() + 1)]
+    return independent_columns(_gram(arm != UNKNOWN, base + active, within))[len(base) :]
+
+
+def _check_treatment_differs(trial: Trial, arm: np.ndarray, period_effects: bool) -> None:
+    separate = separate_arms(arm, period_effects)
     if separate.all():
         return
-    if len(active) > 1:
+    if len(separate) > 1:
         lost = [label for label, kept in zip(trial.arms[1:], separate) if not kept]
         raise ValueError(
             f"The effect of {listing(lost)} cannot be told from that of the period: no period "

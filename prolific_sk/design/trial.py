@@ -23,6 +23,7 @@ class Trial:
     Entry ``i`` is row ``order[i]`` of the user's table. A trial read blind has every ``arm`` 0
     and no ``carryover`` or ``sequence``. ``sequence`` and ``stratum`` have one entry per subject.
     In a trial that is not ``ordered``, a "period" is one arm of one subject, and has no effect.
+    ``lingering`` is the arm that may carry over, where a fuller design has settled it.
     """
 
     order: np.ndarray
@@ -40,6 +41,7 @@ class Trial:
     stratum: np.ndarray
     ordered: bool = True
     arm_labels: tuple[Any, ...] | None = None
+    lingering: np.ndarray | None = None
 
     @property
     def n_curves(self) -> int:

@@ -1,12 +1,13 @@
 """AdaptedZCTest."""
 
 from prolific_sk.fpca import MarginalFPCA
-from prolific_sk.inference.base import TwoStageTest
+from prolific_sk.inference.nulls.zhang_chen import Bootstrap, ChiSquare
+from prolific_sk.inference.prolific import PROLIFICTest
 from prolific_sk.mixed.estimator import SmoothMixedModel
 from prolific_sk.parameters import RandomState
 
 
-class AdaptedZCTest(TwoStageTest):
+class AdaptedZCTest(PROLIFICTest):
     """The paper's competitor: the squared norm of the estimated effect, in each direction.
 
     It follows the same two-stage rule as ``PROLIFICTest``, with Bonferroni's correction over the
@@ -30,9 +31,10 @@ class AdaptedZCTest(TwoStageTest):
     True
     """
 
-    _nulls = ("bootstrap", "chi2")
-    _fewest_subjects = 20
+    nulls = {"bootstrap": Bootstrap, "chi2": ChiSquare}
     _published = {}
+    # What only a re-drawn randomisation can vary.
+    scan, compare, doses = False, "control", None
 
     def __init__(
         self,
@@ -52,9 +54,3 @@ class AdaptedZCTest(TwoStageTest):
         self.null, self.n_extra, self.n_resamples = null, n_extra, n_resamples
         self.alpha, self.alpha_carryover = alpha, alpha_carryover
         self.n_jobs, self.random_state, self.verbose = n_jobs, random_state, verbose
-
-    def _cautions(self) -> list[str]:
-        cautions = super()._cautions()
-        if self.null == "chi2":
-            cautions.append("The chi-square null rejects too often. Prefer null='bootstrap'.")
-        return cautions

@@ -1,75 +1,39 @@
-"""The statistic, the two-stage rule, and p-values from a direction's three stages."""
+"""The two-stage rule, and combining p-values over directions, channels and arms."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
-STAGES = ("1", "2a", "2b")
-CARRYOVER, WITH_CARRYOVER, WITHOUT_CARRYOVER = range(3)
-
-# Statistics this close are one number computed in two ways, and must count as tied.
-_TIED = 1e-9
-
-
-def f_statistic(reduced_rss: Any, full_rss: Any, n_curves: int) -> Any:
-    """The paper's pseudo generalised F."""
-    return n_curves * np.maximum(reduced_rss - full_rss, 0) / full_rss
+from prolific_sk.inference.engine import TIED, pool, share_as_large, step_down
+from prolific_sk.inference.results import (
+    CARRYOVER,
+    WITH_CARRYOVER,
+    WITHOUT_CARRYOVER,
+    ArmResult,
+    Verdict,
+)
 
 
 def choose_stage(stage_p_values: np.ndarray, alpha_carryover: float) -> np.ndarray:
     """Stage 2a where Stage 1 rejects, else 2b. The first axes are directions and stages."""
-    rejects = stage_p_values[:, CARRYOVER] <= alpha_carryover / len(stage_p_values)
+    rejects = stage_p_values[:, CARRYOVER] <= alpha_carryover / max(len(stage_p_values), 1)
     return np.where(rejects, WITH_CARRYOVER, WITHOUT_CARRYOVER)
 
 
 def two_stage(stage_p_values: np.ndarray, alpha_carryover: float) -> np.ndarray:
     """The p-value of the stage that the rule picks."""
-    stage = choose_stage(stage_p_values, alpha_carryover)
-    return np.take_along_axis(stage_p_values, stage[:, None], axis=1)[:, 0]
-
-
-def share_as_large(values: np.ndarray) -> np.ndarray:
-    """For each value, the share of all, itself included, that are at least as large."""
-    if np.isnan(values).all():
-        return values
-    if not np.isfinite(values).all():
-        raise FloatingPointError(
-            "A test statistic is not finite. Please report this with the data."
-        )
-    order = np.argsort(values)
-    ascending = values[order]
-    smaller = np.searchsorted(ascending, ascending - _TIED * (1 + np.abs(ascending)))
-    shares = np.empty(len(values))
-    shares[order] = (len(values) - smaller) / len(values)
-    return shares
-
-
-@dataclass(frozen=True)
-class ArmResult:
-    """One arm against the control. Arrays run over directions, then stages or null draws.
-
-    ``null`` holds draws of the statistic of the chosen ``stage``. ``combined`` is the global
-    statistic of each assignment, the observed first, if the randomisation was re-drawn.
-    """
-
-    statistics: np.ndarray
-    stage_p_values: np.ndarray
-    stage: np.ndarray
-    p_values: np.ndarray
-    adjusted_p_values: np.ndarray
-    global_p_value: float
-    smallest_p_value: float
-    null: np.ndarray
-    combined: np.ndarray | None = None
-    scan_p_value: float = np.nan
+    lingers = choose_stage(stage_p_values, alpha_carryover) == WITH_CARRYOVER
+    return np.where(
+        lingers, stage_p_values[:, WITH_CARRYOVER], stage_p_values[:, WITHOUT_CARRYOVER]
+    )
 
 
 def observed_p_values(statistics: np.ndarray) -> np.ndarray:
     """From directions by stages by draws, the observed statistic first. NaN stays NaN."""
     observed = statistics[..., :1]
-    as_large = statistics >= observed - _TIED * np.abs(observed)
-    return np.where(np.isnan(observed[..., 0]), np.nan, as_large.mean(axis=-1))
+    as_large = np.count_nonzero(statistics >= observed - TIED * np.abs(observed), axis=-1)
+    return np.where(np.isnan(observed[..., 0]), np.nan, as_large / statistics.shape[-1])
 
 
 def decide_by_bonferroni(statistics: np.ndarray, alpha_carryover: float) -> ArmResult:
@@ -92,42 +56,97 @@ def decide_by_ranks(
 
     The ``scan`` statistic, if there is one, weighs as much as all the directions together.
     """
-    stage_p_values = np.array([[share_as_large(row) for row in rows] for rows in statistics])
+    stage_p_values = share_as_large(statistics)
     chosen = two_stage(stage_p_values, alpha_carryover)
     scan_p_values = np.full(1, np.inf) if scan is None else share_as_large(scan)
-    combined = np.sum(1 / chosen + 1 / scan_p_values, axis=0)
-    global_p_values = share_as_large(combined)
-    p_values = np.array([share_as_large(-row) for row in chosen])
+    combined = np.sum(1 / chosen, axis=0) + max(len(chosen), 1) / scan_p_values
+    ranked = share_as_large(np.vstack([combined, -chosen]))
     stage = choose_stage(stage_p_values[..., 0], alpha_carryover)
     return ArmResult(
         statistics[..., 0].copy(),
         stage_p_values[..., 0].copy(),
         stage,
-        p_values[:, 0].copy(),
-        _step_down(p_values),
-        global_p_values[0],
-        global_p_values.min(),
+        ranked[1:, 0].copy(),
+        step_down(ranked[1:]),
+        ranked[0, 0],
+        ranked[0].min(),
         _null_of(statistics, stage),
         combined,
         np.nan if scan is None else scan_p_values[0],
     )
 
 
-def holm(p_values: np.ndarray) -> np.ndarray:
-    """Holm's adjustment, which holds under any dependence."""
+def channels_by_ranks(combined: np.ndarray, weights: Sequence[float], exact: bool) -> Verdict:
+    """From each channel's statistic for the same assignments."""
+    by_channel = share_as_large(combined)
+    pooled = combined[0] if len(combined) == 1 else pool(by_channel, weights)
+    p_values = by_channel[0] if len(combined) == 1 else share_as_large(pooled)
+    # No channel is named unless the test over all of them rejects.
+    adjusted = np.maximum(step_down(by_channel / np.array(weights)[:, None]), p_values[0])
+    observed = by_channel[:, 0].copy()
+    return Verdict(float(p_values[0]), float(p_values.min()), exact, observed, adjusted, pooled)
+
+
+def channels_by_holm(results: Sequence[ArmResult]) -> Verdict:
+    """For a null that knows nothing of how the channels are related."""
+    p_values = np.array([result.global_p_value for result in results])
+    smallest = min(len(results) * min(result.smallest_p_value for result in results), 1)
+    return Verdict(float(holm(p_values).min()), smallest, False, p_values, holm(p_values))
+
+
+def any_of(verdicts: Sequence[Verdict]) -> Verdict:
+    """That some arm differs from the control, by Bonferroni's rule."""
+    if len(verdicts) == 1:
+        return verdicts[0]
+    return Verdict(
+        float(bonferroni([item.p_value for item in verdicts])),
+        float(bonferroni([item.smallest_p_value for item in verdicts])),
+        all(item.exact for item in verdicts),
+        bonferroni([item.channel_p_values for item in verdicts]),
+        bonferroni([item.channel_adjusted_p_values for item in verdicts]),
+    )
+
+
+def bonferroni(p_values: Sequence[float | np.ndarray] | np.ndarray) -> np.ndarray:
+    """Over the first axis. NaN stays where all are NaN."""
+    return np.minimum(len(p_values) * np.fmin.reduce(np.asarray(p_values)), 1)
+
+
+def holm(p_values: np.ndarray, most_true: Sequence[int] | None = None) -> np.ndarray:
+    """Holm's adjustment, which holds under any dependence.
+
+    ``most_true`` is how many hypotheses can still be true at each step, if logic limits that.
+    """
     order = np.argsort(p_values, kind="stable")
+    factors = np.arange(len(order), 0, -1) if most_true is None else np.array(most_true)
     adjusted = np.empty(len(p_values))
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * factors)
     return np.minimum(adjusted, 1)
 
 
-def _step_down(p_values: np.ndarray) -> np.ndarray:
-    """Westfall and Young's minimum p, from directions by assignments."""
-    order = np.argsort(p_values[:, 0], kind="stable")
-    minima = np.minimum.accumulate(p_values[order[::-1]])[::-1]
+def behind_gate(p_values: np.ndarray, gate: float, possible: set[int]) -> np.ndarray:
+    """Closed testing once "no arm differs" is rejected, by Shaffer's (1986) shortcut.
+
+    ``possible`` has the numbers of the hypotheses that can be true together.
+    """
+    count = len(p_values)
+    most_true = [max(n for n in possible if n <= count - max(step, 1)) for step in range(count)]
+    return np.maximum(holm(p_values, most_true), gate)
+
+
+@cache
+def equal_pairs(n_arms: int) -> set[int]:
+    """How many pairs can be equal at once, over the ways to split the arms into equal groups."""
+    groups = range(1, n_arms + 1)
+    return {n * (n - 1) // 2 + rest for n in groups for rest in equal_pairs(n_arms - n)} or {0}
+
+
+def from_the_top(p_values: np.ndarray, gate: float, doses: np.ndarray) -> np.ndarray:
+    """A fixed sequence: each dose is tested at the full level if all higher ones differed."""
+    order = np.argsort(-doses, kind="stable")
     adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(np.mean(minima <= p_values[order, :1], axis=1))
-    return adjusted
+    adjusted[order] = np.maximum.accumulate(p_values[order])
+    return np.maximum(adjusted, gate)
 
 
 def _null_of(statistics: np.ndarray, stage: np.ndarray) -> np.ndarray:

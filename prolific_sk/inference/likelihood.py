@@ -1,44 +1,73 @@
 """The likelihood of new subjects' whole curves, under a model that knows of no treatment."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
 
+from prolific_sk.curves.channels import design_for_channel, split_channels
 from prolific_sk.curves.chunks import project
 from prolific_sk.design.terms import Terms
-from prolific_sk.design.trial import Trial
-from prolific_sk.directions import Decomposition
-from prolific_sk.inference.procedure import Procedure
+from prolific_sk.design.trial import Trial, check_design
+from prolific_sk.exceptions import listing
+from prolific_sk.inference.reading import read_one
+from prolific_sk.inference.study import Channel
 from prolific_sk.mixed.fitting import MixedFit, fit_mixed, prepare_responses
 
 
-def blind_fits(fitted: Procedure) -> list[MixedFit]:
+def score_channels(test: BaseEstimator, channels: list[Channel], X: Any, y: Any) -> float:
+    """Per curve, summed over the channels that have a model. They are taken as independent."""
+    if not isinstance(y, pd.DataFrame):
+        check_design(y)
+    parts = split_channels(X) or {None: X}
+    names = [channel.name for channel in channels]
+    if list(parts) != names:
+        raise ValueError(f"The curves must have the channels seen in fit: {listing(names)}.")
+    total = 0.0
+    for channel in (channel for channel in channels if channel.projected.names):
+        curves, single = parts[channel.name], channel.name is None
+        design = y if single else design_for_channel(y, channel.name, names)
+        if channel.fpca is None:
+            data = read_one(
+                test if single else None, curves, design, "columns", reset=False, blind=True
+            )
+            trial = data.trial(blind=True)
+            found = projections_log_likelihood(channel, trial, data.values[trial.order])
+        else:
+            data = channel.fpca.read(curves, design)
+            trial = data.trial(blind=True)
+            found = curves_log_likelihood(channel, trial, data.values)
+        total += found / trial.n_curves
+    return total
+
+
+def blind_fits(fitted: Channel) -> list[MixedFit]:
     """Each direction's mixed model, without treatment or carryover."""
     layout = replace(fitted.layout, terms=Terms())
     columns = layout.build(fitted.trial)
-    responses = prepare_responses(fitted.trial, layout, fitted.projections, fitted.covariance)
+    responses = prepare_responses(
+        fitted.trial, layout, fitted.projected.projections, fitted.covariance
+    )
     return [fit_mixed(fitted.trial, layout, columns, response) for response in responses]
 
 
-def projections_log_likelihood(fitted: Procedure, trial: Trial, projections: np.ndarray) -> float:
+def projections_log_likelihood(fitted: Channel, trial: Trial, projections: np.ndarray) -> float:
     """The directions are taken as independent."""
     return sum(
         fit.log_likelihood(trial, new) for fit, new in zip(blind_fits(fitted), projections.T)
     )
 
 
-def curves_log_likelihood(
-    fitted: Procedure,
-    decomposition: Decomposition,
-    directions: np.ndarray,
-    trial: Trial,
-    values: np.ndarray,
-) -> float:
+def curves_log_likelihood(fitted: Channel, trial: Trial, values: np.ndarray) -> float:
     """What the directions leave is white noise about the mean, as in probabilistic PCA.
 
     The result is a density of the same curves whatever the number of directions, so scores
     can be compared across it.
     """
+    assert fitted.fpca is not None
+    decomposition, directions = fitted.fpca.decomposition_, fitted.projected.directions
     surfaces, weights = decomposition.surfaces, decomposition.grid.weights
     assert surfaces is not None
     weighted = (directions * weights).T
@@ -59,7 +88,7 @@ def curves_log_likelihood(
         return float(total)
 
     fitted_mean = surfaces.predict(fitted.trial) @ on_directions[:-1]
-    inside = fitted.projections - surfaces.origin * on_directions[-1] - fitted_mean
+    inside = fitted.projected.projections - surfaces.origin * on_directions[-1] - fitted_mean
     variance = decomposition.residual_variance - np.sum(inside**2) / len(inside)
     variance = max(variance, 1e-10 * decomposition.residual_variance) / n_left
 

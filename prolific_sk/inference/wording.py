@@ -3,7 +3,25 @@
 import numpy as np
 import pandas as pd
 
-from prolific_sk.inference.procedure import Procedure
+from prolific_sk.curves.channels import VIEWS
+from prolific_sk.exceptions import listing
+from prolific_sk.inference import tables
+from prolific_sk.inference.results import Result
+from prolific_sk.inference.study import Channel, Study
+
+UNREACHABLE = "No p-value can reach"
+_QUESTIONS = {
+    "overall": ("the arms differ", "the arms differ"),
+    "pairs": ("the arms differ", "the arms differ"),
+    "trend": ("the curves follow a trend over the arms",) * 2,
+    "control": ("at least one treatment changed the curves", "any treatment changed the curves"),
+}
+_ADJUSTMENTS = {
+    "overall": "Each arm was then compared with {control} by closed testing.",
+    "pairs": "All pairs of arms were then compared by closed testing, with Shaffer's shortcut.",
+    "trend": "Arms were then compared with {control} in a fixed sequence, from the highest down.",
+    "control": "Each arm was compared with {control}, with Holm's adjustment.",
+}
 
 
 def p_text(p_value: float) -> str:
@@ -14,54 +32,144 @@ def p_text(p_value: float) -> str:
     return f"p = {text}"
 
 
-def describe_null(procedure: Procedure) -> str:
-    """Where the p-values come from."""
-    draws = f"{procedure.n_resamples:,}"
-    if procedure.null == "randomization":
-        if any(item.flips for item in procedure.randomizations):
-            return f"the PROLIFIC test with up to {draws} resamples for each arm"
-        counts = {item.n_assignments for item in procedure.randomizations}
-        if len(counts) == 1 and max(counts) <= procedure.n_resamples:
-            return f"the PROLIFIC test over all {max(counts):,} possible assignments"
-        if min(counts) <= procedure.n_resamples:
-            return f"the PROLIFIC test over at most {draws} re-drawn assignments for each arm"
-        return f"the PROLIFIC test with {draws} re-drawn assignments"
-    return {
-        "spectral": f"the PROLIFIC test with {draws} draws from its spectral null",
-        "bootstrap": f"the adapted Zhang-Chen test with {draws} bootstrap samples of subjects",
-        "chi2": "the adapted Zhang-Chen test with its chi-square mixture null",
-    }[procedure.null]
-
-
-def conclusion(
-    procedure: Procedure, contrasts: pd.DataFrame, carryover_p: float, notes: list[str]
-) -> str:
-    """Whether the treatment changed the curves, whether it lingered, and any caveats."""
-    trial = procedure.trial
-    p_value = contrasts["adjusted_p_value"].min()
-    who = "the treatment" if len(contrasts) == 1 else "at least one treatment"
-    evidence = f"({p_text(p_value)}, at the {100 * procedure.alpha:g}% level)"
+def conclusion(study: Study, result: Result, notes: list[str]) -> str:
+    """Whether the treatment changed the curves, where, whether it lingered, and any caveats."""
+    trial, settings = study.trial, study.settings
+    unreachable = [note for note in notes if note.startswith(UNREACHABLE)]
     sentences = [
+        *unreachable,
         f"We analysed {trial.n_curves:,} curves from {trial.n_subjects:,} subjects by "
-        f"{describe_null(procedure)}."
+        f"{result.source}.",
     ]
-    if contrasts["reject"].any():
-        sentences.append(f"There is evidence that {who} changed the curves {evidence}.")
+    if unreachable:
+        sentences.append(f"It gave {p_text(result.verdict.p_value)}, which can decide nothing.")
     else:
-        sentences.append(
-            f"There is no clear evidence that {who.replace('at least one', 'any')} changed the "
-            f"curves {evidence}; this does not show that there is no effect."
+        sentences += [_answer(study, result), *_channels(study, result), *_arms(study, result)]
+        carryover = tables.carryover_p_value(study, result)
+        if not np.isnan(carryover):
+            sentences.append(
+                f"There is {'some' if carryover <= settings.alpha_carryover else 'no clear'} "
+                "evidence of an effect lingering into the next period (carryover "
+                f"{p_text(carryover)}, at the {100 * settings.alpha_carryover:g}% level)."
+            )
+    return " ".join(sentences + [note for note in notes if note not in unreachable])
+
+
+def _answer(study: Study, result: Result) -> str:
+    p_value, alpha, names = result.verdict.p_value, study.settings.alpha, study.trial.own_names
+    found, absent = _QUESTIONS[result.compare]
+    if len(names) == 2:
+        arms = "" if names == ["control", "treatment"] else f" ({names[1]} against {names[0]})"
+        found = absent = f"the treatment{arms} changed the curves"
+    evidence = f"({p_text(p_value)}, at the {100 * alpha:g}% level)"
+    if p_value <= alpha:
+        return f"There is evidence that {found} {evidence}."
+    return (
+        f"There is no clear evidence that {absent} {evidence}; this does not show that there is "
+        "no effect."
+    )
+
+
+def _channels(study: Study, result: Result) -> list[str]:
+    if len(study.channels) == 1 or result.verdict.p_value > study.settings.alpha:
+        return []
+    table, views = tables.channels(study, result), _has_views(study)
+    if views:
+        table = table.rename(index=VIEWS)
+    if not table["reject"].any():
+        strongest = _listed(table.loc[[table["p_value"].idxmin()]])
+        part = "view" if views else "channel"
+        return [f"No one {part} shows it alone; the strongest evidence is in {strongest}."]
+    return _split(table, "What changed", "Not shown to have changed")
+
+
+def _arms(study: Study, result: Result) -> list[str]:
+    names = study.trial.own_names
+    if len(names) == 2:
+        return []
+    if result.compare != "control" and result.verdict.p_value > study.settings.alpha:
+        return ["No two arms are therefore shown to differ."]
+    if result.compare == "pairs":
+        table = tables.comparisons(study, result).iloc[1:]
+        sentences = _split(table, "Pairs that differ", "Not shown to differ")
+    else:
+        table = tables.contrasts(study, result)
+        sentences = _split(
+            table, f"Differing from {names[0]}", f"Not shown to differ from {names[0]}"
         )
-    for found, opening in [(True, "Differing from"), (False, "Not shown to differ from")]:
-        arms = contrasts.loc[contrasts["reject"] == found, "adjusted_p_value"]
-        if len(contrasts) > 1 and len(arms):
-            named = ", ".join(f"{arm} (adjusted {p_text(value)})" for arm, value in arms.items())
-            sentences.append(f"{opening} {trial.arms[0]}: {named}.")
-    if not np.isnan(carryover_p):
-        lingers = carryover_p <= procedure.alpha_carryover
+    if result.smallest_adjusted_p_value > study.settings.alpha:
         sentences.append(
-            f"There is {'some' if lingers else 'no clear'} evidence of an effect lingering into "
-            f"the next period (carryover {p_text(carryover_p)}, at the "
-            f"{100 * procedure.alpha_carryover:g}% level)."
+            "The trial is too small to say which arms differ: no adjusted p-value for two arms "
+            f"could be below {result.smallest_adjusted_p_value:.2g}."
         )
-    return " ".join(sentences + notes)
+    return sentences
+
+
+def _split(table: pd.DataFrame, found: str, absent: str) -> list[str]:
+    parts = [(found, table[table["reject"]]), (absent, table[~table["reject"]])]
+    return [f"{opening}: {_listed(rows)}." for opening, rows in parts if len(rows)]
+
+
+def _listed(table: pd.DataFrame) -> str:
+    rows = table["adjusted_p_value"].items()
+    return ", ".join(f"{name} (adjusted {p_text(value)})" for name, value in rows)
+
+
+def _has_views(study: Study) -> bool:
+    return any(not channel.projected.names for channel in study.channels)
+
+
+def methods(study: Study, result: Result) -> str:
+    """The test's part of a paper's methods section."""
+    channels = [channel for channel in study.channels if channel.projected.names]
+    sentences = _directions(channels) if channels else []
+    if any(contrast.carryover for contrast in study.terms.contrasts):
+        sentences.append(
+            f"Carryover was tested first, at level {study.settings.alpha_carryover:g} divided "
+            "among the directions, and kept in the model for the test of treatment where it was "
+            "significant."
+        )
+    combined = "combined by Bonferroni's rule"
+    if study.plan is not None:
+        parts = "curve means, the directions" if result.compare != "control" else "directions"
+        scanned = not np.isnan(tables.scan_p_value(study, result))
+        parts += " and a multiscale scan of the curve" * scanned
+        combined = f"with the {parts} combined by the sum of reciprocal p-values"
+    credit = " (after Koner, Staicu and Maity)" * (result.compare == "control")
+    sentences.append(f"P-values come from {result.source}{credit}, {combined}.")
+    if len(study.channels) > 1:
+        rule = "Holm's adjustment"
+        if study.plan is not None:
+            rule = "the same assignments, and Westfall and Young's step-down adjustment"
+        what = "views of the day" if _has_views(study) else "channels"
+        sentences.append(f"The {len(study.channels)} {what} were tested together, with {rule}.")
+    if len(study.terms.contrasts) > 1:
+        sentences.append(_ADJUSTMENTS[result.compare].format(control=listing(study.trial.arms[:1])))
+    return " ".join(sentences)
+
+
+def _directions(channels: list[Channel]) -> list[str]:
+    first, sentences = channels[0], []
+    if (fpca := first.fpca) is not None:
+        labels = f"estimated {'without' if fpca.blind else 'with'} the treatment labels"
+        n_extra = len(first.projected.names) - fpca.n_components_
+        if len(channels) == 1:
+            count = fpca.n_components_
+            leading = "leading eigenfunction" if count == 1 else f"{count} leading eigenfunctions"
+            share = f" ({fpca.explained_variance_ratio_.sum():.0%} of its variance)"
+            extra = f"{n_extra} cosine{'s' * (n_extra > 1)}"
+        else:
+            leading, share, extra = "leading eigenfunctions", " in each channel", "cosines"
+        sentences.append(
+            f"Curves were projected on the {leading} of their smoothed marginal covariance{share}, "
+            + labels
+            + (f", and on {extra} orthogonal to them." if n_extra else ".")
+        )
+    sources = (item.source for channel in channels for item in channel.layout.adjustments)
+    adjusted = list(dict.fromkeys(map(str, sources)))
+    sentences.append(
+        f"Each projection was analysed with a penalised-spline mixed model with {first.covariance} "
+        "within-subject covariance"
+        + (f", adjusted for {', '.join(adjusted)}." if adjusted else ".")
+    )
+    return sentences

@@ -6,7 +6,9 @@ they are, so they keep their module and name, and a new field of theirs needs a 
 
 from typing import Any
 
+from prolific_sk.inference.prolific import PROLIFICTest
 from prolific_sk.migration.surfaces import upgrade_surfaces
+from prolific_sk.migration.tests import upgrade_test
 from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
 
 
@@ -14,4 +16,6 @@ def upgrade(estimator: object, state: dict[str, Any]) -> dict[str, Any]:
     """Today's state of an estimator, from the one that 0.1.0 stored."""
     if isinstance(estimator, FunctionalCrossoverModel):
         return upgrade_surfaces(state)
+    if isinstance(estimator, PROLIFICTest):
+        return upgrade_test(estimator, state)
     return state

@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 from scipy.optimize import nnls
 
 from prolific_sk.design.trial import Trial
+from prolific_sk.parallel import in_threads
 from prolific_sk.smoothing.basis import SplineBasis, penalty_grid, spline_basis
 
 NESTED_PARTS = ("subject", "slope", "period", "short_range", "long_range", "nugget")
@@ -68,6 +69,20 @@ class SmoothCovariance:
         return factors @ factors.transpose(0, 2, 1) + self.nugget * np.eye(rows.shape[1])
 
 
+def stack_matrices(covariances: list[Covariance], trial: Trial, rows: np.ndarray) -> np.ndarray:
+    """Directions by a batch's subjects by curves by curves. Nested ones share their kernels."""
+    nested = [item for item in covariances if isinstance(item, NestedCovariance)]
+    if not nested:
+        return np.array([item.matrices(trial, rows) for item in covariances])
+    weights, kernels = (
+        np.array([item.weights for item in nested]),
+        _kernels(trial, rows, nested[0].days),
+    )
+    matrices = weights[:, 1:] @ kernels.reshape(len(kernels), -1)
+    matrices += weights[:, :1]
+    return matrices.reshape(-1, *kernels.shape[1:])
+
+
 def fit_covariances(kind: str, trial: Trial, residuals: np.ndarray) -> list[Covariance]:
     """One covariance for each column of ``residuals``."""
     if kind == "independent" or trial.sizes.max() == 1:
@@ -83,16 +98,18 @@ def _within_variance(trial: Trial, residuals: np.ndarray) -> np.ndarray:
 
 def _kernels(trial: Trial, rows: np.ndarray, days: tuple[float, float] | None) -> np.ndarray:
     """``NESTED_PARTS`` after the subject's level, by subjects by curves by curves."""
-    kernels = np.zeros((5, *rows.shape, rows.shape[1]))
+    kernels = (np.zeros if days is None else np.empty)((5, *rows.shape, rows.shape[1]))
     period = trial.period[rows]
     same = period[:, :, None] == period[:, None, :]
     kernels[1], kernels[4] = same, np.eye(rows.shape[1])
     if days is not None:
         day = (trial.axis()[rows] - days[0]) / days[1] - 0.5
         np.multiply(day[:, :, None], day[:, None, :], out=kernels[0])
-        gaps = np.abs(day[:, :, None] - day[:, None, :])
         for kernel, reach in zip(kernels[2:], _RANGES):
-            np.multiply(np.exp(gaps / -reach), kernels[1], out=kernel)
+            # exp(-|a - b|) is the smaller of exp(a) / exp(b) and its mirror image.
+            ratios = np.exp(day / reach)[:, :, None] * np.exp(day / -reach)[:, None, :]
+            np.minimum(ratios, ratios.swapaxes(1, 2), out=kernel)
+            kernel *= kernels[1]
     return kernels
 
 
@@ -103,20 +120,20 @@ def _fit_nested(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
     do not blur the smaller parts. The subject's level then takes up what the means leave.
     """
     days = (trial.axis().min(), np.ptp(trial.axis())) if trial.varies_with_day else None
-    gram, cross = np.zeros((5, 5)), np.zeros((5, residuals.shape[1]))
-    in_means, mean_squares = np.zeros(5), np.zeros(residuals.shape[1])
-    for rows in trial.batches:
-        kernels = _kernels(trial, rows, days)
-        margins = kernels.mean(axis=-1)
+
+    def sums(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        kernels, size = _kernels(trial, rows, days), rows.shape[1]
+        margins = kernels @ np.full(size, 1 / size)
         overall = margins.mean(axis=-1)
         flat, edges = kernels.reshape(5, -1), margins.reshape(5, -1)
-        size = rows.shape[1]
-        gram += flat @ flat.T - 2 * size * edges @ edges.T + size**2 * overall @ overall.T
+        gram = flat @ flat.T - 2 * size * edges @ edges.T + size**2 * overall @ overall.T
         means = residuals[rows].mean(axis=1)
         centred = residuals[rows] - means[:, None]
-        cross += np.einsum("psmd,smd->pd", kernels @ centred, centred)
-        in_means += overall.sum(axis=1)
-        mean_squares += np.sum(means**2, axis=0)
+        cross = np.einsum("psmd,smd->pd", kernels @ centred, centred)
+        return gram, cross, overall.sum(axis=1), np.sum(means**2, axis=0)
+
+    parts = zip(*in_threads(sums, trial.batches))
+    gram, cross, in_means, mean_squares = (np.sum(part, axis=0) for part in parts)
     # Parts that the design cannot tell from the nugget are left to it.
     used = np.diag(gram) > 1e-9 * gram[4, 4]
     used[:4] &= gram[4, :4] ** 2 < (1 - 1e-9) * gram[4, 4] * np.diag(gram)[:4]

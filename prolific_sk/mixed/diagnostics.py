@@ -62,7 +62,9 @@ def check_residuals(trial: Trial, residual: np.ndarray) -> ResidualChecks:
         "subject_period_share": Check(
             "shifts of a subject's level between periods", *shared_within(trial.cell), 0.01
         ),
-        "period_share": Check("drift from period to period", *shared_within(trial.period), 0.0),
+        "period_share": Check(
+            "drift from period to period", *shared_within(trial.period * trial.ordered), 0.0
+        ),
         "variance_spread": Check(
             "variances that differ between subjects",
             spread,

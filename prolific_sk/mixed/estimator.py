@@ -92,17 +92,22 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         """
         trial, projection = _read(X, y)
         validate_data(self, X.iloc[:1], skip_check_array=True)
-        layout = self._layout(trial, find_terms(trial, self.period_effects))
+        layout = self.layout(trial, find_terms(trial, self.period_effects))
         [response] = prepare_responses(trial, layout, projection[:, None], self.covariance)
-        return self._adopt(fit_mixed(trial, layout, layout.build(trial), response), trial)
+        return self.adopt(fit_mixed(trial, layout, layout.build(trial), response))
 
-    def _layout(self, trial: Trial, terms: Terms) -> MixedColumns:
+    def check_params(self) -> None:
+        """Raise ``ValueError`` if a parameter is not valid."""
         if not (isinstance(self.n_knots, str) and self.n_knots == "auto"):
             check_count("n_knots, if not 'auto',", self.n_knots)
         check_count("degree", self.degree)
         check_choice("degree", self.degree, (1, 2, 3))
         check_choice("covariance", self.covariance, ("nested", "smooth", "independent"))
         check_choice("period_effects", self.period_effects, (True, False))
+
+    def layout(self, trial: Trial, terms: Terms) -> MixedColumns:
+        """The model's columns for a checked design. A test shares them among its directions."""
+        self.check_params()
         return mixed_columns(
             trial,
             terms,
@@ -111,11 +116,12 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
             period_effects=self.period_effects,
         )
 
-    def _adopt(self, fit: MixedFit, trial: Trial) -> Self:
+    def adopt(self, fit: MixedFit) -> Self:
+        """Become the fitted model of a direction that was fitted on ``layout``."""
         if not fit.converged:
             warnings.warn("REML did not converge. Try fewer knots.", ConvergenceWarning, 3)
         self._fit = fit
-        self.n_subjects_ = trial.n_subjects
+        self.n_subjects_ = len(fit.influence)
         nugget = fit.covariance.nugget
         self.variance_ratios_ = pd.Series(fit.ratios, name="variance_ratio") / nugget
         self.fixed_effects_ = _fixed_effects(fit)

@@ -34,6 +34,15 @@ class Response:
         return whiten(self.covariance, trial, matrix, self.values)
 
 
+def standardise(projections: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The columns with mean 0 and variance 1, and their centres and scales."""
+    centres, scales = projections.mean(axis=0), projections.std(axis=0)
+    constant = np.flatnonzero(scales <= 1e-14 * np.abs(centres))
+    if len(constant):
+        raise ValueError(f"Projection {constant[0]} is constant: there is nothing to fit in it.")
+    return (projections - centres) / scales, centres, scales
+
+
 def prepare_responses(
     trial: Trial,
     layout: MixedColumns,
@@ -42,11 +51,7 @@ def prepare_responses(
     indicators: dict[str, np.ndarray] | None = None,
 ) -> list[Response]:
     """Fit each column's covariance, about a mean with the terms in ``indicators``."""
-    centres, scales = projections.mean(axis=0), projections.std(axis=0)
-    constant = np.flatnonzero(scales <= 1e-14 * np.abs(centres))
-    if len(constant):
-        raise ValueError(f"Projection {constant[0]} is constant: there is nothing to fit in it.")
-    standard = (projections - centres) / scales
+    standard, centres, scales = standardise(projections)
     matrix = layout.build(trial, indicators, PILOT_COMPONENTS).matrix
     residuals = pilot_residuals(trial, matrix, standard)
     covariances = fit_covariances(covariance, trial, residuals)

@@ -5,11 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
+from prolific_sk import kernels
 from prolific_sk.design.trial import Trial
-from prolific_sk.mixed.covariance import Covariance, NestedCovariance, SmoothCovariance
+from prolific_sk.mixed.covariance import Covariance, SmoothCovariance
 
 # A subject's scale is shrunk towards 1 as if by this many typical curves.
 PRIOR_CURVES = 6
+# Above this many curves a subject, LAPACK is the faster.
+_LARGEST_FOR_KERNEL = 200
 
 
 def mostly_centred(trial: Trial, values: np.ndarray) -> np.ndarray:
@@ -41,26 +44,32 @@ def pilot_residuals(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> 
 
 
 def inverse_factors(
-    covariance: Covariance, trial: Trial, residual: np.ndarray | None = None
+    covariance: Covariance, trial: Trial
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each batch of subjects, its rows and the inverse Cholesky factors that whiten them.
-
-    Given the ``residual``, a nested covariance also gets a scale for each subject. That is for
-    the randomisation test alone: weights taken from the residuals make a model's own standard
-    errors too small.
-    """
+    """For each batch of subjects, its rows and the inverse Cholesky factors that whiten them."""
     if isinstance(covariance, SmoothCovariance):
         yield from _low_rank_inverse_factors(covariance, trial)
         return
     for rows in trial.batches:
-        factors = np.linalg.cholesky(covariance.matrices(trial, rows))
-        for factor in factors:
-            factor[:] = dtrtri(factor.T, lower=0, overwrite_c=1)[0].T
-        if residual is not None and isinstance(covariance, NestedCovariance):
-            squares = np.sum((factors @ residual[rows][..., None]) ** 2, axis=(1, 2))
-            scales = (squares + PRIOR_CURVES) / (rows.shape[1] + PRIOR_CURVES)
-            factors /= np.sqrt(scales)[:, None, None]
-        yield rows, factors
+        yield rows, _inverse_factors(covariance.matrices(trial, rows))
+
+
+def _inverse_factors(matrices: np.ndarray) -> np.ndarray:
+    factors = np.linalg.cholesky(matrices)
+    for factor in factors:
+        factor[:] = dtrtri(factor.T, lower=0, overwrite_c=1)[0].T
+    return factors
+
+
+def whiten_blocks(blocks: np.ndarray) -> np.ndarray:
+    """Whiten the columns of a stack of [covariance, columns], which it overwrites."""
+    size, width = blocks.shape[-2:]
+    if kernels.compiled is None or size > _LARGEST_FOR_KERNEL:
+        flat = blocks.reshape(-1, size, width)
+        flat[..., size:] = _inverse_factors(flat[..., :size]) @ flat[..., size:]
+    elif not kernels.compiled.whiten(blocks, size, width):
+        raise np.linalg.LinAlgError("A subject's covariance is not positive definite.")
+    return blocks[..., size:]
 
 
 def _low_rank_inverse_factors(

@@ -12,7 +12,8 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from prolific_sk.exceptions import AssumptionWarning
-from prolific_sk.inference.base import TwoStageTest
+from prolific_sk.inference.prolific import PROLIFICTest
+from prolific_sk.inference.wording import UNREACHABLE
 from prolific_sk.parallel import run_each
 from prolific_sk.parameters import RandomState, check_count, draw_seed
 from prolific_sk.planning.trials import Pilot, Scenario, read_pilot
@@ -20,10 +21,10 @@ from prolific_sk.planning.trials import Pilot, Scenario, read_pilot
 _BATCH = 5
 
 
-def final_test(test: Any) -> TwoStageTest:
+def final_test(test: Any) -> PROLIFICTest:
     """The test itself, which may be a Pipeline's last step."""
     last = test[-1] if isinstance(test, Pipeline) else test
-    if not isinstance(last, TwoStageTest):
+    if not isinstance(last, PROLIFICTest):
         raise ValueError(f"test must be a PROLIFICTest or a Pipeline that ends in one: {test!r}.")
     return last
 
@@ -77,8 +78,8 @@ class PowerStudy:
                 except ValueError as error:
                     failures.append(str(error))
                 else:
-                    count += last.reject_
-                    cautions |= {note for note in last.notes_ if note.startswith("No p-value")}
+                    count += last.decide()
+                    cautions |= {note for note in last.notes_ if note.startswith(UNREACHABLE)}
         return count, failures, cautions
 
     def warn_if_pilot_is_small(self, n_subjects: int) -> None:
@@ -107,7 +108,7 @@ def plan_study(
     """Check the options that ``estimate_power`` describes."""
     test = clone(test)
     last = final_test(test)
-    last._check_params()
+    last.check_params()
     if n_resamples is not None:
         check_count("n_resamples", n_resamples)
         last.set_params(

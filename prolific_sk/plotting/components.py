@@ -52,7 +52,7 @@ class EigenfunctionDisplay:
         """Draw at most ``n_components`` from a fitted MarginalFPCA, test or Pipeline."""
         fpca = style.fitted(estimator, MarginalFPCA)
         shown = fpca.components_[:n_components], fpca.explained_variance_ratio_[:n_components]
-        return cls(fpca.grid_, *shown, clock=fpca._decomposition.grid.clock).plot(ax)
+        return cls(fpca.grid_, *shown, clock=fpca.decomposition_.grid.clock).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure."""
@@ -105,7 +105,7 @@ class CorrelationDisplay:
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
         """Draw from a fitted MarginalFPCA, test or Pipeline, at up to 400 positions."""
-        found = style.fitted(estimator, MarginalFPCA)._decomposition
+        found = style.fitted(estimator, MarginalFPCA).decomposition_
         shown = style.spread_evenly(np.arange(len(found.grid)), _MOST_PIXELS)
         factors = found.eigenfunctions[:, shown].T * np.sqrt(found.eigenvalues)
         factors /= np.maximum(np.linalg.norm(factors, axis=1, keepdims=True), 1e-300)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.inference.base import TwoStageTest
-from prolific_sk.inference.decision import STAGES
+from prolific_sk.inference.results import STAGES
 from prolific_sk.inference.wording import p_text
 from prolific_sk.planning.targets import PowerTarget
 from prolific_sk.plotting import style
@@ -65,7 +65,8 @@ class NullDistributionDisplay:
             A row of ``summary()``, from 0. By default the randomisation test's global statistic,
             or for other nulls the direction with the smallest p-value.
         arm : label, optional
-            Needed with several active arms.
+            With several active arms, the one to show against the control. It is needed with
+            ``compare="control"``, which has no one global statistic.
         ax : axes, optional
 
         Returns
@@ -73,21 +74,25 @@ class NullDistributionDisplay:
         NullDistributionDisplay
         """
         test = style.fitted(estimator, TwoStageTest)
-        result = test._result(arm)
-        if direction is None and result.combined is not None:
-            title = f"Global test: {p_text(result.global_p_value)}"
-            label = "Combined evidence, Σ 1/p"
-            display = cls(
-                result.combined[1:], result.combined[0], title=title, label=label, log=True
-            )
-            return display.plot(ax)
-        row = int(np.argmin(result.p_values)) if direction is None else direction
+        whole = arm is None and direction is None and test.result_.verdict.combined is not None
+        verdict = test.result_.verdict if whole else test.arm_result(arm).verdict
+        if direction is None and verdict.combined is not None:
+            one_of_several = not whole and len(test.contrasts_) > 1
+            title = f"{arm} against the control, unadjusted" if one_of_several else "Global test"
+            title, label = f"{title}: {p_text(verdict.p_value)}", "Combined evidence, Σ 1/p"
+            combined = verdict.combined
+            return cls(combined[1:], combined[0], title=title, label=label, log=True).plot(ax)
+        rows = [
+            (own, row) for own in test.arm_result(arm).channels for row in range(len(own.stage))
+        ]
+        if direction is None:
+            direction = int(np.argmin([own.p_values[row] for own, row in rows]))
+        result, row = rows[direction]
         stage = result.stage[row]
-        title = f"{test.direction_names_[row]}: {p_text(result.stage_p_values[row, stage])}"
+        title = f"{test.direction_names_[direction]}: {p_text(result.stage_p_values[row, stage])}"
         label = f"Stage {STAGES[stage]} statistic"
-        return cls(result.null[row], result.statistics[row, stage], title=title, label=label).plot(
-            ax
-        )
+        display = cls(result.null[row], result.statistics[row, stage], title=title, label=label)
+        return display.plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure."""

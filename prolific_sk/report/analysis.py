@@ -11,7 +11,6 @@ from sklearn.base import clone
 from prolific_sk.curves.checks import check_curves
 from prolific_sk.curves.observations import count_curves
 from prolific_sk.exceptions import recording, tell
-from prolific_sk.inference.base import TwoStageTest
 from prolific_sk.inference.prolific import PROLIFICTest
 from prolific_sk.io.reading import TrialData
 from prolific_sk.io.sources import PathLike
@@ -143,7 +142,7 @@ def analyze(
     design: pd.DataFrame | None = None,
     *,
     activity: bool | ActivityProfile = False,
-    test: TwoStageTest | None = None,
+    test: PROLIFICTest | None = None,
     random_state: int | None = None,
 ) -> Analysis:
     """Test for an effect, estimate it, and keep what a report needs.
@@ -192,7 +191,7 @@ def analyze(
         test.fit(values, data.design)
         try:
             surfaces = FunctionalCrossoverModel(
-                grid=getattr(test.fpca, "grid", None), period_effects=test._model.period_effects
+                grid=getattr(test.fpca, "grid", None), period_effects=test.model_.period_effects
             )
             model = surfaces.fit(values, data.design)
         except ValueError as error:

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from prolific_sk.inference.base import TwoStageTest
+from prolific_sk.inference.prolific import PROLIFICTest
 from prolific_sk.io.reading import TrialData
 from prolific_sk.preprocessing import ActivityProfile
 from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
@@ -21,7 +21,7 @@ from prolific_sk.version import __version__
 class Record:
     """What the report, the text and the JSON are all made from."""
 
-    test: TwoStageTest
+    test: PROLIFICTest
     model: FunctionalCrossoverModel | None
     profile: ActivityProfile | None
     accounting: pd.DataFrame
@@ -56,7 +56,7 @@ class Record:
         test = self.test
         parts: dict[str, Any] = {
             "fpca": test.fpca_,
-            "model": test._model,
+            "model": test.model_,
             "surfaces": self.model,
             "profile": self.profile,
         }

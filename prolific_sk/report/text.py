@@ -5,8 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from prolific_sk.exceptions import listing
-from prolific_sk.inference.wording import describe_null, p_text
+from prolific_sk.inference.wording import p_text
 from prolific_sk.report.record import Record
 from prolific_sk.smoothing.grid import Grid
 
@@ -90,8 +89,6 @@ def _wrapped(paragraph: str, opening: str = "  ") -> str:
 def methods(analysis: Record) -> str:
     """A paragraph for a paper's methods section."""
     test, profile = analysis.test, analysis.profile
-    procedure, fpca, model = test._procedure, test.fpca_, test._model
-    assert not isinstance(fpca, str)
     sentences = []
     if analysis.accounting["values_filled"].any():
         sentences.append(
@@ -102,37 +99,7 @@ def methods(analysis: Record) -> str:
         steps += ["averaged cumulatively from the start of the day"] * profile.cumulative
         first, last = profile.get_feature_names_out()[[0, -1]]
         sentences.append(f"Counts were {', '.join([*steps, f'analysed from {first} to {last}'])}.")
-    n_extra = len(test.direction_names_) - fpca.n_components_
-    sentences.append(
-        f"Curves were projected on the {fpca.n_components_} leading eigenfunctions of their "
-        f"smoothed marginal covariance ({fpca.explained_variance_ratio_.sum():.0%} of its "
-        f"variance), estimated {'without' if fpca.blind else 'with'} the treatment labels"
-        + (f", and on {n_extra} cosines orthogonal to them." if n_extra else ".")
-    )
-    adjusted = list(dict.fromkeys(str(item.source) for item in procedure.layout.adjustments))
-    sentences.append(
-        f"Each projection was analysed with a penalised-spline mixed model with {model.covariance} "
-        "within-subject covariance"
-        + (f", adjusted for {', '.join(adjusted)}." if adjusted else ".")
-    )
-    if any(contrast.carryover for contrast in procedure.contrasts):
-        sentences.append(
-            f"Carryover was tested first, at level {procedure.alpha_carryover:g} divided among the "
-            "directions, and kept in the model for the test of treatment where it was significant."
-        )
-    combined = "combined by Bonferroni's rule"
-    if procedure.null == "randomization":
-        scanned = "" if np.isnan(test.scan_p_value_) else " and a multiscale scan of the curve"
-        combined = f"with the directions{scanned} combined by the sum of reciprocal p-values"
-    sentences.append(
-        f"P-values come from {describe_null(procedure)} (after Koner, Staicu and Maity), "
-        f"{combined}."
-    )
-    if len(procedure.contrasts) > 1:
-        sentences.append(
-            f"Each arm was compared with {listing(procedure.trial.arms[:1])}, with Holm's "
-            "adjustment."
-        )
+    sentences.append(test.methods())
     if analysis.model is not None:
         sentences.append(
             "Effects were estimated with tensor-product P-splines; intervals and simultaneous "

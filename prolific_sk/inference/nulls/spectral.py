@@ -1,14 +1,65 @@
 """The paper's null: the spectral form of the statistic (Wang and Chen, 2012)."""
 
+from functools import partial
+from operator import call
+
 import numpy as np
 
 from prolific_sk.design.terms import Contrast
-from prolific_sk.inference.decision import CARRYOVER, WITHOUT_CARRYOVER, f_statistic
+from prolific_sk.inference.decision import choose_stage, observed_p_values
+from prolific_sk.inference.evidence.stages import f_statistic
+from prolific_sk.inference.nulls.base import ModelNull
+from prolific_sk.inference.results import CARRYOVER, WITHOUT_CARRYOVER
+from prolific_sk.inference.study import Channel, Pair
 from prolific_sk.mixed.fitting import MixedFit
+from prolific_sk.parallel import in_threads
 
 # The tested ratio times the largest eigenvalue.
 _RATIOS = np.concatenate([[0], np.geomspace(0.02, 2e5, 47)])
 _CHUNK = 2_000
+
+
+class Spectral(ModelNull):
+    name = "spectral"
+    fewest_subjects = 10
+
+    @property
+    def source(self) -> str:
+        draws = self.study.settings.n_resamples
+        return f"the PROLIFIC test with {draws:,} draws from its spectral null"
+
+    def statistics(self, channel: Channel, pair: Pair) -> np.ndarray:
+        """Stage 1 in each direction, then the Stage 2 that it calls for."""
+        settings, fits = self.study.settings, channel.fits
+        seed, n_knots = pair.seed(settings.seed), len(channel.layout.day_spline.knots)
+        squares = draw_squares(n_knots, settings.n_resamples, np.random.default_rng(seed))
+        statistics = np.full((len(fits), 3, 1 + settings.n_resamples), np.nan)
+
+        def run(stages: np.ndarray) -> None:
+            tasks = [
+                partial(stage_statistics, fit, pair.tested, stage, squares, [*seed, row + 1])
+                for row, (fit, stage) in enumerate(zip(fits, stages))
+            ]
+            statistics[np.arange(len(fits)), stages] = in_threads(call, tasks, self._progress(pair))
+
+        if pair.tested.carryover is not None:
+            run(np.full(len(fits), CARRYOVER))
+        run(choose_stage(observed_p_values(statistics), settings.alpha_carryover))
+        return statistics
+
+    def cautions(self) -> list[str]:
+        cautions = super().cautions()
+        fits = [fit for channel in self.study.channels for fit in channel.fits]
+        checks = [check for fit in fits for check in fit.checks.values()]
+        broken = dict.fromkeys(check.meaning for check in checks if check.fails(len(fits)))
+        if broken:
+            cautions.append(
+                f"The data break the assumptions of the spectral null ({'; '.join(broken)}), "
+                "so its p-value may be much too small. Use null='randomization'."
+            )
+        if not all(fit.converged for fit in fits):
+            cautions.append("REML did not converge in some direction. Try fewer knots.")
+        return cautions
 
 
 def draw_squares(n_terms: int, n_draws: int, rng: np.random.Generator) -> np.ndarray:

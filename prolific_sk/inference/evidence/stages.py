@@ -1,17 +1,61 @@
 """The three stages' models, fitted at once to a stack of resampled Gram matrices."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from prolific_sk.inference import stacks
+from prolific_sk import kernels
+from prolific_sk.inference.evidence import stacks
+from prolific_sk.inference.results import CARRYOVER, WITH_CARRYOVER, WITHOUT_CARRYOVER
 
-# Each term's spline is cut to this many components. The fifth has under 1% of the first's variance.
-TERM_COMPONENTS = 4
-MEAN_COMPONENTS = 6
 # Variance ratios, for components scaled so that the first has a sum of squares near 1.
 _RATIOS = np.concatenate([[0], np.geomspace(0.1, 1e5, 23)])
 _FLOOR = 1e-9
+_LEAST_RSS = 1e-10
+
+
+def f_statistic(reduced_rss: Any, full_rss: Any, n_curves: int) -> Any:
+    """The paper's pseudo generalised F."""
+    return n_curves * np.maximum(reduced_rss - full_rss, 0) / full_rss
+
+
+@dataclass(frozen=True)
+class StageModel:
+    """``n_terms`` of ``width`` columns, the first ``n_fixed`` fixed; and the fit without them."""
+
+    n_fixed: int
+    width: int
+    n_terms: int
+    null_rss: float
+    freedom: int
+    n_curves: int
+
+
+def compare_stages(totals: np.ndarray, model: StageModel, out: np.ndarray) -> None:
+    """Write stages by assignments to ``out``; NaN for a stage that is left out.
+
+    ``totals`` is a stack of the terms and the response, and then each of the terms' columns
+    crossed with an orthonormal basis of the nuisance. It is overwritten.
+    """
+    sizes = (model.n_fixed, model.width, model.n_terms)
+    numbers = (model.null_rss, _LEAST_RSS * model.freedom, _FLOOR, model.freedom, model.n_curves)
+    if kernels.compiled and kernels.compiled.compare_stages(totals, out, _RATIOS, *sizes, *numbers):
+        return
+    size = model.width * model.n_terms
+    places = stacks.positions(size + 1)
+    stack = totals[: places[-1, -1] + 1]
+    with_fit = totals[len(stack) :].reshape(size, -1, totals.shape[1])
+    for index in range(size):
+        row = slice(places[index, index], places[index, -1])
+        stack[row] -= np.einsum("na,cna->ca", with_fit[index], with_fit[index:])
+    stack[-1] = model.null_rss
+    fits = fit_stages(stack, model.n_fixed, model.width, model.freedom)
+    out[:] = np.nan
+    out[WITHOUT_CARRYOVER] = f_statistic(fits.null_rss, fits.simple_rss, model.n_curves)
+    if model.n_terms == 2:
+        out[CARRYOVER] = f_statistic(fits.rss_without_carryover, fits.full_rss, model.n_curves)
+        out[WITH_CARRYOVER] = f_statistic(fits.rss_without_treatment, fits.full_rss, model.n_curves)
 
 
 @dataclass(frozen=True)
@@ -38,7 +82,7 @@ def fit_stages(stack: np.ndarray, n_fixed: int, width: int, freedom: int) -> Sta
     """
     size, n_random = stacks.size_of(stack), width - n_fixed
     treatment, carryover, response = list(range(width)), list(range(width, size - 1)), [size - 1]
-    least_rss = 1e-10 * freedom
+    least_rss = _LEAST_RSS * freedom
 
     def profile(part: np.ndarray) -> stacks.Profile:
         return stacks.profile(part, _FLOOR, least_rss)

@@ -1,0 +1,107 @@
+"""From a channel's curves to the few numbers per curve that are tested."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prolific_sk.curves.chunks import inner_products
+from prolific_sk.curves.observations import Observations
+from prolific_sk.directions import extra_directions
+from prolific_sk.exceptions import listing
+from prolific_sk.fpca import MarginalFPCA
+from prolific_sk.inference.reading import ChannelCurves
+from prolific_sk.inference.windows import finest_windows, window_dictionary
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a scan looks at: ``values @ dictionary``, curves by features, and their prior."""
+
+    values: np.ndarray
+    dictionary: np.ndarray
+    prior: np.ndarray
+
+
+@dataclass(frozen=True)
+class Projected:
+    """Rows are curves in the trial's order. ``level`` is the one number that sums each up."""
+
+    directions: np.ndarray
+    names: list[str]
+    explained: np.ndarray
+    projections: np.ndarray
+    features: Features | None = None
+    level: np.ndarray | None = None
+
+
+def project(
+    curves: ChannelCurves, fpca: MarginalFPCA | None, n_extra: int, scan: bool
+) -> Projected:
+    """``fpca`` is fitted to the channel, if it holds curves."""
+    if fpca is not None:
+        return _project_curves(curves.data, fpca, n_extra, scan)
+    return _take_measures(curves.data) if curves.kind == "measures" else _take_columns(curves.data)
+
+
+def _project_curves(data: Observations, fpca: MarginalFPCA, n_extra: int, scan: bool) -> Projected:
+    """On the eigenfunctions, the extra directions and the scan's windows, in one pass."""
+    grid, found = data.grid, fpca.decomposition_
+    extra = extra_directions(fpca.components_, grid, n_extra)
+    names = [f"eigenfunction {number + 1}" for number in range(fpca.n_components_)] + list(extra)
+    directions = np.vstack([fpca.components_, *extra.values()])
+    # The windows add up to 1 at every point, so they also give each curve's total.
+    windows = finest_windows(len(grid)) if scan else np.ones((len(grid), 1))
+    functions = np.hstack([(directions * grid.weights).T, windows])
+    products = inner_products(data.values, functions, data.trial().order)
+    projections, sums = np.split(products, [len(directions)], axis=1)
+    # Noise-free curves can be constant along an extra direction, up to rounding.
+    spread = projections.std(axis=0)
+    keep = spread > 1e-7 * spread[0] + 1e-13 * np.abs(projections).max()
+    keep[: fpca.n_components_] = True
+    on_eigenfunctions = directions[keep] * grid.weights @ found.eigenfunctions.T
+    features = None
+    if scan:
+        dictionary = window_dictionary(windows.sum(axis=0))
+        features = Features(sums, dictionary, np.full(dictionary.shape[1], 1 / dictionary.shape[1]))
+    return Projected(
+        directions[keep],
+        [name for name, kept in zip(names, keep) if kept],
+        on_eigenfunctions**2 @ found.eigenvalues / found.eigenvalues.sum(),
+        projections[:, keep],
+        features,
+        sums.sum(axis=1) / len(grid),
+    )
+
+
+def _take_columns(data: Observations) -> Projected:
+    """Each column is a direction already."""
+    count = data.values.shape[1]
+    labels = data.curves.labels or [f"column {index}" for index in range(count)]
+    constant = [label for label, spread in zip(labels, np.ptp(data.values, axis=0)) if not spread]
+    if constant:
+        raise ValueError(f"Columns {listing(constant)} are constant. Leave them out.")
+    projections = data.values[data.trial().order].astype(float)
+    return Projected(np.eye(count), list(map(str, labels)), np.full(count, np.nan), projections)
+
+
+def _take_measures(data: Observations) -> Projected:
+    """A view's columns are separate measures to scan, with half the prior on the first.
+
+    A measure that a day does not have, such as the vigour of no movement, takes the subject's
+    mean and so speaks for neither arm.
+    """
+    trial = data.trial()
+    values = data.values[trial.order].astype(float)
+    known = ~np.isnan(values)
+    values[~known] = 0
+    counts = np.maximum(known.sum(axis=0), 1)
+    sizes = np.abs(values).max(axis=0)
+    values = (values - values.sum(axis=0) / counts) * known
+    spread = np.sqrt(np.sum(values**2, axis=0) / counts)
+    values /= np.where(spread > 1e-9 * sizes, spread, np.inf)
+    own = trial.subject_sums(values) / np.maximum(trial.subject_sums(known.astype(int)), 1)
+    values = np.where(known, values, own[trial.subject])
+    count = values.shape[1]
+    features = Features(values, np.eye(count), (np.eye(count)[0] + 1 / count) / 2)
+    nothing = np.empty((len(values), 0))
+    return Projected(np.empty((0, count)), [], np.empty(0), nothing, features, values[:, 0])
