@@ -213,7 +213,9 @@ def test_several_arms(sequences, make):
     # The same noise with and without A's effect: the inert arm must hardly notice.
     assert working.loc["C", "p_value"] > idle.loc["C", "p_value"] / 3
     assert sizes[1][1] == pytest.approx(sizes[0][1], abs=0.01)
-    assert tests[1].global_p_value_ == working["adjusted_p_value"].min()
+    by_control = make(compare="control", n_resamples=499, random_state=0).fit(*data)
+    assert by_control.global_p_value_ == by_control.contrasts_["adjusted_p_value"].min()
+    assert tests[1].global_p_value_ <= working["adjusted_p_value"].min()
     assert len(tests[1].summary()) == len(tests[1].summary("C")) == len(tests[1].p_values_)
 
 

@@ -93,7 +93,8 @@ def warn_of_gaps(n_missing: np.ndarray, n_points: int, channel: object = None) -
         where = "" if channel is None else f" of channel {channel!r}"
         warnings.warn(
             f"{gaps.sum():,} missing values{where} in {len(gaps):,} of {len(n_missing):,} "
-            f"curves were filled from a low-rank fit (at most {gaps.max() / n_points:.0%} of a curve).",
+            f"curves were filled from a low-rank fit (at most {gaps.max() / n_points:.0%} of a "
+            "curve).",
             DataWarning,
             stacklevel=3,
         )
