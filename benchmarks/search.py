@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.model_selection import GridSearchCV
 
-from benchmarks.placebo import data_folder, placebo_trial
+from benchmarks.placebo import count_trial, data_folder
 from benchmarks.study import open_study, rate
 from prolific_sk import ActivityProfile, PROLIFICTest, SubjectKFold
 
@@ -11,10 +11,10 @@ GRID = {"fpca__pve": [0.8, 0.95, 0.99], "model__n_knots": [3, 20]}
 
 
 def trial(rng: np.random.Generator) -> dict[str, float]:
-    logs, design = placebo_trial(rng)
+    counts, design = count_trial(rng)
     test = PROLIFICTest(n_resamples=999, random_state=int(rng.integers(2**31)))
     search = GridSearchCV(test, GRID, cv=SubjectKFold(), error_score="raise")
-    search.fit(ActivityProfile(log=False).fit_transform(logs), design)
+    search.fit(ActivityProfile().fit_transform(counts), design)
     return {"p_value": search.best_estimator_.global_p_value_, "choice": search.best_index_}
 
 

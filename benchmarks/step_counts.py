@@ -1,71 +1,76 @@
-"""False positives and power on real step counts, against a t-test and a max-t test."""
+"""False positives and power on real step counts, against the tests that would be used instead."""
 
 from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
-from benchmarks.placebo import EFFECTS, data_folder, placebo_trial, random_effect
-from benchmarks.rivals import max_t, t_test
+from benchmarks.effects import DESIGNED_ON, HELD_OUT, Effect
+from benchmarks.placebo import count_trial, data_folder
+from benchmarks.rivals import CONTRASTS, RIVALS, rival_p_values
 from benchmarks.study import open_study, rate
-from prolific_sk import ActivityProfile, PROLIFICTest
+from prolific_sk import ActivityProfile, ActivityViews, PROLIFICTest
+from prolific_sk.curves.channels import PROFILE, VIEWS
 from prolific_sk.plotting.style import COLORS
 
-TESTS = ("default", "default, no scan", "t-test on totals", "max-t")
+EFFECTS = DESIGNED_ON | HELD_OUT
 
 
-def trial(effect: str, cumulative: bool, rng: np.random.Generator) -> dict[str, float]:
-    logs, design = placebo_trial(rng, effect if effect in EFFECTS else random_effect(rng, effect))
-    curves = ActivityProfile(log=False, cumulative=cumulative).fit_transform(logs)
+def trial(effect: Effect | None, rng: np.random.Generator) -> dict[str, float]:
+    counts, design = count_trial(rng, effect, EFFECTS[effect] if effect else 0)
     seed = int(rng.integers(2**31))
     test = PROLIFICTest(n_resamples=999, random_state=seed)
-    result = {
-        "default": test.fit(curves, design).global_p_value_,
-        "t-test on totals": t_test(curves, design),
-        "max-t": max_t(curves, design, rng),
-    }
-    if effect != "none":
-        result["default, no scan"] = test.set_params(scan=False).fit(curves, design).global_p_value_
-    elif cumulative:
-        published = PROLIFICTest.as_published(random_state=seed).fit(curves, design)
-        result |= {"as published": published.global_p_value_, "warned": bool(published.notes_)}
-    return result
+    channels = test.fit(ActivityViews().fit_transform(counts), design).channels_
+    # A view's own p-value is that of testing it alone, so the profile's is the released test's.
+    found = {"views": test.global_p_value_, "profile alone": channels.loc[PROFILE, "p_value"]}
+    found |= dict(channels["adjusted_p_value"]) | rival_p_values(counts, design, rng)
+    if effect is None:
+        published = PROLIFICTest.as_published(random_state=seed)
+        published.fit(ActivityProfile().fit_transform(counts), design)
+        found |= {"as published": published.global_p_value_, "warned": bool(published.notes_)}
+    return found
+
+
+def rejections(found: pd.DataFrame, strongest: bool) -> pd.DataFrame:
+    """With ``strongest``, each rival takes whichever of its contrasts rejected more often."""
+    rejects = found <= 0.05
+    for name in RIVALS:
+        forms = rejects[[f"{name}; {contrast}" for contrast in CONTRASTS]]
+        rejects[name] = forms[forms.mean().idxmax()] if strongest else forms.iloc[:, 0]
+    return rejects
+
+
+def draw(power: pd.DataFrame) -> plt.Figure:
+    figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    for (name, values), color, marker in zip(power.items(), COLORS, "osx"):
+        ax.plot(values, power.index, marker, color=color, label=name)
+    ax.axhline(len(DESIGNED_ON) - 0.5, color="0.6", linewidth=0.8)
+    ax.set(xlabel="Power; the effects below the line were held out", xlim=(0, 1.02))
+    ax.grid(axis="y", color="0.92")
+    ax.invert_yaxis()
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
 
 
 if __name__ == "__main__":
     with open_study("step_counts", __doc__) as study:
         data_folder()
-        figure, axes = plt.subplots(2, 1, figsize=(8, 5.5), sharex=True, layout="constrained")
-        effects = ["none", "ramp"] if study.quick else [*EFFECTS, "random bump", "random smooth"]
-        rows, published = [], []
-        for ax, curves in zip(axes, ("cumulative", "plain log")):
-            for place, effect in enumerate(effects):
-                work = partial(trial, effect, curves == "cumulative")
-                found = study.run(f"{curves} {effect}", work, 1000 if effect == "none" else 200)
-                rejects = {name: found[name] <= 0.05 for name in TESTS if name in found}
-                rates = {name: rate(rejects[name]) if name in rejects else "" for name in TESTS}
-                rows.append({"curves": curves, "effect": effect, "trials": len(found)} | rates)
-                for name, outcomes in rejects.items():
-                    index, label = TESTS.index(name), name if (place, ax) == (1, axes[0]) else None
-                    ax.bar(
-                        place + 0.2 * index - 0.3,
-                        outcomes.mean(),
-                        0.18,
-                        color=COLORS[index],
-                        label=label,
-                    )
-                if "warned" in found:
-                    rejected = rate(found["as published"] <= 0.05)
-                    published.append(
-                        {"trials": len(found), "rejects": rejected, "warns": rate(found["warned"])}
-                    )
-            ax.set(
-                title=f"{curves} curves",
-                ylabel="Share rejected",
-                xticks=range(len(effects)),
-                xticklabels=[effect.replace(" ", "\n") for effect in effects],
-            )
-        figure.legend(loc="outside lower center", ncols=4, frameon=False)
+        shown = ["views", "profile alone", *RIVALS]
+        placebo = study.run("none", partial(trial, None), 1000)
+        row = dict(rejections(placebo, False)[[*shown, "as published"]].apply(rate))
+        study.report(
+            "placebo", [{"trials": len(placebo)} | row | {"it warns": rate(placebo["warned"])}]
+        )
+        rows, named, power = [], [], {}
+        for effect, size in list(EFFECTS.items())[: 1 if study.quick else None]:
+            name = effect.__name__.replace("_", " ")
+            rejects = rejections(study.run(f"{name} {size}", partial(trial, effect), 300), True)
+            row = {"effect": name, "held out": "yes" if effect in HELD_OUT else "", "size": size}
+            rows.append(row | dict(rejects[shown].apply(rate)))
+            named.append({"effect": name} | dict(rejects[list(VIEWS)].apply(rate)))
+            means = rejects.mean()
+            power[name] = dict(means[shown[:2]]) | {"best rival": means[list(RIVALS)].max()}
         study.report("step counts", rows)
-        study.report("step counts as published", published)
-        study.save_figure("step_counts", figure)
+        study.report("views named", named)
+        study.save_figure("step_counts", draw(pd.DataFrame(power).T))

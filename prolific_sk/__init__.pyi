@@ -36,3 +36,4 @@ from .report.analysis import Analysis as Analysis
 from .report.analysis import analyze as analyze
 from .surfaces.estimator import FunctionalCrossoverModel as FunctionalCrossoverModel
 from .version import __version__ as __version__
+from .views import ActivityViews as ActivityViews

@@ -80,7 +80,7 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
         check_choice("cumulative", self.cumulative, (True, False))
         curves = check_curves(self, X, y)
         self._check_sign(curves)
-        day = _epoch_ends(curves)
+        day = epoch_ends(curves)
         self._labels = curves.labels
         self._columns = _window_columns(day, self.window)
         self.grid_ = day.positions[self._columns]
@@ -164,7 +164,8 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
         return tags
 
 
-def _epoch_ends(curves: Curves) -> Grid:
+def epoch_ends(curves: Curves) -> Grid:
+    """The clock time at which each column's epoch ends. The columns must span one day."""
     grid = curves.grid()
     step = 24 / len(grid)
     if not grid.even:

@@ -141,10 +141,14 @@ class CurveTransformerMixin(TransformerMixin):
 def _marking(method: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(method)
     def marked(self: Any, X: Any, *args: Any, **options: Any) -> Any:
-        result = method(self, X, *args, **options)
-        unlabelled = not isinstance(X, pd.DataFrame) or X.attrs.get(_BY_POSITION)
-        if isinstance(result, pd.DataFrame) and unlabelled:
-            result.attrs[_BY_POSITION] = True
-        return result
+        return mark_unlabelled(method(self, X, *args, **options), X)
 
     return marked
+
+
+def mark_unlabelled(result: Any, X: Any) -> Any:
+    """A transformer's output, marked if its index does not come from the input ``X``."""
+    unlabelled = not isinstance(X, pd.DataFrame) or X.attrs.get(_BY_POSITION)
+    if isinstance(result, pd.DataFrame) and unlabelled:
+        result.attrs[_BY_POSITION] = True
+    return result
