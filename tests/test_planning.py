@@ -17,7 +17,7 @@ from prolific_sk import (
     make_power_scorer,
     required_subjects,
 )
-from prolific_sk.planning.power import plan_study
+from prolific_sk.planning.study import plan_study
 from prolific_sk.planning.targets import _find_crossing
 
 SIMULATE = partial(make_crossover, sequences=["AB", "BA"], n_days=1, n_points=1)

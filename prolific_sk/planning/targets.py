@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,16 @@ from scipy import optimize, special
 
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.parameters import check_count, check_share
-from prolific_sk.planning.power import plan_study, power_table
-from prolific_sk.planning.trials import Pilot
+from prolific_sk.planning.pilot import Pilot
+from prolific_sk.planning.power import power_table
+from prolific_sk.planning.study import final_test, plan_study
 
 _SCOUTING_TRIALS = 30
 _MOST_DOUBLINGS = 20
+_LARGEST_RATIO = 100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class PowerTarget:
     """Where the power curve crosses a target.
 
@@ -32,6 +34,9 @@ class PowerTarget:
         The target.
     curve : DataFrame
         The simulated points, for ``PowerCurveDisplay``.
+    ratio, ratio_lower, ratio_upper : float or None
+        From ``detectable_effect`` on the scales "ratio" and "bouts": the detectable ratio, and
+        its interval. If the effect varies, it is the ratio where the effect is strongest.
 
     Examples
     --------
@@ -44,7 +49,15 @@ class PowerTarget:
     lower: float
     upper: float
     power: float
-    curve: pd.DataFrame = field(repr=False)
+    curve: pd.DataFrame
+    ratio: float | None = None
+    ratio_lower: float | None = None
+    ratio_upper: float | None = None
+
+    def __repr__(self) -> str:
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        shown = [f"{k}={v!r}" for k, v in values.items() if k != "curve" and v is not None]
+        return f"PowerTarget({', '.join(shown)})"
 
 
 def required_subjects(
@@ -89,6 +102,7 @@ def required_subjects(
     if isinstance(study.scenario.source, Pilot):
         min_subjects = max(min_subjects, len(study.scenario.source.layout.arm))
     check_count("max_subjects", max_subjects, least=min_subjects + 1)
+    study.scenario.rehearse(min(max(min_subjects, 24), max_subjects))
     found = _find_crossing(
         lambda size, trials: study.rejections(size, 1.0, trials),
         "n_subjects",
@@ -117,6 +131,9 @@ def detectable_effect(
 ) -> PowerTarget:
     """The smallest multiple of ``effect`` that a trial of ``n_subjects`` finds with ``power``.
 
+    On the scales "ratio" and "bouts" it is the logarithm that is multiplied: twice the ratio 1.2
+    is 1.44. Read the result's ``ratio``. An ``effect`` below 1 searches among falls.
+
     Parameters
     ----------
     test, pilot_curves, pilot_design, effect, **options
@@ -129,7 +146,7 @@ def detectable_effect(
     Returns
     -------
     PowerTarget
-        Multiples of ``effect``.
+        Multiples of ``effect``, and on a scale of ratios the detectable ``ratio`` too.
 
     Examples
     --------
@@ -144,15 +161,35 @@ def detectable_effect(
     if effect is None:
         raise ValueError("detectable_effect needs an effect to scale: a number or a function.")
     study = plan_study(test, pilot_curves, pilot_design, effect, **options)
+    if getattr(final_test(study.test), "margin", None) is not None:
+        raise ValueError(
+            "A test with a margin has no smallest detectable effect. Use required_subjects, or "
+            "estimate_power at each effect that you think likely."
+        )
     study.warn_if_pilot_is_small(n_subjects)
-    return _find_crossing(
+    scenario = study.scenario
+    scenario.rehearse(n_subjects)
+    peak = scenario.effect.peak(*scenario.untreated(n_subjects, 0)[1:])
+    is_ratio, largest = scenario.effect.is_ratio, 2.0**_MOST_DOUBLINGS
+    if peak == float(is_ratio):
+        raise ValueError(f"effect={peak:g} is no effect, at any multiple. Give one to start from.")
+    if is_ratio:
+        largest = math.log(_LARGEST_RATIO) / abs(math.log(peak))
+    found = _find_crossing(
         lambda multiple, trials: study.rejections(n_subjects, multiple, trials),
         "effect_multiple",
         start=1.0,
-        limits=(2.0**-_MOST_DOUBLINGS, 2.0**_MOST_DOUBLINGS),
+        limits=(2.0**-_MOST_DOUBLINGS, largest),
         power=power,
         n_trials=n_trials,
     )
+    if not is_ratio:
+        return found
+    scenario.rehearse(n_subjects, found.estimate)
+    lower, upper = sorted([peak**found.lower, peak**found.upper])
+    curve = found.curve.assign(ratio=peak ** found.curve["effect_multiple"])
+    ratio = peak**found.estimate
+    return replace(found, curve=curve, ratio=ratio, ratio_lower=lower, ratio_upper=upper)
 
 
 def _find_crossing(

@@ -1,0 +1,122 @@
+"""Two ways in which a treatment can change the mean count by a given ratio."""
+
+import warnings
+
+import numpy as np
+
+from prolific_sk.exceptions import AssumptionWarning
+from prolific_sk.smoothing.grid import Grid
+
+# Longer bouts change piece by piece, so that one long walk does not decide a day.
+_PIECE_MINUTES = 15
+# Added activity stays this near to the time of day of the bout that it lengthens.
+_REACH_MINUTES = 120
+_MOST_COPIES = 20
+_NEARLY_ALL = 0.95
+
+
+def are_whole(values: np.ndarray) -> bool:
+    return not np.any(values - np.floor(values) > 0)
+
+
+def scale_counts(counts: np.ndarray, ratio: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Multiply by ``ratio``. If all values are whole, round at random, which keeps the mean."""
+    scaled = counts * ratio
+    if are_whole(counts):
+        moving = np.flatnonzero(counts != 0)
+        scaled.flat[moving] = np.floor(scaled.flat[moving] + rng.random(len(moving)))
+    return scaled
+
+
+def change_bouts(
+    counts: np.ndarray, ratio: np.ndarray, grid: Grid, rng: np.random.Generator
+) -> np.ndarray:
+    """Drop or lengthen bouts at random, so that a day's expected count changes by ``ratio``.
+
+    A dropped bout becomes rest. A lengthened one is repeated in the nearest epochs of rest on both
+    sides, so active epochs are as vigorous as before. Gaps stay gaps.
+    """
+    minutes = _epoch_minutes(grid)
+    if minutes > _PIECE_MINUTES:
+        warnings.warn(
+            f"Epochs of {minutes:.3g} minutes are too long to show bouts. More time active makes "
+            "their counts larger, so effect_scale='bouts' scaled them as 'ratio' does.",
+            AssumptionWarning,
+            stacklevel=2,
+        )
+        return scale_counts(counts, ratio, rng)
+    change = np.broadcast_to(ratio - 1, counts.shape)
+    threshold, rest = _resting_levels(counts)
+    row, column = np.nonzero(counts > threshold[:, None])
+    excess, own = counts[row, column] - rest[row], change[row, column]
+
+    # Where rest is not zero, the bouts must change by more, to make up for what rest leaves as is.
+    wanted = np.nansum(counts * np.abs(change), axis=1)
+    offered = np.bincount(row, excess * np.abs(own), len(counts))
+    chance = np.abs(own) * wanted[row] / np.where(offered > 0, offered, 1)[row]
+    chance = np.minimum(chance, np.where(own < 0, 1, _MOST_COPIES))
+    bout = _number_bouts(row, column, round(_PIECE_MINUTES / minutes))
+    times = np.floor(chance + rng.random(len(bout))[bout]).astype(int)
+
+    changed, dropped = counts.copy(), (own < 0) & (times > 0)
+    changed[row[dropped], column[dropped]] = rest[row[dropped]]
+    copies = np.repeat(np.arange(len(row)), times * (own > 0))
+    free = (counts <= threshold[:, None]) & (change > 0)
+    place = _nearest_free(free, row[copies], column[copies])
+    fits = (place >= 0) & (np.abs(place - column[copies]) * minutes <= _REACH_MINUTES)
+    changed[row[copies[fits]], place[fits]] += excess[copies[fits]]
+
+    reached = excess @ chance - excess[copies[~fits]].sum()
+    if reached < _NEARLY_ALL * wanted.sum():
+        share = max(reached / wanted.sum(), 0)
+        warnings.warn(
+            f"Changing the time spent active reaches only about {share:.0%} of the planned change "
+            "in counts: the records have too little rest near their bouts, or too little activity "
+            "above rest. The power is that of the smaller change. Plan a ratio nearer to 1, or use "
+            "effect_scale='ratio'.",
+            AssumptionWarning,
+            stacklevel=2,
+        )
+    return changed
+
+
+def _epoch_minutes(grid: Grid) -> float:
+    """Columns without clock times are taken to span a day."""
+    if grid.clock and len(grid) > 1:
+        return round(60 * float(np.median(np.diff(grid.positions))), 6)
+    return 1440 / len(grid)
+
+
+def _resting_levels(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each day's median, above which it is active, and its lower quartile, which stands for rest.
+
+    Both are zero for steps. Counts at the wrist are seldom zero.
+    """
+    ordered, last = np.sort(counts, axis=1), np.maximum(np.isfinite(counts).sum(axis=1) - 1, 0)
+    rows = np.arange(len(counts))
+    return ordered[rows, last // 2], ordered[rows, last // 4]
+
+
+def _number_bouts(row: np.ndarray, column: np.ndarray, piece: int) -> np.ndarray:
+    """A running number for each run of active epochs within one piece of the day."""
+    follows = (np.diff(row, prepend=-1) == 0) & (np.diff(column, prepend=-2) == 1)
+    return np.cumsum(~follows | (column % piece == 0)) - 1
+
+
+def _nearest_free(free: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """A free column of its own for each of the sorted entries, in its row; -1 if that is full.
+
+    The entries queue for the free columns once forwards and once backwards, and take the middle.
+    """
+    counted = np.cumsum(free, axis=1)
+    n_free, n_entries = counted[:, -1], np.bincount(row, minlength=len(free))
+    rank = np.arange(len(row)) - (np.cumsum(n_entries) - n_entries)[row]
+    # Less its rank, an entry's slot never falls along a row. The offset keeps the rows apart.
+    offset = row * (free.shape[1] + len(row) + 1)
+    wish = counted[row, column] - rank + offset
+    forwards = np.maximum.accumulate(wish) - offset
+    backwards = np.minimum.accumulate(wish[::-1])[::-1] - offset
+    slot = rank + np.minimum(np.maximum((forwards + backwards) // 2, 0), (n_free - n_entries)[row])
+    place, found = np.full(len(row), -1), slot >= 0
+    place[found] = np.nonzero(free)[1][((np.cumsum(n_free) - n_free)[row] + slot)[found]]
+    return place

@@ -1,0 +1,188 @@
+"""Untreated records, cut into the planned periods and dealt out to the planned sequences."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.curves.channels import VIEW
+from prolific_sk.design.layouts import PAPER_SEQUENCES, Layout, read_layout
+from prolific_sk.design.trial import Trial, check_design
+from prolific_sk.exceptions import AssumptionWarning, DataWarning
+from prolific_sk.parameters import check_count, check_share
+from prolific_sk.planning.forms import Form, flatten
+
+_USUAL_SEQUENCES = {2: ("AB", "BA"), 3: ("ABB", "BAA")}
+_FEW_SUBJECTS = 10
+_MOST_COPIES = 3
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """Untreated records cut into the planned periods; ``rows[i]`` are subject i's."""
+
+    values: np.ndarray
+    form: Form
+    design: pd.DataFrame
+    rows: list[np.ndarray]
+    layout: Layout
+    allocation: Sequence[float] | None
+    dropout: float
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some curve is measured in part."""
+        missing = np.isnan(self.values)
+        return bool(np.any(missing.any(axis=1) & ~missing.all(axis=1)))
+
+    def deal(self, n_subjects: int, seed: int) -> tuple[np.ndarray, pd.DataFrame]:
+        """Draw subjects and randomise them. Gives the pilot's rows, and their design.
+
+        Each copy of a subject is randomised on its own, so copies add to the contrast's noise as
+        new subjects would. Subjects are used equally often, as far as the numbers allow.
+        """
+        rng = np.random.default_rng(seed)
+        rounds = [rng.permutation(len(self.rows)) for _ in range(n_subjects // len(self.rows) + 1)]
+        drawn = [self.rows[index] for index in np.concatenate(rounds)[:n_subjects]]
+        sequence = self.layout.allocate(n_subjects, self.allocation, rng)
+        completed = self.layout.periods_completed(n_subjects, self.dropout, rng)
+        rows = np.concatenate(drawn)
+        subject = np.repeat(np.arange(n_subjects), [len(own) for own in drawn])
+        period = self.design["period"].to_numpy()[rows]
+        stays = period < completed[subject]
+        rows, subject, period = rows[stays], subject[stays], period[stays]
+        design = self.design.iloc[rows].reset_index(drop=True)
+        design = design.assign(
+            subject=subject,
+            sequence=sequence[subject],
+            **self.layout.columns(sequence[subject], period),
+        )
+        return rows, design
+
+    def all_on(self, arm: int, carryover: int) -> pd.DataFrame:
+        """The pilot's design, as if every period had this arm and carryover."""
+        treatment = pd.Categorical.from_codes(np.full(len(self.design), arm), self.layout.arms)
+        return self.design.reset_index(drop=True).assign(treatment=treatment, carryover=carryover)
+
+    def warn_if_small(self, n_subjects: int) -> None:
+        if len(self.rows) < _FEW_SUBJECTS or n_subjects > _MOST_COPIES * len(self.rows):
+            warnings.warn(
+                f"A pilot of {len(self.rows)} subjects is a rough guide to a trial of "
+                f"{n_subjects}: copies of a subject add no information, and the standard error "
+                "leaves out the pilot's own sampling error.",
+                AssumptionWarning,
+                stacklevel=3,
+            )
+
+
+def read_pilot(
+    curves: Any,
+    design: Any,
+    grid: Any,
+    sequences: Sequence[Sequence[Any]] | None,
+    control: Any,
+    allocation: Sequence[float] | None,
+    days_per_period: int | None,
+    dropout: float,
+) -> Pilot:
+    """Lay the planned periods over the pilot. No treatment label of the pilot's is read."""
+    check_share("dropout", dropout, zero=True)
+    if days_per_period is not None:
+        check_count("days_per_period", days_per_period)
+    if not isinstance(design, pd.DataFrame):
+        raise ValueError("pilot_design must be a DataFrame with at least a 'subject' column.")
+    if isinstance(curves, pd.DataFrame) and curves.columns.names[0] == VIEW:
+        raise ValueError(
+            "The pilot holds views, but a treatment acts on counts. Pass the counts, and "
+            "make_pipeline(ActivityViews(), PROLIFICTest()) as the test."
+        )
+    values, form = flatten(curves, design, grid)
+    if "period" not in design:
+        design = design.assign(period=_unrecorded_periods(design))
+    design = design.drop(columns=["treatment", "carryover", "sequence", "stratum"], errors="ignore")
+    trial = check_design(design, blind=True)
+    n_periods = len(trial.periods) if len(trial.periods) > 1 else _record_length(trial)
+    usual = _USUAL_SEQUENCES.get(n_periods, PAPER_SEQUENCES)
+    layout = read_layout(usual) if sequences is None else read_layout(sequences, control)
+    design = design.iloc[trial.order]
+    if len(trial.periods) >= layout.n_periods:
+        period, keep = trial.period, trial.period < layout.n_periods
+        if days_per_period is not None:
+            keep &= _first_days(trial, days_per_period)
+    else:
+        period, day = _cut_records(trial, layout.n_periods, days_per_period)
+        design, keep = design.assign(day=day), period < layout.n_periods
+    subject = trial.subject[keep]
+    if len(np.unique(subject)) < trial.n_subjects:
+        warnings.warn(
+            f"Pilot subjects {trial.name_subjects(np.setdiff1d(trial.subject, subject))} have no "
+            "curve in the planned periods and were left out.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return Pilot(
+        values[trial.order[keep]],
+        form,
+        design.assign(period=period)[keep],
+        np.split(np.arange(len(subject)), np.flatnonzero(np.diff(subject)) + 1),
+        layout,
+        allocation,
+        dropout,
+    )
+
+
+def _unrecorded_periods(design: pd.DataFrame) -> Any:
+    """One period, unless these are a trial's records whose days start again with each arm."""
+    if not {"subject", "day", "treatment"} <= set(design.columns):
+        return 1
+    return 1 + design.groupby(["subject", "day"], observed=True, dropna=False).cumcount().to_numpy()
+
+
+def _elapsed_days(trial: Trial) -> np.ndarray:
+    """Days from 0, with each subject's record as one run."""
+    if len(trial.periods) == 1:
+        return _day_numbers(trial, trial.subject)
+    return np.arange(trial.n_curves) - trial.starts[trial.subject]
+
+
+def _record_length(trial: Trial) -> int:
+    """The typical subject's number of days."""
+    return int(np.median(np.maximum.reduceat(_elapsed_days(trial), trial.starts))) + 1
+
+
+def _day_numbers(trial: Trial, group: np.ndarray) -> np.ndarray:
+    """Days from 0 within each group: by the calendar if days are whole, so lost days stay lost."""
+    first = np.flatnonzero(np.diff(group, prepend=-1))[group]
+    if trial.day is not None and np.all(trial.day == np.round(trial.day)):
+        elapsed = (trial.day - trial.day[first]).astype(int)
+        return elapsed // max(np.gcd.reduce(elapsed), 1)  # weekly visits count as days too
+    return np.arange(trial.n_curves) - first
+
+
+def _first_days(trial: Trial, days_per_period: int) -> np.ndarray:
+    numbers = _day_numbers(trial, trial.cell)
+    if numbers.max() + 1 < days_per_period:
+        raise ValueError(
+            f"The pilot's periods have at most {numbers.max() + 1} days, fewer than "
+            f"days_per_period={days_per_period}. Repeating days would overstate power: plan "
+            "shorter periods, or use a simulator."
+        )
+    return numbers < days_per_period
+
+
+def _cut_records(
+    trial: Trial, n_periods: int, days_per_period: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Treat each subject's record as one run of days, and cut it into periods."""
+    elapsed, length = _elapsed_days(trial), _record_length(trial)
+    days = days_per_period or max(length // n_periods, 1)
+    if days * n_periods > length:
+        raise ValueError(
+            f"{n_periods} periods of {days} days need records of {days * n_periods} days, but the "
+            f"typical pilot subject has {length}. Repeating days would overstate power: plan "
+            "fewer or shorter periods, or use a simulator."
+        )
+    return elapsed // days, elapsed % days + 1
