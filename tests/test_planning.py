@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from prolific_sk import (
     ActivityProfile,
@@ -124,3 +125,33 @@ def test_weekly_visits_small_levels_and_named_arms(trial):
     assert study.test.n_resamples == 8000
     with pytest.raises(ValueError, match="no 'day' column"):
         estimate_power(PROLIFICTest(), curves, design.drop(columns="day"), lambda _, day: day, 12)
+
+
+def test_the_detectable_ratio_is_the_t_tests():
+    def levels(n_subjects, random_state):
+        curves, design = SIMULATE(n_subjects, random_state=random_state)
+        return np.exp(curves), design
+
+    test = make_pipeline(FunctionTransformer(np.log), ONE_NUMBER)
+    options = {"effect_scale": "ratio", "n_trials": 40, "random_state": 0}
+    found = detectable_effect(test, levels, None, 0.7, 30, **options)
+    assert (
+        found.ratio == 0.7**found.estimate and found.ratio_lower < found.ratio < found.ratio_upper
+    )
+    assert t_test_power(-np.log(found.ratio), 30) == pytest.approx(0.8, abs=0.1)
+    assert "ratio=0." in repr(found) and found.curve["ratio"].is_monotonic_decreasing
+    with pytest.raises(ValueError, match="no effect, at any multiple"):
+        detectable_effect(test, levels, None, 1, 30, **options)
+
+
+def test_power_is_for_the_question_that_is_asked():
+    # Only the middle dose acts, so the arms differ but show no trend.
+    plan = {"sequences": ["BLH", "LHB", "HBL"], "n_trials": 10, "random_state": 0}
+    pilot = make_crossover(18, sequences=["ABB", "BAA"], n_days=1, n_points=1, random_state=0)
+    power = {
+        compare: estimate_power(
+            PROLIFICTest("passthrough", compare=compare, doses=doses), *pilot, {"L": 2}, 18, **plan
+        )["power"][0]
+        for compare, doses in [("overall", None), ("control", None), ("trend", ["B", "L", "H"])]
+    }
+    assert min(power["overall"], power["control"]) >= 0.8 and power["trend"] <= 0.3

@@ -9,8 +9,8 @@ from prolific_sk.smoothing.grid import Grid
 
 # Longer bouts change piece by piece, so that one long walk does not decide a day.
 _PIECE_MINUTES = 15
-# Added activity stays this near to the time of day of the bout that it lengthens.
-_REACH_MINUTES = 120
+# Added activity stays in its bout's quarter of the day, so a full day does not spill into night.
+_BLOCK_MINUTES = 360
 _MOST_COPIES = 20
 _NEARLY_ALL = 0.95
 
@@ -62,8 +62,12 @@ def change_bouts(
     changed[row[dropped], column[dropped]] = rest[row[dropped]]
     copies = np.repeat(np.arange(len(row)), times * (own > 0))
     free = (counts <= threshold[:, None]) & (change > 0)
-    place = _nearest_free(free, row[copies], column[copies])
-    fits = (place >= 0) & (np.abs(place - column[copies]) * minutes <= _REACH_MINUTES)
+    width = round(_BLOCK_MINUTES / minutes)
+    free = np.pad(free, ((0, 0), (0, -free.shape[1] % width)))
+    block, within = np.divmod(row[copies] * free.shape[1] + column[copies], width)
+    place = _nearest_free(free.reshape(-1, width), block, within)
+    fits = place >= 0
+    place += column[copies] - within
     changed[row[copies[fits]], place[fits]] += excess[copies[fits]]
 
     reached = excess @ chance - excess[copies[~fits]].sum()
