@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-oldest
+.PHONY: demo test lint docs test-oldest
 
 demo: .venv/installed
 	$(BIN)/prolific demo
@@ -13,6 +13,13 @@ lint: .venv/installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	if grep -q '^\[tool.importlinter\]' pyproject.toml; then $(BIN)/lint-imports; fi
+
+# The manual, in build/manual. It is built afresh, so that no warning hides in a cached page.
+docs: .venv/installed-for-docs
+	rm -rf build/manual
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs build/manual
+	@echo "Open build/manual/index.html"
 
 # The tests on the lower bounds in pyproject.toml. They have wheels for Python 3.11 and 3.12.
 test-oldest:
@@ -21,11 +28,15 @@ test-oldest:
 	.venv-oldest/bin/pip install --quiet -c .venv-oldest/bounds.txt -e ".[test,dask]"
 	.venv-oldest/bin/pytest -n 2
 
-.venv/installed: pyproject.toml
+.venv/installed: pyproject.toml setup.py prolific_sk/_kernels.c
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -e .
 	touch $@
 
 .venv/installed-for-tests: .venv/installed
 	$(BIN)/pip install --quiet -e ".[test,lint,dask]"
+	touch $@
+
+.venv/installed-for-docs: .venv/installed
+	$(BIN)/pip install --quiet -e ".[docs]"
 	touch $@
