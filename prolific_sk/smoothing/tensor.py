@@ -6,6 +6,7 @@ unequal weights couple them again; ``choose_weights`` is for that one larger sys
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -83,10 +84,12 @@ def choose_weights(
     patterns: np.ndarray,
     ridge: float,
     start: np.ndarray,
+    highest: Any = 20,
 ) -> tuple[np.ndarray, bool, float]:
     """REML for one system in all the coefficients, whose errors have the variance ``scale``.
 
-    Returns the patterns' log weights, whether they converged, and the fit's degrees of freedom.
+    Returns the patterns' log weights, at most ``highest``, whether they converged, and the fit's
+    degrees of freedom.
     """
     if len(patterns) == 0:
         return start, True, float(len(gram))
@@ -110,5 +113,5 @@ def choose_weights(
         hessian -= 2 / scale * pulled @ inverse @ pulled.T
         return value - np.log(penalty[penalised]).sum(), gradient, hessian
 
-    log_weights, converged = minimize(objective, start, -20, 20, tolerance=5e-2)
+    log_weights, converged = minimize(objective, start, -20, highest, tolerance=5e-2)
     return log_weights, converged, freedom

@@ -13,6 +13,7 @@ from prolific_sk.surfaces.outcomes import Outcome, Residuals
 _TUNING_STEPS = 5
 _MOST_STEPS = 60
 _TOLERANCE = 1e-2
+_LEAST_FUNCTIONS = 6
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,9 @@ def fit_weighted(
             scale = residuals.dispersion / max(1 - used / outcome.n_values, 0.05)
             ridge = 1e-11 * equations.magnitude + scale / outcome.widest_prior
             if number:  # the first step's residuals still hold the subjects' levels
+                highest = _most_smoothing(equations.gram, patterns)
                 log_weights, settled, used = choose_weights(
-                    equations.gram, cross, scale, patterns, ridge, log_weights
+                    equations.gram, cross, scale, patterns, ridge, log_weights, highest
                 )
             penalty = np.tensordot(np.exp(log_weights), patterns, 1) + ridge
         system = equations.gram + np.diag(penalty.ravel())
@@ -68,6 +70,23 @@ def fit_weighted(
             shrinkage = information / bounded
     fit = TensorFit(coefficients, penalty, settled and gain < _TOLERANCE)
     return WeightedFit(fit, ridge, levels, shrinkage, equations)
+
+
+def _most_smoothing(gram: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+    """Log weights at which the first few grid functions still keep half of their size.
+
+    In thin or noisy data REML often settles on a straight line. Its bias is in no standard error,
+    and it carries what was measured into the parts that hardly were.
+    """
+    last = min(_LEAST_FUNCTIONS, patterns.shape[1]) - 1
+    information = np.diag(gram).reshape(patterns.shape[1:])[last]
+    highest = np.full(len(patterns), 20.0)
+    for index, pattern in enumerate(patterns):
+        if pattern[last].any() and not pattern[0].any():  # along the grid, not the days
+            own = pattern[last] > 0
+            share = max(information[own].sum(), 0) / pattern[last].sum()
+            highest[index] = np.log(np.clip(share, np.exp(-19), np.exp(20)))
+    return highest
 
 
 @dataclass(frozen=True)
