@@ -137,12 +137,13 @@ if __name__ == "__main__":
                 row | {c: rate(cell[c]) for c in ("interval", "difference", "band") if c in cell}
             )
             if "plain ratio" in cell:
+                wider = cell["plain width"].mean() / cell["width"].mean()
                 rivals.append(
                     {
                         "effect": name.removeprefix("poisson: "),
                         "estimate": mean(cell["plain ratio"]),
                         "interval": rate(cell["plain interval"]),
-                        "its width over ours": f"{cell['plain width'].mean() / cell['width'].mean():.2f}",
+                        "its width over ours": f"{wider:.2f}",
                     }
                 )
         study.report("ratios", rows)

@@ -1,4 +1,5 @@
 # The public names. Both type checkers and __init__.py read this list.
+from .baseline import adjust_for_baseline as adjust_for_baseline
 from .datasets.activity import make_activity_trial as make_activity_trial
 from .datasets.crossover import crossover_effect as crossover_effect
 from .datasets.crossover import make_crossover as make_crossover
@@ -7,7 +8,9 @@ from .exceptions import AssumptionWarning as AssumptionWarning
 from .exceptions import DataWarning as DataWarning
 from .fpca import MarginalFPCA as MarginalFPCA
 from .inference.adapted_zc import AdaptedZCTest as AdaptedZCTest
+from .inference.equivalence import CurveEquivalenceTest as CurveEquivalenceTest
 from .inference.prolific import PROLIFICTest as PROLIFICTest
+from .inference.summary import SummaryTest as SummaryTest
 from .io.reading import TrialData as TrialData
 from .io.reading import read_curves as read_curves
 from .io.reading import read_recordings as read_recordings
@@ -29,8 +32,10 @@ from .plotting.curves import SubjectCurvesDisplay as SubjectCurvesDisplay
 from .plotting.effects import CovariateDisplay as CovariateDisplay
 from .plotting.effects import EffectDisplay as EffectDisplay
 from .plotting.effects import EffectMapDisplay as EffectMapDisplay
+from .plotting.equivalence import EquivalenceDisplay as EquivalenceDisplay
 from .plotting.inference import NullDistributionDisplay as NullDistributionDisplay
 from .plotting.inference import PowerCurveDisplay as PowerCurveDisplay
+from .plotting.summary import SummaryDisplay as SummaryDisplay
 from .preprocessing import ActivityProfile as ActivityProfile
 from .report.analysis import Analysis as Analysis
 from .report.analysis import analyze as analyze

@@ -91,7 +91,7 @@ def ratio_ticks(axis: Any) -> None:
     class RatioLocator(ticker.Locator):
         def __call__(self) -> Any:
             low, high = sorted(axis.get_view_interval())
-            if high < 5 * low:
+            if high < 8 * low:
                 return ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)
             subs = (1, 2, 5) if high < 300 * low else (1,)
             return ticker.LogLocator(subs=subs, numticks=7).tick_values(low, high)

@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.curves.channels import split_channels
+from prolific_sk.curves.observations import read_observations
 from prolific_sk.design.covariates import check_levels
 from prolific_sk.design.terms import find_terms
 from prolific_sk.design.trial import check_design
@@ -21,7 +22,6 @@ from prolific_sk.surfaces import sizes, support, tables
 from prolific_sk.surfaces.columns import SurfaceColumns, surface_columns
 from prolific_sk.surfaces.estimates import estimate_complete, estimate_weighted
 from prolific_sk.surfaces.families import FAMILIES, check_range
-from prolific_sk.surfaces.measured import read_measured
 from prolific_sk.surfaces.spans import shown_days
 
 _FEW_SUBJECTS = 10
@@ -125,10 +125,10 @@ class FunctionalCrossoverModel(StoredEstimator):
         """
         self._check_params()
         _refuse_channels(X)
-        data = read_measured(self, X, y, self.grid)
-        trial, grid, family = data.trial, data.grid, FAMILIES.get(self.family)
+        data = read_observations(self, X, y, grid=self.grid, fill=False)
+        trial, grid, family = data.trial(), data.grid, FAMILIES.get(self.family)
         if family is not None:
-            check_range(family, data.values, data.describe)
+            check_range(family, data)
         terms = find_terms(trial, self.period_effects)
         if trial.n_subjects < 3:
             raise ValueError(
@@ -136,7 +136,7 @@ class FunctionalCrossoverModel(StoredEstimator):
             )
         columns = surface_columns(trial, terms, self.n_day_knots, self.period_effects)
         problem = (data.values, grid, trial, columns, self.n_grid_knots, self.subject_levels)
-        if family is None and data.complete:
+        if family is None and not data.curves.n_missing[data.used].any():
             found = estimate_complete(*problem)
         else:
             found = estimate_weighted(*problem, family)

@@ -1,12 +1,12 @@
 """Counts and 0/1 curves: their links, and their sums over bins of neighbouring columns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from prolific_sk.curves.chunks import row_chunks
+from prolific_sk.curves.observations import Observations
 
 # Quarter hours of a day of minutes: five to a spline, so the surfaces hardly feel the bins.
 _LEAST_BINS = 96
@@ -96,8 +96,9 @@ def sum_counts(
     return Counts(family, sums[order], exposure[order], columns, starts)
 
 
-def check_range(family: Family, values: np.ndarray, describe: Callable[[int, int], str]) -> None:
-    """Raise if a value is impossible in the family; ``describe`` names a row and column."""
+def check_range(family: Family, data: Observations) -> None:
+    """Raise if a value is impossible in the family."""
+    values, grid = data.values, data.grid
     lowest, highest = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
     if lowest >= 0 and highest <= family.highest:
         return
@@ -109,6 +110,7 @@ def check_range(family: Family, values: np.ndarray, describe: Callable[[int, int
     )
     allowed = "counts, which cannot be negative" if family.highest > 1 else "values from 0 to 1"
     raise ValueError(
-        f"family={family.name!r} needs {allowed}, but {describe(row, column)} is "
-        f"{values[row, column]:g}. {remedy}"
+        f"family={family.name!r} needs {allowed}, but row {data.design.index[row]} (subject "
+        f"{data.design['subject'].iloc[row]}) has {values[row, column]:g} at "
+        f"{grid.label(grid.positions[column])}. {remedy}"
     )

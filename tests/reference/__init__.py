@@ -1,4 +1,7 @@
-"""Values from R. Remake them with ``python -m tests.reference`` (needs nlme and mgcv)."""
+"""Values from R. Remake them with ``python -m tests.reference`` (needs nlme and mgcv).
+
+``lm.R`` also needs the public data, through ``PROLIFIC_DATA``.
+"""
 
 import numpy as np
 import pandas as pd
@@ -48,4 +51,25 @@ def surface_case():
         design[["treatment"]].to_numpy() * np.exp(-12 * (position - 0.6) ** 2) * np.sin(3 * day)
     )
     curves += design[["carryover"]].to_numpy() * 0.5 * np.cos(4 * position) * np.exp(-2 * day)
+    return curves, design
+
+
+def count_case(family):
+    """AB/BA with six days a period, a curved effect, subjects' levels, and a gap in every curve."""
+    rng = np.random.RandomState(2)
+    subject, period, day = np.indices((12, 2, 6)).reshape(3, -1)
+    design = pd.DataFrame({"subject": subject, "period": period, "day": day / 5})
+    design["treatment"] = (period + subject) % 2
+    position, day = np.linspace(0, 1, 40), design[["day"]].to_numpy()
+    effect = (1 if family == "poisson" else 2) * np.sin(7 * position) * np.sin(0.5 + 2.5 * day)
+    effect += 0.4
+    predictor = (
+        0.7 * np.cos(8 * position) * (1 + day**2) + design[["treatment"]].to_numpy() * effect
+    )
+    predictor += (rng.normal(0, 0.3, 12)[subject] + 0.2 * period)[:, None]
+    if family == "poisson":
+        curves = rng.poisson(3 * np.exp(predictor)).astype(float)
+    else:
+        curves = (rng.logistic(size=predictor.shape) < predictor).astype(float)
+    curves[(np.arange(40) - rng.randint(40, size=(len(design), 1))) % 40 < 4] = np.nan
     return curves, design

@@ -1,10 +1,11 @@
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from tests.reference import surface_case, whitened_case
+from tests.reference import count_case, surface_case, whitened_case
 
 here = Path(__file__).parent
 with tempfile.TemporaryDirectory() as folder:
@@ -13,5 +14,9 @@ with tempfile.TemporaryDirectory() as folder:
     curves, design = surface_case()
     np.savetxt(Path(folder, "curves.txt"), curves)
     design.to_csv(Path(folder, "design.csv"), index=False)
-    for name in ("nlme", "mgcv"):
+    for family in ("poisson", "binomial"):
+        curves, design = count_case(family)
+        np.savetxt(Path(folder, f"{family}.txt"), curves)
+    design.to_csv(Path(folder, "count_design.csv"), index=False)
+    for name in sys.argv[1:] or ("nlme", "mgcv", "counts", "lm"):
         subprocess.run(["Rscript", here / f"{name}.R", folder, here / f"{name}.csv"], check=True)
