@@ -42,11 +42,11 @@ def fitted(counts, design, family="poisson"):
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_surfaces_agree_with_mgcv(family):
     # With our penalties, only the REML criterion's approximation differs. te() has other penalties,
-    # and glm's mean is not smoothed: both must agree to within a part of the standard error.
+    # and glm's offset is from it: both must agree to within a part of the standard error.
     options = {"n_grid_knots": 10, "family": family}
     plain = FunctionalCrossoverModel(period_effects=False, subject_levels=False, **options)
     found = plain.fit(*count_case(family)).effect()["estimate"][::4]
-    assert_allclose(found, R[f"{family}_same_penalty"], atol=0.01)
+    assert_allclose(found, R[f"{family}_same_penalty"], atol=0.005)
     model = FunctionalCrossoverModel(**options).fit(*count_case(family))
     table, size = model.effect()[::4].reset_index(), model.effect_size()
     assert (abs(table["estimate"] - R[f"{family}_te"]) < 0.5 * table["standard_error"]).all()

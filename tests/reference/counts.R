@@ -1,4 +1,4 @@
-# Counts and 0/1 curves with gaps, by mgcv::gam on a row for each value, and by glm on curves' totals.
+# Counts and 0/1 curves with gaps, by mgcv::gam on a row for each value, and then by glm.
 suppressMessages(library(mgcv))
 paths <- commandArgs(TRUE)
 design <- read.csv(file.path(paths[1], "count_design.csv"))
@@ -33,8 +33,9 @@ for (family in c("poisson", "binomial")) {
   at <- function(treatment) predict(usual, cbind(shown, treatment, period = 0, subject = long$subject[1]))
   found[[paste0(family, "_te")]] <- at(1) - at(0)
 
-  # 3. One ratio for the whole curve.
-  one <- glm(y ~ subject + factor(period) + factor(s) * factor(day) + treatment, family, long)
+  # 3. One ratio for the whole curve, with that fit's control curves as an offset.
+  control <- predict(usual, transform(long, treatment = 0))
+  one <- glm(y ~ subject + factor(period) + factor(day) + treatment, family, long, offset = control)
   found[[paste0(family, "_glm")]] <- coef(one)[["treatment"]]
 }
 write.csv(signif(data.frame(found), 7), paths[2], row.names = FALSE)
