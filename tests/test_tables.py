@@ -4,14 +4,15 @@ import gzip
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import PROLIFICTest, make_crossover, read_trial
-from prolific_sk.io.dates import parse_stamps
 from prolific_sk.io.numbers import parse_number
+from prolific_sk.io.timeline.stamps import SERIAL_ORIGIN, read_stamps
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")
 
@@ -39,6 +40,10 @@ def read(tmp_path, content, design=None, name="trial.csv", **options):
     return read_trial(
         tmp_path / name, None if design is None else tmp_path / "design.csv", **options
     )
+
+
+def parse_stamps(texts, order):
+    return read_stamps([pa.chunked_array([texts])], order, SERIAL_ORIGIN, str)[0]
 
 
 def relabel(labels):
@@ -209,18 +214,13 @@ def test_numbers_read_back(number, groups, comma):
 )
 def test_dates_read_back(moment, date, time):
     order = "mdy" if date.startswith("%m") else "dmy"
-    found, _ = parse_stamps(np.array([moment.strftime(date + time)], dtype=object), order, str)
+    found = parse_stamps([moment.strftime(date + time)], order)
     assert found[0] == np.datetime64(moment.replace(microsecond=0))
 
 
 def test_day_and_month_are_never_guessed():
     def parse(*texts):
-        return (
-            parse_stamps(np.array(texts, dtype=object), None, str)[0]
-            .astype("datetime64[D]")
-            .astype(str)
-            .tolist()
-        )
+        return parse_stamps(texts, None).astype("datetime64[D]").astype(str).tolist()
 
     assert parse("01/02/2024", "13/02/2024") == ["2024-02-01", "2024-02-13"]
     for texts, message in [

@@ -1,6 +1,7 @@
 """The command line's options for reading files. Help must not wait for pandas to load."""
 
 import argparse
+import sys
 from dataclasses import fields
 from typing import Any
 
@@ -57,7 +58,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "files", "Needed only where a file leaves it open."
     ).add_argument
-    add("--date-order", choices=["dmy", "mdy"], help="for dates such as 01/02/2024")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/2024")
     add(
         "--decimal",
         choices=[".", ","],
@@ -67,13 +68,24 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--encoding", metavar="NAME", help="such as cp1250 (default: UTF-8, UTF-16 or Windows-1252)"
     )
-    add("--sheet", metavar="NAME", help="the worksheet with the curves")
+    add("--missing", nargs="+", metavar="CODE", help="codes for a missing measurement, such as -1")
+    add(
+        "--subject-pattern",
+        metavar="REGEX",
+        help="finds the subject in a file's name or path, such as 'export-(.+)[.]csv'",
+    )
+    add("--sheet", metavar="NAME", help="the worksheet or R data frame with the curves")
     add("--design-sheet", metavar="NAME", help="the worksheet with the design")
     add = parser.add_argument_group("devices and timed records").add_argument
     add(
         "--channel",
         metavar="NAME",
         help="such as steps (default: the activity count; axis1 for ActiGraph)",
+    )
+    add(
+        "--measure",
+        choices=["count", "level"],
+        help="whether epochs are summed or averaged (default: counts are summed)",
     )
     add("--epoch", type=int, metavar="SECONDS", help="the common epoch (default: 60)")
     add(
@@ -101,9 +113,10 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The keywords for ``read_trial`` that differ from its defaults."""
+    """The keywords for ``read_trial`` that differ from its defaults, and how to do the work."""
     from prolific_sk.io.options import HEADINGS, ReadOptions
 
     columns = {role: name for role in HEADINGS if (name := getattr(args, f"{role}_column"))}
     given = {item.name: getattr(args, item.name, columns) for item in fields(ReadOptions)}
-    return {name: value for name, value in given.items() if value != getattr(ReadOptions(), name)}
+    chosen = {name: value for name, value in given.items() if value != getattr(ReadOptions(), name)}
+    return chosen | {"n_jobs": getattr(args, "jobs", None), "verbose": sys.stderr.isatty()}

@@ -1,11 +1,18 @@
 """Numbers and yes/no answers as people write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from prolific_sk.io import cells
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "–", "—"})
+_USUALLY_MISSING = pa.array(["", "NA", "."])
 ANSWERS = dict.fromkeys(
     ["1", "1.0", "1,0", "true", "t", "yes", "y", "ja", "oui", "wahr", "vrai", "waar"], 1
 )
@@ -34,13 +41,125 @@ def parse_number(text: str, decimal: str) -> float | None:
     return np.nan if text.casefold() in MISSING else None
 
 
-def decimal_evidence(texts: Iterable[str]) -> dict[str, str]:
-    """An example of a number that needs ``"."``, of one that needs ``","``, and, under
-    ``"?"``, of one like 1.234 that has a different value with each."""
-    found: dict[str, str] = {}
-    for text in texts:
-        if "." in text or "," in text:
-            fits = [decimal for decimal, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
-            if fits:
-                found.setdefault(fits[0] if len(fits) == 1 else "?", text)
-    return found
+def parse_numbers(
+    texts: pa.Array, decimal: str, missing: Collection[str] = ()
+) -> tuple[np.ndarray, np.ndarray]:
+    """``parse_number`` for clean texts: the numbers, and which texts are neither kind."""
+    fits = _fits(texts, decimal)
+    plain = pc.replace_substring(pc.if_else(fits, texts, None), "−", "-")
+    plain = pc.replace_substring_regex(plain, rf"[^-+\deE{decimal}]", "")
+    numbers = pc.replace_substring(plain, ",", ".").cast(pa.float64())
+    empty = pc.is_in(pc.utf8_lower(texts), pa.array([*MISSING, *missing]))
+    wrong = pc.invert(pc.or_(fits, empty))
+    return numbers.to_numpy(zero_copy_only=False), wrong.to_numpy(zero_copy_only=False)
+
+
+def _parse_plainly(texts: pa.Array, decimal: str | None) -> np.ndarray | None:
+    """The numbers, far faster, if all are written as a program would; else None.
+
+    Without ``decimal``, only whole numbers are.
+    """
+    if decimal != "." and _has_mark(texts, "."):
+        return None
+    if decimal == ",":
+        texts = pc.replace_substring(texts, ",", ".")
+    # A cast that fails is slow, so the usual marks of a missing value go first.
+    empty = pc.is_in(texts, _USUALLY_MISSING)
+    try:
+        numbers = (pc.if_else(empty, None, texts) if empty.true_count else texts).cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    return numbers.to_numpy(zero_copy_only=False)
+
+
+def _has_mark(texts: pa.Array, mark: str) -> bool:
+    """Whether the mark may be in any text, judged from the bytes of all of them at once."""
+    content = texts.buffers()[2]
+    return content is not None and bool((np.frombuffer(content, np.uint8) == ord(mark)).any())
+
+
+def _fits(texts: pa.Array, decimal: str) -> pa.Array:
+    return pc.match_substring_regex(texts, f"^{_PATTERNS[decimal].pattern}$")
+
+
+@dataclass(frozen=True)
+class NumberReader:
+    """Reads cells as numbers, with the decimal mark that is ``given`` or that ``columns`` show.
+
+    ``usual`` is assumed where they leave it open.
+    """
+
+    columns: Sequence[pa.ChunkedArray]
+    given: str | None
+    usual: str | None
+
+    def read(
+        self, batch: pa.Array, missing: Collection[str]
+    ) -> tuple[np.ndarray, tuple[int, str] | None]:
+        """The numbers; and the place of a cell that holds none, with the reason, if one does."""
+        if cells.is_number(batch):
+            return batch.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), None
+        if pa.types.is_struct(batch.type):
+            typed = next(filter(cells.is_number, batch.flatten()), pa.nulls(len(batch), pa.int8()))
+            numbers = self.read(typed, missing)[0].copy()
+            rest = np.flatnonzero(np.isnan(numbers))
+            texts = cells.as_written(pa.chunked_array([batch.take(rest)])).combine_chunks()
+            numbers[rest], wrong = self.read(texts, missing)
+            return numbers, wrong and (int(rest[wrong[0]]), wrong[1])
+        if pa.types.is_string(batch.type):
+            plain = _parse_plainly(batch, self._mark(batch))
+            if plain is not None:
+                return plain, None
+        codes, entries = cells.encode(pa.chunked_array([batch]))
+        texts = cells.clean_all(cells.spell(entries))
+        numbers, problems = self._parse(texts, missing)
+        for problem, has_it in problems.items():
+            if has_it.any() and has_it[codes].any():
+                row = int(has_it[codes].argmax())
+                return numbers[codes], (row, f"{texts[codes[row]].as_py()!r} {problem}")
+        return numbers[codes], None
+
+    def _parse(
+        self, texts: pa.Array, missing: Collection[str]
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Each text's number, and by problem the texts that have it."""
+        (point, not_point), (comma, not_comma) = (parse_numbers(texts, m, missing) for m in ".,")
+        problem = "is not a number. Correct it, leave the cell empty, or name it with --missing"
+        problems = {problem: not_point & not_comma}
+        mark = self._mark(texts)
+        if mark is not None:
+            problem = f"does not fit the decimal mark {mark!r}. Write all numbers alike"
+            problems[problem] = not_point if mark == "." else not_comma
+            return (point if mark == "." else comma), problems
+        problem = "is ambiguous: its mark may be a decimal or a thousands separator. Set --decimal"
+        problems[problem] = (point < comma) | (point > comma)
+        return np.where(not_point, comma, point), problems
+
+    def _mark(self, texts: pa.Array) -> str | None:
+        has_comma = _has_mark(texts, ",")
+        if self.given or not (has_comma or _has_mark(texts, ".")):
+            return self.given
+        if self.usual and not has_comma and not self._needs_comma:
+            return self.usual
+        if self._needs_comma == self._needs_point:
+            return None
+        return "," if self._needs_comma else "."
+
+    @cached_property
+    def _needs_point(self) -> bool:
+        return self._needs(".", ",")
+
+    @cached_property
+    def _needs_comma(self) -> bool:
+        return self._needs(",", ".")
+
+    def _needs(self, decimal: str, other: str) -> bool:
+        """Whether any text is a number with this decimal mark, and none with the other."""
+        parts = (part for column in self.columns for part in cells.typed_parts(column))
+        for chunk in (chunk for part in filter(cells.is_text, parts) for chunk in part.chunks):
+            texts = getattr(chunk, "dictionary", chunk)
+            if _has_mark(texts, decimal):
+                texts = cells.clean_all(texts.unique())
+                if pc.and_not(_fits(texts, decimal), _fits(texts, other)).true_count:
+                    return True
+        return False

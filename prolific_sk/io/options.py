@@ -1,15 +1,17 @@
 """What the user can say about the files, and the limits on their size."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from prolific_sk.exceptions import listing
-from prolific_sk.io.selection import Condition, Where, read_conditions
+from prolific_sk.io.selection import Condition, Where, as_list, read_conditions
 from prolific_sk.parameters import check_choice, check_count
 from prolific_sk.smoothing.grid import clock_hours
 
 MAX_BYTES = 4 * 2**30
 MAX_VALUES = 400_000_000
+MAX_SHEET_CELLS = 20_000_000
 MAX_DAYS = 3_660
 
 # The headings that are understood for each role, best first, without case or punctuation.
@@ -25,7 +27,7 @@ HEADINGS = {
     "date": ("date",),
     "timestamp": ("timestamp", "datetime", "activityminute", "activityhour"),
     "position": ("position", "time"),
-    "value": ("value", "count", "counts", "steps", "activity"),
+    "value": ("value", "count", "counts", "steps", "activity", "steptotal"),
     "start": ("start", "startdate", "from"),
     "end": ("end", "enddate", "to"),
 }
@@ -53,6 +55,9 @@ class ReadOptions:
     outcome: str | None = None
     where: Where | None = None
     repeats: str | Sequence[str] | None = None
+    measure: str | None = None
+    missing: str | float | Sequence[str | float] | None = None
+    subject_pattern: str | None = None
 
     def __post_init__(self) -> None:
         unknown = [role for role in self.columns if role not in HEADINGS]
@@ -62,12 +67,21 @@ class ReadOptions:
             )
         for name, choices in [
             ("decimal", ".,"),
-            ("date_order", ("dmy", "mdy")),
+            ("date_order", ("dmy", "mdy", "ymd")),
+            ("measure", ("count", "level")),
             ("non_wear", ("choi",)),
         ]:
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), tuple(choices))
         read_conditions(self.where)
+        try:
+            re.compile(self.subject_pattern or "")
+        except re.error as error:
+            raise ValueError(
+                f"subject_pattern must be a regular expression such as 'cat(\\d+)' ({error})."
+            ) from None
+        if self.measure == "level" and self.non_wear:
+            raise ValueError("--non-wear looks for counts of zero, and cannot apply to levels.")
         if self.epoch is not None:
             check_count("epoch", self.epoch)
         if not 0 <= self.start_seconds < 86_400:
@@ -83,7 +97,11 @@ class ReadOptions:
 
     @property
     def repeat_columns(self) -> list[str]:
-        return [self.repeats] if isinstance(self.repeats, str) else list(self.repeats or ())
+        return as_list(self.repeats)
+
+    @property
+    def missing_codes(self) -> list[str]:
+        return [str(code).strip().casefold().replace("−", "-") for code in as_list(self.missing)]
 
     @property
     def start_seconds(self) -> int:
@@ -97,4 +115,12 @@ def check_size(n_values: int, what: str) -> None:
         raise ValueError(
             f"{what} would hold {n_values:,} values, over the limit of {MAX_VALUES:,}. Use longer "
             "epochs or fewer grid points."
+        )
+
+
+def check_bytes(size: int, name: str) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{name} is over the limit of {MAX_BYTES / 2**30:g} GiB, unpacked. Split it, or save "
+            "it as Parquet."
         )

@@ -10,13 +10,15 @@ import pandas as pd
 from prolific_sk.curves.channels import join_channels, split_channels
 from prolific_sk.design.columns import DESIGN_COLUMNS, plain_name
 from prolific_sk.exceptions import listing, recording, tell
-from prolific_sk.io import schedule
-from prolific_sk.io.fields import covariate_names, to_design
+from prolific_sk.io import trial
+from prolific_sk.io.gathering import Inputs, gather
 from prolific_sk.io.options import ReadOptions
-from prolific_sk.io.recordings import Recording, cut_days
-from prolific_sk.io.sources import PathLike, Sources, list_files
-from prolific_sk.io.stacking import Curves, join_outcomes, stack_tables
-from prolific_sk.io.wear import screen_days
+from prolific_sk.io.recordings import Recording
+from prolific_sk.io.sources import PathLike
+from prolific_sk.io.tables.fields import covariate_names, to_design
+from prolific_sk.io.tables.stacking import Curves, join_outcomes, stack_tables
+from prolific_sk.io.timeline.days import cut_days
+from prolific_sk.io.timeline.wear import screen_days
 
 USUAL_WEAR_HOURS = 10.0
 
@@ -66,7 +68,12 @@ class TrialData:
 
 
 def read_trial(
-    files: PathLike | Sequence[PathLike], design: PathLike | None = None, **options: Any
+    files: PathLike | Sequence[PathLike],
+    design: PathLike | None = None,
+    *,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+    **options: Any,
 ) -> TrialData:
     """Read a trial's curves and design from tables or device exports.
 
@@ -77,10 +84,15 @@ def read_trial(
     Parameters
     ----------
     files : path or list of paths
-        Wide or long tables (CSV, TSV, gzip, Excel, Parquet), device exports, or folders of them.
+        Wide or long tables (text, Excel, Parquet, SAS, Stata, SPSS, R), device exports, or
+        folders or zip archives of them.
     design : path, optional
         A schedule of subject, period, start, end and arm; or a table with a row for each curve,
         or for each subject and period. Not needed if ``files`` have the design's columns.
+    n_jobs : int, optional
+        Files to read at a time; -1 for one on each core.
+    verbose : bool, default=False
+        Show a progress bar, if there are several files.
     columns : dict, optional
         Headings by role, where they are not the usual ones: the design's columns, ``date``,
         ``timestamp``, ``position``, ``value``, ``start`` and ``end``.
@@ -99,11 +111,19 @@ def read_trial(
     carryover : bool, default=True
         False leaves out the carryover stage.
     encoding, decimal, date_order : str, optional
-        For files that leave these open: a code page; "." or ","; "dmy" or "mdy".
+        For files that leave these open: a code page; "." or ","; "dmy", "mdy" or "ymd".
+    missing : number, str or list of them, optional
+        Codes for a missing measurement, such as -1.
+    subject_pattern : str, optional
+        For files without a subject column, a regular expression whose first group is the
+        subject in the file's name or path, such as ``"export-(.+)[.]csv"``.
     sheet, design_sheet : str, optional
-        The worksheet of the curves, and that of the design.
+        The worksheet of the curves, and that of the design; or R's data frames.
     channel : str, optional
         The device's column to use, if not its activity count (ActiGraph: axis 1).
+    measure : {"count", "level"}, optional
+        Whether epochs are summed or averaged. By default counts are summed, and values that do
+        not look like counts are refused if they would have to be.
     epoch : int, optional
         Seconds per column. By default 60, or the files' own if that is longer.
     day_start : str, default="00:00"
@@ -134,48 +154,31 @@ def read_trial(
     notes: list[str] = []
     with recording(notes):
         design_path = None if design is None else Path(design)
-        paths = list_files(files, design_path)
-        sources = Sources(chosen)
-        plan = None if design_path is None else sources.read_design(design_path)
-        sources.read(paths, covariates=plan is None)
-        found = _curves(sources, plan)
-        fields, labels = found.fields, sources.labels
-        plan = sources.own_schedule() if plan is None else plan
-        name, timed = (design_path or paths[0]).name, bool(sources.recordings)
-        if plan is None and timed:
-            raise ValueError(
-                "Timed records need a schedule of subject, period, start, end and arm: give "
-                "--design."
-            )
-        if plan is None:
-            table = to_design(fields, chosen, name)
-        elif "start" in plan:
-            table = schedule.join_by_date(fields, plan, chosen, name)
-        else:
-            table = schedule.join_by_key(fields, plan, chosen, name, sources.unread)
+        inputs = gather(files, design_path, chosen, design is None, n_jobs, verbose)
+        found = _curves(inputs, chosen)
+        fields, labels, timed = found.fields, inputs.labels(chosen), bool(inputs.recordings)
+        table = _design(fields, inputs, (design_path or inputs.paths[0]).name, chosen)
         _check_design_used(table, chosen)
-        curves = _screen(
-            found.values.loc[table.index],
-            fields.loc[table.index].assign(subject=table["subject"]),
-            chosen,
-            timed,
-        )
-    inputs = paths + ([design_path] if design_path else [])
-    measured = found.measured
-    if measured is not None:
-        measured = measured.loc[table.index].reset_index(drop=True)
-    curves, table = curves.reset_index(drop=True), table.reset_index(drop=True)
-    return TrialData(curves, table, notes, inputs, options, measured, labels)
+        fields = fields.loc[table.index].assign(subject=table["subject"])
+        paths = inputs.paths + ([design_path] if design_path else [])
+        del inputs
+        curves = _screen(_rows(found.values, table.index), fields, chosen, timed)
+    measured = None if found.measured is None else _rows(found.measured, table.index)
+    return TrialData(curves, table.reset_index(drop=True), notes, paths, options, measured, labels)
 
 
 def read_curves(
-    files: PathLike | Sequence[PathLike], **options: Any
+    files: PathLike | Sequence[PathLike],
+    *,
+    n_jobs: Any = None,
+    verbose: Any = False,
+    **options: Any,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Read curves without a schedule, such as a pilot's. By default no day is dropped.
 
     Parameters
     ----------
-    files, **options
+    files, n_jobs, verbose, **options
         As for ``read_trial``.
 
     Returns
@@ -196,18 +199,23 @@ def read_curves(
     >>> curves.shape, float(curves.loc[0, "09:01"])
     ((1, 1440), 7.0)
     """
-    sources = Sources(ReadOptions(**options))
-    sources.read(list_files(files), covariates=False)
-    found = _curves(sources, None)
-    return _screen(found.values, found.fields, sources.options, timed=False), found.fields
+    chosen = ReadOptions(**options)
+    found = _curves(gather(files, None, chosen, False, n_jobs, verbose), chosen)
+    return _screen(found.values, found.fields, chosen, timed=False), found.fields
 
 
-def read_recordings(files: PathLike | Sequence[PathLike], **options: Any) -> list[Recording]:
+def read_recordings(
+    files: PathLike | Sequence[PathLike],
+    *,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+    **options: Any,
+) -> list[Recording]:
     """Read device exports or timed tables as they are, in their own epochs.
 
     Parameters
     ----------
-    files, **options
+    files, n_jobs, verbose, **options
         As for ``read_trial``.
 
     Returns
@@ -226,24 +234,39 @@ def read_recordings(files: PathLike | Sequence[PathLike], **options: Any) -> lis
     >>> found.subject, str(found.start), found.epoch.seconds, float(found.counts.sum())
     ('cat1', '2009-10-01 17:00:00', 60, 42.0)
     """
-    sources = Sources(ReadOptions(**options))
-    sources.read(list_files(files), covariates=False)
-    if sources.tables:
+    inputs = gather(files, None, ReadOptions(**options), False, n_jobs, verbose)
+    if inputs.tables:
         raise ValueError(
-            f"{sources.tables[0].name} holds curves, not timed counts. Use read_curves."
+            f"{inputs.tables[0].name} holds curves, not timed counts. Use read_curves."
         )
-    return sources.recordings
+    return inputs.recordings
 
 
-def _curves(sources: Sources, plan: pd.DataFrame | None) -> Curves:
-    if sources.tables:
-        tables = _by_outcome(sources.tables)
+def _curves(inputs: Inputs, options: ReadOptions) -> Curves:
+    if inputs.tables:
+        tables = _by_outcome(inputs.tables)
         return join_outcomes({name: stack_tables(own) for name, own in tables.items()})
-    subjects = set() if plan is None else set(plan.get("subject", ()))
-    recordings = _by_outcome(schedule.name_recordings(sources.recordings, subjects))
+    recordings = _by_outcome(inputs.recordings)
     return join_outcomes(
-        {name: Curves(*cut_days(own, sources.options)) for name, own in recordings.items()}
+        {name: Curves(*cut_days(own, options)) for name, own in recordings.items()}
     )
+
+
+def _design(fields: pd.DataFrame, inputs: Inputs, name: str, options: ReadOptions) -> pd.DataFrame:
+    plan = inputs.own_schedule() if inputs.plan is None else inputs.plan
+    if plan is None and inputs.recordings:
+        raise ValueError(
+            "Timed records need a schedule of subject, period, start, end and arm: give --design."
+        )
+    if plan is None:
+        return to_design(fields, options, name)
+    if "start" in plan:
+        return trial.join_by_date(fields, plan, options, name)
+    return trial.join_by_key(fields, plan, options, name, inputs.unread)
+
+
+def _rows(curves: pd.DataFrame, rows: pd.Index) -> pd.DataFrame:
+    return curves if rows.equals(curves.index) else curves.loc[rows].reset_index(drop=True)
 
 
 def _by_outcome(items: Sequence[Any]) -> dict[str, list[Any]]:
@@ -265,7 +288,7 @@ def _screen(
     if "subject" not in fields:
         raise ValueError("Rules on wear need a subject column. Name it with --subject.")
     hours = USUAL_WEAR_HOURS if options.min_wear is None else options.min_wear
-    return screen_days(curves, fields, options.non_wear, hours)
+    return screen_days(curves, fields, options.non_wear, hours, levels=options.measure == "level")
 
 
 def _check_design_used(design: pd.DataFrame, options: ReadOptions) -> None:

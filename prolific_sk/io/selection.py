@@ -49,9 +49,9 @@ class Condition:
 def read_conditions(where: Where | None) -> list[Condition]:
     """All must hold, but values given for one column with ``=`` are alternatives."""
     if isinstance(where, Mapping):
-        parts = [(str(name), "=", str(v)) for name, given in where.items() for v in _several(given)]
+        parts = [(str(name), "=", str(v)) for name, given in where.items() for v in as_list(given)]
     else:
-        parts = [_split(text) for text in _several(where or [])]
+        parts = [_split(text) for text in as_list(where)]
     merged: dict[tuple[str, str], list[str]] = {}
     for column, relation, value in parts:
         if relation not in _COMPARISONS:
@@ -74,7 +74,10 @@ def match_label(given: Any, labels: Iterable[str]) -> list[str]:
     return alike
 
 
-def _several(given: Any) -> list[Any]:
+def as_list(given: Any) -> list[Any]:
+    """An option that may be None, one item or several."""
+    if given is None:
+        return []
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 

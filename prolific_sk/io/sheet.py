@@ -1,42 +1,50 @@
-"""A table's cells, read as text, numbers or dates, with messages that name the line."""
+"""A table's typed cells, read as text, numbers or times, with messages that name the line."""
 
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing, tell
-from prolific_sk.io.dates import parse_stamps
-from prolific_sk.io.numbers import decimal_evidence, parse_number
+from prolific_sk.exceptions import listing
+from prolific_sk.io import cells
+from prolific_sk.io.notes import tell
+from prolific_sk.io.numbers import NumberReader, parse_number, parse_numbers
 from prolific_sk.io.options import HEADINGS, ReadOptions
+from prolific_sk.io.timeline import stamps
 
 # The curves and the schedule may head these differently, so a named one need be in only one.
 _IN_TWO_FILES = ("subject", "period", "day", "date")
-_INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
-
-
-def clean(cell: object) -> str:
-    """A cell's text without padding, invisible marks or runs of spaces."""
-    return " ".join(unicodedata.normalize("NFC", str(cell)).translate(_INVISIBLE).split())
+_NOT_NUMBERS = ("subject", "sequence", "stratum", "date", "timestamp", "start", "end")
+_BATCH_CELLS = 500_000
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """``cells`` is indexed by line. A column holds text, or numbers that needed no guess.
+    """Arrow columns by heading, and the line of the file that each row is on.
 
     ``usual_decimal`` is the mark to assume where the numbers leave it open; None if the file's
-    kind gives no reason to assume one.
+    kind gives no reason to assume one. ``letters`` are a workbook's names for the columns.
+    ``faults`` say, by column and line, why a cell has no value; they matter only once that cell
+    is read. ``whole`` is the sheet that these rows were taken from.
     """
 
     name: str
-    cells: pd.DataFrame
+    columns: Mapping[str, pa.ChunkedArray]
+    lines: pd.Index
     options: ReadOptions
     usual_decimal: str | None = "."
-    short_lines: list[int] = field(default_factory=list)
+    short_lines: Sequence[int] = ()
+    letters: Mapping[str, str] = field(default_factory=dict)
+    faults: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
+    serial_origin: str = stamps.SERIAL_ORIGIN
+    whole: "Sheet | None" = None
+
+    def __len__(self) -> int:
+        return len(self.lines)
 
     def find(self, role: str) -> str | None:
         """The column that the options name for the role, or else one with a usual heading."""
@@ -45,13 +53,16 @@ class Sheet:
         usual = [heading for heading in HEADINGS[role] if heading not in taken]
         if named and role not in _IN_TWO_FILES:
             usual = []
-        return next(filter(None, map(self.column, ([named] if named else []) + usual)), None)
+        return self.any_column(([named] if named else []) + usual)
+
+    def any_column(self, headings: Iterable[str]) -> str | None:
+        return next(filter(None, map(self.column, headings)), None)
 
     def column(self, heading: str) -> str | None:
         """The column with this heading, whatever its case and punctuation."""
-        if heading in self.cells:
+        if heading in self.columns:
             return heading
-        matches = self._by_plain_name.get(plain_name(heading), [])
+        matches = self._by_plain_name.get(plain_name(heading), []) if heading else []
         if len(matches) > 1:
             raise ValueError(f"{self.name} has the columns {listing(matches)}. Keep one of them.")
         return matches[0] if matches else None
@@ -59,137 +70,164 @@ class Sheet:
     def require(self, role: str) -> str:
         column = self.find(role)
         if column is None:
-            raise ValueError(
-                f"{self.name} has no {self.options.columns.get(role, role)!r} column; its columns "
-                f"are {listing(self.cells.columns, 15)}. Name the right one with "
-                f"--{role.replace('_', '-')}."
-            )
+            raise ValueError(self.lacks(role))
         return column
 
-    def selected(self) -> "Sheet":
-        """The rows that meet those conditions of ``where`` whose columns the sheet has."""
-        keep, applied = np.ones(len(self.cells), dtype=bool), []
-        for condition in self.options.conditions:
-            column = self.column(condition.column)
-            if column is None:
-                continue
-            applied.append(str(condition))
-            if condition.compares:
-                keep &= condition.compare(self.numbers([column])[:, 0])
-                continue
-            labels = self.text(column, required=False)
-            named = labels.isin(condition.look_up(labels.unique())[0]).to_numpy()
-            keep &= named if condition.relation == "=" else ~named
-        if keep.all():
-            return self
-        tell(
-            f"{self.name}: {np.sum(~keep):,} of {len(keep):,} rows were left out, to keep those "
-            f"with {' and '.join(applied)}."
+    def lacks(self, role: str) -> str:
+        return (
+            f"{self.name} has no {self.options.columns.get(role, role)!r} column; its columns "
+            f"are {listing(self.columns, 15)}. Name the right one with --{role.replace('_', '-')}."
         )
-        short = [line for line in self.short_lines if line in self.cells.index[keep]]
-        return replace(self, cells=self.cells[keep], short_lines=short)
+
+    def where(self, row: int, column: str) -> str:
+        line = self.lines[row]
+        cell = f" (cell {self.letters[column]}{line})" if column in self.letters else ""
+        return f"{self.name}, line {line}{cell}"
+
+    def take(self, rows: np.ndarray, columns: Collection[str] | None = None) -> "Sheet":
+        """Some rows, in increasing order, of all the columns or only of those given."""
+        keep = np.zeros(len(self), dtype=bool)
+        keep[rows] = True
+        mask, names = pa.array(keep), set(self.columns if columns is None else columns)
+        taken = {name: own.filter(mask) for name, own in self.columns.items() if name in names}
+        whole = self if self.whole is None else self.whole
+        return replace(self, columns=taken, lines=self.lines[rows], whole=whole)
+
+    def distinct(self, columns: Collection[str]) -> tuple["Sheet", np.ndarray]:
+        """The distinct rows of these columns, and each row's place among them."""
+        places = np.zeros(len(self), dtype=np.int32)
+        for column in columns:
+            places = cells.group_codes([places, self.codes(column)])
+        return self.take(cells.first_rows(places), columns), places
+
+    def codes(self, column: str) -> np.ndarray:
+        """A number for each different entry."""
+        return cells.encode(self.columns[column])[0]
+
+    def is_constant(self, column: str) -> bool:
+        return not np.ptp(self.codes(column))
+
+    def labels(self, column: str, *, required: bool = True) -> pd.Series:
+        """The column's text as categories, indexed by line."""
+        self._check_faults([column])
+        labels = pd.Series(cells.categorize(self.columns[column]), self.lines, name=column)
+        if required and "" in labels.cat.categories:
+            raise ValueError(
+                f"{self.where(int(np.argmax(labels == '')), column)}: {column!r} is empty. Fill "
+                "it in, or delete the row."
+            )
+        return labels
 
     def text(self, column: str, *, required: bool = True) -> pd.Series:
-        codes, distinct = pd.factorize(self.cells[column])
-        whole = (int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct)
-        labels = np.array([*map(clean, whole), ""], dtype=object)
-        values = pd.Series(labels[codes], self.cells.index, dtype=object, name=column)
-        if required and (values == "").any():
-            line = values.index[values == ""][0]
-            raise ValueError(
-                f"{self.name}, line {line}: {column!r} is empty. Fill it in, or delete the row."
-            )
-        return values
+        return self.labels(column, required=required).astype(object)
 
-    def numbers(self, columns: list[str]) -> np.ndarray:
-        """Rows by columns, NaN where a value is missing."""
-        values = np.empty((len(self.cells), len(columns)))
-        for place, column in enumerate(columns):
-            cells = self.cells[column]
-            if cells.dtype.kind in "iuf":
-                values[:, place] = cells.to_numpy(dtype=float, na_value=np.nan)
-            else:
-                codes, distinct = pd.factorize(cells)
-                parsed = [self._number(column, clean(text)) for text in distinct]
-                values[:, place] = np.array([*parsed, np.nan])[codes]
-            infinite = self.cells.index[np.isinf(values[:, place])]
-            if len(infinite):
-                raise ValueError(
-                    f"{self.name}, line {infinite[0]}: {column!r} is infinite. Correct it."
-                )
-        return values
+    def first_text(self, column: str) -> str:
+        return str(cells.categorize(self.columns[column].slice(0, 1))[0])
 
     def holds_numbers(self, column: str) -> bool:
         """Whether most of the column's distinct entries are numbers."""
-        readings = [
-            [parse_number(text, mark) for mark in ".,"]
-            for text in set(self.text(column, required=False))
-        ]
-        known = [pair for pair in readings if pair[0] is None or not np.isnan(pair[0])]
-        return sum(pair != [None, None] for pair in known) > len(known) / 2
+        if cells.is_number(self.columns[column]):
+            return True
+        texts = pa.array(cells.categorize(self.columns[column]).categories, pa.string())
+        (point, not_point), (comma, not_comma) = (parse_numbers(texts, mark) for mark in ".,")
+        return np.sum(~np.isnan(point) | ~np.isnan(comma)) > np.sum(not_point & not_comma)
 
-    def stamps(self, *columns: str) -> tuple[np.ndarray, np.ndarray]:
-        """Rows by columns of clock times, and of offsets from UTC. All share one date order."""
-        texts = np.column_stack([self.text(column) for column in columns])
-        where = partial(self.where, texts)
-        times, offsets = parse_stamps(texts.ravel(), self.options.date_order, where)
-        return times.reshape(texts.shape), offsets.reshape(texts.shape)
+    def is_coded(self, column: str) -> bool:
+        """Whether every cell is a number, whatever label it may carry."""
+        parts = cells.typed_parts(self.columns[column])
+        return any(cells.is_number(part) and not part.null_count for part in parts)
 
-    def joined_stamps(
-        self, columns: Sequence[str], order: str | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A clock time and offset for each row, from one column or from a date and a time."""
-        texts = self.text(columns[0]).to_numpy()
-        for column in columns[1:]:
-            texts = texts + " " + self.text(column).to_numpy()
-        return parse_stamps(texts, order, partial(self.where, texts))
+    def measurements(self, columns: list[str], marks: Collection[str] = ()) -> np.ndarray:
+        """``numbers``, where the options' codes and a vendor's ``marks`` are missing too."""
+        codes = self.options.missing_codes
+        values = self.numbers(columns, [*codes, *marks])
+        if numbers := [n for code in codes if (n := parse_number(code, ".")) is not None]:
+            coded = np.isin(values, numbers)
+            values[coded] = np.nan
+            if coded.any():
+                tell(f"{self.name}: {coded.sum():,} values were codes for a missing value.")
+        return values
 
-    def where(self, texts: np.ndarray, text: str) -> str:
-        """The first line whose row of ``texts`` holds ``text``."""
-        return f"{self.name}, line {self.cells.index[np.argwhere(texts == text)[0, 0]]}"
+    def numbers(self, columns: list[str], missing: Collection[str] = ()) -> np.ndarray:
+        """Rows by columns, NaN where a value is missing."""
+        self._check_faults(columns)
+        values = np.empty((len(columns), len(self)))
+        flat, start = values.reshape(-1), 0
+
+        def locate(place: int) -> tuple[str, str]:
+            column = columns[(start + place) // len(self)]
+            return self.where((start + place) % len(self), column), column
+
+        for batch in _batches([self.columns[column] for column in columns]):
+            numbers, wrong = self.number_reader.read(batch, missing)
+            if wrong is not None:
+                where, column = locate(wrong[0])
+                raise ValueError(f"{where}, column {column!r}: {wrong[1]}.")
+            if np.isinf(numbers).any():
+                where, column = locate(int(np.isinf(numbers).argmax()))
+                raise ValueError(f"{where}: {column!r} is infinite. Correct it.")
+            flat[start : start + len(batch)] = numbers
+            start += len(batch)
+        return values.T
+
+    def dates(self, columns: Sequence[str]) -> np.ndarray:
+        """Rows by columns of days. All share one order of day and month."""
+        times, _ = self._stamps(columns, self.options.date_order)
+        return times.astype("datetime64[D]").reshape(len(columns), -1).T
+
+    def times(self, columns: Sequence[str], order: str | None) -> stamps.Stamps:
+        """Each row's clock time and offset, from one column or from a date and a time."""
+        times, offsets = self._stamps(columns[:1], order)
+        if len(columns) == 1:
+            return times, offsets
+        self._check_faults(columns)
+        seconds, offsets = stamps.read_clocks(
+            self.columns[columns[1]], lambda row: self.where(row, columns[1])
+        )
+        return times.astype("datetime64[D]") + seconds, offsets
+
+    def _stamps(self, columns: Sequence[str], order: str | None) -> stamps.Stamps:
+        self._check_faults(columns)
+        return stamps.read_stamps(
+            [self.columns[column] for column in columns],
+            order,
+            self.serial_origin,
+            lambda row: self.where(row % len(self), columns[row // len(self)]),
+        )
+
+    def _check_faults(self, columns: Iterable[str]) -> None:
+        for column in columns:
+            for line, fault in self.faults.get(column, {}).items():
+                if line in self.lines:
+                    where = self.where(self.lines.get_loc(line), column)
+                    raise ValueError(f"{where}, column {column!r}: {fault}.")
+
+    @cached_property
+    def number_reader(self) -> NumberReader:
+        """The whole sheet's numbers settle the decimal mark, whichever rows are read."""
+        if self.whole is not None:
+            return self.whole.number_reader
+        labels = {self.find(role) for role in _NOT_NUMBERS}
+        others = [column for name, column in self.columns.items() if name not in labels]
+        return NumberReader(others, self.options.decimal, self.usual_decimal)
 
     @cached_property
     def _by_plain_name(self) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
-        for column in self.cells.columns:
+        for column in self.columns:
             found.setdefault(plain_name(column), []).append(column)
         return found
 
-    @cached_property
-    def _evidence(self) -> dict[str, str]:
-        labels = {
-            self.find(role)
-            for role in ("subject", "sequence", "stratum", "date", "timestamp", "start", "end")
-        }
-        written = [
-            c for name, c in self.cells.items() if c.dtype.kind not in "iuf" and name not in labels
-        ]
-        found = decimal_evidence(str(text).strip() for cells in written for text in cells.unique())
-        if any((cells % 1 > 0).any() for _, cells in self.cells.items() if cells.dtype.kind == "f"):
-            found.setdefault(".", "numbers with a point")
-        return found
 
-    def _number(self, column: str, text: str) -> float:
-        point, comma = parse_number(text, "."), parse_number(text, ",")
-        marks = [self.options.decimal] if self.options.decimal else []
-        if not marks and ("." in text or "," in text) and text != ".":
-            marks = [mark for mark in ".," if mark in self._evidence]
-            if not marks and self.usual_decimal and "," not in text:
-                marks = [self.usual_decimal]
-        if point is None and comma is None:
-            problem = "is not a number. Correct it, or leave the cell empty"
-        elif (
-            len(marks) == 1 or point == comma or text.casefold() == "." or not set(text) & set(".,")
-        ):
-            number = comma if marks == [","] else point
-            if number is not None:
-                return number
-            problem = f"does not fit the decimal mark {marks[0]!r}. Write all numbers alike"
-        elif point is None or comma is None:
-            return point if comma is None else comma  # type: ignore[return-value]
-        else:
-            problem = (
-                "is ambiguous: its mark may be a decimal or a thousands separator. Set --decimal"
-            )
-        where = self.where(self.text(column, required=False).to_numpy(), text)
-        raise ValueError(f"{where}, column {column!r}: {text!r} {problem}.")
+def _batches(columns: Sequence[pa.ChunkedArray]) -> Iterator[pa.Array]:
+    """All cells, column after column, in arrays large enough to hide the cost of a call."""
+    waiting: list[pa.Array] = []
+    size = 0
+    for chunk in (chunk for column in columns for chunk in column.chunks):
+        if waiting and (size >= _BATCH_CELLS or chunk.type != waiting[0].type):
+            yield pa.concat_arrays(waiting)
+            waiting, size = [], 0
+        waiting.append(chunk)
+        size += len(chunk)
+    if waiting:
+        yield pa.concat_arrays(waiting)

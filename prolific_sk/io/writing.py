@@ -1,14 +1,21 @@
 """Writing outputs whole or not at all, and never over an input."""
 
 import os
+import signal
+import threading
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from prolific_sk.exceptions import tell
+
+_STOPS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
 
 
 def check_outputs(paths: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -30,18 +37,54 @@ def write_whole(contents: Mapping[Path, bytes], inputs: Iterable[Path] = ()) -> 
     """Write every file beside its place, and only then move them all in."""
     check_outputs(contents, inputs)
     drafts = {path: path.with_name(f".{uuid.uuid4().hex}.part") for path in contents}
-    try:
-        for path, content in contents.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            drafts[path].write_bytes(content)
-        replaced = [str(path) for path in contents if path.exists()]
-        for path, draft in drafts.items():
-            draft.replace(path)
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
+    with _uninterrupted():
+        try:
+            for path, content in contents.items():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                drafts[path].write_bytes(content)
+            replaced = [str(path) for path in contents if path.exists()]
+            _move_in(drafts)
+        finally:
+            for draft in drafts.values():
+                draft.unlink(missing_ok=True)
     if replaced:
         tell(f"Replaced the earlier {', '.join(replaced)}.")
+
+
+def _move_in(drafts: Mapping[Path, Path]) -> None:
+    """If one file cannot be replaced, as when a spreadsheet has it open, put the others back."""
+    earlier = {path: path.read_bytes() for path in drafts if path.exists()}
+    moved = []
+    try:
+        for path, draft in drafts.items():
+            draft.replace(path)
+            moved.append(path)
+    except OSError:
+        for path in moved:
+            if path in earlier:
+                path.write_bytes(earlier[path])
+            else:
+                path.unlink()
+        raise
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off a request to stop until the block is done. Only the main thread can."""
+    received: list[int] = []
+    stops = _STOPS if threading.current_thread() is threading.main_thread() else []
+    handlers = {
+        stop: signal.signal(stop, lambda number, _: received.append(number))
+        for stop in stops
+        if signal.getsignal(stop) is not None
+    }
+    try:
+        yield
+    finally:
+        for stop, handler in handlers.items():
+            signal.signal(stop, handler)
+        for number in received:
+            signal.raise_signal(number)
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:

@@ -7,11 +7,12 @@ import pandas as pd
 
 from prolific_sk.design.builder import make_design
 from prolific_sk.design.columns import DESIGN_COLUMNS, check_names, plain_name
-from prolific_sk.exceptions import listing, tell
-from prolific_sk.io.arms import find_controls, one_spelling, settle_arms
+from prolific_sk.exceptions import listing
+from prolific_sk.io.notes import tell
 from prolific_sk.io.numbers import ANSWERS, MISSING
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.tables.arms import find_controls, one_spelling, settle_arms
 
 _DATES = ("date", "start", "end")
 
@@ -28,7 +29,22 @@ def unread_columns(
 ) -> list[str]:
     """The columns that have no role, are not ``used``, and are not among the ``fields``."""
     taken = {*used, *_roles(sheet, used).values(), *fields}
-    return [column for column in sheet.cells.columns if column not in taken]
+    return [column for column in sheet.columns if column not in taken]
+
+
+def _covariate_columns(sheet: Sheet, used: Collection[str | None], by_default: bool) -> list[str]:
+    if sheet.options.covariates is not None:
+        return list(filter(None, map(sheet.column, sheet.options.covariates)))
+    return unread_columns(sheet, used) if by_default else []
+
+
+def read_distinct_fields(
+    sheet: Sheet, used: Collection[str | None], *, covariates: bool
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """``read_fields`` for the few distinct rows of a long table, and each row's place in those."""
+    roles, others = _roles(sheet, used), _covariate_columns(sheet, used, covariates)
+    few, places = sheet.distinct([*roles.values(), *others])
+    return _read_columns(few, roles, others), places
 
 
 def read_fields(
@@ -39,14 +55,18 @@ def read_fields(
     The covariates are those that the options name; failing that, with ``covariates``, all
     columns not ``used`` otherwise.
     """
-    roles, fields = _roles(sheet, used), pd.DataFrame(index=sheet.cells.index)
+    return _read_columns(sheet, _roles(sheet, used), _covariate_columns(sheet, used, covariates))
+
+
+def _read_columns(sheet: Sheet, roles: dict[str, str], covariates: list[str]) -> pd.DataFrame:
+    fields = pd.DataFrame(index=sheet.lines)
     dated = [role for role in _DATES if role in roles]
     if dated:
-        fields[dated] = sheet.stamps(*(roles[role] for role in dated))[0].astype("datetime64[D]")
+        fields[dated] = sheet.dates([roles[role] for role in dated])
     for role, column in roles.items():
         if role == "subject":
             fields[role] = read_subjects(sheet, column)
-        elif role in ("day", "mean_axis") or (role == "period" and sheet.holds_numbers(column)):
+        elif role in ("day", "mean_axis") or (role == "period" and _is_numbered(sheet, column)):
             fields[role] = _complete_numbers(sheet, column)
         elif role in ("treatment", "carryover"):
             fields[role] = _indicator_or_labels(_complete_labels(sheet, column))
@@ -60,12 +80,7 @@ def read_fields(
             f"{sheet.name}, line {odd.index[0]}: carryover must be 0/1 or yes/no, not "
             f"{odd.iloc[0]!r}."
         )
-    others = unread_columns(sheet, used)
-    if sheet.options.covariates is not None:
-        others = list(filter(None, map(sheet.column, sheet.options.covariates)))
-    elif not covariates:
-        others = []
-    for column in others:
+    for column in covariates:
         if column in fields:
             raise ValueError(
                 f"{sheet.name}: {column!r} cannot be a covariate. Rename it, or set --covariates."
@@ -98,13 +113,15 @@ def _check_case(subjects: pd.Series, where: str) -> None:
         )
 
 
+def _is_numbered(sheet: Sheet, column: str) -> bool:
+    return sheet.is_coded(column) or sheet.holds_numbers(column)
+
+
 def _complete_numbers(sheet: Sheet, column: str) -> np.ndarray:
     values = sheet.numbers([column])[:, 0]
     if np.isnan(values).any():
-        line = sheet.cells.index[np.isnan(values)][0]
-        raise ValueError(
-            f"{sheet.name}, line {line}: {column!r} is missing. Fill it in, or delete the row."
-        )
+        where = sheet.where(int(np.isnan(values).argmax()), column)
+        raise ValueError(f"{where}: {column!r} is missing. Fill it in, or delete the row.")
     return values.astype(int) if np.all((values % 1 == 0) & (np.abs(values) < 2**53)) else values
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import pandas as pd
 
 from prolific_sk.design.columns import RESTING, natural_key, plain_name
-from prolific_sk.exceptions import listing, tell
+from prolific_sk.exceptions import listing
+from prolific_sk.io.notes import tell
 from prolific_sk.io.numbers import ANSWERS
-from prolific_sk.io.selection import match_label
+from prolific_sk.io.selection import as_list, match_label
 from prolific_sk.smoothing.grid import label_number
 
 _CONTROLS = ("placebo", "control", "sham", "vehicle")
@@ -83,8 +84,7 @@ def _is_one_arm(fields: pd.DataFrame, family: list[str], families: list[list[str
 
 def find_controls(arms: pd.Series, control: Any) -> list[Any] | None:
     """The labels that ``control`` names, or else the one that is called a control."""
-    single = isinstance(control, str) or not isinstance(control, Iterable)
-    given = [] if control is None else [control] if single else list(control)
+    given = as_list(control)
     if arms.dtype.kind in "biuf":
         return [ANSWERS.get(str(label).casefold(), label) for label in given] or None
     labels = sorted(set(arms), key=natural_key)

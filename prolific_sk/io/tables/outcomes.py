@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing, tell
+from prolific_sk.exceptions import listing
+from prolific_sk.io.cells import first_rows, group_codes, group_rows, varies_within
+from prolific_sk.io.notes import tell
 from prolific_sk.io.sheet import Sheet
 
 # Headings, without case or punctuation. The short prefixes are CDISC's domains, as in EGTESTCD.
@@ -24,61 +26,55 @@ _UNIT = re.compile(r"units?|avalu|..(stres|orres)u")
 _MOST_OUTCOMES = 200
 
 
-def group_codes(columns: Sequence[pd.Series | np.ndarray]) -> np.ndarray:
-    """A number for each combination of the columns' values, in order of appearance."""
-    codes = np.zeros(len(columns[0]), dtype=np.int64)
-    for column in columns:
-        own, distinct = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(distinct) + own)[0]
-    return codes
-
-
-def varies_within(groups: np.ndarray, column: pd.Series | np.ndarray) -> bool:
-    return bool(group_codes([groups, column]).max() > groups.max())
-
-
 def describe_outcomes(sheet: Sheet, spare: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     """The ``spare`` columns that only describe the outcome, and each outcome's unit."""
-    names = outcome_names(sheet)
-    codes, distinct = pd.factorize(names)
+    outcomes = group_codes([outcome_names(sheet)]) if sheet.options.outcome else None
     describing: list[str] = []
     units: dict[str, str] = {}
     for column in spare:
-        is_unit = _UNIT.fullmatch(plain_name(column))
-        if not is_unit and len(distinct) == 1:
-            continue
-        cells = sheet.text(column, required=False)
-        filled = (cells != "").to_numpy() if is_unit else np.ones(len(cells), dtype=bool)
-        pairs = pd.DataFrame({"outcome": codes[filled], "cell": cells[filled]}).drop_duplicates()
-        if pairs["outcome"].is_unique:
-            describing.append(column)
-            if is_unit:
-                units |= dict(zip(distinct[pairs["outcome"]], pairs["cell"]))
-        elif is_unit:
-            mixed = pairs[pairs["outcome"].duplicated(keep=False)]["cell"].unique()
-            tell(
-                f"{sheet.name}: {column!r} has {listing(mixed)}. If those are units of one "
-                "outcome, convert the values to one of them."
+        if _UNIT.fullmatch(plain_name(column)):
+            named = filter(None, [sheet.column(sheet.options.outcome or ""), column])
+            few, _ = sheet.distinct(list(named))
+            pairs = pd.DataFrame(
+                {"outcome": outcome_names(few), "unit": few.text(column, required=False)}
             )
+            pairs = pairs[pairs["unit"] != ""].drop_duplicates()
+            if pairs["outcome"].is_unique:
+                describing.append(column)
+                units |= dict(zip(pairs["outcome"], pairs["unit"]))
+            else:
+                mixed = pairs["unit"][pairs["outcome"].duplicated(keep=False)].unique()
+                tell(
+                    f"{sheet.name}: {column!r} has {listing(mixed)}. If those are units of one "
+                    "outcome, convert the values to one of them."
+                )
+        elif outcomes is not None and not varies_within(outcomes, sheet.codes(column)):
+            describing.append(column)
     return describing, units
+
+
+def by_outcome(outcomes: pd.Series) -> dict[str, slice | np.ndarray]:
+    """Each outcome's rows, in order of appearance."""
+    codes = group_codes([outcomes])
+    return dict(zip(outcomes.iloc[first_rows(codes)], group_rows(codes)))
 
 
 def outcome_names(sheet: Sheet) -> pd.Series:
     """Each row's outcome; empty text unless the options name a column of outcomes."""
     if not sheet.options.outcome:
-        return pd.Series(pd.Categorical([""]).repeat(len(sheet.cells)), sheet.cells.index)
+        return pd.Series(pd.Categorical([""]).repeat(len(sheet)), sheet.lines)
     column = sheet.column(sheet.options.outcome)
     if column is None:
         raise ValueError(
             f"{sheet.name} has no {sheet.options.outcome!r} column; its columns are "
-            f"{listing(sheet.cells.columns, 15)}. Name the right one with --outcome."
+            f"{listing(sheet.columns, 15)}. Name the right one with --outcome."
         )
-    names = sheet.text(column)
-    if names.nunique() > _MOST_OUTCOMES:
+    names = sheet.labels(column)
+    if len(names.cat.categories) > _MOST_OUTCOMES:
         raise ValueError(
-            f"{sheet.name}: {column!r} has {names.nunique():,} different entries, over the limit "
-            f"of {_MOST_OUTCOMES} outcomes. --outcome is the column of the outcomes' names; "
-            "--value is that of the measurements."
+            f"{sheet.name}: {column!r} has {len(names.cat.categories):,} different entries, over "
+            f"the limit of {_MOST_OUTCOMES} outcomes. --outcome is the column of the outcomes' "
+            "names; --value is that of the measurements."
         )
     return names
 
@@ -87,35 +83,44 @@ def kept_outcome(whole: Sheet, kept: Sheet, keys: Sequence[str]) -> str | None:
     """The outcome that ``where`` picked from several at the same ``keys``, if it did."""
     for condition in whole.options.conditions:
         column = whole.column(condition.column)
-        if column is None or column in keys or _REPEAT.fullmatch(plain_name(column)):
+        if (
+            column is None
+            or condition.compares
+            or column in keys
+            or _REPEAT.fullmatch(plain_name(column))
+        ):
             continue
-        left = kept.text(column, required=False).unique()
+        left = kept.labels(column, required=False).cat.categories
         if len(left) > 1 or not keys:
             continue
-        points = group_codes([whole.cells[key] for key in keys])
-        if _OUTCOME.fullmatch(plain_name(column)) or varies_within(points, whole.cells[column]):
+        is_named = _OUTCOME.fullmatch(plain_name(column))
+        if is_named or varies_within(whole.distinct(keys)[1], whole.codes(column)):
             return f"{column} {left[0]}" if kept.holds_numbers(column) else str(left[0])
     return None
 
 
 def refuse_mixed_outcomes(
-    sheet: Sheet, spare: Sequence[str], curves: np.ndarray, points: np.ndarray, values: np.ndarray
+    sheet: Sheet,
+    spare: Sequence[str],
+    curves: np.ndarray,
+    points: np.ndarray | None,
+    values: np.ndarray,
 ) -> None:
     """Raise if a ``spare`` column shows that rows taken for repeats are of different outcomes.
 
     Rows with the same number in ``curves`` would be one curve, and those with the same number in
-    ``points`` would be averaged or stacked.
+    ``points`` would be averaged or stacked; None says that there are no such rows.
     """
     allowed = [*sheet.options.repeat_columns, *(sheet.options.covariates or ())]
     spare = [column for column in spare if column not in set(map(sheet.column, allowed))]
     named = [column for column in spare if _OUTCOME.fullmatch(plain_name(column))]
-    mixed = [column for column in named if varies_within(curves, sheet.cells[column])]
-    if not mixed and points.max() + 1 < len(points):
+    mixed = [column for column in named if varies_within(curves, sheet.codes(column))]
+    if not mixed and points is not None and points.max() + 1 < len(points):
         mixed = [column for column in spare if _tells_apart(sheet, column, points, values)]
     if not mixed:
         return
     column = min(mixed, key=lambda name: bool(_UNIT.fullmatch(plain_name(name))))
-    labels = sheet.text(column, required=False).unique()
+    labels = sheet.labels(column, required=False).cat.categories
     raise ValueError(
         f"{sheet.name}: the column {column!r} ({listing(labels, 12)}) tells apart rows that would "
         f"otherwise be taken as repeats. If these are outcomes, give --outcome {column}, or keep "
@@ -128,12 +133,13 @@ def _tells_apart(sheet: Sheet, column: str, points: np.ndarray, values: np.ndarr
     """Whether the column holds a few labels that recur from one set of repeats to the next."""
     if _REPEAT.fullmatch(plain_name(column)):
         return False
-    levels, labels = pd.factorize(sheet.text(column, required=False))
+    levels = group_codes([sheet.codes(column)])
     cells = group_codes([points, levels])
     sizes = np.bincount(points)
-    kinds = np.bincount(points[np.unique(cells, return_index=True)[1]])
-    if np.mean(kinds[sizes > 1] > 1) <= 0.5 or len(labels) > 2 * kinds.max():
+    kinds = np.bincount(points[first_rows(cells)])
+    if np.mean(kinds[sizes > 1] > 1) <= 0.5 or levels.max() >= 2 * kinds.max():
         return False
+    labels = sheet.labels(column, required=False).cat.categories
     if all(_REPEAT.fullmatch(plain_name(label).rstrip("0123456789")) for label in labels):
         return False
     if _OCCASION.fullmatch(plain_name(column)):

@@ -1,8 +1,5 @@
 """Joining curves to the sheet of who took what when."""
 
-from collections.abc import Iterable
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -10,32 +7,8 @@ from prolific_sk.design.columns import natural_key, read_labels
 from prolific_sk.design.sequences import read_plan
 from prolific_sk.design.trial import check_design
 from prolific_sk.exceptions import listing, tell
-from prolific_sk.io.fields import covariate_names, curve_keys, to_design
 from prolific_sk.io.options import MAX_DAYS, ReadOptions
-from prolific_sk.io.recordings import Recording
-
-
-def name_recordings(recordings: list[Recording], subjects: Iterable[str]) -> list[Recording]:
-    """Give each device file the schedule's id that its identity, name or folder spells."""
-    spelled = {subject.casefold(): subject for subject in subjects}
-
-    def known(names: Iterable[str]) -> list[str]:
-        return list(dict.fromkeys(spelled[n.casefold()] for n in names if n.casefold() in spelled))
-
-    named, by_folder = [], []
-    for item in recordings:
-        own = known([item.subject, *item.other_names])
-        found = own or known(item.folders)
-        if len(found) > 1:
-            raise ValueError(
-                f"{item.source} could belong to subjects {listing(found)}, going by the id in it, "
-                "its name and its folder. Rename the file or folder, or correct the id."
-            )
-        by_folder += [f"{found[0]}/{item.source}"] if found and not own else []
-        named.append(replace(item, subject=found[0]) if found else item)
-    if by_folder:
-        tell(f"These files were given to subjects by their folder alone: {listing(by_folder, 50)}.")
-    return named
+from prolific_sk.io.tables.fields import covariate_names, curve_keys, to_design
 
 
 def match_subjects(recorded: pd.Series, planned: pd.Series, name: str) -> pd.Series:

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-from prolific_sk.exceptions import tell
+from prolific_sk.io.contents import Points
+from prolific_sk.io.notes import tell
 from prolific_sk.io.options import check_size
-
-Points = tuple[np.ndarray, np.ndarray]
 
 _SHARED = 0.7
 
@@ -19,7 +19,7 @@ def common_grid(curves: Sequence[Points]) -> tuple[np.ndarray, np.ndarray, bool]
     are interpolated, but left NaN far from any of a curve's own measurements.
     """
     pooled = np.concatenate([positions for positions, _ in curves])
-    grid = np.unique(pooled)
+    grid = np.sort(pd.unique(pooled))
     shared = len(pooled) >= _SHARED * len(grid) * len(curves)
     if not shared:
         count = max(2, int(np.median([len(positions) for positions, _ in curves])))

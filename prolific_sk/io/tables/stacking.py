@@ -8,12 +8,13 @@ import pandas as pd
 
 from prolific_sk.curves.channels import join_channels
 from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing, tell
-from prolific_sk.io.fields import combine_fields, curve_keys
+from prolific_sk.exceptions import listing
+from prolific_sk.io.cells import first_rows, group_codes, varies_within
+from prolific_sk.io.contents import CurveTable, Points
+from prolific_sk.io.notes import tell
 from prolific_sk.io.options import check_size
-from prolific_sk.io.outcomes import group_codes, varies_within
-from prolific_sk.io.regrid import Points, common_grid
-from prolific_sk.io.tables import CurveTable
+from prolific_sk.io.tables.fields import combine_fields, curve_keys
+from prolific_sk.io.tables.regrid import common_grid
 from prolific_sk.smoothing.grid import clock_labels
 
 _MOST_MEASURED = 20_000_000
@@ -38,12 +39,15 @@ def stack_tables(tables: Sequence[CurveTable]) -> Curves:
                 f"{first.name} and {table.name} have different columns. Make them alike."
             )
     fields = combine_fields([table.fields for table in tables]).reset_index(drop=True)
+    check_size(sum(table.values.size for table in tables), "The curves")
     interpolated = any(table.points is not None for table in tables)
     if all(np.array_equal(table.grid.positions, first.grid.positions) for table in tables):
         positions, values = first.grid.positions, np.vstack([table.values for table in tables])
     else:
         positions, values, moved = common_grid([row for table in tables for row in _rows(table)])
         interpolated |= moved
+    if first.grid.clock and {"subject", "date"} <= set(fields) and len(tables) > 1:
+        _check_agreement(tables, fields, values)
     dated = {"day", "date"} & set(fields)
     repeated = (fields if dated else fields.assign(_total=np.nansum(values, axis=1))).duplicated()
     if "subject" in fields and repeated.any():
@@ -53,6 +57,23 @@ def stack_tables(tables: Sequence[CurveTable]) -> Curves:
         )
     measured = _as_measured(tables) if interpolated else None
     return Curves(_frame(values, positions, first.grid.clock), fields, measured)
+
+
+def _check_agreement(
+    tables: Sequence[CurveTable], fields: pd.DataFrame, values: np.ndarray
+) -> None:
+    """Two files must not give one subject different values at the same moment."""
+    file = np.repeat(np.arange(len(tables)), [len(table.values) for table in tables])
+    day = group_codes([fields["subject"], fields["date"]])
+    other = first_rows(day)[day]
+    rows = np.flatnonzero(file != file[other])
+    rows = rows[(np.abs(values[rows] - values[other[rows]]) > 0).any(axis=1)]
+    if len(rows):
+        subject, date = fields.loc[rows[0], ["subject", "date"]]
+        raise ValueError(
+            f"{tables[file[other[rows[0]]]].name} and {tables[file[rows[0]]].name} disagree about "
+            f"subject {subject!r} on {date:%Y-%m-%d}. Correct the subject, or leave one out."
+        )
 
 
 def _rows(table: CurveTable) -> list[Points]:

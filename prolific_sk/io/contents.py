@@ -1,0 +1,44 @@
+"""What one file turned out to hold."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.io.recordings import Recording
+from prolific_sk.smoothing.grid import Grid
+
+# One curve's increasing positions, and its values there.
+Points = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class CurveTable:
+    """One outcome's curves: a row of ``values`` and of ``fields`` for each.
+
+    ``points`` are the measurements, if the values were interpolated from them.
+    """
+
+    name: str
+    outcome: str
+    grid: Grid
+    values: np.ndarray
+    fields: pd.DataFrame
+    points: list[Points] | None = None
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Curves, or timed values and perhaps the periods that they fall in.
+
+    ``unread`` are the columns that nothing was taken from. ``anonymous`` is the refusal to give if
+    a table without a subject column turns out not to be one of several, a file for each person.
+    """
+
+    tables: list[CurveTable] = field(default_factory=list)
+    recordings: list[Recording] = field(default_factory=list)
+    schedule: pd.DataFrame | None = None
+    unread: list[str] = field(default_factory=list)
+    labels: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    anonymous: str | None = None

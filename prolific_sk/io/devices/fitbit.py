@@ -1,0 +1,138 @@
+"""Fitbit's account exports: a file for each channel and month or day, among many others.
+
+The JSON files give times in UTC, month first. A minute that is not listed is missing.
+"""
+
+import json
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+import pyarrow as pa
+
+from prolific_sk.design.columns import plain_name
+from prolific_sk.io.containers import delimited
+from prolific_sk.io.containers.text import Text
+from prolific_sk.io.devices import exports
+from prolific_sk.io.notes import NoDataError
+from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.recordings import Recording
+from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.sources import Source
+from prolific_sk.io.timeline.epochs import find_epoch
+from prolific_sk.io.timeline.measures import measure_of
+
+# Folders in which everything is Fitbit's own.
+EXPORT_FOLDERS = (
+    "takeout",
+    "myfitbitdata",
+    "globalexportdata",
+    "usersiteexport",
+    "physicalactivity",
+    "physicalactivitygoogledata",
+)
+_DATED = re.compile(r"([a-z_]+)[-_]\d{4}-\d\d-\d\d\.(json|csv)(\.gz)?")
+_CHANNEL = re.compile(r"steps|calories|distance|altitude|(resting.?)?heart.?rate|[a-z_]+_minutes")
+_MINUTE = pd.Timedelta(minutes=1)
+
+
+def _wanted(options: ReadOptions) -> str:
+    return plain_name(options.channel or "steps")
+
+
+def _channel(source: Source) -> str | None:
+    """The channel that the file's name gives, if any."""
+    dated, named = _DATED.fullmatch(source.name), _CHANNEL.search(source.name.lower())
+    if dated and (named or source.was_found):
+        return plain_name(dated[1])
+    return plain_name(named[0]) if named else None
+
+
+def _is_json(source: Source) -> bool:
+    return ".json" in source.name.lower()
+
+
+def _export_of(source: Source) -> tuple[str, ...] | None:
+    """The path of the topmost folder that is Fitbit's own."""
+    parts = source.place.parent.parts
+    depth = next((n for n, part in enumerate(parts) if plain_name(part) in EXPORT_FOLDERS), None)
+    return None if depth is None else parts[: depth + 1]
+
+
+def unwanted(sources: Sequence[Source], options: ReadOptions) -> set[Source]:
+    """Other channels; and beside a wanted file, all else in the export.
+
+    Newer exports have the steps twice. Then the JSON is read.
+    """
+    wanted = [s for s in sources if _DATED.fullmatch(s.name) and _channel(s) == _wanted(options)]
+    with_json = {_export_of(source) for source in wanted if _is_json(source)} - {None}
+    kept = {source for source in wanted if _is_json(source) or _export_of(source) not in with_json}
+    used = {_export_of(source) for source in kept} - {None}
+    others = {
+        source
+        for source in set(sources) - kept
+        if _export_of(source) in used
+        or (_is_json(source) and _channel(source) not in (None, _wanted(options)))
+        or (kept and _DATED.fullmatch(source.name) and _CHANNEL.match(source.name))
+    }
+    return others if len(others) < len(sources) else set()
+
+
+def claims(text: Text, options: ReadOptions) -> bool:
+    if text.opening.startswith(("[", "{")):
+        return _is_json(text.source) or '"dateTime"' in text.opening
+    named = _DATED.fullmatch(text.source.name) and _CHANNEL.match(text.source.name)
+    return bool(
+        named and exports.bare_headings(text, options)[:1] == ["timestamp"] and "Z," in text.opening
+    )
+
+
+def read(text: Text, options: ReadOptions) -> list[Recording]:
+    name, wanted, channel = text.source.name, _wanted(options), _channel(text.source)
+    is_json = text.opening.startswith(("[", "{"))
+    if (
+        is_json
+        and '"dateTime"' not in text.opening
+        and not text.opening.startswith("[]")
+        and channel != wanted
+    ):
+        raise NoDataError(
+            f"{name} is not a Fitbit list of dateTime and value. Use its steps files."
+        )
+    if (channel or "steps") != wanted and (channel or _CHANNEL.fullmatch(wanted) is None):
+        raise NoDataError(
+            f"{name} holds {channel or 'steps'}, not {wanted}. Choose the channel with --channel."
+        )
+    sheet = _from_json(text, options) if is_json else delimited.read(text, options)
+    if not len(sheet):
+        return []
+    stamp, value = list(sheet.columns)[:2]
+    times, _ = sheet.times([stamp], "mdy")
+    counts, measure = (
+        exports.as_series(sheet.measurements([value])[:, 0], times),
+        measure_of(wanted),
+    )
+    epoch = find_epoch(times, name, options.measure) if measure == "level" else _MINUTE
+    return [Recording("", counts, epoch, name, "Fitbit", "utc", measure=measure)]
+
+
+def _from_json(text: Text, options: ReadOptions) -> Sheet:
+    name = text.source.name
+    try:
+        items = json.loads(text.read())
+        times, values = [item["dateTime"] for item in items], [item["value"] for item in items]
+        if values and isinstance(values[0], dict):
+            values = [value["bpm"] for value in values]
+        cells = {
+            heading: pa.chunked_array([list(map(str, own))], pa.string())
+            for heading, own in [("dateTime", times), ("value", values)]
+        }
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"{name}, line {error.lineno}: this is not valid JSON ({error.msg})."
+        ) from None
+    except (KeyError, TypeError, RecursionError):
+        raise ValueError(
+            f"{name} is not a Fitbit list of dateTime and value. Use its steps files."
+        ) from None
+    return Sheet(name, cells, pd.RangeIndex(1, len(items) + 1), options)

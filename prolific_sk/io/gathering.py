@@ -1,0 +1,295 @@
+"""Reading every file as the kind that it is, and saying whose each is."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from prolific_sk.design.columns import plain_name
+from prolific_sk.exceptions import listing
+from prolific_sk.io import devices
+from prolific_sk.io.containers import delimited, find_container
+from prolific_sk.io.containers.text import Text
+from prolific_sk.io.contents import Contents, CurveTable
+from prolific_sk.io.identity import Owner, name_subjects
+from prolific_sk.io.notes import NoDataError, holding, release, tell
+from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.recordings import Recording
+from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.sources import PathLike, Source, find_sources
+from prolific_sk.io.tables.fields import combine_fields, curve_keys, read_fields, unread_columns
+from prolific_sk.io.tables.layouts import read_table
+from prolific_sk.io.tables.rows import named_entries, narrowed_columns, select_rows
+from prolific_sk.parallel import run_each
+from prolific_sk.smoothing.grid import label_number
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a set of files holds: tables of curves or timed values, never both.
+
+    ``plan`` has the fields of the design's file, if there is one.
+    """
+
+    contents: list[Contents]
+    paths: list[Path]
+    plan: pd.DataFrame | None
+
+    @property
+    def tables(self) -> list[CurveTable]:
+        return [table for item in self.contents for table in item.tables]
+
+    @property
+    def recordings(self) -> list[Recording]:
+        return [recording for item in self.contents for recording in item.recordings]
+
+    @property
+    def unread(self) -> list[str]:
+        """The data files' columns that nothing was taken from."""
+        return list(dict.fromkeys(name for item in self.contents for name in item.unread))
+
+    def own_schedule(self) -> pd.DataFrame | None:
+        """The periods that timed tables give themselves. One may be spread over several files."""
+        schedules = [item.schedule for item in self.contents if item.schedule is not None]
+        if len(schedules) <= 1:
+            return next(iter(schedules), None)
+        parts = combine_fields(schedules)
+        keys = [name for name in parts if name not in ("start", "end")]
+        return parts.groupby(keys, dropna=False, sort=False, as_index=False).agg(
+            {"start": "min", "end": "max"}
+        )
+
+    def labels(self, options: ReadOptions) -> dict[str, Any]:
+        """What the files call the outcome, its unit and the axes."""
+        labels: dict[str, Any] = {}
+        units: dict[str, str] = {}
+        for item in self.contents:
+            labels = item.labels | labels
+            for outcome, unit in item.units.items():
+                if units.setdefault(outcome, unit) != unit:
+                    tell(
+                        f"The files give the units {units[outcome]!r} and {unit!r}. If those are "
+                        "of one outcome, convert the values to one of them."
+                    )
+        only, *others = {t.outcome for t in self.tables} | {r.outcome for r in self.recordings}
+        if others:
+            labels.pop("outcome", None)
+        elif only:
+            labels["outcome"] = only if label_number(only) is None else f"{options.outcome} {only}"
+        if units:
+            labels["unit"] = units if others else next(iter(units.values()))
+        return labels
+
+
+@dataclass
+class _File:
+    """One file's reading. A refusal waits here, so that the first file's is the one raised."""
+
+    source: Source
+    contents: Contents = field(default_factory=Contents)
+    headings: list[str] = field(default_factory=list)
+    entries: dict[str, list[str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    refusal: ValueError | None = None
+
+
+def gather(
+    files: PathLike | Sequence[PathLike],
+    design: Path | None,
+    options: ReadOptions,
+    covariates: bool,
+    n_jobs: int | None,
+    verbose: bool,
+) -> Inputs:
+    """With ``covariates``, a table's spare columns are taken as such."""
+    with ExitStack() as archives:
+        sources, skipped = find_sources(files, design, options, archives)
+        plan, of_design = (None, []) if design is None else _read_design(design, options)
+        others = devices.unwanted(sources, options)
+        wanted = [source for source in sources if source not in others]
+        refused: list[ValueError] = []
+        read = run_each(
+            partial(_read_file, options=options, covariates=covariates, refused=refused),
+            wanted,
+            n_jobs=n_jobs if len(wanted) > 1 else 1,
+            prefer="threads",
+            progress="Reading" if verbose and len(wanted) > 1 else None,
+        )
+    pa.default_memory_pool().release_unused()
+    if not refused or len(read) == 1:
+        _check_conditions([*of_design, *read], options)
+    read, without_data = _with_data(read)
+    release((file.source.name, note) for file in read for note in file.notes)
+    if skipped := [*without_data, *(s.name for s in sources if s in others), *skipped]:
+        shown = listing(skipped, max(8, len(without_data)))
+        tell(f"{len(skipped):,} other files were not read: {shown}.")
+    paths = list(dict.fromkeys(file.source.path for file in read))
+    inputs = Inputs(_with_subjects(read, plan, options), paths, plan)
+    _check_inputs(inputs, [heading for f in [*of_design, *read] for heading in f.headings], options)
+    return inputs
+
+
+def _open(source: Source, options: ReadOptions) -> Sheet | list[Recording]:
+    if not source.size_bound:
+        raise ValueError(f"{source.name} is empty.")
+    if container := find_container(source):
+        return container.read(source, options)
+    text = Text(source, options.encoding)
+    return (devices.find_device(text, options) or delimited).read(text, options)
+
+
+def _read_file(
+    source: Source, options: ReadOptions, covariates: bool, refused: list[ValueError]
+) -> _File:
+    file = _File(source)
+    with holding() as file.notes:
+        try:
+            found = [] if refused else _open(source, options)
+            if isinstance(found, Sheet):
+                file.headings, file.entries = list(found.columns), named_entries(found)
+                file.contents = read_table(found, covariates)
+            elif found:
+                file.contents = Contents(recordings=found)
+            else:
+                tell(f"{source.name} holds no counts.")
+        except ValueError as error:
+            file.refusal = error
+            if not _may_skip(file):
+                refused.append(error)
+    return file
+
+
+def _may_skip(file: _File) -> bool:
+    return isinstance(file.refusal, NoDataError) and file.source.was_found
+
+
+def _with_data(read: list[_File]) -> tuple[list[_File], list[str]]:
+    """The files that hold data, and the names of those in a folder that hold something else."""
+    kept = [file for file in read if not _may_skip(file)] or read
+    if not kept:
+        raise ValueError("The archive holds no data file.")
+    for file in kept:
+        if file.refusal is not None:
+            raise ValueError(str(file.refusal)) from None
+    return kept, [file.source.name for file in read if _may_skip(file)]
+
+
+def _read_design(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, list[_File]]:
+    """The fields of a schedule or design table."""
+    source = Source(path, path)
+    sheet = _open(source, replace(options, sheet=options.design_sheet))
+    if not isinstance(sheet, Sheet):
+        raise ValueError(f"{path.name} is a device export, not a design.")
+    if sheet.find("start") or sheet.find("end"):
+        for role in ("subject", "period", "start", "end", "treatment"):
+            sheet.require(role)
+    kept = select_rows(sheet)
+    if not len(kept):
+        raise _no_rows(options)
+    fields = read_fields(kept, narrowed_columns(sheet, kept, unread_columns(sheet, ())))
+    return fields, [_File(source, headings=list(sheet.columns), entries=named_entries(sheet))]
+
+
+def _with_subjects(
+    read: list[_File], plan: pd.DataFrame | None, options: ReadOptions
+) -> list[Contents]:
+    """The files' contents, with a subject for each that has no column of them."""
+    by_file = len(read) > 1 or bool(options.subject_pattern)
+    owners: dict[tuple[int, str], Owner] = {}
+    for index, file in enumerate(read):
+        item = file.contents
+        if item.anonymous and not by_file:
+            raise ValueError(item.anonymous)
+        if by_file and item.tables and all(_is_one_person(t, item, options) for t in item.tables):
+            owners[index, ""] = Owner(file.source)
+        for recording in item.recordings:
+            if not (file.headings and recording.subject):
+                owners[index, recording.subject] = Owner(file.source, recording.subject)
+    planned = () if plan is None else plan.get("subject", ())
+    subjects = dict(
+        zip(owners, name_subjects([*owners.values()], planned, options.subject_pattern))
+    )
+    if options.subject_pattern and len({index for index, _ in owners}) < len(owners):
+        raise ValueError("A file holds several subjects, so --subject-pattern cannot name them.")
+    return [_named(file, index, subjects) for index, file in enumerate(read)]
+
+
+def _is_one_person(table: CurveTable, item: Contents, options: ReadOptions) -> bool:
+    """Whether a table without subjects has each period, arm or day once."""
+    if "subject" in table.fields:
+        return False
+    keys = curve_keys(table.fields)
+    once = bool(keys) and not table.fields.duplicated(keys).any()
+    return once or bool(item.anonymous or options.subject_pattern)
+
+
+def _named(file: _File, index: int, subjects: dict[tuple[int, str], str]) -> Contents:
+    item, owner = file.contents, Owner(file.source)
+    places: dict[str, Any] = {"other_names": owner.names, "folders": owner.folders[:-3:-1]}
+    recordings = [
+        replace(r, subject=subjects[index, r.subject], **places)
+        if (index, r.subject) in subjects
+        else r
+        for r in item.recordings
+    ]
+    subject = subjects.get((index, ""))
+    if subject is None:
+        return replace(item, recordings=recordings)
+    tables = [replace(table, fields=table.fields.assign(subject=subject)) for table in item.tables]
+    schedule = None if item.schedule is None else item.schedule.assign(subject=subject)
+    return replace(item, tables=tables, recordings=recordings, schedule=schedule)
+
+
+def _check_conditions(read: list[_File], options: ReadOptions) -> None:
+    """A slip in ``where`` must not pass for a condition that no row happens to meet."""
+    if all(file.refusal and not file.headings for file in read):
+        return
+    for condition in options.conditions:
+        having = [
+            file.entries[condition.column] for file in read if condition.column in file.entries
+        ]
+        if not having:
+            headings = dict.fromkeys(heading for file in read for heading in file.headings)
+            raise ValueError(
+                f"--where {condition}: there is no such column; the tables have "
+                f"{listing(headings, 15) or 'none'}."
+            )
+        entries = list(dict.fromkeys(entry for own in having for entry in own))
+        if not condition.compares and (absent := condition.look_up(entries)[1]):
+            raise ValueError(
+                f"--where {condition}: no row has {listing(absent)}; the column holds "
+                f"{listing(entries, 30)}."
+            )
+
+
+def _no_rows(options: ReadOptions) -> ValueError:
+    return ValueError(f"No row has {' and '.join(map(str, options.conditions))}. Loosen --where.")
+
+
+def _check_inputs(inputs: Inputs, headings: list[str], options: ReadOptions) -> None:
+    tables, recordings = inputs.tables, inputs.recordings
+    if not tables and not recordings:
+        raise _no_rows(options) if options.conditions else ValueError("The files hold no counts.")
+    if tables and recordings:
+        raise ValueError(
+            f"{tables[0].name} holds curves, but {recordings[0].source} timed counts. Give one "
+            "kind."
+        )
+    if tables and (options.epoch or options.timezone):
+        raise ValueError(
+            f"{tables[0].name} has no timestamps, so --epoch and --timezone cannot apply."
+        )
+    if inputs.unread and options.covariates is None:
+        tell(f"These columns of the data files were not used: {listing(inputs.unread, 20)}.")
+    # A named column need only be in one file: the others may use the usual heading.
+    named = [*options.columns.values(), *options.repeat_columns, *filter(None, [options.outcome])]
+    known = {plain_name(heading): heading for heading in dict.fromkeys(headings)}
+    if absent := [name for name in named if plain_name(name) not in known]:
+        raise ValueError(
+            f"There is no {listing(absent)} column; the files have {listing(known.values(), 15)}."
+        )

@@ -1,0 +1,49 @@
+"""The rows of a sheet that ``where`` keeps."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from prolific_sk.io.notes import tell
+from prolific_sk.io.sheet import Sheet
+
+
+def select_rows(sheet: Sheet) -> Sheet:
+    """The rows that meet those conditions whose columns the sheet has."""
+    applied = {c: column for c in sheet.options.conditions if (column := sheet.column(c.column))}
+    kept = sheet
+    # Bounds come last, so that rows of other outcomes need not hold numbers.
+    for condition, column in applied.items():
+        if not len(kept):
+            break
+        if condition.compares:
+            keep = condition.compare(kept.measurements([column])[:, 0])
+        else:
+            labels = kept.labels(column, required=False)
+            named = labels.isin(condition.look_up(labels.cat.categories)[0]).to_numpy()
+            keep = named if condition.relation == "=" else ~named
+        kept = kept if keep.all() else kept.take(np.flatnonzero(keep))
+    if kept is not sheet:
+        tell(
+            f"{sheet.name}: {len(sheet) - len(kept):,} of {len(sheet):,} rows were left out, to "
+            f"keep those with {' and '.join(map(str, applied))}."
+        )
+    return kept
+
+
+def narrowed_columns(whole: Sheet, kept: Sheet, columns: Iterable[str]) -> list[str]:
+    """The columns that have one value left, and so cannot be covariates."""
+    if kept is whole:
+        return []
+    return [name for name in columns if kept.is_constant(name) and not whole.is_constant(name)]
+
+
+def named_entries(sheet: Sheet) -> dict[str, list[str]]:
+    """What the columns that the conditions name hold, so that a slip in one can be shown."""
+    found: dict[str, list[str]] = {}
+    for condition in sheet.options.conditions:
+        if column := sheet.column(condition.column):
+            entries = found.setdefault(condition.column, [])
+            if not condition.compares:
+                entries += list(sheet.labels(column, required=False).cat.categories)
+    return found

@@ -1,0 +1,127 @@
+"""Tables with a value for each subject and timestamp; or, as Fitabase writes, sixty an hour."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.design.columns import plain_name
+from prolific_sk.io.cells import first_rows, group_codes, group_rows
+from prolific_sk.io.contents import Contents
+from prolific_sk.io.recordings import Recording
+from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.tables.fields import read_distinct_fields, read_subjects, unread_columns
+from prolific_sk.io.tables.outcomes import outcome_names, refuse_mixed_outcomes
+from prolific_sk.io.timeline.clocks import wall_seconds
+from prolific_sk.io.timeline.epochs import DAY, find_epoch, minute_repeats
+from prolific_sk.io.timeline.measures import measure_of
+
+_NAMING = re.compile(r".*(id|name|code|number|no|nr)")
+_LEAST_RUN = 30
+
+
+def read_timed(sheet: Sheet, stamps: list[str], columns: list[str], used: list[str]) -> Contents:
+    times, clock = _times(sheet, stamps)
+    subjects, outcomes = _subjects(sheet, times, used), outcome_names(sheet)
+    values, series = sheet.measurements(columns), group_codes([outcomes, subjects])
+    groups = group_rows(series)
+    if spare := unread_columns(sheet, used):
+        repeats = not all(pd.Index(times[rows]).is_unique for rows in groups)
+        points = group_codes([series, times]) if repeats else None
+        refuse_mixed_outcomes(sheet, spare, series, points, values)
+    kind, recordings = "table" if len(columns) == 1 else "Fitabase", []
+    for first, rows in zip(first_rows(series), groups):
+        subject, outcome, own = subjects.iloc[first], outcomes.iloc[first], times[rows]
+        if len(columns) > 1:
+            own = (own[:, None] + np.arange(len(columns)) * np.timedelta64(60, "s")).ravel()
+        counts = pd.Series(values[rows].ravel(), pd.DatetimeIndex(own, copy=False), copy=False)
+        where = f"{sheet.name}, subject {subject!r}" if subject else sheet.name
+        _check_seconds(counts, where, sheet.options.measure)
+        epoch = find_epoch(own, where, sheet.options.measure)
+        measure = measure_of(outcome or columns[0])
+        recordings.append(
+            Recording(
+                subject, counts, epoch, sheet.name, kind, clock, outcome=outcome, measure=measure
+            )
+        )
+    if not (sheet.find("period") and sheet.find("treatment")):
+        others = [name for name in sheet.columns if name not in (*used, subjects.name)]
+        return Contents(recordings=recordings, unread=others)
+    fields, place = read_distinct_fields(sheet, used, covariates=False)
+    schedule = _own_schedule(
+        fields, pd.Series(times).groupby(place).agg(["min", "max"]), clock, sheet
+    )
+    return Contents([], recordings, schedule, unread_columns(sheet, used, fields.columns))
+
+
+def _times(sheet: Sheet, stamps: list[str]) -> tuple[np.ndarray, str]:
+    """The times, and their kind of clock. Without ``timezone``, local stamps stay as written."""
+    times, offsets = sheet.times(stamps, sheet.options.date_order)
+    if offsets is None:
+        return times, "local"
+    known = ~np.isnan(offsets)
+    if not known.all():
+        raise ValueError(
+            f"{sheet.where(int(np.argmax(known != known[0])), stamps[-1])}: some timestamps have a "
+            "time zone and some do not. Write them alike."
+        )
+    if not offsets.any():
+        return times, "utc"
+    if sheet.options.timezone is None:
+        return times, "local"
+    return times - offsets.astype(np.int64).view("timedelta64[s]"), "utc"
+
+
+def _subjects(sheet: Sheet, times: np.ndarray, used: list[str]) -> pd.Series:
+    """Each row's subject; empty text in a file that is all one person's."""
+    if column := sheet.find("subject"):
+        read_subjects(sheet.distinct([column])[0], column)
+        return sheet.labels(column)
+    if not sheet.options.subject_pattern:
+        crowded = not sheet.options.outcome and len(pd.unique(times)) < 0.75 * len(times)
+        if crowded or any(_may_name_subjects(sheet, c) for c in unread_columns(sheet, used)):
+            raise ValueError(
+                f"{sheet.lacks('subject')} If the file is all one subject's, say how its name "
+                "gives the id with --subject-pattern."
+            )
+    return pd.Series(pd.Categorical([""]).repeat(len(sheet)), sheet.lines)
+
+
+def _may_name_subjects(sheet: Sheet, column: str) -> bool:
+    """Whether the column has several entries, each for one unbroken stretch of rows."""
+    codes = group_codes([sheet.codes(column)])
+    sizes = np.bincount(codes)
+    if len(sizes) == 1 or sizes.min() == 1 or (np.diff(codes) < 0).any():
+        return False
+    is_named = _NAMING.fullmatch(plain_name(column)) is not None
+    return is_named or sizes.min() >= _LEAST_RUN or not sheet.holds_numbers(column)
+
+
+def _check_seconds(counts: pd.Series, where: str, measure: str | None) -> None:
+    """Short epochs whose seconds were cut off must not pass for duplicates."""
+    repeats = minute_repeats(counts.index.to_numpy())
+    if repeats > 1 and measure != "level" and counts.groupby(level=0).nunique().max() > 1:
+        raise ValueError(
+            f"{where}: most timestamps are there {repeats} times, with different values. If a "
+            "spreadsheet cut off the seconds, export the file again; if the values are levels, "
+            "set --measure level to average them."
+        )
+
+
+def _own_schedule(
+    fields: pd.DataFrame, spans: pd.DataFrame, clock: str, sheet: Sheet
+) -> pd.DataFrame:
+    """A row per subject and period. A ``day`` column shows when a period began, recorded or not."""
+    options = sheet.options
+    first, last = (
+        ((wall_seconds(spans[end], clock, options.timezone) - options.start_seconds) // DAY)
+        for end in ("min", "max")
+    )
+    fields = fields.drop(columns="date", errors="ignore")
+    if "day" in fields:
+        elapsed = fields.pop("day").to_numpy()
+        first = first - ((elapsed - elapsed.min()) // 1).astype(np.int64)
+    dated = fields.assign(first=first.astype("datetime64[D]"), last=last.astype("datetime64[D]"))
+    groups = dated.reset_index(names="first line").groupby(list(fields), dropna=False)
+    schedule = groups.agg(start=("first", "min"), end=("last", "max"), line=("first line", "min"))
+    return schedule.reset_index().set_index("line")

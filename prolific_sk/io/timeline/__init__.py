@@ -1,0 +1,1 @@
+"""From timestamps to days: dates, clocks, epochs and wear."""

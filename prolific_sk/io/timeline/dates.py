@@ -1,0 +1,114 @@
+"""Dates as people write them, with no guess about the order of day, month and year."""
+
+import datetime
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from prolific_sk.io.notes import tell
+
+_YEAR_FIRST = re.compile(r"(\d{4})([-/.]?) ?(\d{1,2})\2 ?(\d{1,2})\.?", re.ASCII)
+_ANY_ORDER = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d\d)\.?", re.ASCII)
+# English first, then the German, Dutch and French forms that differ from it.
+_MONTHS = [
+    "jan", "feb fév fev", "mar mär mrt mrz maa", "apr avr", "may mai mei", "jun juin",
+    "jul juil", "aug aoû aou", "sep", "oct okt", "nov", "dec dez déc",
+]  # fmt: skip
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+", re.I)
+_LONGEST = 60
+
+
+def parse_dates(texts: Sequence[str], order: str | None, where: Callable[[str], str]) -> np.ndarray:
+    """Days since 1970 of distinct texts; NaN for one that is no date.
+
+    ``order`` applies if the dates leave it open. ``where`` names a text's place.
+    """
+    return _days(texts, _find_order(texts, order, where))
+
+
+def shown_order(texts: Iterable[str]) -> str | None:
+    """Day-first or month-first, if dates with a full year show one and not the other."""
+    full = [text for text in texts if re.search(r"\d{4}", text)]
+    shown = set(_evidence(full)) - {"?"}
+    return shown.pop() if len(shown) == 1 else None
+
+
+def _evidence(texts: Iterable[str]) -> dict[str, str]:
+    """An example of a date that needs "dmy", of one that needs "mdy", and of one that fits both."""
+    found: dict[str, str] = {}
+    for text in texts:
+        if match := _ANY_ORDER.fullmatch(_WEEKDAY.sub("", text)):
+            first, second = int(match[1]), int(match[2])
+            if first != second:
+                found.setdefault("dmy" if first > 12 else "mdy" if second > 12 else "?", text)
+    return found
+
+
+def _find_order(texts: Sequence[str], given: str | None, where: Callable[[str], str]) -> str:
+    short = [text for text in texts if re.fullmatch(r"\d\d[-/.]\d\d?[-/.]\d\d?\.?", text)]
+    year_first = bool(short) and not np.isnan(_days(short, "ymd")).any()
+    if given == "ymd" and year_first and not _evidence(set(texts) - set(short)):
+        return given
+    found = _evidence(texts)
+    if "dmy" in found and "mdy" in found:
+        raise ValueError(
+            f"{where(found['dmy'])}: {found['dmy']!r} is day-first, but {found['mdy']!r} "
+            f"({where(found['mdy'])}) is month-first. Write all dates alike."
+        )
+    if set(found) == {"?"} and given in (None, "ymd"):
+        raise ValueError(
+            f"{where(found['?'])}: the date {found['?']!r} is ambiguous: it may be day-first or "
+            f"month-first. Set --date-order to dmy or mdy{' or ymd' * year_first}."
+        )
+    order = next((shown for shown in ("dmy", "mdy") if shown in found), given or "mdy")
+    if given not in (None, order):
+        tell(f"{where(found[order])}: {found[order]!r} shows that this file's dates are {order}.")
+    if given is None and year_first:
+        _check_year_is_last(short, order, where)
+    return order
+
+
+def _check_year_is_last(texts: list[str], order: str, where: Callable[[str], str]) -> None:
+    """Read in the wrong order, neighbouring days such as 24-03-14 and 24-03-15 lie years apart."""
+    as_usual, year_first = _days(texts, order), _days(texts, "ymd")
+    if np.ptp(year_first) > np.ptp(as_usual) or np.array_equal(as_usual, year_first):
+        return
+    if len(texts) > 1 or np.isnan(as_usual).any():
+        raise ValueError(
+            f"{where(texts[0])}: the date {texts[0]!r} is ambiguous: it may begin with the year. "
+            f"Set --date-order to ymd or {order}."
+        )
+    tell(
+        f"{where(texts[0])}: {texts[0]!r} was read as {np.datetime64(int(as_usual[0]), 'D')}. If "
+        "it begins with the year, set --date-order ymd."
+    )
+
+
+def _days(texts: Sequence[str], order: str) -> np.ndarray:
+    return np.array([_parse_date(text, order) for text in texts], dtype=float)
+
+
+def _parse_date(text: str, order: str) -> int | None:
+    text = _WEEKDAY.sub("", text[:_LONGEST])
+    if (match := _YEAR_FIRST.fullmatch(text)) and (match[2] or len(text) == 8):
+        year, month, day = match[1], match[3], match[4]
+    elif order == "ymd" and (match := re.fullmatch(r"(\d\d)\D(\d\d?)\D(\d\d?)\.?", text)):
+        year, month, day = match.groups()
+    elif match := _ANY_ORDER.fullmatch(text):
+        day, month, year = match.groups() if order == "dmy" else (match[2], match[1], match[3])
+    else:
+        numbers = re.findall(r"[0-9]+", text)
+        words = re.findall(r"[^\W\d_]{3,}", text.casefold())
+        if len(numbers) != 2 or len(words) != 1:
+            return None
+        months = [n for n, names in enumerate(_MONTHS, 1) if words[0].startswith((*names.split(),))]
+        if len(months) != 1:
+            return None
+        (day, year), month = numbers[::-1] if len(numbers[0]) == 4 else numbers, str(months[0])
+    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    try:
+        date = datetime.date(century + int(year), int(month), int(day))
+    except (ValueError, OverflowError):
+        return None
+    return (date - datetime.date(1970, 1, 1)).days

@@ -1,0 +1,206 @@
+"""Columns of timestamps and of clock times, typed or written.
+
+A written stamp is cut at its first colon. Millions of stamps have only a few thousand different
+heads (date and hour) and tails (minute, second and zone), and only those are parsed.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from prolific_sk.io import cells
+from prolific_sk.io.timeline.dates import parse_dates
+
+# Clock times as written, and their offsets from UTC in seconds: NaN or None where none is given.
+Stamps: TypeAlias = tuple[np.ndarray, np.ndarray | None]
+Locate: TypeAlias = Callable[[int], str]
+
+SERIAL_ORIGIN = "1899-12-30"
+
+_DAY = 86_400
+_SERIALS = (20_000, 80_000)
+_HEAD = r"^(?:(?P<date>.+?)(?:T|,? ))?(?P<hour>\d{1,2}):$"
+_TAIL = (
+    r"(?i)^(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.? ?m\.?)? ?"
+    r"(?P<zone>Z|UTC|(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?$"
+)
+_SAS_COLON = r"^(\d\d[A-Za-z]{3}\d{2,4}):"
+_MOST_DATES = 40_000
+
+
+def read_stamps(
+    columns: Sequence[pa.ChunkedArray], order: str | None, origin: str, where: Locate
+) -> Stamps:
+    """The stamps of the columns, one after another. ``origin`` is a spreadsheet's day 0."""
+    if len(columns) == 1 and cells.is_text(columns[0]):
+        seconds, offsets = _parse(columns[0], order, origin, where)
+        return seconds.view("datetime64[s]"), offsets
+    typed = [_typed(column, origin) for column in columns]
+    seconds, offsets = (np.concatenate(part) for part in zip(*typed))
+    if (written := np.isnan(seconds)).any():
+        rows = np.flatnonzero(written)
+        texts = [
+            chunk.cast(pa.string())
+            for column, (own, _) in zip(columns, typed)
+            for chunk in cells.as_written(column.filter(np.isnan(own))).chunks
+        ]
+        seconds[rows], zones = _parse(
+            pa.chunked_array(texts), order, origin, lambda n: where(rows[n])
+        )
+        offsets[rows] = np.nan if zones is None else zones
+    times = seconds.astype(np.int64).view("datetime64[s]")
+    return times, None if np.isnan(offsets).all() else offsets
+
+
+def read_clocks(column: pa.ChunkedArray, where: Locate) -> Stamps:
+    """Times of day, as durations."""
+    codes, entries = cells.encode(column)
+    if cells.is_number(entries):  # a spreadsheet's fraction of a day
+        days = entries.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        seconds, offsets = np.where((days >= 0) & (days <= 1), np.round(days * _DAY), np.nan), None
+    else:
+        texts = cells.clean_all(cells.spell(entries))
+        head, heads, tail, tails = _cut(pa.chunked_array([texts]))
+        dates, hours = _read_heads(heads)
+        hours = np.where(pc.equal(dates, "").to_numpy(zero_copy_only=False), hours, np.nan)
+        clock, zones = _read_tails(tails)
+        seconds, offsets = _seconds(hours[head], clock[:, tail]), zones[tail]
+    if np.isnan(seconds).any() and (wrong := np.isnan(seconds)[codes]).any():
+        row = int(wrong.argmax())
+        text = cells.categorize(column.slice(row, 1))[0]
+        raise ValueError(f"{where(row)}: {text!r} is not a time of day. Write it like 14:05.")
+    durations = np.nan_to_num(seconds).astype(np.int64).view("timedelta64[s]")[codes]
+    return durations, None if offsets is None or np.isnan(offsets).all() else offsets[codes]
+
+
+def _typed(column: pa.ChunkedArray, origin: str) -> tuple[np.ndarray, np.ndarray]:
+    """Seconds since 1970 and offsets of the cells that are not text; NaN for the others."""
+    seconds, offsets = np.full(len(column), np.nan), np.full(len(column), np.nan, np.float32)
+    for part in cells.typed_parts(column):
+        if pa.types.is_timestamp(part.type):
+            own = _since_1970(pc.local_timestamp(part) if part.type.tz else part)
+            if part.type.tz:
+                offsets[:] = own - _since_1970(part)
+        elif cells.is_number(part):
+            own = _from_serial(part.cast(pa.float64(), safe=False).to_numpy(), origin)
+        else:
+            continue
+        np.copyto(seconds, own, where=~np.isnan(own))
+    return seconds, offsets
+
+
+def _since_1970(part: pa.ChunkedArray) -> np.ndarray:
+    per_second = np.timedelta64(1, "s") / np.timedelta64(1, part.type.unit)
+    return np.round(part.cast(pa.int64()).cast(pa.float64(), safe=False).to_numpy() / per_second)
+
+
+def _from_serial(days: np.ndarray, origin: str) -> np.ndarray:
+    days = np.where((days >= _SERIALS[0]) & (days < _SERIALS[1]), days, np.nan)
+    return np.round((days + np.datetime64(origin, "D").astype(int)) * _DAY)
+
+
+def _parse(texts: pa.ChunkedArray, order: str | None, origin: str, where: Locate) -> Stamps:
+    head, heads, tail, tails = _cut(texts)
+    dates, hours = _read_heads(heads)
+    date, dates = cells.encode(pa.chunked_array([dates]))
+    midnight = _from_serial(_numbers(dates, r"^\d{5}(\.\d+)?$"), origin)
+    written = np.flatnonzero(np.isnan(midnight))[:_MOST_DATES]
+    names = dates.take(written).to_pylist()
+
+    def locate(name: str) -> str:
+        return where(int(np.argmax((date == written[names.index(name)])[head])))
+
+    midnight[written] = _DAY * parse_dates(names, order, locate)
+    midnight, hours = midnight[date], np.nan_to_num(hours)
+    clock, zones = _read_tails(tails)
+    seconds = np.empty(len(head), dtype=np.int64)
+    for start in range(0, len(head), 2**18):
+        rows = slice(start, start + 2**18)
+        own = midnight[head[rows]] + _seconds(hours[head[rows]], clock[:, tail[rows]])
+        if np.isnan(own).any():
+            row = start + int(np.isnan(own).argmax())
+            text = cells.categorize(texts.slice(row, 1))[0]
+            raise ValueError(
+                f"{where(row)}: {repr(text) if text else 'an empty cell'} is not a date. Write it "
+                "like 2024-03-31 14:05."
+            )
+        seconds[rows] = own
+    return seconds, None if np.isnan(zones).all() else zones[tail]
+
+
+def _cut(texts: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array, np.ndarray, pa.Array]:
+    """Each text's place among the distinct heads, those heads, and the same for the tails.
+
+    A head keeps its colon; without one, the tail is that of a whole hour.
+    """
+    if pa.types.is_dictionary(texts.type) or ":" not in (texts[0].as_py() or ""):
+        codes, entries = cells.encode(texts)
+        used = np.zeros(len(entries), dtype=bool)
+        used[codes] = True
+        codes = (np.cumsum(used, dtype=np.int32) - 1)[codes]
+        head, heads, tail, tails = _cut_each(pa.chunked_array([entries.filter(used)]))
+        return head[codes], heads, tail[codes], tails
+    return _cut_each(texts)
+
+
+def _cut_each(texts: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array, np.ndarray, pa.Array]:
+    from_sas = pc.match_substring_regex(texts.slice(0, 1), _SAS_COLON)[0].as_py()
+    heads, tails = [], []
+    for chunk in filter(len, texts.chunks):
+        chunk = chunk.fill_null("")
+        if from_sas:
+            chunk = pc.replace_substring_regex(chunk, _SAS_COLON, r"\1 ")
+        pieces = pc.split_pattern(chunk, ":", max_splits=1)
+        first = pieces.offsets.to_numpy()
+        timed = np.diff(first) == 2
+        head = pieces.values.take(first[:-1]).dictionary_encode()
+        with_colon = pc.binary_join_element_wise(head.dictionary, "", ":")
+        tail = pieces.values.take(first[1:] - 1)
+        if timed.all():
+            head = pa.DictionaryArray.from_arrays(head.indices, with_colon)
+        else:
+            head = pc.if_else(timed, with_colon.take(head.indices), chunk).dictionary_encode()
+            tail = pc.if_else(timed, tail, "00")
+        heads.append(head)
+        tails.append(tail.dictionary_encode())
+    return *cells.encode(pa.chunked_array(heads)), *cells.encode(pa.chunked_array(tails))
+
+
+def _read_heads(heads: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """The date's text and the hour; the whole head and NaN where it does not end in an hour."""
+    heads = cells.clean_all(heads)
+    date, hour = pc.extract_regex(heads, _HEAD).flatten()
+    no_time = pc.invert(pc.ends_with(heads, ":"))
+    return pc.coalesce(date, pc.if_else(no_time, heads, "?")), _numbers(hour)
+
+
+def _read_tails(tails: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of seconds past the hour and of the half day (0 or 12, else NaN); and the offsets."""
+    found = pc.extract_regex(cells.clean_all(tails), _TAIL)
+    minute, second, half, zone, sign, zone_hour, zone_minute = found.flatten()
+
+    def equals(texts: pa.Array, text: str) -> np.ndarray:
+        return pc.equal(pc.utf8_lower(texts), text).fill_null(False).to_numpy(zero_copy_only=False)
+
+    seconds = np.nan_to_num(_numbers(pc.replace_substring(second, ",", ".")))
+    halves = np.select([equals(half, "a"), equals(half, "p")], [0, 12], np.nan)
+    size = 3600 * np.nan_to_num(_numbers(zone_hour)) + 60 * np.nan_to_num(_numbers(zone_minute))
+    offsets = np.where(equals(zone, ""), np.nan, np.where(equals(sign, "-"), -size, size))
+    return np.array([np.round(60 * _numbers(minute) + seconds), halves]), offsets.astype(np.float32)
+
+
+def _seconds(hours: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    past, half = clock
+    if not np.isnan(half).all():
+        hours = np.where(np.isnan(half), hours, hours - 12 * np.floor(hours / 12) + half)
+    seconds = 3600 * hours + past
+    seconds[seconds > _DAY] = np.nan
+    return seconds
+
+
+def _numbers(texts: pa.Array, pattern: str = ".") -> np.ndarray:
+    fits = pc.match_substring_regex(texts, pattern)
+    return pc.if_else(fits, texts, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
