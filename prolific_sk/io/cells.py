@@ -123,9 +123,9 @@ def _comparable(column: Any) -> np.ndarray:
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """Where each of ``group_codes``'s numbers first appears."""
-    return np.searchsorted(
-        np.maximum.accumulate(codes), np.arange(codes.max() + 1, dtype=codes.dtype)
-    )
+    starts = np.append(0, np.flatnonzero(codes[1:] != codes[:-1]) + 1)
+    seen = np.maximum.accumulate(codes[starts])
+    return starts[np.searchsorted(seen, np.arange(seen[-1] + 1))]
 
 
 def group_rows(codes: np.ndarray) -> list[slice | np.ndarray]:

@@ -127,7 +127,7 @@ def gather(
     release((file.source.name, note) for file in read for note in file.notes)
     if skipped := [*without_data, *(s.name for s in sources if s in others), *skipped]:
         shown = listing(skipped, max(8, len(without_data)))
-        tell(f"{len(skipped):,} other files were not read: {shown}.")
+        tell(f"Other files were not read, {len(skipped):,} in all: {shown}.")
     paths = list(dict.fromkeys(file.source.path for file in read))
     inputs = Inputs(_with_subjects(read, plan, options), paths, plan)
     _check_inputs(inputs, [heading for f in [*of_design, *read] for heading in f.headings], options)

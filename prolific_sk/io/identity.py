@@ -21,6 +21,7 @@ _WORDS = re.compile(
     r"|hourly|narrow|wide|merged|recordings?|curves?|placebo|control|drug|active|baseline|washout"
     r"|january|february|march|july|august|september|october|november|december)*"
 )
+_DOWNLOAD = re.compile(r"takeout-\d{8}T\d{6}Z")
 _ACCOUNTS = "myfitbitdata"
 _ASK = "Say which part of the path is the subject with --subject-pattern."
 
@@ -59,8 +60,8 @@ class Owner:
 
     @property
     def shown(self) -> str:
-        folders = self.source.given_folders[1:] or self.folders[-1:]
-        return "/".join([*folders[:2], *["…"] * (len(folders) > 2), self.source.name])
+        folders = self.source.given_folders or self.source.place.parts[-2:-1]
+        return "/".join([*folders[:2], *["..."] * (len(folders) > 2), self.source.name])
 
 
 def name_subjects(
@@ -146,6 +147,12 @@ def _by_path(owners: Sequence[Owner]) -> dict[Owner, tuple[str, str]]:
 def _telling_folders(owners: Sequence[Owner]) -> list[str]:
     """For each file, the topmost of its folders that tells all the different paths apart."""
     paths = {owner.folders for owner in owners}
+    downloads = {stamp for o in owners for stamp in _DOWNLOAD.findall(str(o.source.place))}
+    if len(paths) == 1 and len(downloads) > 1:
+        raise ValueError(
+            f"The downloads of {listing(sorted(downloads))} may be of different people. Put each "
+            "in a folder that is named for its subject, and give a schedule or --subject-pattern."
+        )
     if len(paths) <= 1:
         return [_only_folder(owner) for owner in owners]
     shortest = min(map(len, paths))

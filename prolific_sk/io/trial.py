@@ -13,15 +13,17 @@ from prolific_sk.io.tables.fields import covariate_names, curve_keys, to_design
 
 def match_subjects(recorded: pd.Series, planned: pd.Series, name: str) -> pd.Series:
     """The curves' ids as the sheet spells them. Ids on only one side are reported."""
-    spelled = {subject.casefold(): subject for subject in planned}
+    in_plan = set(planned.unique())
+    spelled = {subject.casefold(): subject for subject in in_plan}
     matched = recorded.map(
-        {subject: spelled.get(subject.casefold(), subject) for subject in set(recorded)}
+        {subject: spelled.get(subject.casefold(), subject) for subject in recorded.unique()}
     )
-    unplanned, unrecorded = sorted(set(matched) - set(planned)), sorted(set(planned) - set(matched))
+    with_curves = set(matched.unique())
+    unplanned, unrecorded = sorted(with_curves - in_plan), sorted(in_plan - with_curves)
     hint = " Leading zeros count: 007 is not 7." * bool(
         {s.lstrip("0") for s in unplanned} & {s.lstrip("0") for s in unrecorded}
     )
-    if not set(matched) & set(planned):
+    if not with_curves & in_plan:
         raise ValueError(
             f"No subject is in both the curves ({listing(unplanned)}) and {name} "
             f"({listing(unrecorded)}). Spell the ids alike.{hint}"
@@ -91,7 +93,7 @@ def join_by_date(
     outside = joined["curve"].nunique() - len(inside)
     if outside:
         tell(f"{outside:,} days fall outside the periods of {name} and were left out.")
-    planned = plan[plan["subject"].isin(curves["subject"])]
+    planned = plan[plan["subject"].isin(curves["subject"].unique())]
     unrecorded = ((planned["end"] - planned["start"]).dt.days + 1).sum() - len(
         inside.drop_duplicates(["subject", "date"])
     )

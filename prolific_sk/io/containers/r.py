@@ -51,14 +51,21 @@ def read(source: Source, options: ReadOptions) -> Sheet:
 
 
 def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
-    """A matrix in a data frame, the usual way to keep curves in R, becomes numbered columns."""
+    """A matrix in a data frame, the usual way to keep curves in R, becomes several columns."""
     flat: dict[str, Any] = {}
     for heading, column in columns.items():
         if getattr(column, "ndim", 1) == 2:
-            flat |= {f"{heading}{n}": own for n, own in enumerate(_filled(column).T, 1)}
+            flat |= dict(zip(_matrix_headings(heading, column), _filled(column).T))
         else:
             flat[heading] = _filled(column) if np.ma.isMaskedArray(column) else column
     return pd.DataFrame(flat)
+
+
+def _matrix_headings(heading: str, matrix: Any) -> list[str]:
+    """The matrix's own names for its columns, which may be the positions; or else numbers."""
+    if hasattr(matrix, "coords") and matrix.dims[1] in matrix.coords:
+        return [str(name) for name in matrix.coords[matrix.dims[1]].values]
+    return [f"{heading}{number}" for number in range(1, matrix.shape[1] + 1)]
 
 
 def _filled(numbers: Any) -> np.ndarray:

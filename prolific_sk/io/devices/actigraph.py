@@ -1,5 +1,6 @@
 """ActiLife's epoch exports as text: ``.csv``, and the older ``.dat``."""
 
+import itertools
 import re
 from dataclasses import dataclass
 
@@ -10,7 +11,8 @@ import pyarrow.compute as pc
 
 from prolific_sk.exceptions import listing
 from prolific_sk.io.cells import clean
-from prolific_sk.io.containers.delimited import find_delimiter, read_rows
+from prolific_sk.io.containers.delimited import find_delimiter
+from prolific_sk.io.containers.splitting import read_rows
 from prolific_sk.io.containers.text import Text, after_lines, in_blocks
 from prolific_sk.io.devices import exports
 from prolific_sk.io.notes import NoDataError, tell
@@ -30,6 +32,7 @@ _TITLE = re.compile("created by actigraph", re.I)
 _RAW = re.compile(r"Epoch Period \S+ +0?0:00:00", re.I)
 _RULE = re.compile(rb'^[ "]*-{10,}+[^\w\n]*\n', re.M)
 _DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+")
+_SAMPLE_ROWS = 50
 _SAMPLE_BYTES = 8_000
 
 
@@ -128,7 +131,8 @@ def _table(body: bytes, first_line: int, header: _Header, options: ReadOptions) 
     if re.fullmatch(rb"[\d \n]+", sample) and re.search(rb"\d +\d", sample):
         return _run_on(body, first_line, mode, name, options)
     delimiter = find_delimiter(sample)
-    rows = [(n, row) for n, row in read_rows(sample, delimiter, name) if any(map(clean, row))]
+    top = itertools.islice(read_rows(sample, delimiter, name), _SAMPLE_ROWS)
+    rows = [(n, row) for n, row in top if any(map(clean, row))]
     n_above, first = rows[0] if rows else (0, [""])
     if any(re.match("axis|activity|steps", clean(cell), re.I) for cell in first):
         headings = first

@@ -11,8 +11,8 @@ import pyarrow as pa
 from prolific_sk.design.columns import plain_name
 from prolific_sk.exceptions import listing
 from prolific_sk.io.cells import clean
-from prolific_sk.io.containers.delimited import split_cells
 from prolific_sk.io.containers.headings import names_subject
+from prolific_sk.io.containers.splitting import split_cells
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.notes import tell
 from prolific_sk.io.options import HEADINGS, ReadOptions

@@ -8,7 +8,8 @@ import numpy as np
 
 from prolific_sk.design.columns import plain_name
 from prolific_sk.io.cells import clean
-from prolific_sk.io.containers.delimited import find_delimiter, read_rows
+from prolific_sk.io.containers.delimited import find_delimiter
+from prolific_sk.io.containers.splitting import read_rows
 from prolific_sk.io.containers.text import Text, in_blocks
 from prolific_sk.io.devices import exports
 from prolific_sk.io.notes import tell

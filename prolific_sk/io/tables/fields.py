@@ -65,7 +65,7 @@ def _read_columns(sheet: Sheet, roles: dict[str, str], covariates: list[str]) ->
         fields[dated] = sheet.dates([roles[role] for role in dated])
     for role, column in roles.items():
         if role == "subject":
-            fields[role] = read_subjects(sheet, column)
+            fields[role] = _read_subjects(sheet, column)
         elif role in ("day", "mean_axis") or (role == "period" and _is_numbered(sheet, column)):
             fields[role] = _complete_numbers(sheet, column)
         elif role in ("treatment", "carryover"):
@@ -95,14 +95,14 @@ def curve_keys(fields: Collection[str]) -> list[str]:
     return [key for key in ("subject", occasion, "day", "date") if key in fields]
 
 
-def read_subjects(sheet: Sheet, column: str) -> pd.Series:
+def _read_subjects(sheet: Sheet, column: str) -> pd.Series:
     """Ids are text: 007 is not 7, and NA is somebody."""
     subjects = sheet.text(column)
-    _check_case(subjects, f"{sheet.name}, lines")
+    check_case(subjects, f"{sheet.name}, lines")
     return subjects
 
 
-def _check_case(subjects: pd.Series, where: str) -> None:
+def check_case(subjects: pd.Series, where: str) -> None:
     distinct = subjects.drop_duplicates()
     alike = distinct[distinct.str.casefold().duplicated(keep=False)]
     if len(alike):
@@ -146,7 +146,7 @@ def combine_fields(tables: list[pd.DataFrame]) -> pd.DataFrame:
     )
     for name, column in fields.items():
         if name == "subject":
-            _check_case(column, "In the files, rows")
+            check_case(column, "In the files, rows")
         elif column.dtype.kind == "O" and name not in ("treatment", "sequence"):
             fields[name] = one_spelling(column.dropna().astype(str))
     return settle_arms(fields)

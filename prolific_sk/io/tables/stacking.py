@@ -129,7 +129,7 @@ def join_outcomes(outcomes: Mapping[str, Curves]) -> Curves:
                 f"{name!r} differs between the outcomes of one curve. Correct it, or list the "
                 "covariates to use with --covariates."
             )
-    n_curves = curve.max() + 1
+    n_curves = int(curve.max()) + 1
     check_size(n_curves * sum(part.values.shape[1] for part in outcomes.values()), "The curves")
     for name, size in zip(outcomes, sizes):
         if size < n_curves:

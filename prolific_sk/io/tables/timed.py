@@ -10,7 +10,7 @@ from prolific_sk.io.cells import first_rows, group_codes, group_rows
 from prolific_sk.io.contents import Contents
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.tables.fields import read_distinct_fields, read_subjects, unread_columns
+from prolific_sk.io.tables.fields import check_case, read_distinct_fields, unread_columns
 from prolific_sk.io.tables.outcomes import outcome_names, refuse_mixed_outcomes
 from prolific_sk.io.timeline.clocks import wall_seconds
 from prolific_sk.io.timeline.epochs import DAY, find_epoch, minute_repeats
@@ -75,8 +75,12 @@ def _times(sheet: Sheet, stamps: list[str]) -> tuple[np.ndarray, str]:
 def _subjects(sheet: Sheet, times: np.ndarray, used: list[str]) -> pd.Series:
     """Each row's subject; empty text in a file that is all one person's."""
     if column := sheet.find("subject"):
-        read_subjects(sheet.distinct([column])[0], column)
-        return sheet.labels(column)
+        subjects = sheet.labels(column)
+        check_case(
+            subjects.iloc[first_rows(group_codes([subjects]))].astype(object),
+            f"{sheet.name}, lines",
+        )
+        return subjects
     if not sheet.options.subject_pattern:
         crowded = not sheet.options.outcome and len(pd.unique(times)) < 0.75 * len(times)
         if crowded or any(_may_name_subjects(sheet, c) for c in unread_columns(sheet, used)):

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from prolific_sk.io import cells
+from prolific_sk.io.blocks import map_ahead
 from prolific_sk.io.timeline.dates import parse_dates
 
 # Clock times as written, and their offsets from UTC in seconds: NaN or None where none is given.
@@ -28,6 +29,7 @@ _TAIL = (
     r"(?P<zone>Z|UTC|(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?$"
 )
 _SAS_COLON = r"^(\d\d[A-Za-z]{3}\d{2,4}):"
+_BATCH = 2**16
 _MOST_DATES = 40_000
 
 
@@ -38,6 +40,8 @@ def read_stamps(
     if len(columns) == 1 and cells.is_text(columns[0]):
         seconds, offsets = _parse(columns[0], order, origin, where)
         return seconds.view("datetime64[s]"), offsets
+    if len(columns) == 1 and columns[0].type == pa.timestamp("s") and not columns[0].null_count:
+        return np.concatenate([chunk.to_numpy() for chunk in columns[0].chunks]), None
     typed = [_typed(column, origin) for column in columns]
     seconds, offsets = (np.concatenate(part) for part in zip(*typed))
     if (written := np.isnan(seconds)).any():
@@ -66,8 +70,9 @@ def read_clocks(column: pa.ChunkedArray, where: Locate) -> Stamps:
         head, heads, tail, tails = _cut(pa.chunked_array([texts]))
         dates, hours = _read_heads(heads)
         hours = np.where(pc.equal(dates, "").to_numpy(zero_copy_only=False), hours, np.nan)
-        clock, zones = _read_tails(tails)
-        seconds, offsets = _seconds(hours[head], clock[:, tail]), zones[tail]
+        past, half, zones = _read_tails(tails)
+        seconds, offsets = _hour_starts(hours)[half[tail], head] + past[tail], zones[tail]
+        seconds[seconds > _DAY] = np.nan
     if np.isnan(seconds).any() and (wrong := np.isnan(seconds)[codes]).any():
         row = int(wrong.argmax())
         text = cells.categorize(column.slice(row, 1))[0]
@@ -114,12 +119,18 @@ def _parse(texts: pa.ChunkedArray, order: str | None, origin: str, where: Locate
         return where(int(np.argmax((date == written[names.index(name)])[head])))
 
     midnight[written] = _DAY * parse_dates(names, order, locate)
-    midnight, hours = midnight[date], np.nan_to_num(hours)
-    clock, zones = _read_tails(tails)
+    past, half, zones = _read_tails(tails)
+    into_day = _hour_starts(np.nan_to_num(hours))
+    starts, shift = (midnight[date] + into_day).ravel(), half * len(heads)
+    # 24:00 ends a day, and nothing comes after it.
+    late = (into_day == _DAY).ravel()
     seconds = np.empty(len(head), dtype=np.int64)
-    for start in range(0, len(head), 2**18):
-        rows = slice(start, start + 2**18)
-        own = midnight[head[rows]] + _seconds(hours[head[rows]], clock[:, tail[rows]])
+    for start in range(0, len(head), _BATCH):
+        rows = slice(start, start + _BATCH)
+        place = head[rows] + shift.take(tail[rows]) if half.any() else head[rows]
+        own = starts.take(place) + past.take(tail[rows])
+        if late.any():
+            own[late[place] & (past[tail[rows]] > 0)] = np.nan
         if np.isnan(own).any():
             row = start + int(np.isnan(own).argmax())
             text = cells.categorize(texts.slice(row, 1))[0]
@@ -137,36 +148,44 @@ def _cut(texts: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array, np.ndarray, pa.A
     A head keeps its colon; without one, the tail is that of a whole hour.
     """
     if pa.types.is_dictionary(texts.type) or ":" not in (texts[0].as_py() or ""):
-        codes, entries = cells.encode(texts)
-        used = np.zeros(len(entries), dtype=bool)
-        used[codes] = True
-        codes = (np.cumsum(used, dtype=np.int32) - 1)[codes]
-        head, heads, tail, tails = _cut_each(pa.chunked_array([entries.filter(used)]))
+        coded = _only_used(*cells.encode(texts))
+        head, heads, tail, tails = _cut_each(pa.chunked_array([coded.dictionary]))
+        codes = coded.indices.to_numpy()
         return head[codes], heads, tail[codes], tails
     return _cut_each(texts)
 
 
 def _cut_each(texts: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array, np.ndarray, pa.Array]:
     from_sas = pc.match_substring_regex(texts.slice(0, 1), _SAS_COLON)[0].as_py()
-    heads, tails = [], []
-    for chunk in filter(len, texts.chunks):
-        chunk = chunk.fill_null("")
-        if from_sas:
-            chunk = pc.replace_substring_regex(chunk, _SAS_COLON, r"\1 ")
-        pieces = pc.split_pattern(chunk, ":", max_splits=1)
-        first = pieces.offsets.to_numpy()
-        timed = np.diff(first) == 2
-        head = pieces.values.take(first[:-1]).dictionary_encode()
-        with_colon = pc.binary_join_element_wise(head.dictionary, "", ":")
-        tail = pieces.values.take(first[1:] - 1)
-        if timed.all():
-            head = pa.DictionaryArray.from_arrays(head.indices, with_colon)
-        else:
-            head = pc.if_else(timed, with_colon.take(head.indices), chunk).dictionary_encode()
-            tail = pc.if_else(timed, tail, "00")
-        heads.append(head)
-        tails.append(tail.dictionary_encode())
+    chunks = (chunk.fill_null("") for chunk in texts.chunks if len(chunk))
+    if from_sas:
+        chunks = (pc.replace_substring_regex(chunk, _SAS_COLON, r"\1 ") for chunk in chunks)
+    heads, tails = zip(*(map_ahead if texts.num_chunks > 1 else map)(_cut_chunk, chunks))
     return *cells.encode(pa.chunked_array(heads)), *cells.encode(pa.chunked_array(tails))
+
+
+def _cut_chunk(texts: pa.Array) -> tuple[pa.DictionaryArray, pa.DictionaryArray]:
+    pieces = pc.split_pattern(texts, ":", max_splits=1)
+    first, coded = pieces.offsets.to_numpy(), pieces.values.dictionary_encode()
+    places, timed = coded.indices.to_numpy(), np.diff(first) == 2
+    head, tail = (
+        _only_used(places.take(at), coded.dictionary) for at in (first[:-1], first[1:] - 1)
+    )
+    with_colon = pc.binary_join_element_wise(head.dictionary, "", ":")
+    head = pa.DictionaryArray.from_arrays(head.indices, with_colon, safe=False)
+    if timed.all():
+        return head, tail
+    return (
+        pc.if_else(timed, head.dictionary_decode(), texts).dictionary_encode(),
+        pc.if_else(timed, tail.dictionary_decode(), "00").dictionary_encode(),
+    )
+
+
+def _only_used(codes: np.ndarray, entries: pa.Array) -> pa.DictionaryArray:
+    used = np.zeros(len(entries), dtype=bool)
+    used[codes] = True
+    places = np.cumsum(used, dtype=np.int32) - 1
+    return pa.DictionaryArray.from_arrays(places.take(codes), entries.filter(used), safe=False)
 
 
 def _read_heads(heads: pa.Array) -> tuple[pa.Array, np.ndarray]:
@@ -177,8 +196,8 @@ def _read_heads(heads: pa.Array) -> tuple[pa.Array, np.ndarray]:
     return pc.coalesce(date, pc.if_else(no_time, heads, "?")), _numbers(hour)
 
 
-def _read_tails(tails: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of seconds past the hour and of the half day (0 or 12, else NaN); and the offsets."""
+def _read_tails(tails: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Seconds past the hour; 1 for AM, 2 for PM and else 0; and the offsets."""
     found = pc.extract_regex(cells.clean_all(tails), _TAIL)
     minute, second, half, zone, sign, zone_hour, zone_minute = found.flatten()
 
@@ -186,19 +205,16 @@ def _read_tails(tails: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         return pc.equal(pc.utf8_lower(texts), text).fill_null(False).to_numpy(zero_copy_only=False)
 
     seconds = np.nan_to_num(_numbers(pc.replace_substring(second, ",", ".")))
-    halves = np.select([equals(half, "a"), equals(half, "p")], [0, 12], np.nan)
+    halves = np.select([equals(half, "a"), equals(half, "p")], [1, 2], 0)
     size = 3600 * np.nan_to_num(_numbers(zone_hour)) + 60 * np.nan_to_num(_numbers(zone_minute))
     offsets = np.where(equals(zone, ""), np.nan, np.where(equals(sign, "-"), -size, size))
-    return np.array([np.round(60 * _numbers(minute) + seconds), halves]), offsets.astype(np.float32)
+    return np.round(60 * _numbers(minute) + seconds), halves, offsets.astype(np.float32)
 
 
-def _seconds(hours: np.ndarray, clock: np.ndarray) -> np.ndarray:
-    past, half = clock
-    if not np.isnan(half).all():
-        hours = np.where(np.isnan(half), hours, hours - 12 * np.floor(hours / 12) + half)
-    seconds = 3600 * hours + past
-    seconds[seconds > _DAY] = np.nan
-    return seconds
+def _hour_starts(hours: np.ndarray) -> np.ndarray:
+    """Seconds into the day, in a row each for the 24-hour clock, AM and PM."""
+    hours = np.where(hours <= 24, hours, np.nan)
+    return 3600 * np.array([hours, hours % 12, hours % 12 + 12])
 
 
 def _numbers(texts: pa.Array, pattern: str = ".") -> np.ndarray:

@@ -1,0 +1,214 @@
+"""Blocks of text into columns. Arrow splits them; the csv module, one with ragged rows."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from prolific_sk.io.blocks import map_ahead
+from prolific_sk.io.cells import clean
+from prolific_sk.io.options import check_size
+
+_PACK_ROWS = 10_000
+_END = "\0end"
+_PADDING = " \t\u00a0\u202f\u3000"
+_STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?")
+_CODES = pa.dictionary(pa.int32(), pa.string())
+
+# A block's columns, and the lines of its rows.
+_Rows = tuple[list[pa.Array], pd.Index]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The columns, each row's line, and the lines that had too few cells."""
+
+    columns: list[pa.ChunkedArray]
+    lines: pd.Index
+    short_lines: list[int]
+
+
+def split_cells(
+    blocks: Iterable[bytes], header: Sequence[str], delimiter: str, name: str, first_line: int
+) -> Cells:
+    """The rows under ``header``, without empty ones and repeats of the header."""
+    splitter, blocks = _Splitter(header, delimiter, name, first_line), iter(blocks)
+    first = next(blocks, b"\n")
+    parts = [splitter.place(first, splitter.split_evenly(first))]
+    if (second := next(blocks, None)) is not None:
+        splitter.packing = _choose_packing(parts[0][0])
+        parts[0] = splitter.pack(parts[0][0]), parts[0][1]
+        rest = itertools.chain([second], blocks)
+        split = map_ahead(lambda block: (block, splitter.split_evenly(block)), rest)
+        parts += itertools.starmap(splitter.place, split)
+    if splitter.unfinished:
+        raise ValueError(f"{name}, line {splitter.line}: a quotation mark is not closed. Close it.")
+    chunks, lines = zip(*parts)
+    columns = [_join(own) for own in zip(*chunks)]
+    return Cells(columns, lines[0].append(list(lines[1:])), splitter.short)
+
+
+def count_lines(block: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+
+
+def read_rows(
+    content: bytes, delimiter: str, name: str, first_line: int = 1
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row with the number of the line on which it starts."""
+    stream = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
+    reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=True), first_line
+    try:
+        for row in reader:
+            yield line, row
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise ValueError(
+            f"{name}, line {line}: {error}. Look for an unclosed quotation mark."
+        ) from None
+
+
+def _choose_packing(columns: list[pa.Array]) -> dict[int, pa.DataType]:
+    """To save memory, a long file's repetitive columns are kept as codes, and ISO stamps typed."""
+    packing = {}
+    for place, column in enumerate(columns if len(columns[0]) >= _PACK_ROWS else ()):
+        if _STAMP.fullmatch(column[0].as_py()):
+            packing[place] = pa.timestamp("s")
+        elif len(column[:_PACK_ROWS].unique()) < _PACK_ROWS / 4:
+            packing[place] = _CODES
+    return packing
+
+
+def _join(chunks: Sequence[pa.Array]) -> pa.ChunkedArray:
+    if len({chunk.type for chunk in chunks}) > 1:  # some stamps were not in ISO 8601 after all
+        chunks = [chunk.cast(pa.string()) for chunk in chunks]
+    return pa.chunked_array(chunks)
+
+
+@dataclass
+class _Splitter:
+    """Splits block after block. A quoted cell may run on from one into the next."""
+
+    header: Sequence[str]
+    delimiter: str
+    name: str
+    line: int
+    packing: dict[int, pa.DataType] = field(default_factory=dict)
+    unfinished: bytes = b""
+    short: list[int] = field(default_factory=list)
+
+    def split_evenly(self, block: bytes) -> tuple[_Rows, int] | None:
+        """The rows with lines from 0, and the number of lines. Blocks may come in any order.
+
+        None unless the rows are equally long, each on a line, and quoted in the standard way.
+        """
+        if b'"' in block:
+            last = block[block.rfind(b"\n", 0, -1) + 1 :]
+            padded = b' "' in block and self._padded_quote.search(b"\n" + block)
+            if padded or last.count(b'"') % 2:
+                return None
+        # The rows may lack the header's empty cells at the end, or have more.
+        width = block[: block.find(b"\n")].count(self.delimiter.encode()) + 1
+        counts = dict.fromkeys([len(self.header), max(width, self._n_named)])
+        columns = next(filter(None, (self._with_arrow(block, count) for count in counts)), None)
+        if columns is None or len(columns[0]) != (n_lines := count_lines(block)):
+            return None
+        if not all(_equals(extra, "").all() for extra in columns[len(self.header) :]):
+            return None
+        columns += [pa.repeat("", n_lines) for _ in self.header[len(columns) :]]
+        return self._finish(columns[: len(self.header)], pd.RangeIndex(n_lines)), n_lines
+
+    def place(self, block: bytes, split: tuple[_Rows, int] | None) -> _Rows:
+        """The next block's rows, given what ``split_evenly`` made of it."""
+        if split is None or self.unfinished:
+            return self._finish(*self._split_by_row(self.unfinished + block))
+        (columns, lines), first = split[0], self.line
+        self.line += split[1]
+        return columns, lines + first
+
+    def pack(self, columns: list[pa.Array]) -> list[pa.Array]:
+        for place, kind in self.packing.items():
+            with suppress(pa.ArrowInvalid):
+                column = columns[place]
+                columns[place] = column.dictionary_encode() if kind == _CODES else column.cast(kind)
+        return columns
+
+    def _with_arrow(self, block: bytes, count: int) -> list[pa.Array] | None:
+        names = [str(place) for place in range(count)]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(block),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, block_size=len(block) + 1, column_names=names
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(
+                    check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+
+    def _split_by_row(self, block: bytes) -> _Rows:
+        width, first = len(self.header), self.line
+        # A last row of our own shows whether the block ended inside quotation marks.
+        *rows, (self.line, last) = read_rows(
+            block + _END.encode(), self.delimiter, self.name, first
+        )
+        self.unfinished = b"" if last == [_END] else block.split(b"\n", self.line - first)[-1]
+        check_size(width * len(rows), self.name)
+        for line, row in (item for item in rows if len(item[1]) != width):
+            if any(map(str.strip, row[width:])):
+                raise ValueError(
+                    f"{self.name}, line {line}: {len(row)} cells under {width} headings. Put "
+                    f"quotation marks round any cell that holds {self.delimiter!r}."
+                )
+            if len(row) < self._n_named and any(map(str.strip, row)):
+                self.short.append(line)
+            row[:] = [*row, *[""] * width][:width]
+        columns = list(zip(*(row for _, row in rows))) or [()] * width
+        lines = pd.Index([line for line, _ in rows], dtype=np.int64)
+        return [pa.array(column, pa.string()) for column in columns], lines
+
+    def _finish(self, columns: list[pa.Array], lines: pd.Index) -> _Rows:
+        """Pack the columns, without empty rows and repeats of the header."""
+        if self.packing.get(0) == _CODES:
+            columns[0] = columns[0].dictionary_encode()
+        keep = np.ones(len(lines), dtype=bool)
+        for filler in ([""] * len(self.header), self.header):
+            rows = np.flatnonzero(_equals(columns[0], filler[0]))
+            for column, cell in zip(columns[1:], filler[1:]) if len(rows) else ():
+                rows = rows[_equals(column.take(rows), cell)]
+            keep[rows] = False
+        if not keep.all():
+            mask = pa.array(keep)
+            columns, lines = [column.filter(mask) for column in columns], lines[keep]
+        return self.pack(columns), lines
+
+    @cached_property
+    def _padded_quote(self) -> re.Pattern[bytes]:
+        return re.compile(f'[\n{re.escape(self.delimiter)}] +"'.encode())
+
+    @cached_property
+    def _n_named(self) -> int:
+        return max((place + 1 for place, cell in enumerate(self.header) if clean(cell)), default=0)
+
+
+def _equals(column: pa.Array, text: str) -> np.ndarray:
+    """Whether each cell is this text, but for padding."""
+    if pa.types.is_dictionary(column.type):
+        entries = _equals(column.dictionary, text)
+        return entries[column.indices.to_numpy()] if entries.any() else np.zeros(len(column), bool)
+    trimmed = pc.utf8_trim(column, _PADDING)
+    return pc.equal(trimmed, text.strip(_PADDING)).to_numpy(zero_copy_only=False)
