@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.placebo import data_folder, placebo_trial
+from benchmarks.placebo import count_trial, data_folder
 from benchmarks.study import open_study, rate
 from prolific_sk import ActivityProfile, FunctionalCrossoverModel, crossover_effect, make_crossover
 
@@ -27,17 +27,16 @@ def simulated(effect: float, rng: np.random.Generator) -> dict[str, float]:
     return covers(model, lambda position, day: effect * crossover_effect(position, day))
 
 
-def real(effect: str, size: float, rng: np.random.Generator) -> dict[str, float]:
-    logs, design = placebo_trial(rng, effect)
-    model = FunctionalCrossoverModel().fit(ActivityProfile(log=False).fit_transform(logs), design)
-    return covers(model, lambda position, day: size)
+def real(rng: np.random.Generator) -> dict[str, float]:
+    counts, design = count_trial(rng)
+    model = FunctionalCrossoverModel().fit(ActivityProfile().fit_transform(counts), design)
+    return covers(model, lambda position, day: 0.0)
 
 
 CASES = {
     "paper's simulation, δ = 0": partial(simulated, 0.0),
     "paper's simulation, δ = 0.06": partial(simulated, 0.06),
-    "placebo trial, no effect": partial(real, "none", 0.0),
-    "placebo trial, flat": partial(real, "flat", 0.04),
+    "placebo trial, no effect": real,
 }
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks.placebo import data_folder, placebo_trial
+from benchmarks.placebo import count_trial, data_folder
 from benchmarks.study import open_study, rate
 from prolific_sk import FunctionalCrossoverModel, make_crossover
 
@@ -46,8 +46,8 @@ def simulated(rng: np.random.Generator, **options) -> tuple[np.ndarray, pd.DataF
 
 def steps(rng: np.random.Generator) -> tuple[np.ndarray, pd.DataFrame, np.ndarray]:
     """No effect, as one on counts has no single true curve in log(1 + count)."""
-    logs, design = placebo_trial(rng)
-    return logs, design, np.zeros(logs.shape[1])
+    counts, design = count_trial(rng)
+    return np.log1p(counts.reshape(len(counts), -1, 5).sum(axis=2)), design, np.zeros(288)
 
 
 def covers(make: Callable, gaps: Gaps, rng: np.random.Generator) -> dict[str, float]:

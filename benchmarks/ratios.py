@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks.placebo import MINUTES, data_folder, placebo_trial
+from benchmarks.placebo import MINUTES, count_trial, data_folder
 from benchmarks.study import open_study, rate
 from prolific_sk import FunctionalCrossoverModel
 
@@ -33,14 +33,13 @@ def changed_trial(
     rng: np.random.Generator, ratio: Ratio, how: str
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
     """The counts before and after the effect, and the design."""
-    logs, design = placebo_trial(rng)
-    before = np.round(np.expm1(logs))
+    before, design = count_trial(rng)
     active = design["treatment"].to_numpy() == 1
     factor = ratio(MINUTES, design["day"].to_numpy()[active, None]) + np.zeros((active.sum(), 1))
     if how == "unequal":
         subject = pd.factorize(design["subject"])[0]
         factor = 1 + (factor - 1) * rng.gamma(4, 1 / 4, subject.max() + 1)[subject[active], None]
-    counts = before.copy()
+    counts = before.astype(float)
     if how == "rests":
         counts[active] *= (rng.random((active.sum(), 96)) < factor).repeat(15, axis=1)
     else:
@@ -103,7 +102,6 @@ def binomial(effect: str, how: str, rng: np.random.Generator) -> dict[str, float
 
 
 CASES = {
-    "poisson: no effect": partial(poisson, "none", "scaled"),
     "poisson: every count × 1.3": partial(poisson, "1.3", "scaled"),
     "poisson: × 1.3, subjects respond unequally": partial(poisson, "1.3", "unequal"),
     "poisson: × 1.3, a tenth missing, by arm": partial(poisson, "1.3", "gaps"),
@@ -115,6 +113,11 @@ CASES = {
     "binomial: no effect, a tenth missing, by arm": partial(binomial, "none", "gaps"),
     "binomial: rests in 15% of quarter hours": partial(binomial, "0.85", "rests"),
 }
+MAIN = (
+    "poisson: every count × 1.3",
+    "poisson: × 1.3, a tenth missing, by arm",
+    "binomial: no effect",
+)
 
 
 def mean(values: pd.Series) -> str:
@@ -126,8 +129,8 @@ if __name__ == "__main__":
         data_folder()
         rows, rivals = [], []
         for name, trial in CASES.items():
-            cell = study.run(name, trial, 500)
-            row = {"family and effect": name}
+            cell = study.run(name, trial, 500 if name in MAIN else 200)
+            row = {"family and effect": name, "trials": len(cell)}
             if "ratio" in cell:
                 row |= {
                     "true ratio": f"{cell['truth'].mean():.3f}",

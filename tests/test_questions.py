@@ -227,6 +227,8 @@ def test_a_margin_that_rests_on_one_variance_is_doubted():
     with pytest.warns(AssumptionWarning, match="For 'A', the margin is met only"):
         margin = (None, table[["upper", "robust_upper"]].mean())
         SummaryTest(margin=margin, n_resamples=99).fit(curves, design)
+    robust = SummaryTest(margin=margin, robust=True, n_resamples=99).fit(curves, design)
+    assert not robust.equivalent_ and robust.interval_["upper"]["A"] == table["robust_upper"]
 
 
 @pytest.mark.parametrize(

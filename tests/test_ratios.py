@@ -42,7 +42,7 @@ def fitted(counts, design, family="poisson"):
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_surfaces_agree_with_mgcv(family):
     # With our penalties, only the REML criterion's approximation differs. te() has other penalties,
-    # and glm's offset is from it: both must agree to within a part of the standard error.
+    # and must agree to within a part of the standard error. glm takes its offset from that fit.
     options = {"n_grid_knots": 10, "family": family}
     plain = FunctionalCrossoverModel(period_effects=False, subject_levels=False, **options)
     found = plain.fit(*count_case(family)).effect()["estimate"][::4]
@@ -50,7 +50,7 @@ def test_surfaces_agree_with_mgcv(family):
     model = FunctionalCrossoverModel(**options).fit(*count_case(family))
     table, size = model.effect()[::4].reset_index(), model.effect_size()
     assert (abs(table["estimate"] - R[f"{family}_te"]) < 0.5 * table["standard_error"]).all()
-    assert abs(size["estimate"] - R[f"{family}_glm"][0]) < 0.5 * size["standard_error"]
+    assert size["estimate"] == pytest.approx(R[f"{family}_glm"][0], abs=0.001)
     assert_allclose(np.log(table[["ratio", "ratio_lower"]]), table[["estimate", "lower"]])
 
 
@@ -134,6 +134,14 @@ def test_an_arm_without_events_has_no_ratio():
     model = fitted(*counts_with(0.0, 12))
     with pytest.warns(DataWarning, match="No ratio can be given"):
         assert model.effect_size().isna().all()
+
+
+@pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
+def test_a_ratio_that_hangs_on_one_subject_has_no_interval():
+    model = fitted(*counts_with(1.3, 3))
+    with pytest.warns(DataWarning, match="hangs on one subject"):
+        for found in (model.effect_size(), model.difference()):
+            assert found["estimate"] > 0 and found[["lower", "upper"]].isna().all()
 
 
 def test_impossible_values_and_channels_are_named():

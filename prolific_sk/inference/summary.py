@@ -62,6 +62,9 @@ class SummaryTest(Question):
         is then no covariate.
     carryover : bool, default=False
         Add a term for the design's ``carryover`` to the model.
+    robust : bool, default=False
+        Let the interval that allows every arm and subject a variance of its own be the one that is
+        reported, and that decides a margin. Without it, a warning says when that would fail.
     channel : name, optional
         The outcome to test, if the curves have channels.
     grid : array, optional
@@ -115,6 +118,7 @@ class SummaryTest(Question):
         alpha: float = 0.05,
         per: Any = None,
         carryover: bool = False,
+        robust: bool = False,
         channel: Any = None,
         grid: Any = None,
         n_resamples: int = 9999,
@@ -131,6 +135,7 @@ class SummaryTest(Question):
         self.alpha = alpha
         self.per = per
         self.carryover = carryover
+        self.robust = robust
         self.channel = channel
         self.grid = grid
         self.n_resamples = n_resamples
@@ -172,7 +177,7 @@ class SummaryTest(Question):
                 bool(self.log),
                 self.alternative,
                 self._margin(),
-                *_fit_model(trial, cells, values, self.alternative),
+                *_fit_model(trial, cells, values, self.alternative, self.robust),
                 redraw_summary(
                     *(trial, plan, cells, values, self.alternative, self.n_resamples, seed),
                     progress="Re-drawing" if self.verbose else None,
@@ -190,6 +195,7 @@ class SummaryTest(Question):
         super().check_params()
         if not callable(self.summary):
             check_choice("summary", self.summary, tuple(summaries.SUMMARIES))
+        check_choice("robust", self.robust, (True, False))
         check_choice("log", self.log, (True, False))
         check_choice("alternative", self.alternative, ("two-sided", "greater", "less"))
         check_count("n_resamples", self.n_resamples)
@@ -269,13 +275,14 @@ def _per_words(per: Any) -> str:
 
 
 def _fit_model(
-    trial: Trial, cells: Cells, values: np.ndarray, alternative: str
+    trial: Trial, cells: Cells, values: np.ndarray, alternative: str, robustly: bool
 ) -> tuple[Effects, Effects, bool, float]:
     """The effects that are reported, the robust ones, whether the first are the ordinary
     model's, and their p-value for all arms."""
     fit = LinearFit(cells, values[..., None])
     # Without a level for each subject, its several periods are not independent.
-    ordinary = cells.within or bool(np.sum(~np.isnan(values), axis=1).max() == 1)
+    independent = cells.within or bool(np.sum(~np.isnan(values), axis=1).max() == 1)
+    ordinary = independent and not robustly
     robust = fit.robust()
     model = fit.ordinary() if ordinary else robust
     lost = np.isnan(model.estimate[:, 0])

@@ -10,7 +10,15 @@ from prolific_sk.smoothing.grid import Grid
 from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
 
 
-class _SurfaceDisplay:
+class _Named:
+    # Displays that were pickled without these names still draw.
+    position_axis: str | None = None
+    outcome: str | None = None
+    unit: str | None = None
+    family: str | None = None
+
+
+class _SurfaceDisplay(_Named):
     def __init__(
         self,
         table: pd.DataFrame,
@@ -284,7 +292,7 @@ class EffectMapDisplay(_SurfaceDisplay):
         return mesh
 
 
-class CovariateDisplay:
+class CovariateDisplay(_Named):
     """Each covariate's curve, per unit, with simultaneous (pale) and pointwise bands.
 
     Parameters

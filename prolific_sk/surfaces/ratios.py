@@ -150,7 +150,11 @@ def _fit(data: Sums, within: bool, column: int | None) -> RatioFit | None:
     shares = data.by_subject(weights * (matrix @ direction) ** 2)
     grams = data.by_subject(weights[:, None, None] * matrix[:, :, None] * matrix[:, None])
     pulls = data.by_subject(errors[:, None] * matrix)
-    changes = _standardise(np.linalg.solve(system - grams, pulls[..., None])[..., 0])
+    solved = np.linalg.solve(system - grams, np.stack(np.broadcast_arrays(pulls, target), axis=-1))
+    changes = _standardise(solved[..., 0])
+    # The noise of a subject without whom there is no estimate shows in no residual.
+    if np.max(solved[..., 1] @ target) * total > 1e6:
+        changes[:] = np.nan
     n_effective = float(shares.sum() ** 2 / np.sum(shares**2))
     return RatioFit(data, coefficients, changes, shift, matrix, n_effective)
 

@@ -118,4 +118,6 @@ def _fit_window(
             f"No ratio can be given for {name!r} in this window: one side of the comparison has "
             "no measured values there, or none that vary."
         )
+    elif np.isnan(fit.changes).any():
+        tell(f"The ratio for {name!r} in this window hangs on one subject, so it has no interval.")
     return fit

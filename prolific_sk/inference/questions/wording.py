@@ -40,8 +40,8 @@ def summary_cautions(result: SummaryResult) -> list[str]:
         doubted = result.setting.index[shown & (result.margin_p_values(result.robust) >= alpha)]
         caution = (
             f"For {listing(doubted)}, the margin is met only by the ordinary model, which gives "
-            "all arms and subjects one variance. The interval that does not (robust_lower and "
-            "robust_upper) reaches beyond it."
+            "all arms and subjects one variance. The interval that does not (robust=True) is not "
+            "inside it."
         )
         return [caution] * (len(doubted) > 0)
     if redrawn.smallest <= alpha:
