@@ -5,7 +5,7 @@ from setuptools import Extension, setup
 kernels = Extension(
     "prolific_sk._kernels",
     ["prolific_sk/_kernels.c"],
-    extra_compile_args=["-O3"],
+    extra_compile_args=["-O3", "-Wno-psabi"],
     optional=True,
     py_limited_api=True,
 )

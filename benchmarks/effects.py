@@ -53,10 +53,16 @@ def drowsy_mornings(counts, size, day, rng):
 
 
 def longer_bouts(counts, size, day, rng):
-    """With the chance ``size``, a bout goes on for a minute at the mean of its last three."""
+    """With the chance ``size``, a bout goes on for two minutes at the mean of its last three."""
     before = sum(np.roll(counts, lag, axis=1) for lag in (1, 2, 3)) / 3
     ends = (counts == 0) & (np.roll(counts, 1, axis=1) > 0) & (rng.random(counts.shape) < size)
-    return np.where(ends, np.ceil(before), counts)
+    added = np.ceil(before) * ends
+    return np.where(counts > 0, counts, np.maximum(added, np.roll(added, 1, axis=1)))
+
+
+def more_bouts(counts, size, day, rng):
+    """On average ``size`` more bouts a day, of 5 minutes at 50 steps, from 07:00 to 22:00."""
+    return _add_bouts(counts, size, 5, (7, 22), 50, rng)
 
 
 def evening_walks(counts, size, day, rng):
@@ -85,18 +91,25 @@ def building_up(counts, size, day, rng):
     return _rest(counts, size * day, rng)
 
 
+def early_to_bed(counts, size, day, rng):
+    """With the chance ``size``, nothing moves after 20:00."""
+    return counts * ((HOURS < 20) | (rng.random(size.shape) >= size))
+
+
 # Sizes at which the best rival has middling power, found from the rivals alone.
 DESIGNED_ON: dict[Effect, float] = {
-    brisker: 0.15,
-    sedated: 0.11,
-    later: 30,
-    drowsy_mornings: 0.22,
-    longer_bouts: 0.95,
+    brisker: 0.17,
+    sedated: 0.16,
+    later: 33,
+    drowsy_mornings: 0.29,
+    longer_bouts: 0.6,
+    more_bouts: 5.5,
 }
 HELD_OUT: dict[Effect, float] = {
-    evening_walks: 1.1,
-    restless_nights: 0.7,
-    fatigue: 0.4,
-    sick_days: 0.15,
-    building_up: 0.22,
+    evening_walks: 1.05,
+    restless_nights: 0.95,
+    fatigue: 0.95,
+    sick_days: 0.2,
+    building_up: 0.33,
+    early_to_bed: 0.3,
 }

@@ -15,9 +15,8 @@
 #define KERNEL static
 #endif
 #define INLINE __attribute__((always_inline)) static inline
-#pragma GCC diagnostic ignored "-Wpsabi"
 
-enum { LANES = 4, MOST_RANDOM = 4, MOST_VARIABLES = 17 };
+enum { LANES = 8, MOST_RANDOM = 4, MOST_VARIABLES = 17 };
 
 /* One number for each of a few assignments, which are solved side by side. */
 typedef double Lanes __attribute__((vector_size(8 * LANES)));
@@ -39,9 +38,11 @@ INLINE Lanes all(double value) { return (Lanes){0} + value; }
 INLINE Lanes where(Bits mask, Lanes yes, Lanes no) {
     return (Lanes)((mask & (Bits)yes) | (~mask & (Bits)no));
 }
-INLINE Lanes at_least(Lanes x, double low) { return where((Bits)(x > all(low)), x, all(low)); }
+/* From the sign of the difference: compilers take `<` on wide vectors one lane at a time. */
+INLINE Bits less(Lanes x, Lanes y) { return -((Bits)(x - y) >> 63); }
+INLINE Lanes at_least(Lanes x, double low) { return where(less(all(low), x), x, all(low)); }
 INLINE Lanes above(Lanes x, double floor, Lanes value) {
-    return where((Bits)(x > all(floor)), value, all(0));
+    return where(less(all(floor), x), value, all(0));
 }
 
 /* Of positive numbers: the exponent, and the series of 2 atanh for a mantissa near 1. */
@@ -124,7 +125,7 @@ INLINE Lanes best_ratio(const Profile *of, const Model *model, int n_fixed) {
         Lanes ratio = all(model->ratios[r]);
         Lanes deviance = logarithm(polynomial(of->weighted_rss, of->degree, ratio)) -
                          power * logarithm(polynomial(of->determinant, of->degree, ratio));
-        Bits better = (Bits)(deviance < lowest);
+        Bits better = less(deviance, lowest);
         best = where(better, ratio, best);
         lowest = where(better, deviance, lowest);
     }

@@ -40,12 +40,14 @@ def decompose(
     weights, evenly = grid.weights[:, None], np.full((len(grid), 1), 1 / len(grid))
     fine_basis = spline_basis(grid.scaled, n_knots + 3, grid.weights)
     mean_basis = spline_basis(grid.scaled, _MEAN_GRID_SPLINES)
-    fine, coarse = fine_basis(grid.scaled), mean_basis(grid.scaled)
+    narrow, wide = fine_basis.splines(grid.scaled), mean_basis.splines(grid.scaled)
+    fine, coarse = narrow @ fine_basis.rotation, wide @ mean_basis.rotation
     # The mean is fitted to the points as they are; variance is an integral, with weights.
-    blocks = [fine * weights, coarse * evenly] + ([] if grid.even else [coarse * weights])
+    blocks = [narrow * weights, wide * evenly] + ([] if grid.even else [wide * weights])
     order = None if trial is None else trial.order
     projection = project(values, np.hstack(blocks), np.hstack([weights, evenly]), order)
-    residuals = projection.coefficients[:, : len(fine_basis)]
+    sums = np.split(projection.coefficients, np.cumsum([b.shape[1] for b in blocks[:-1]]), axis=1)
+    residuals = sums[0] @ fine_basis.rotation
     average = residuals.mean(axis=0)
     total, plain_total = projection.squares.sum(axis=0)
     surfaces = None
@@ -55,14 +57,14 @@ def decompose(
         terms = Terms() if blind else find_terms(trial, period_effects=False)
         columns = surface_columns(trial, terms, _MEAN_DAY_SPLINES, period_effects=blind)
         matrix = columns.matrix(trial)
-        plain = projection.coefficients[:, len(fine_basis) :][:, : len(mean_basis)]
+        plain = sums[1] @ mean_basis.rotation
         fit = smooth_surfaces(columns, matrix, plain, plain_total, mean_basis, len(grid))
         surfaces = Surfaces(columns, coarse, fit, projection.origin)
         mean_curves = fit.coefficients.T @ coarse.T
-        crossed = projection.coefficients[:, -len(mean_basis) :].T @ matrix
+        crossed = mean_basis.rotation.T @ (sums[-1].T @ matrix)
         unexplained = total - 2 * np.vdot(fit.coefficients, crossed)
         unexplained += np.vdot(matrix.T @ matrix, mean_curves * grid.weights @ mean_curves.T)
-        residuals -= matrix @ (mean_curves @ blocks[0])
+        residuals -= matrix @ (mean_curves * grid.weights @ fine)
     residuals -= residuals.mean(axis=0)
     variance = unexplained / len(values)
     covariance = residuals.T @ residuals / len(values)

@@ -1,6 +1,6 @@
 """Passes over the curves in pieces that fit in cache, so a memmap is never loaded whole."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,8 @@ from prolific_sk.parallel import in_threads
 
 _CHUNK_VALUES = 2**16
 _LEAST_ROWS = 64
+_STRETCH = 128
+_MOST_STRETCHES = 6
 
 
 def row_chunks(values: np.ndarray) -> Iterator[slice]:
@@ -34,12 +36,12 @@ def project(
     """
     origin = float(np.mean(values[0 if order is None else order[0]], dtype=float))
     places = _places(len(values), order)
-    coefficients = np.empty((len(values), functions.shape[1]))
+    coefficients, times = np.empty((len(values), functions.shape[1])), _multiplier(functions)
     squares = np.empty((len(values), weights.shape[1]))
 
     def work(rows: slice) -> None:
         chunk = np.subtract(values[rows], origin, dtype=float)
-        coefficients[places[rows]] = chunk @ functions
+        coefficients[places[rows]] = times(chunk)
         squares[places[rows]] = np.square(chunk, out=chunk) @ weights
 
     in_threads(work, row_chunks(values))
@@ -51,13 +53,26 @@ def inner_products(
 ) -> np.ndarray:
     """``values[order] @ functions``, without copying or converting all the values at once."""
     places = _places(len(values), order)
-    products = np.empty((len(values), functions.shape[1]))
+    products, times = np.empty((len(values), functions.shape[1])), _multiplier(functions)
 
     def work(rows: slice) -> None:
-        products[places[rows]] = values[rows] @ functions
+        products[places[rows]] = times(values[rows])
 
     in_threads(work, row_chunks(values))
     return products
+
+
+def _multiplier(functions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Multiplication by ``functions`` that, on each stretch of the grid, skips those that are 0."""
+    count = min(len(functions) // _STRETCH, _MOST_STRETCHES)
+    if count < 2 or np.count_nonzero(functions) > functions.size / 2:
+        return lambda chunk: chunk @ functions
+    edges = np.arange(count + 1) * len(functions) // count
+    stretches = [slice(start, stop) for start, stop in zip(edges, edges[1:])]
+    present = [np.flatnonzero(functions[stretch].any(axis=0)) for stretch in stretches]
+    blocks = [functions[stretch, own] for stretch, own in zip(stretches, present)]
+    collect = np.eye(functions.shape[1])[np.concatenate(present)]
+    return lambda chunk: np.hstack([chunk[:, s] @ b for s, b in zip(stretches, blocks)]) @ collect
 
 
 def _places(n_curves: int, order: np.ndarray | None) -> np.ndarray:

@@ -86,6 +86,9 @@ def has_own_order(column: pd.Series) -> bool:
 
 def read_labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Integer codes and their labels, in an order that does not depend on the rows'."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        numbers, codes = np.unique(column.to_numpy(), return_inverse=True)
+        return codes, numbers.tolist()
     codes, found = pd.factorize(column)
     require_complete(column, codes < 0)
     labels = found.tolist()

@@ -1,6 +1,7 @@
 """The mixed model's columns: polynomials as fixed effects, truncated powers as random ones."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -110,19 +111,20 @@ class MixedColumns:
         mean = self.basis("mean", trial, leading)
         n_mean, n_day = self.mean_spline.degree + 1, self.day_spline.degree + 1
         adjustments = adjustment_matrix(self.adjustments, trial)
-        fixed = {"mean": np.hstack([mean[:, :n_mean], adjustments])}
-        random = {"mean": mean[:, n_mean:]}
+        fixed: dict[str, Any] = {"mean": (np.hstack([mean[:, :n_mean], adjustments]), 1.0)}
+        random: dict[str, Any] = {"mean": (mean[:, n_mean:], 1.0)}
         if indicators:
             day = self.basis("day", trial, leading) if self.uses_mean_axis else mean
             for name, indicator in indicators.items():
-                fixed[name] = day[:, :n_day] * indicator[:, None]
-                random[name] = day[:, n_day:] * indicator[:, None]
+                switch = indicator.astype(float)[:, None]
+                fixed[name], random[name] = (day[:, :n_day], switch), (day[:, n_day:], switch)
         blocks = [*fixed.values(), *random.values()]
-        ends = np.cumsum([block.shape[1] for block in blocks])
-        places = np.split(np.arange(ends[-1]), ends[:-1])
-        return Columns(
-            np.hstack(blocks), dict(zip(fixed, places)), dict(zip(random, places[len(fixed) :]))
-        )
+        ends = np.cumsum([0] + [block.shape[1] for block, _ in blocks])
+        matrix = np.empty((trial.n_curves, ends[-1]))
+        for (block, switch), start, stop in zip(blocks, ends, ends[1:]):
+            np.multiply(block, switch, out=matrix[:, start:stop])
+        places = [np.arange(start, stop) for start, stop in zip(ends, ends[1:])]
+        return Columns(matrix, dict(zip(fixed, places)), dict(zip(random, places[len(fixed) :])))
 
 
 def mixed_columns(

@@ -1,7 +1,7 @@
 """Fitting the mixed model to the projections on each direction."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,9 +15,17 @@ from prolific_sk.mixed.diagnostics import (
     subject_influence,
 )
 from prolific_sk.mixed.reml import MixedProblem
-from prolific_sk.mixed.whitening import log_density, pilot_residuals, whiten
+from prolific_sk.mixed.whitening import (
+    inverse_factors,
+    log_density,
+    pilot_residuals,
+    whiten,
+    whitened_gram,
+)
 
 PILOT_COMPONENTS = 4
+# Whitening factors are needed twice. Those of a larger trial are made again, to spare memory.
+_KEPT_FACTOR_VALUES = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,7 @@ class Response:
     covariance: Covariance
 
     def whiten(self, trial: Trial, matrix: np.ndarray) -> np.ndarray:
-        return whiten(self.covariance, trial, matrix, self.values)
+        return whiten(inverse_factors(self.covariance, trial), matrix, self.values)
 
 
 def standardise(projections: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -101,8 +109,11 @@ class MixedFit:
 
 def fit_mixed(trial: Trial, layout: MixedColumns, columns: Columns, response: Response) -> MixedFit:
     """Whiten, estimate the variance ratios, and check what is left."""
-    whitened = response.whiten(trial, columns.matrix)
-    problem = MixedProblem(whitened.T @ whitened, columns.fixed, columns.random, trial.n_curves)
+    factors = partial(inverse_factors, response.covariance, trial)
+    if np.sum(trial.sizes**2) <= _KEPT_FACTOR_VALUES:
+        factors = partial(iter, list(factors()))
+    gram = whitened_gram(factors(), columns.matrix, response.values)
+    problem = MixedProblem(gram, columns.fixed, columns.random, trial.n_curves)
     ratios, converged = problem.solve()
     used, system = problem.system(ratios)
     spline = layout.day_spline
@@ -111,8 +122,8 @@ def fit_mixed(trial: Trial, layout: MixedColumns, columns: Columns, response: Re
     targets = np.vstack([problem.gram[-1, :-1], *curves]).T
     solved = np.zeros(targets.shape)
     solved[used] = np.linalg.solve(system, targets[used])
-    fitted = whitened[:, :-1] @ solved
-    residual = whitened[:, -1] - fitted[:, 0]
+    whitened = whiten(factors(), columns.matrix @ solved, response.values)
+    residual = whitened[:, -1] - whitened[:, 0]
     errors = np.sqrt(np.sum(targets * solved, axis=0)[1:] * np.mean(residual**2))
     return MixedFit(
         layout,
@@ -124,7 +135,7 @@ def fit_mixed(trial: Trial, layout: MixedColumns, columns: Columns, response: Re
         converged,
         solved[:, 0].copy(),
         check_residuals(trial, residual),
-        subject_influence(trial, fitted[:, 1:], residual, errors),
+        subject_influence(trial, whitened[:, 1:-1], residual, errors),
     )
 
 

@@ -1,5 +1,6 @@
 """REML for variance ratios, from the Gram matrix of [fixed, random, response] alone."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,7 @@ from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from prolific_sk.design.covariates import independent_columns
-from prolific_sk.smoothing.newton import minimize
+from prolific_sk.smoothing.newton import Objective, minimize
 
 # Ratios times the term's own size. Beyond the last, rounding swamps the small eigenvalues.
 _SEARCH = np.concatenate([[0], np.geomspace(1e-2, 1e9, 45)])
@@ -121,7 +122,8 @@ class MixedProblem:
                 break
             scale = np.array(list(sizes.values()))
             point = np.log1p(np.array([ratios[name] for name in places]) * scale)
-            point, converged = minimize(self._objective, point, 0, np.log(_SEARCH[-1]), 1e-7)
+            objective = self._objective if len(places) > 1 else self._one_term_objective(ratios)
+            point, converged = minimize(objective, point, 0, np.log(_SEARCH[-1]), 1e-7)
             ratios.update(zip(places, map(float, np.expm1(point) / scale)))
         return ratios, converged
 
@@ -158,6 +160,30 @@ class MixedProblem:
         gradient *= stretch
         hessian = hessian * np.outer(stretch, stretch) + np.diag(gradient)
         return self.freedom * np.log(rss / reduced[-1, -1]) + log_det, gradient, hessian
+
+    def _one_term_objective(self, ratios: dict[str, float]) -> Objective:
+        """``_objective`` from the spectrum, which no other ratio changes: far less work."""
+        reduced, _, sizes = self._reduced
+        [(name, size)] = sizes.items()
+        spectrum = self.spectrum(name, ratios)
+        eigenvalues = spectrum.eigenvalues / size
+
+        def objective(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            ratio = math.expm1(point[0])
+            left = eigenvalues / (1 + ratio * eigenvalues)
+            rss = max(spectrum.rss - ratio * (left @ spectrum.squares), 1e-14 * reduced[-1, -1])
+            pulls = left * left / eigenvalues * spectrum.squares / rss
+            gain, stretch = pulls.sum(), 1 + ratio
+            slope = (left.sum() - self.freedom * gain) * stretch
+            bend = (self.freedom * (2 * pulls @ left - gain**2) - left @ left) * stretch**2 + slope
+            value = self.freedom * math.log(rss / reduced[-1, -1])
+            return (
+                value + np.log1p(ratio * eigenvalues).sum(),
+                np.array([slope]),
+                np.array([[bend]]),
+            )
+
+        return objective
 
     def system(self, ratios: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
         """The columns in use at these ratios, and the matrix of Henderson's equations."""

@@ -1,6 +1,7 @@
 """Making a subject's projections uncorrelated."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
@@ -8,6 +9,8 @@ from scipy.linalg.lapack import dtrtri
 from prolific_sk import kernels
 from prolific_sk.design.trial import Trial
 from prolific_sk.mixed.covariance import Covariance, SmoothCovariance
+
+Factors: TypeAlias = Iterable[tuple[np.ndarray, np.ndarray]]
 
 # A subject's scale is shrunk towards 1 as if by this many typical curves.
 PRIOR_CURVES = 6
@@ -90,14 +93,24 @@ def _low_rank_inverse_factors(
         yield rows, factors
 
 
-def whiten(
-    covariance: Covariance, trial: Trial, matrix: np.ndarray, response: np.ndarray
-) -> np.ndarray:
+def whiten(factors: Factors, matrix: np.ndarray, response: np.ndarray) -> np.ndarray:
     """The whitened columns, with the whitened response as the last."""
-    whitened = np.empty((len(matrix), matrix.shape[1] + 1))
-    for rows, factors in inverse_factors(covariance, trial):
-        whitened[rows] = factors @ np.dstack([matrix[rows], response[rows]])
+    whitened = np.column_stack([matrix, response])
+    for rows, factor in factors:
+        whitened[rows] = factor @ whitened[rows]
     return whitened
+
+
+def whitened_gram(factors: Factors, matrix: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """The cross-products of what ``whiten`` gives, from a batch of it at a time."""
+    gram = np.zeros((matrix.shape[1] + 1,) * 2)
+    for rows, factor in factors:
+        whitened = np.empty((*rows.shape, len(gram)))
+        np.matmul(factor, matrix[rows], out=whitened[..., :-1])
+        whitened[..., -1:] = factor @ response[rows][..., None]
+        flat = whitened.reshape(-1, len(gram))
+        gram += flat.T @ flat
+    return gram
 
 
 def log_density(covariance: Covariance, trial: Trial, residual: np.ndarray, scale: float) -> float:

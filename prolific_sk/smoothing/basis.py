@@ -1,6 +1,7 @@
 """P-spline bases, rotated so that smoothing is a shrinkage of each coefficient."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -23,8 +24,15 @@ class SplineBasis:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Points by functions; constant beyond the range that the basis was built on."""
+        return self._evaluate(points, self.rotation)
+
+    def splines(self, points: np.ndarray) -> np.ndarray:
+        """The B-splines before their rotation, each of which is zero at most points."""
+        return self._evaluate(points, np.eye(len(self.rotation)))
+
+    def _evaluate(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         scaled = np.clip((points - self.low) / ((self.high - self.low) or 1.0), 0, 1)
-        return BSpline.construct_fast(self.knots, self.rotation, self.degree)(scaled)
+        return BSpline.construct_fast(self.knots, coefficients, self.degree)(scaled)
 
 
 def spline_basis(points: np.ndarray, size: int, weights: np.ndarray | None = None) -> SplineBasis:
@@ -33,6 +41,16 @@ def spline_basis(points: np.ndarray, size: int, weights: np.ndarray | None = Non
     ``points`` are distinct and increasing. The knots are at their quantiles, so they are evenly
     spaced on an even grid and follow the measurements on an uneven one.
     """
+    given = (
+        None if part is None else np.asarray(part, float).tobytes() for part in (points, weights)
+    )
+    return _spline_basis(size, *given)
+
+
+# A search or a power study asks for the same few bases in every fit.
+@lru_cache(maxsize=8)
+def _spline_basis(size: int, point_bytes: bytes, weight_bytes: bytes | None) -> SplineBasis:
+    points = np.frombuffer(point_bytes)
     size = min(size, len(points))
     low, high = float(points[0]), float(points[-1])
     if size == 1:
@@ -44,7 +62,11 @@ def spline_basis(points: np.ndarray, size: int, weights: np.ndarray | None = Non
     steps = np.arange(1, degree + 1)
     knots = np.concatenate([-inner[1] * steps[::-1], inner, 1 + (1 - inner[-2]) * steps])
     values = BSpline.construct_fast(knots, np.eye(size), degree)(scaled)
-    weights = np.full(len(points), 1 / len(points)) if weights is None else weights
+    weights = (
+        np.full(len(points), 1 / len(points))
+        if weight_bytes is None
+        else np.frombuffer(weight_bytes)
+    )
     gram = values.T @ (values * weights[:, None])
     differences = np.diff(np.eye(size), 2, axis=0)
     # Solving against gram + penalty works even where the gram alone is singular.

@@ -12,6 +12,7 @@ import numpy as np
 Objective: TypeAlias = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 _MAX_STEP = 4.0
+_ONE = np.ones((1, 1))
 
 
 def minimize(
@@ -21,21 +22,21 @@ def minimize(
 
     Returns the point, and whether the predicted further gain fell below ``tolerance``.
     """
-    point = np.clip(start, low, high)
+    point = np.minimum(np.maximum(start, low), high)
     value, gradient, hessian = objective(point)
     for _ in range(100):
         free = ~(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)))
         if not free.any():
             return point, True
-        curvature, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
-        step = np.zeros_like(point)
+        block, step = hessian[free][:, free], np.zeros(len(point))
+        curvature, axes = (block[0], _ONE) if len(block) == 1 else np.linalg.eigh(block)
         step[free] = -axes @ (gradient[free] @ axes / np.maximum(np.abs(curvature), 1e-8))
         gain = -gradient @ step
         step *= _MAX_STEP / max(np.abs(step).max(), _MAX_STEP)
         if gain < tolerance:
             return (np.clip(point + step, low, high) if np.abs(step).max() < 0.1 else point), True
         for _ in range(20):
-            candidate = np.clip(point + step, low, high)
+            candidate = np.minimum(np.maximum(point + step, low), high)
             result = objective(candidate)
             if result[0] < value:
                 break
