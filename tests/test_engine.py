@@ -1,0 +1,142 @@
+"""The re-drawing engine, its compiled kernels, and what fit must know at once."""
+
+import dataclasses
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from prolific_sk import MarginalFPCA, PROLIFICTest, SmoothMixedModel, kernels, make_crossover
+from prolific_sk.curves.chunks import inner_products
+from prolific_sk.design.shuffles import Shuffle
+from prolific_sk.inference.engine import redraw, settle, share_as_large
+from prolific_sk.mixed.whitening import whiten_blocks
+from prolific_sk.parallel import in_threads, threads
+
+pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
+needs_kernels = pytest.mark.skipif(kernels.compiled is None, reason="built without a C compiler")
+
+
+@needs_kernels
+@given(
+    seed=st.integers(0, 99),
+    sequences=st.sampled_from([["A-B-", "B-A-"], ["AB", "BA"], ["ABC", "BCA", "CAB"]]),
+    n_days=st.sampled_from([1, 2, 3, 4, 7, None]),
+    degree=st.integers(1, 3),
+)
+def test_the_kernels_give_what_numpy_gives(seed, sequences, n_days, degree):
+    data = make_crossover(12, 0.02, 1.0, seed, sequences=sequences, n_days=n_days, n_points=8)
+    test = PROLIFICTest(compare="control", n_resamples=58, random_state=0)
+    test.set_params(model__degree=degree)
+    fast = test.fit(*data).result_.pairs[0].channels[0]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kernels, "compiled", None)
+        plain = test.fit(*data).result_.pairs[0].channels[0]
+    assert_allclose(fast.statistics, plain.statistics, rtol=1e-7, atol=1e-9)
+    assert_allclose(fast.null, plain.null, rtol=1e-5, atol=1e-7)
+    assert fast.global_p_value == plain.global_p_value
+
+
+@pytest.mark.parametrize("size", [1, 5, 38, 201])
+def test_whitening_is_a_solve_with_the_cholesky_factor(size):
+    rng = np.random.default_rng(size)
+    roots, columns = rng.normal(size=(2, size, size + 3)), rng.normal(size=(2, size, 7))
+    covariances = roots @ roots.swapaxes(1, 2)
+    expected = np.linalg.solve(np.linalg.cholesky(covariances), columns)
+    assert_allclose(whiten_blocks(np.dstack([covariances, columns])), expected, atol=1e-8)
+    with pytest.raises(np.linalg.LinAlgError):
+        whiten_blocks(np.dstack([-covariances, columns]))
+
+
+def test_skipping_zeros_leaves_the_product_as_it_is():
+    rng = np.random.default_rng(0)
+    values = rng.poisson(3, (70, 700))
+    functions = rng.normal(size=(700, 20)) * (np.arange(700)[:, None] // 40 == np.arange(20))
+    assert_allclose(inner_products(values, functions), values @ functions, atol=1e-12)
+
+
+def difference_of_groups(shift, seed):
+    shuffle = Shuffle(observed=np.arange(40) % 2, blocks=[np.arange(40)])
+    values = np.random.default_rng(seed).normal(size=40) + shift * shuffle.observed
+    return shuffle, lambda batch: np.abs((2 * batch - 1) @ values)
+
+
+def test_any_statistics_share_one_set_of_assignments():
+    shuffle, statistic = difference_of_groups(0, 0)
+    assignments = shuffle.draw(1200, np.random.default_rng(0))
+    with threads(2):
+        first, second = redraw([statistic, lambda batch: batch.T[:3]], shuffle, assignments)
+    assert_allclose(first, statistic(assignments))
+    assert_array_equal(second, assignments.T[:3])
+
+
+def test_stopping_early_gives_the_decision_of_all_draws_from_fewer():
+    seen = []
+    for seed in range(60):
+        shuffle, statistic = difference_of_groups(0.6, seed)
+        assignments = shuffle.draw(4999, np.random.default_rng(seed))
+
+        def counted(batch, statistic=statistic):
+            seen.append(len(batch))
+            return statistic(batch)
+
+        found = settle([counted], shuffle, assignments, lambda v: share_as_large(v[0])[0], 0.05)
+        assert found == (share_as_large(statistic(assignments))[0] <= 0.05)
+    assert sum(seen) < 60 * 5000 / 2
+
+
+@pytest.mark.parametrize("sequences", [["A-B-", "B-A-"], ["ABC", "BCA", "CAB"]])
+@pytest.mark.parametrize("compare", ["overall", "control"])
+def test_decide_is_reject(sequences, compare):
+    for seed, effect in enumerate([0, 0.005, 0.01, 0.1]):
+        data = make_crossover(15, effect, 0, seed, sequences=sequences, n_days=3, n_points=30)
+        test = PROLIFICTest(compare=compare, n_resamples=999, random_state=seed).fit(*data)
+        assert test.decide() == test.reject_
+
+
+def test_an_error_in_a_thread_reaches_the_caller():
+    with threads(2), pytest.raises(ZeroDivisionError):
+        in_threads(lambda number: 1 / (number - 5), range(20))
+
+
+def test_results_are_frozen_and_a_pickle_holds_no_working_class(trial):
+    test = PROLIFICTest(n_resamples=99).fit(*trial)
+    stored = pickle.dumps(test)
+    assert not any(name in stored for name in (b".nulls", b".evidence", b".comparison"))
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        test.result_.verdict.p_value = 0
+
+
+def test_fit_raises_what_the_resampling_would():
+    design = pd.DataFrame(
+        {"subject": [1, 1, 2, 2], "period": [1, 2] * 2, "treatment": [0, 1, 1, 0]}
+    )
+    curves = np.random.default_rng(0).normal(size=(4, 1))
+    with pytest.raises(ValueError, match="too few"):
+        test = PROLIFICTest("passthrough", SmoothMixedModel(degree=3))
+        test.fit(curves, design.assign(mean_axis=[1, 2, 4, 8]))
+    with pytest.raises(ValueError, match="constant"):
+        PROLIFICTest("passthrough").fit(1e16 + 2 * np.arange(4.0)[:, None], design)
+    with pytest.raises(ValueError, match="n_jobs"):
+        PROLIFICTest("passthrough", n_jobs=0).fit(curves, design)
+
+
+def test_fit_uses_its_parts_through_their_public_methods(trial):
+    calls = []
+
+    class Directions(MarginalFPCA):
+        def fit(self, X, y=None):
+            calls.append("fit")
+            return super().fit(X, y)
+
+    class Model(SmoothMixedModel):
+        def layout(self, trial, terms):
+            calls.append("layout")
+            return super().layout(trial, terms)
+
+    assert isinstance(PROLIFICTest(Directions(), Model()).fit(*trial).fpca_, Directions)
+    assert calls == ["fit", "layout"]
