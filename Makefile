@@ -13,7 +13,7 @@ lint: .venv/installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	if grep -q '^\[tool.importlinter\]' pyproject.toml; then $(BIN)/lint-imports; fi
+	$(BIN)/lint-imports
 
 # The manual, in build/manual. It is built afresh, so that no warning hides in a cached page.
 docs: .venv/installed-for-docs
