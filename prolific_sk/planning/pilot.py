@@ -54,13 +54,10 @@ class Pilot:
         period = self.design["period"].to_numpy()[rows]
         stays = period < completed[subject]
         rows, subject, period = rows[stays], subject[stays], period[stays]
-        design = self.design.iloc[rows].reset_index(drop=True)
-        design = design.assign(
-            subject=subject,
-            sequence=sequence[subject],
-            **self.layout.columns(sequence[subject], period),
-        )
-        return rows, design
+        columns = {name: column.array[rows] for name, column in self.design.items()}
+        columns |= {"subject": subject, "sequence": sequence[subject]}
+        columns |= self.layout.columns(sequence[subject], period)
+        return rows, pd.DataFrame(columns, copy=False)
 
     def all_on(self, arm: int, carryover: int) -> pd.DataFrame:
         """The pilot's design, as if every period had this arm and carryover."""

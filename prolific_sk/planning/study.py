@@ -90,7 +90,9 @@ class PowerStudy:
             stock = make_stock(self.scenario, multiple, clone(first) if alone else None)
         if stock is None:
             return partial(self.scenario.draw, n_subjects, multiple), test
-        return partial(stock.draw, n_subjects), test[1:] if alone else test
+        if alone:
+            test = test[1:] if len(test) > 2 else test[-1]
+        return partial(stock.draw, n_subjects), test
 
 
 def _run(draw: Draw, test: Any, seed: int, trials: range) -> tuple[list[bool], list[str], set[str]]:
