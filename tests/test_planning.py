@@ -11,7 +11,9 @@ from sklearn.preprocessing import FunctionTransformer
 from prolific_sk import (
     ActivityProfile,
     AssumptionWarning,
+    CurveEquivalenceTest,
     PROLIFICTest,
+    SummaryTest,
     detectable_effect,
     estimate_power,
     make_crossover,
@@ -23,6 +25,11 @@ from prolific_sk.planning.targets import _find_crossing
 
 SIMULATE = partial(make_crossover, sequences=["AB", "BA"], n_days=1, n_points=1)
 ONE_NUMBER = PROLIFICTest("passthrough", n_resamples=399)
+
+
+def levels(n_subjects, random_state):
+    curves, design = SIMULATE(n_subjects, random_state=random_state)
+    return np.exp(curves), design
 
 
 def t_test_power(effect, n_subjects):
@@ -128,10 +135,6 @@ def test_weekly_visits_small_levels_and_named_arms(trial):
 
 
 def test_the_detectable_ratio_is_the_t_tests():
-    def levels(n_subjects, random_state):
-        curves, design = SIMULATE(n_subjects, random_state=random_state)
-        return np.exp(curves), design
-
     test = make_pipeline(FunctionTransformer(np.log), ONE_NUMBER)
     options = {"effect_scale": "ratio", "n_trials": 40, "random_state": 0}
     found = detectable_effect(test, levels, None, 0.7, 30, **options)
@@ -155,3 +158,21 @@ def test_power_is_for_the_question_that_is_asked():
         for compare, doses in [("overall", None), ("control", None), ("trend", ["B", "L", "H"])]
     }
     assert min(power["overall"], power["control"]) >= 0.8 and power["trend"] <= 0.3
+
+
+@pytest.mark.parametrize(
+    ("test", "options"),
+    [
+        (SummaryTest(log=True, margin=(0.65, 1 / 0.65)), {"effect": 1, "effect_scale": "ratio"}),
+        (make_pipeline(FunctionTransformer(np.log), CurveEquivalenceTest(0.431)), {"effect": 0}),
+    ],
+)
+def test_equivalence_has_the_power_of_two_one_sided_t_tests(test, options):
+    error = np.sqrt(2 * 0.45 / 36)
+    estimated = np.sqrt(stats.chi2.ppf(np.arange(0.5, 500) / 500, 34) / 34)
+    room = np.maximum(0.431 / error - stats.t.ppf(0.95, 34) * estimated, 0)
+    plan = {"n_subjects": 36, "random_state": 0} | options
+    table = estimate_power(test, levels, None, n_trials=120, **plan)
+    assert table["power"][0] == pytest.approx(np.mean(2 * stats.norm.cdf(room) - 1), abs=0.12)
+    with pytest.raises(ValueError, match="margin has no smallest detectable effect"):
+        detectable_effect(test, levels, None, **plan)

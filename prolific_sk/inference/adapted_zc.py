@@ -1,7 +1,7 @@
 """AdaptedZCTest."""
 
 from prolific_sk.fpca import MarginalFPCA
-from prolific_sk.inference.nulls.zhang_chen import Bootstrap, ChiSquare
+from prolific_sk.inference.nulls.zhang_chen import Bootstrap, ChiSquare, Eigenvalues
 from prolific_sk.inference.prolific import PROLIFICTest
 from prolific_sk.mixed.estimator import SmoothMixedModel
 from prolific_sk.parameters import RandomState
@@ -11,15 +11,17 @@ class AdaptedZCTest(PROLIFICTest):
     """The paper's competitor: the squared norm of the estimated effect, in each direction.
 
     It follows the same two-stage rule as ``PROLIFICTest``, with Bonferroni's correction over the
-    directions, and has the same attributes and methods. Neither null is exact.
+    directions, and has the same attributes and methods. None of its nulls is exact.
 
     Parameters
     ----------
     fpca, model, alpha, alpha_carryover, n_resamples, n_jobs, random_state, verbose
         As for ``PROLIFICTest``.
-    null : {"bootstrap", "chi2"}, default="bootstrap"
-        Resample subjects with the estimated effects taken out, choosing the smoothing anew each
-        time; or a chi-square mixture, which takes the smoothing as known and rejects too often.
+    null : {"bootstrap", "chi2", "eigenvalues"}, default="bootstrap"
+        "bootstrap" resamples subjects with the estimated effects taken out, choosing the smoothing
+        anew each time. "chi2" is a chi-square mixture, which takes the smoothing as known and
+        rejects too often. "eigenvalues" takes the mixture's weights from the errors' covariance,
+        as the paper says; it is far from its level, and is only for comparing with the paper.
     n_extra : int, default=0
         As for ``PROLIFICTest``; the paper uses none.
 
@@ -31,7 +33,7 @@ class AdaptedZCTest(PROLIFICTest):
     True
     """
 
-    nulls = {"bootstrap": Bootstrap, "chi2": ChiSquare}
+    nulls = {"bootstrap": Bootstrap, "chi2": ChiSquare, "eigenvalues": Eigenvalues}
     _published = {}
     # What only a re-drawn randomisation can vary.
     scan, compare, doses = False, "control", None

@@ -77,6 +77,41 @@ class ChiSquare(ZhangChen):
         return [*super().cautions(), advice]
 
 
+class Eigenvalues(ZhangChen):
+    """The paper's recipe to the letter: the weights are the eigenvalues of the errors' covariance.
+
+    As for dense curves, the norm is divided by the term's entry in (XᵀX)⁻¹, with a row per curve.
+    """
+
+    name = "eigenvalues"
+    source = "the adapted Zhang-Chen test with chi-square weights from the errors' covariance"
+
+    def draws(self, norm: "SquaredNorm", rng: np.random.Generator) -> np.ndarray:
+        trial, response, n_draws = norm.trial, norm.response, self.study.settings.n_resamples
+        blocks = (response.covariance.matrices(trial, rows) for rows in trial.batches)
+        weights = np.concatenate([np.linalg.eigvalsh(block).ravel() for block in blocks])
+        mixture = matched_chi_square(weights, n_draws, rng) * response.scale**2 / trial.n_curves
+        design = np.column_stack([np.ones(trial.n_curves), norm.indicators])
+        gram, entries = design.T @ design, np.full(3, np.nan)
+        entries[WITHOUT_CARRYOVER] = np.linalg.pinv(gram[:2, :2])[1, 1]
+        if len(gram) > 2:
+            entries[[WITH_CARRYOVER, CARRYOVER]] = np.diag(np.linalg.pinv(gram))[1:]
+        return np.outer(entries, mixture)
+
+    def cautions(self) -> list[str]:
+        advice = (
+            "null='eigenvalues' does not hold its level: on the paper's simulation it rejects "
+            "about one null trial in five, whatever alpha. Use it only to compare with the paper."
+        )
+        return [*super().cautions(), advice]
+
+
+def matched_chi_square(weights: np.ndarray, n_draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws of the shifted, scaled chi-square that has a mixture's first three cumulants."""
+    first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
+    return third / second * rng.chisquare(second**3 / third**2, n_draws) + first - second**2 / third
+
+
 class SquaredNorm:
     """One direction, whitened. ``terms`` holds the treatment's columns, then any carryover's.
 
@@ -102,6 +137,7 @@ class SquaredNorm:
         # The mean over the days of a term's columns' products turns coefficients into a norm.
         metric = basis.T @ basis / len(basis) / np.outer(scales, scales) * response.scale**2
         self.trial, self.response = trial, response
+        self.indicators = terms[:, :: basis.shape[1]]  # a basis starts with the constant
         self.matrix = np.column_stack([whitened[:, used] @ to_unit, scaled, whitened[:, -1]])
         self.model = _Model(penalty, metric, columns.n_fixed, problem.freedom)
         self.total = self.model.remove_mean(self.model.pack(self.matrix.T @ self.matrix)[:, None])
