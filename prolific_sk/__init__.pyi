@@ -24,6 +24,7 @@ from .planning.power import make_power_scorer as make_power_scorer
 from .planning.targets import PowerTarget as PowerTarget
 from .planning.targets import detectable_effect as detectable_effect
 from .planning.targets import required_subjects as required_subjects
+from .plotting.arms import ArmMeansDisplay as ArmMeansDisplay
 from .plotting.components import CorrelationDisplay as CorrelationDisplay
 from .plotting.components import EigenfunctionDisplay as EigenfunctionDisplay
 from .plotting.curves import CurveCountDisplay as CurveCountDisplay
@@ -38,7 +39,7 @@ from .plotting.inference import PowerCurveDisplay as PowerCurveDisplay
 from .plotting.summary import SummaryDisplay as SummaryDisplay
 from .preprocessing import ActivityProfile as ActivityProfile
 from .report.analysis import Analysis as Analysis
-from .report.analysis import analyze as analyze
+from .report.run import analyze as analyze
 from .surfaces.estimator import FunctionalCrossoverModel as FunctionalCrossoverModel
 from .version import __version__ as __version__
 from .views import ActivityViews as ActivityViews

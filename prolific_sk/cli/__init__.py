@@ -1,21 +1,21 @@
-"""The ``prolific`` command."""
+"""The ``prolific`` command. Nothing heavy is imported until the options have been read."""
 
 import csv
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 
-from prolific_sk.cli import commands
-from prolific_sk.cli.arguments import build_parser
+from prolific_sk.cli.arguments import read_arguments
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command: status 0 if the analysis ran, whatever it found, and 2 for bad input."""
-    args = build_parser().parse_args(argv)
     try:
+        args = read_arguments(argv)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            output, told = getattr(commands, args.command)(args)
+            output, told = _run(args)
     except (ValueError, OSError, csv.Error) as error:
         print(f"prolific: error: {error}", file=sys.stderr)
         return 2
@@ -32,3 +32,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     encoding = sys.stdout.encoding or "utf-8"
     print(output.encode(encoding, "backslashreplace").decode(encoding))
     return 0
+
+
+def _run(args: Namespace) -> tuple[str, list[str]]:
+    """The command's output, and the notes that the output already holds."""
+    if args.command == "power":
+        from prolific_sk.cli.power import power
+
+        return power(args), []
+    from prolific_sk.cli import testing
+
+    return testing.demo(args) if args.command == "demo" else testing.test(args)

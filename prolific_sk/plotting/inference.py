@@ -89,7 +89,8 @@ class NullDistributionDisplay:
             direction = int(np.argmin([own.p_values[row] for own, row in rows]))
         result, row = rows[direction]
         stage = result.stage[row]
-        title = f"{test.direction_names_[direction]}: {p_text(result.stage_p_values[row, stage])}"
+        p_value = result.stage_p_values[row, stage]
+        title = f"{test.direction_names_[direction]}, unadjusted: {p_text(p_value)}"
         label = f"Stage {STAGES[stage]} statistic"
         display = cls(result.null[row], result.statistics[row, stage], title=title, label=label)
         return display.plot(ax)
@@ -105,6 +106,9 @@ class NullDistributionDisplay:
         )[2]
         self.line_ = ax.axvline(self.observed, color=style.COLORS[1], linewidth=2, label="Observed")
         ax.set(xlabel=self.label, ylabel="Draws", xscale="log" if self.log else "linear")
+        if self.log and max(bins[-1], self.observed) > 30 * bins[0]:
+            ax.xaxis.set_major_formatter("{x:,.10g}")
+            ax.minorticks_off()
         ax.set_title(style.literal(self.title), size=10, loc="left")
         ax.legend(frameon=False, loc="upper center")
         style.tidy(ax)

@@ -1,35 +1,35 @@
-"""analyze: the test, the effect sizes and the accounting, with one seed."""
+"""Analysis: what ``analyze`` found, as text, tables, JSON and a report."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
-from prolific_sk.curves.checks import check_curves
-from prolific_sk.curves.observations import count_curves
-from prolific_sk.exceptions import recording, tell
-from prolific_sk.inference.prolific import PROLIFICTest
-from prolific_sk.io.reading import TrialData
 from prolific_sk.io.sources import PathLike
 from prolific_sk.io.writing import csv_bytes, write_whole
-from prolific_sk.preprocessing import ActivityProfile
-from prolific_sk.report import page, text
+from prolific_sk.report import figures, page, primary, text
 from prolific_sk.report.record import Record
-from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
+from prolific_sk.report.tables import (
+    ALWAYS_WRITTEN,
+    WRITTEN_IF_FOUND,
+    result_tables,
+    surface_tables,
+)
+from prolific_sk.stored import FORMAT
 
 FORMAT_VERSION = 1
-TABLES = (
-    "directions",
+_IN_JSON = (
     "contrasts",
     "effect_sizes",
-    "stretches",
-    "effects",
     "accounting",
-    "diagnostics",
-    "influence",
+    "comparisons",
+    "channels",
+    "ratios",
+    "differences",
+    "sequence_counts",
 )
 
 
@@ -40,9 +40,17 @@ class Analysis(Record):
     Attributes
     ----------
     test : PROLIFICTest or AdaptedZCTest
+    primary : SummaryTest, CurveEquivalenceTest or None
     model : FunctionalCrossoverModel or None
-        None if the trial is too small for bands.
+        Of the curves that were tested; for days of activity, of their profile. None if the trial
+        is too small for bands, or has channels.
+    models : dict of FunctionalCrossoverModel
+        The same by channel.
+    ratio_models : dict of FunctionalCrossoverModel
+        Of counts or 0/1 curves, by channel. Curves without channels are under None in both.
     profile : ActivityProfile or None
+    views : ActivityViews or None
+    tables : dict of DataFrame
     accounting : DataFrame
         Curves used, dropped and filled, by arm and period, before any preprocessing.
     notes : list of str
@@ -57,18 +65,31 @@ class Analysis(Record):
     (True, True)
     """
 
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The result tables, by name."""
+        return result_tables(self) | surface_tables(self)
+
+    @property
+    def models(self) -> dict[Any, Any]:
+        return {own.channel: own.plain.model for own in self.outcomes if own.plain}
+
+    @property
+    def ratio_models(self) -> dict[Any, Any]:
+        return {own.channel: own.ratios.model for own in self.outcomes if own.ratios}
+
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values for JSON, with None for NaN."""
         test = self.test
-        shown = [
-            name for name in ("contrasts", "effect_sizes", "accounting") if name in self.tables
-        ]
+        shown = [name for name in _IN_JSON if name in self.tables]
         return plain(
             {
                 "format_version": FORMAT_VERSION,
                 "global_p_value": test.global_p_value_,
                 "reject": test.reject_,
                 "exact": test.exact_,
+                "smallest_p_value": test.smallest_p_value_,
+                "compare": test.result_.compare,
                 "directions": test.direction_names_,
                 "p_values": test.p_values_,
                 "adjusted_p_values": test.adjusted_p_values_,
@@ -79,8 +100,12 @@ class Analysis(Record):
                 "n_curves": test.n_curves_,
                 "seed": test.seed_,
                 "conclusion": test.conclusion(),
+                "arms": self.trial.own_names,
+                "labels": self.data.labels,
+                "primary": self.primary and primary.to_dict(self.primary),
                 **{name: self.tables[name].reset_index().to_dict("records") for name in shown},
                 "notes": self.notes,
+                "plan": self.plan and asdict(self.plan),
                 "settings": self.settings(),
                 "versions": self.versions(),
             }
@@ -92,7 +117,7 @@ class Analysis(Record):
 
     def to_html(self, title: str = "Crossover trial analysis") -> str:
         """The report, as one self-contained page."""
-        return page.render(self, title)
+        return page.render(self, self._pictures, title)
 
     def write(
         self,
@@ -118,11 +143,32 @@ class Analysis(Record):
         """
         contents = {} if report is None else {Path(report): self.to_html(title).encode()}
         if tables is not None:
-            # Empty tables are written too, so that none is left over from an earlier run.
-            every = dict.fromkeys(TABLES, pd.DataFrame({"term": []})) | self.tables
-            contents |= {Path(tables, f"{name}.csv"): csv_bytes(t) for name, t in every.items()}
+            paths = {
+                name: Path(tables, f"{name}.csv") for name in ALWAYS_WRITTEN + WRITTEN_IF_FOUND
+            }
+            inputs = {path.resolve() for path in self.data.files}
+            for name, path in paths.items():
+                # An empty table takes the place of one that is left over from an earlier run.
+                left_over = path.is_file() and path.resolve() not in inputs
+                if name in self.tables or name in ALWAYS_WRITTEN or left_over:
+                    contents[path] = csv_bytes(self.tables.get(name, pd.DataFrame({"term": []})))
         write_whole(contents, self.data.files)
         return list(contents)
+
+    @cached_property
+    def _pictures(self) -> dict[str, list[figures.Picture]]:
+        return figures.draw_all(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k != "_pictures"} | {"_format": FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if state.pop("_format", 1) < FORMAT:
+            from prolific_sk.migration.analysis import upgrade_analysis
+
+            state = upgrade_analysis(state)
+        vars(self).update(state)
 
 
 def plain(value: Any) -> Any:
@@ -135,68 +181,3 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         return value if np.isfinite(value) else None
     return value if value is None or isinstance(value, int | str) else str(value)
-
-
-def analyze(
-    curves: Any,
-    design: pd.DataFrame | None = None,
-    *,
-    activity: bool | ActivityProfile = False,
-    test: PROLIFICTest | None = None,
-    random_state: int | None = None,
-) -> Analysis:
-    """Test for an effect, estimate it, and keep what a report needs.
-
-    Parameters
-    ----------
-    curves : array, DataFrame or TrialData
-    design : DataFrame, optional
-        Not needed with what ``read_trial`` gives.
-    activity : bool or ActivityProfile, default=False
-        The curves are days of counts: preprocess them first.
-    test : PROLIFICTest or AdaptedZCTest, optional
-        By default ``PROLIFICTest()``. A copy is fitted.
-    random_state : int, optional
-        Replaces the test's own.
-
-    Returns
-    -------
-    Analysis
-
-    Examples
-    --------
-    >>> from prolific_sk import analyze, make_activity_trial
-    >>> counts, design = make_activity_trial(12, n_days=4, random_state=0)
-    >>> analyze(counts, design, activity=True, random_state=0).to_html()[:15]
-    '<!DOCTYPE html>'
-    """
-    data = curves if isinstance(curves, TrialData) else TrialData(curves, design)
-    test = clone(PROLIFICTest() if test is None else test)
-    if random_state is not None:
-        test.set_params(random_state=random_state)
-    if test.fpca == "passthrough":
-        raise ValueError("analyze needs the curves themselves, not fpca='passthrough'.")
-    profile = (
-        clone(activity)
-        if isinstance(activity, ActivityProfile)
-        else ActivityProfile()
-        if activity
-        else None
-    )
-    notes, values, model = list(data.notes), data.curves, None
-    with recording(notes):
-        given = check_curves(None, values, data.design)
-        if profile is not None:
-            values = profile.set_output(transform="pandas").fit_transform(values, data.design)
-        test.fit(values, data.design)
-        try:
-            surfaces = FunctionalCrossoverModel(
-                grid=getattr(test.fpca, "grid", None), period_effects=test.model_.period_effects
-            )
-            model = surfaces.fit(values, data.design)
-        except ValueError as error:
-            tell(f"The size of the effect was not estimated. {error}")
-    accounting = count_curves(data.design, given.n_missing, ~given.empty)
-    return Analysis(
-        test, model, profile, accounting, [note for note in notes if note not in test.notes_], data
-    )

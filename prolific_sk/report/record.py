@@ -1,25 +1,37 @@
-"""The fitted parts of an analysis, and the tables and settings that follow from them."""
+"""The fitted parts of an analysis, and the settings that repeat it."""
 
 import hashlib
 import platform
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
+from prolific_sk.design.trial import Trial, check_design
+from prolific_sk.inference.equivalence import CurveEquivalenceTest
 from prolific_sk.inference.prolific import PROLIFICTest
+from prolific_sk.inference.summary import SummaryTest
 from prolific_sk.io.reading import TrialData
 from prolific_sk.preprocessing import ActivityProfile
+from prolific_sk.report.names import Names
+from prolific_sk.report.outcomes import Outcome, Surface
+from prolific_sk.report.protocol import Protocol
 from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
 from prolific_sk.version import __version__
+from prolific_sk.views import ActivityViews
+
+Primary: TypeAlias = SummaryTest | CurveEquivalenceTest
 
 
 @dataclass(frozen=True)
 class Record:
-    """What the report, the text and the JSON are all made from."""
+    """What the report, the text and the JSON are all made from.
+
+    ``used`` marks the rows of ``data`` that were analysed; None stands for all.
+    """
 
     test: PROLIFICTest
     model: FunctionalCrossoverModel | None
@@ -27,47 +39,75 @@ class Record:
     accounting: pd.DataFrame
     notes: list[str]
     data: TrialData
+    outcomes: tuple[Outcome, ...] = ()
+    views: ActivityViews | None = None
+    primary: Primary | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    used: Any = None
+    plan: Protocol | None = None
+
+    def __post_init__(self) -> None:
+        if not self.outcomes:
+            only = Outcome(None, None if self.model is None else Surface(self.model))
+            object.__setattr__(self, "outcomes", (only,))
+
+    @property
+    def has_channels(self) -> bool:
+        return self.outcomes[0].channel is not None
+
+    @property
+    def can_reject(self) -> bool:
+        """Whether any assignment could have given a p-value at or below alpha."""
+        return self.test.smallest_p_value_ <= self.test.alpha
 
     @cached_property
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The result tables, by name."""
-        test, tables = self.test, {}
-        if self.model is not None:
-            tested = {*self.model.arm_terms_.values(), *self.model.carryover_terms_.values()}
-            names = [name for name in self.model.terms_ if name in tested]
-            sizes = pd.DataFrame([self.model.effect_size(name) for name in names])
-            tables["effect_sizes"] = sizes.rename_axis("term")
-            for table, method in [
-                ("stretches", self.model.significant_stretches),
-                ("effects", self.model.effect),
-            ]:
-                parts: dict[str, Any] = {name: method(name).astype(float) for name in names}
-                tables[table] = pd.concat(parts, names=["term", None]).droplevel(1)
-        return tables | {
-            "directions": test.summary(),
-            "contrasts": test.contrasts_,
-            "accounting": self.accounting,
-            "diagnostics": test.diagnostics(),
-            "influence": test.influence(),
-        }
+    def design(self) -> pd.DataFrame:
+        """Of the curves that were analysed."""
+        design = self.data.design
+        if self.used is None or self.used.all():
+            return design
+        design = design[self.used]
+        if isinstance(design["treatment"].dtype, pd.CategoricalDtype):
+            design = design.assign(treatment=design["treatment"].cat.remove_unused_categories())
+        return design
+
+    @cached_property
+    def trial(self) -> Trial:
+        return check_design(self.design)
+
+    @cached_property
+    def names(self) -> Names:
+        column = self.data.options.get("columns", {}).get("treatment")
+        labels = ({"treatment": column} if column else {}) | self.data.labels
+        return Names(labels, dict(zip(self.trial.arms, self.trial.own_names)))
 
     def settings(self) -> dict[str, Any]:
         """All that is needed to repeat the analysis."""
         test = self.test
+        fitted = next(iter(test.fpca_.values())) if isinstance(test.fpca_, dict) else test.fpca_
+        surface = next(filter(None, (outcome.plain for outcome in self.outcomes)), None)
         parts: dict[str, Any] = {
-            "fpca": test.fpca_,
+            "fpca": fitted,
             "model": test.model_,
-            "surfaces": self.model,
+            "surfaces": surface and surface.model,
             "profile": self.profile,
+            "primary": self.primary,
         }
         settings = {"test": type(test).__name__, **test.get_params(deep=False)}
         settings["random_state"] = test.seed_
-        for name in ("n_jobs", "verbose", "fpca", "model"):
-            del settings[name]
         for part, estimator in parts.items():
             own = {} if estimator is None else estimator.get_params()
             settings |= {f"{part}__{key}": value for key, value in own.items()}
-        return settings | {f"reading__{key}": value for key, value in self.data.options.items()}
+        if self.primary is not None:
+            settings["primary"] = type(self.primary).__name__
+        if self.views is not None:
+            settings["views__threshold"] = self.views.threshold
+        settings |= self.options
+        settings |= {f"reading__{key}": value for key, value in self.data.options.items()}
+        left_out = ("n_jobs", "verbose", "fpca", "model")
+        return {
+            key: value for key, value in settings.items() if key.split("__")[-1] not in left_out
+        }
 
     def versions(self) -> dict[str, str]:
         """Of the software that the numbers depend on."""
@@ -77,7 +117,7 @@ class Record:
     def fingerprints(self) -> list[dict[str, str]]:
         """The name and SHA-256 of each input file."""
         found = []
-        for path in filter(Path.exists, self.data.files):
+        for path in filter(Path.is_file, self.data.files):
             with path.open("rb") as file:
                 found.append(
                     {"file": path.name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}

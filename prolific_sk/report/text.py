@@ -2,109 +2,117 @@
 
 import textwrap
 
-import numpy as np
-import pandas as pd
-
 from prolific_sk.inference.wording import p_text
+from prolific_sk.report import agreement, primary
 from prolific_sk.report.record import Record
-from prolific_sk.smoothing.grid import Grid
+from prolific_sk.report.sizes import how_much
+from prolific_sk.report.timing import when
+from prolific_sk.report.verdicts import verdicts
+
+_QUESTIONS = {
+    "overall": "Do the arms' curves differ?",
+    "pairs": "Which arms' curves differ?",
+    "trend": "Do the curves follow the dose?",
+    "control": "Did the treatment change the curves?",
+}
 
 
-def findings(analysis: Record) -> list[tuple[str, str]]:
-    """Questions and their answers."""
-    answers = [("Did the treatment change the curves?", analysis.test.conclusion())]
-    if analysis.model is None:
-        return answers
-    sizes, stretches = analysis.tables["effect_sizes"], analysis.tables["stretches"]
-    names = list(analysis.model.arm_terms_.values())
-    profile, grid = analysis.profile, Grid(analysis.model.grid_, analysis.model.clock_)
-    scale = "the curves' own units"
-    if profile is not None:
-        scale = "log(1 + count)" if profile.log else "counts"
-        scale = f"the running mean of {scale}" if profile.cumulative else scale
-    how_much = [
-        f"{_subject(name, names)} changed the curve by {row['estimate']:+.3g} on average "
-        f"(95% interval {row['lower']:+.3g} to {row['upper']:+.3g})."
-        for name, row in sizes.loc[names].iterrows()
+def findings(analysis: Record) -> list[tuple[str, list[str]]]:
+    """Questions about the whole curves, and the paragraphs that answer them."""
+    test = analysis.test
+    conclusion, exact = test.conclusion(), test.comparisons_["exact"]
+    if len(exact) > 1 and exact.all():  # where some are not, the test's notes say so
+        conclusion += " The p-values that compare arms are all exact."
+    answers = [
+        (_QUESTIONS[test.result_.compare], [conclusion]),
+        ("By how much?", how_much(analysis)),
     ]
-    when = [
-        _when(_subject(name, names), stretches[stretches.index == name], grid) for name in names
-    ]
-    if profile is not None and profile.cumulative and len(stretches):
-        when.append(
-            "A running mean delays a change and carries it on, so it happened earlier in the day."
-        )
-    how_much.append(f"That is in {scale}, over the whole curve and period.")
-    if profile is not None and profile.log and len(names) == 1:
-        change = np.expm1(sizes.loc[names[0], "estimate"])
-        how_much.append(f"It amounts to {change:+.1%} in the geometric mean of 1 + count.")
-    return [*answers, ("By how much?", " ".join(how_much)), ("When?", " ".join(when))]
-
-
-def _subject(name: object, names: list[str]) -> str:
-    return "The treatment" if len(names) == 1 else str(name)
-
-
-def _when(subject: str, stretches: pd.DataFrame, grid: Grid) -> str:
-    if stretches.empty:
-        return f"{subject} has no clear effect at any one point: its band holds zero everywhere."
-    sentences = []
-    for sign, part in stretches.groupby("sign"):
-        peak = part.iloc[np.argmax(np.abs(part["peak"]))]
-        days = on_day = ""
-        if part["day"].notna().any():
-            first, last = part["day"].min(), part["day"].max()
-            days = (
-                f", on day {first:.3g}"
-                if first == last
-                else f", first on day {first:.3g} and last on day {last:.3g}"
-            )
-            on_day = f" on day {peak['day']:.3g}"
-        sentences.append(
-            f"{subject} clearly {'raised' if sign == 1 else 'lowered'} the curve at points between "
-            f"{grid.label(part['start'].min())} and {grid.label(part['end'].max())}{days}. The "
-            f"largest estimate is at {grid.label(peak['peak_position'])}{on_day} "
-            f"({peak['peak']:+.3g})."
-        )
-    return " ".join(sentences)
+    if any(outcome.ratios for outcome in analysis.outcomes):
+        answers.reverse()
+    answers += [("When?", when(analysis)), ("Did it linger?", agreement.carryover(analysis))]
+    return [answer for answer in answers if answer[1]]
 
 
 def plain_summary(analysis: Record) -> str:
     """For a terminal."""
-    blocks = [f"{question}\n{_wrapped(answer)}" for question, answer in findings(analysis)]
+    test, plan = analysis.test, analysis.plan
+    lines = [
+        f"{role}{': ' * bool(role)}{what}: {detail}" for role, what, detail in verdicts(analysis)
+    ]
+    blocks, answers = ["\n".join(_wrapped(line, "") for line in lines)], findings(analysis)
+    if first := primary.answer(analysis):
+        answers.insert(0, first)
+    for question, paragraphs in answers:
+        blocks.append("\n".join([question, *map(_wrapped, paragraphs)]))
     if analysis.notes:
-        blocks.append(
-            "Notes on the data\n" + "\n".join(_wrapped(note, "  - ") for note in analysis.notes)
-        )
-    test = analysis.test
-    return "\n\n".join([*blocks, f"Global {p_text(test.global_p_value_)} (seed {test.seed_})"])
+        blocks.append(_listed("Notes on the data", analysis.notes))
+    if plan is not None:
+        blocks.append(f"Plan: {plan.file}\n  SHA-256 {plan.sha256}")
+        if plan.overrides:
+            blocks.append(_listed("The command line overrode the plan", plan.overrides))
+    closing = f"Global {p_text(test.global_p_value_)} (seed {test.seed_})"
+    return "\n\n".join([*blocks, closing if analysis.primary is None else f"Seed {test.seed_}"])
+
+
+def _listed(heading: str, items: list[str] | tuple[object, ...]) -> str:
+    return "\n".join([heading, *(_wrapped(str(item), "  - ") for item in items)])
 
 
 def _wrapped(paragraph: str, opening: str = "  ") -> str:
-    return textwrap.fill(
-        paragraph, 88, initial_indent=opening, subsequent_indent=" " * len(opening)
-    )
+    indent = " " * max(len(opening), 2)
+    return textwrap.fill(paragraph, 88, initial_indent=opening, subsequent_indent=indent)
 
 
 def methods(analysis: Record) -> str:
     """A paragraph for a paper's methods section."""
-    test, profile = analysis.test, analysis.profile
     sentences = []
-    if analysis.accounting["values_filled"].any():
+    if (baseline := analysis.options.get("baseline")) is not None:
+        first, last = baseline
+        span = f"up to {last}" if first is None else f"from {first} to {last}"
         sentences.append(
-            "Gaps within curves were filled from a low-rank fit that used no treatment labels."
+            f"Each period's mean {f'at {last}' if first == last else span} was its baseline. It "
+            "was a covariate, as was the subject's mean of these. Only later points were analysed."
+        )
+    if analysis.primary is not None:
+        sentences += [analysis.primary.methods(), "The analysis of the whole curves was secondary."]
+    sentences += [*_preparation(analysis), analysis.test.methods(), *_estimation(analysis)]
+    return " ".join(
+        [*sentences, f"The software was prolific_sk {analysis.versions()['prolific_sk']}."]
+    )
+
+
+def _preparation(analysis: Record) -> list[str]:
+    sentences, profile = [], analysis.profile
+    if analysis.data.measured is not None:
+        sentences.append("For the test of the curves, they were interpolated to a common grid.")
+    if analysis.views is not None:
+        sentences.append(
+            "Each whole day was described by its volume, time active, intensity and timing, and by "
+            "its profile."
         )
     if profile is not None:
         steps = ["transformed to log(1 + count)"] * profile.log
         steps += ["averaged cumulatively from the start of the day"] * profile.cumulative
         first, last = profile.get_feature_names_out()[[0, -1]]
-        sentences.append(f"Counts were {', '.join([*steps, f'analysed from {first} to {last}'])}.")
-    sentences.append(test.methods())
-    if analysis.model is not None:
+        steps.append(f"analysed from {first} to {last}")
+        sentences.append(f"For the profile, counts were {', '.join(steps)}.")
+    if analysis.accounting["values_filled"].any():
         sentences.append(
-            "Effects were estimated with tensor-product P-splines; intervals and simultaneous "
-            "bands use the jackknife over subjects and are not adjusted for the number of terms."
+            f"For the {'profile' if profile else 'test'}, gaps within curves were filled from a "
+            "low-rank fit that used no treatment labels."
         )
-    return " ".join(
-        [*sentences, f"The software was prolific_sk {analysis.versions()['prolific_sk']}."]
-    )
+    return sentences
+
+
+def _estimation(analysis: Record) -> list[str]:
+    surfaces = [outcome.leading for outcome in analysis.outcomes if outcome.leading]
+    if not surfaces:
+        return []
+    family = surfaces[0].model.family_
+    equations = {"poisson": " and Poisson equations", "binomial": " and logistic equations"}
+    filled = analysis.profile is not None and family == "gaussian"
+    return [
+        f"Effects were estimated{' from the measured values' * (not filled)} with P-splines"
+        f"{equations.get(family, '')}; intervals and simultaneous bands use the jackknife over "
+        "subjects, and are not adjusted for the number of arms or outcomes."
+    ]

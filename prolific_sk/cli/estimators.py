@@ -1,0 +1,138 @@
+"""From the command line's options to the estimators that they ask for."""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+from prolific_sk.exceptions import naming
+from prolific_sk.inference.equivalence import CurveEquivalenceTest
+from prolific_sk.inference.prolific import PROLIFICTest
+from prolific_sk.inference.summary import SummaryTest
+from prolific_sk.preprocessing import ActivityProfile
+from prolific_sk.report.record import Primary
+from prolific_sk.smoothing.grid import clock_hours, label_number
+from prolific_sk.views import ActivityViews
+
+_MAX_RESAMPLES = 1_000_000
+_OF_A_SUMMARY = ("log", "alternative", "per_dose", "per")
+_OF_ANY_PRIMARY = (
+    "margin",
+    "summary_window",
+    "summary_days",
+    "primary_outcome",
+    "primary_carryover",
+)
+
+
+def choose_test(args: Namespace) -> PROLIFICTest:
+    if args.resamples > _MAX_RESAMPLES:
+        raise ValueError(f"--resamples is limited to {_MAX_RESAMPLES:,}.")
+    test = PROLIFICTest.as_published() if args.published else PROLIFICTest()
+    test.set_params(
+        compare=args.compare or ("trend" if args.doses else test.compare),
+        doses=_doses(args.doses),
+        n_resamples=args.resamples,
+        fpca__pve=args.pve,
+        **_running(args),
+    )
+    test.check_params()
+    return test
+
+
+def choose_activity(args: Namespace) -> ActivityViews | ActivityProfile | None:
+    if not args.activity:
+        _refuse(args, ("no_views", "no_cumulative"), "--activity")
+        return None
+    profile = ActivityProfile(cumulative=not args.no_cumulative)
+    if args.window:
+        profile.set_params(window=tuple(args.window))
+    return profile if args.no_views or args.published else ActivityViews(profile)
+
+
+def choose_primary(args: Namespace) -> Primary | None:
+    if args.summary is None:
+        _refuse(args, _OF_A_SUMMARY, "--summary")
+    if not (args.summary or args.curve_equivalence):
+        _refuse(args, _OF_ANY_PRIMARY, "--summary or --curve-equivalence")
+        return None
+    if args.summary and args.curve_equivalence:
+        raise ValueError("There is one primary question: give --summary or --curve-equivalence.")
+    margin = args.margin and (args.margin[0] if len(args.margin) == 1 else tuple(args.margin))
+    shared: dict[str, Any] = _running(args) | {
+        "window": span(args, "summary_window"),
+        "days": args.summary_days and tuple(args.summary_days),
+        "carryover": args.primary_carryover,
+        "channel": args.primary_outcome,
+    }
+    primary: Primary
+    if args.curve_equivalence:
+        if margin is None:
+            raise ValueError("--curve-equivalence needs --margin, such as --margin -inf 10.")
+        primary = CurveEquivalenceTest(margin, **shared)
+    else:
+        per_dose, per = getattr(args, "per_dose", False), getattr(args, "per", None)
+        if per_dose and per:
+            raise ValueError("Give --per-dose or --per, not both.")
+        primary = SummaryTest(
+            args.summary,
+            log=args.log,
+            alternative=args.alternative or "two-sided",
+            margin=margin,
+            per="treatment" if per_dose else per,
+            n_resamples=args.resamples,
+            **shared,
+        )
+    with naming("The primary question"):
+        primary.check_params()
+    return primary
+
+
+def span(args: Namespace, option: str) -> Any:
+    """An option's two ends, as numbers or as clock times; None if it was not given."""
+    if (ends := getattr(args, option)) is None:
+        return None
+    try:
+        first, last = (end if clock_hours(end) is not None else float(end) for end in ends)
+    except ValueError:
+        raise ValueError(
+            f"{_flag(option)} needs two numbers or clock times, such as -30 0 or 08:00 12:00, not "
+            f"{' '.join(ends)}."
+        ) from None
+    return _tidy(first), _tidy(last)
+
+
+def _tidy(end: Any) -> Any:
+    return int(end) if isinstance(end, float) and end.is_integer() else end
+
+
+def _running(args: Namespace) -> dict[str, Any]:
+    return {
+        "alpha": args.alpha,
+        "n_jobs": args.jobs,
+        "random_state": args.seed,
+        "verbose": sys.stderr.isatty(),
+    }
+
+
+def _doses(words: list[str] | None) -> dict[str, float] | list[str] | None:
+    """Arms that are numbers are their own doses."""
+    if words is None:
+        return None
+    parts = [word.rpartition("=") for word in words]
+    doses = {arm or dose: label_number(dose) for arm, _, dose in parts}
+    known = {arm: dose for arm, dose in doses.items() if dose is not None}
+    if len(known) == len(words):
+        return known
+    if any(arm for arm, *_ in parts) or len(doses) < len(words):
+        raise ValueError("--doses needs each arm once: all in order, or all like low=10.")
+    return words
+
+
+def _refuse(args: Namespace, options: tuple[str, ...], needed: str) -> None:
+    for option in options:
+        if getattr(args, option, None):
+            raise ValueError(f"{_flag(option)} needs {needed}.")
+
+
+def _flag(option: str) -> str:
+    return f"--{option.replace('_', '-')}"

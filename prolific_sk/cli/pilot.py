@@ -1,0 +1,134 @@
+"""``prolific power``: the pilot, and the effect that is put on it."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.baseline import adjust_for_baseline
+from prolific_sk.cli.estimators import span
+from prolific_sk.cli.reading import reading_options
+from prolific_sk.curves.checks import check_curves
+from prolific_sk.datasets.crossover import make_crossover
+from prolific_sk.exceptions import tell
+from prolific_sk.io.reading import USUAL_WEAR_HOURS, TrialData, read_curves
+from prolific_sk.report import scope
+from prolific_sk.smoothing.grid import Grid, label_number
+
+
+@dataclass(frozen=True)
+class Size:
+    """``--effect``: a ratio if it was a percentage, and otherwise the number to add."""
+
+    value: float
+    is_ratio: bool
+
+    @classmethod
+    def read(cls, text: str) -> "Size":
+        number, is_ratio = label_number(text.strip().removesuffix("%")), text.strip().endswith("%")
+        if number is None or (is_ratio and number <= -100):
+            raise ValueError(
+                f"--effect must be a number, or a change above -100% such as 20%, not {text!r}."
+            )
+        return cls(1 + number / 100 if is_ratio else number, is_ratio)
+
+    def part(self, share: Any) -> Any:
+        """The effect at a share of its strength."""
+        return self.value**share if self.is_ratio else self.value * share
+
+
+@dataclass(frozen=True)
+class Source:
+    """The first two arguments of ``estimate_power``, their grid, and the design's options."""
+
+    curves: Any
+    design: pd.DataFrame | None
+    grid: Grid
+    options: dict[str, Any]
+
+    @property
+    def has_counts(self) -> bool:
+        values = self.curves.to_numpy(float)
+        return not np.any((values < 0) | (values % 1 > 0))
+
+
+def read_source(args: Namespace, size: Size) -> Source:
+    sequences = args.sequences and [letters.upper().replace("0", "-") for letters in args.sequences]
+    if not args.files:
+        needs = {"--activity": args.activity, "An effect in percent": size.is_ratio}
+        for option, given in (
+            needs | {"--baseline": args.baseline, "--window": args.window}
+        ).items():
+            if given:
+                raise ValueError(f"{option} needs pilot records. Give a FILE.")
+        layout: dict[str, Any] = {"sequences": sequences} if sequences else {}
+        simulator = partial(
+            make_crossover, n_days=args.days_per_period, dropout=args.dropout, **layout
+        )
+        return Source(simulator, None, Grid(np.linspace(0, 1, 101)), {})
+    curves, table = _cut(args, *_read_pilot(args))
+    grid = check_curves(None, next(iter(scope.by_channel(curves).values()))).grid()
+    if args.activity and not grid.clock:
+        grid = Grid(np.arange(len(grid)) * 24 / len(grid), clock=True)
+    options = {"days_per_period": args.days_per_period, "dropout": args.dropout}
+    return Source(curves, table, grid, options | {"sequences": sequences})
+
+
+def _read_pilot(args: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
+    wear = {"min_wear": USUAL_WEAR_HOURS} if args.activity else {}
+    curves, table = read_curves(args.files, **(wear | reading_options(args)))
+    if "subject" not in table:
+        raise ValueError("The pilot has no subject column. Name it with --subject.")
+    if "treatment" in table and table["treatment"].nunique() > 1:
+        tell("The pilot's treatment labels were ignored. Any real effect in it counts as noise.")
+    if "date" in table and "day" not in table:
+        periods = table.groupby([key for key in ("subject", "period") if key in table])
+        table["day"] = (table["date"] - periods["date"].transform("min")).dt.days + 1
+    return curves, table.drop(columns=["date", "start", "end"], errors="ignore")
+
+
+def _cut(args: Namespace, curves: pd.DataFrame, table: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
+    """The effect must not reach the baseline, so that is taken off first."""
+    if args.baseline:
+        if args.activity or "period" not in table:
+            raise ValueError(
+                "--baseline needs a pilot with periods, and cannot go with --activity."
+            )
+        untreated = table[[key for key in ("subject", "period", "day") if key in table]]
+        untreated = untreated.assign(treatment=0)
+        labelled = scope.with_positions(TrialData(curves, table), None).curves
+        curves, adjusted = adjust_for_baseline(labelled, untreated, span(args, "baseline"))
+        table = table.assign(**adjusted.drop(columns=untreated.columns))
+    if args.window and not args.activity:
+        labelled = scope.with_positions(TrialData(curves, table), None)
+        curves = scope.in_window(labelled, span(args, "window")).curves
+    return curves, table
+
+
+def make_effect(args: Namespace, size: Size, grid: Grid, doses: Any) -> Any:
+    """With ``doses``, each arm has a share of the effect, and the furthest from the control all."""
+    if doses is None:
+        return _of_one_arm(args, size, grid, 1)
+    scores = doses if isinstance(doses, dict) else {arm: rank for rank, arm in enumerate(doses)}
+    if "B" not in scores or len(set(scores.values())) == 1:
+        raise ValueError("--doses needs the letters of --sequences, B as the control: B=0 A=1 C=2.")
+    above = {arm: score - scores["B"] for arm, score in scores.items() if arm != "B"}
+    furthest = max(above.values(), key=abs)
+    return {arm: _of_one_arm(args, size, grid, dose / furthest) for arm, dose in above.items()}
+
+
+def _of_one_arm(args: Namespace, size: Size, grid: Grid, share: float) -> Any:
+    if not args.effect_window:
+        return size.part(share)
+    first, last = map(grid.locate, span(args, "effect_window"))
+    after, before = grid.positions >= first, grid.positions <= last
+    inside = after | before if grid.clock and first > last else after & before
+    if not inside.any():
+        raise ValueError(
+            "--effect-window holds no grid point; the curves run from "
+            f"{grid.label(grid.positions[0])} to {grid.label(grid.positions[-1])}."
+        )
+    return lambda position, day: np.broadcast_to(size.part(share * inside), position.shape)

@@ -1,0 +1,160 @@
+"""Plan files: a command's options as TOML, each under the name of its flag."""
+
+import datetime
+import hashlib
+import json
+import os
+import tomllib
+from argparse import Action, Namespace
+from pathlib import Path
+from typing import Any
+
+from prolific_sk.cli.parser import Parser, nearest
+from prolific_sk.report.protocol import Override, Protocol
+
+_NEVER_IN_A_PLAN = ("plan", "save-plan")
+# These change no number.
+_OF_ONE_RUN = ("json", "jobs")
+# To fill these in where a plan is silent is no departure from it.
+_MAY_BE_ADDED = ("files", "design", "report", "tables", "plot", "title")
+# Options that are typed once for each value.
+_REPEATED = ("where",)
+_KINDS: dict[Any, tuple[tuple[type, ...], str]] = {
+    int: ((int,), "a whole number"),
+    float: ((int, float), "a number"),
+    Path: ((str,), "a path in quotes"),
+    None: ((str, int, float, datetime.time), "text in quotes"),
+}
+
+
+def follow_plan(args: Namespace, typed: dict[str, Any], commands: dict[str, Parser]) -> Protocol:
+    """Put the plan's options into ``args``, but for those that were ``typed``."""
+    path = args.plan
+    if not path.is_file():
+        raise ValueError(f"{path}: no such plan. --save-plan writes one.")
+    content = path.read_bytes()
+    try:
+        text = content.decode("utf-8-sig")
+        written = _by_option(tomllib.loads(text), args.command, commands)
+        planned = {name: _read(name, value, args.options[name]) for name, value in written.items()}
+    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        raise ValueError(f"{path} is not TOML in UTF-8: {error}. Text needs quotes.") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    planned = {name: _placed(value, path.parent) for name, value in planned.items()}
+    for name, value in planned.items():
+        if name not in typed:
+            setattr(args, args.options[name].dest, value)
+
+    overrides = []
+    for name, value in typed.items():
+        action = args.options[name]
+        if name in _NEVER_IN_A_PLAN + _OF_ONE_RUN or (
+            name in _MAY_BE_ADDED and name not in planned
+        ):
+            continue
+        if _placed(value, Path()) != planned.get(name, action.default):
+            used = True if action.nargs == 0 else _written(value, None)
+            overrides.append(Override(name, _written(written.get(name), None), used))
+    return Protocol(path.name, text, hashlib.sha256(content).hexdigest(), tuple(overrides))
+
+
+def plan_text(args: Namespace) -> str:
+    """With the defaults spelt out, so that a later release cannot change them."""
+    lines = [f"# Run this with: prolific {args.command} --plan FILE"]
+    for name, action in args.options.items():
+        value = getattr(args, action.dest)
+        if action.nargs == 0:
+            value = value == action.const or None
+        if (
+            value is None
+            or name in _NEVER_IN_A_PLAN + _OF_ONE_RUN
+            or (name, value) == ("files", [])
+        ):
+            continue
+        lines.append(f"{name} = {_toml(_written(value, args.save_plan.parent))}")
+    return "\n".join(lines) + "\n"
+
+
+def _by_option(plan: dict[str, Any], command: str, commands: dict[str, Parser]) -> dict[str, Any]:
+    known = [name for name in commands[command].options if name not in _NEVER_IN_A_PLAN]
+    found = {}
+    for key, value in plan.items():
+        name = key.replace("_", "-")
+        if isinstance(value, dict):
+            raise ValueError(
+                f"{key!r} is a table, but a plan has none. Write each option as a line of its own, "
+                'like where = ["test=HR"].'
+            )
+        if name not in known:
+            other = [own for own in commands if own != command and name in commands[own].options]
+            hint = f"The keys are the options of 'prolific {command} --help'."
+            if other and name not in _NEVER_IN_A_PLAN:
+                hint = f"It belongs to 'prolific {other[-1]}'."
+            elif meant := nearest(name, known):
+                hint = f"Did you mean {meant!r}?"
+            raise ValueError(f"unknown key {key!r}. {hint}")
+        if name in found:
+            raise ValueError(f"{name!r} is given twice. Keep one.")
+        found[name] = value
+    return found
+
+
+def _read(name: str, value: Any, action: Action) -> Any:
+    """The value as the command line would have given it."""
+    if action.nargs == 0:
+        if not isinstance(value, bool):
+            raise ValueError(f"{name} must be true or false, without quotes, not {value!r}.")
+        return action.const if value else action.default
+    if action.nargs is None and name not in _REPEATED:
+        return _read_one(name, value, action)
+    values = value if isinstance(value, list) else [value]
+    if isinstance(action.nargs, int) and len(values) != action.nargs:
+        raise ValueError(f"{name} must be a list of {action.nargs}, like [0, 12], not {value!r}.")
+    if action.nargs == "+" and not values:
+        raise ValueError(f"{name} is an empty list. Fill it, or leave it out.")
+    return [_read_one(name, item, action) for item in values]
+
+
+def _read_one(name: str, value: Any, action: Action) -> Any:
+    types, kind = _KINDS[action.type]
+    if isinstance(value, bool) or not isinstance(value, types):
+        hint = ", without quotes" * (isinstance(value, str) and action.type in (int, float))
+        raise ValueError(f"{name} must be {kind}{hint}, not {value!r}.")
+    if action.choices is not None and value not in action.choices:
+        meant = nearest(str(value), action.choices)
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, action.choices))}, not {value!r}."
+            + f" Did you mean {meant!r}?" * bool(meant)
+        )
+    convert: Any = action.type or str
+    return convert(value)
+
+
+def _placed(value: Any, folder: Path) -> Any:
+    """Paths as absolute ones, starting from ``folder``."""
+    if isinstance(value, list):
+        return [_placed(item, folder) for item in value]
+    return Path(os.path.normpath(folder.resolve() / value)) if isinstance(value, Path) else value
+
+
+def _written(value: Any, folder: Path | None) -> Any:
+    """Paths as text: relative to ``folder``, unless they are absolute and lie outside it."""
+    if isinstance(value, list):
+        return [_written(item, folder) for item in value]
+    if isinstance(value, Path) and folder is not None:
+        whole, start = value.parent.resolve() / value.name, folder.resolve()
+        if not value.is_absolute() or whole.is_relative_to(start):
+            value = Path(os.path.relpath(whole, start))
+    if isinstance(value, datetime.time):
+        return str(value)
+    return value.as_posix() if isinstance(value, Path) else value
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, float):
+        return repr(value)
+    # JSON's strings are TOML's, but for one control character that it leaves bare.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

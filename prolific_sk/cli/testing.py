@@ -1,0 +1,110 @@
+"""``prolific test`` and ``prolific demo``. Each gives its output, and the notes that it holds."""
+
+import json
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+from prolific_sk.cli import estimators, saving
+from prolific_sk.cli.reading import reading_options
+from prolific_sk.datasets.activity import make_activity_trial
+from prolific_sk.exceptions import recording, tell
+from prolific_sk.inference.prolific import PROLIFICTest
+from prolific_sk.io.reading import TrialData, read_trial
+from prolific_sk.io.sources import list_files
+from prolific_sk.io.writing import check_outputs
+from prolific_sk.parameters import draw_seed
+from prolific_sk.report.analysis import Analysis
+from prolific_sk.report.run import analyze
+from prolific_sk.report.tables import ALWAYS_WRITTEN
+from prolific_sk.smoothing.grid import label_number
+
+Output = tuple[str, list[str]]
+
+_SIMULATED = "Simulated data: 58 cats, four periods of 20 days, with a real effect built in."
+_NO_SEED = (
+    "The plan has no seed, so another run of it will differ a little. Add one, like seed = 1."
+)
+
+
+def demo(args: Namespace) -> Output:
+    counts, design = make_activity_trial(random_state=args.seed, as_frame=True)
+    chosen = PROLIFICTest(n_jobs=args.jobs, random_state=args.seed, verbose=sys.stderr.isatty())
+    analysis = analyze(TrialData(counts, design, [_SIMULATED]), activity=True, test=chosen)
+    return _present(analysis, args, "A simulated trial of a pain drug in cats")
+
+
+def test(args: Namespace) -> Output:
+    unseeded = args.protocol and args.seed is None
+    args.seed = draw_seed(args.seed)
+    choices, reading = _choices(args), reading_options(args)
+    if args.save_plan and (not args.files or saving.absent_inputs(args)):
+        return saving.save_plan_alone(args), []
+    outputs = list(filter(None, [args.report, args.save_plan]))
+    outputs += [args.tables / f"{name}.csv" for name in ALWAYS_WRITTEN if args.tables]
+    inputs = [*list_files(args.files, args.design), *filter(None, [args.design, args.plan])]
+    check_outputs(outputs, inputs)
+
+    data = read_trial(args.files, args.design, **reading)
+    with recording(data.notes):
+        if unseeded:
+            tell(_NO_SEED)
+    if not (args.activity or args.family) and _looks_like_counts(data):
+        tell(
+            "The curves look like raw counts per minute and were analysed as they are. Consider "
+            "--activity."
+        )
+    _match_doses(choices["test"], data)
+    analysis = replace(analyze(data, **choices), plan=args.protocol)
+    output, told = _present(analysis, args, "Crossover trial analysis")
+    if args.save_plan:
+        saved = saving.save_plan(args, inputs)
+        output += f"\n{saved}" * (not args.json)
+    return output, told
+
+
+def _choices(args: Namespace) -> dict[str, Any]:
+    """The arguments of ``analyze``."""
+    labels = {
+        "outcome": args.outcome_name,
+        "unit": args.unit,
+        "position": args.position_name,
+        "day": args.day_name,
+    }
+    return {
+        "test": estimators.choose_test(args),
+        "activity": estimators.choose_activity(args) or False,
+        "primary": estimators.choose_primary(args),
+        "baseline": estimators.span(args, "baseline"),
+        "window": estimators.span(args, "window"),
+        "family": args.family or "gaussian",
+        "labels": {name: label for name, label in labels.items() if label},
+    }
+
+
+def _looks_like_counts(data: TrialData) -> bool:
+    return data.curves.shape[1] == 1440 and (data.curves == 0).to_numpy().mean() > 0.3
+
+
+def _match_doses(chosen: PROLIFICTest, data: TrialData) -> None:
+    """A dose typed as 25 is the arm that the file spells 25.0."""
+    if isinstance(chosen.doses, dict):
+        arms = {label_number(arm): arm for arm in data.design["treatment"].unique()}
+        arms.pop(None, None)
+        doses = {arms.get(label_number(arm), arm): dose for arm, dose in chosen.doses.items()}
+        chosen.set_params(doses=doses)
+
+
+def _present(analysis: Analysis, args: Namespace, title: str) -> Output:
+    analysis.write(args.report, args.tables, title=args.title or title)
+    if args.json:
+        return json.dumps(analysis.to_dict(), indent=2), []
+    places = [
+        f"{name}: {path}"
+        for name, path in [("Report", args.report), ("Tables", args.tables)]
+        if path
+    ]
+    output = "\n".join([args.title or title, "", analysis.to_text(), *places])
+    tests = filter(None, [analysis.test, analysis.primary])
+    return output, analysis.notes + [note for own in tests for note in own.notes_]

@@ -1,0 +1,97 @@
+"""The fitted surfaces of each outcome. Each band is computed once, for all that show it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.smoothing.grid import Grid
+from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
+from prolific_sk.surfaces.tables import stretches
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A fitted model, and the tables of its treatment and carryover terms."""
+
+    model: FunctionalCrossoverModel
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.model.grid_, self.model.clock_)
+
+    @property
+    def gives_ratios(self) -> bool:
+        return self.model.family_ != "gaussian"
+
+    @cached_property
+    def terms(self) -> list[str]:
+        tested = {*self.model.arm_terms_.values(), *self.model.carryover_terms_.values()}
+        return [name for name in self.model.terms_ if name in tested]
+
+    @cached_property
+    def effects(self) -> dict[str, pd.DataFrame]:
+        return {name: self.model.effect(name).astype(float) for name in self.terms}
+
+    @cached_property
+    def stretches(self) -> dict[str, pd.DataFrame]:
+        return {name: stretches(table).astype(float) for name, table in self.effects.items()}
+
+    @cached_property
+    def sizes(self) -> pd.DataFrame:
+        sizes = [self.model.effect_size(name) for name in self.terms]
+        return pd.DataFrame(sizes).rename_axis("term")
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """Of the means of one column, and the number of columns that they cover."""
+        found = [self.model.difference(name) for name in self.terms]
+        return pd.DataFrame(found).rename_axis("term")
+
+    def signs(self, term: str) -> np.ndarray:
+        """Days by positions: 1 or -1 where the band excludes zero, and NaN without an estimate."""
+        table = self.effects[term]
+        signs = (table["lower"] > 0).astype(float) - (table["upper"] < 0)
+        return signs.where(table["estimate"].notna()).to_numpy().reshape(-1, len(self.grid))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One channel's estimates, of which any is None if the trial is too small for it.
+
+    ``plain`` is on the scale that was tested, and ``ratios`` is for counts or 0/1 curves. Days of
+    activity also have the chance that an epoch is ``active``: that its count is above
+    ``threshold``. ``grid`` has the positions that were analysed, if some were cut off.
+    """
+
+    channel: Any
+    plain: Surface | None
+    ratios: Surface | None = None
+    active: Surface | None = None
+    threshold: float = 0.0
+    grid: Grid | None = None
+
+    @property
+    def leading(self) -> Surface | None:
+        """What the words and the figures are about."""
+        return self.ratios or self.plain
+
+    def daily_differences(self) -> dict[str, pd.DataFrame]:
+        """For days of activity: in counts a day, and in time spent active."""
+        found = {}
+        if self.ratios is not None:
+            found["counts a day"] = _total(self.ratios, 1.0)
+        if self.active is not None:
+            minutes = 1440 / len(self.active.grid)
+            # An hour with one step in it is not sixty active minutes.
+            what = "minutes" if minutes <= 1 else f"{minutes:g}-minute epochs"
+            found[f"active {what} a day"] = _total(self.active, min(minutes, 1.0))
+        return found
+
+
+def _total(surface: Surface, unit: float) -> pd.DataFrame:
+    table = surface.differences
+    sums = table.drop(columns="n_points").mul(unit * table["n_points"], axis=0)
+    return sums.assign(n_points=table["n_points"])

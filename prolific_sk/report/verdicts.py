@@ -1,0 +1,77 @@
+"""The banners: each test's verdict in one line."""
+
+from typing import NamedTuple
+
+from prolific_sk.inference.summary import SummaryTest
+from prolific_sk.inference.wording import p_text
+from prolific_sk.report.names import Names, joined, number, ratio
+from prolific_sk.report.primary import subject_of, unit_of
+from prolific_sk.report.record import Primary, Record
+
+_CLAIMS = {
+    "overall": "that the arms differ",
+    "pairs": "that the arms differ",
+    "trend": "of a trend over the arms",
+    "control": "of a treatment effect",
+}
+_DIRECTIONS = {"two-sided": "an effect on", "greater": "a rise in", "less": "a fall in"}
+
+
+class Verdict(NamedTuple):
+    role: str
+    heading: str
+    detail: str
+
+
+def verdicts(analysis: Record) -> list[Verdict]:
+    if analysis.primary is None:
+        return [Verdict("", *_of_curves(analysis))]
+    undivided = ", not divided by the dose" * (getattr(analysis.primary, "per", None) is not None)
+    return [
+        Verdict("Primary result", *_of_primary(analysis.primary, analysis.names)),
+        Verdict(f"Secondary, the whole curves{undivided}", *_of_curves(analysis)),
+    ]
+
+
+def _of_curves(analysis: Record) -> tuple[str, str]:
+    test = analysis.test
+    if not analysis.can_reject:
+        return _unreachable(test.alpha, test.smallest_p_value_)
+    return _evidence(test.reject_, _CLAIMS[test.result_.compare], test.global_p_value_, test.exact_)
+
+
+def _of_primary(primary: Primary, names: Names) -> tuple[str, str]:
+    what = subject_of(primary, names)
+    if isinstance(primary, SummaryTest) and primary.margin is None:
+        smallest = primary.result_.redrawn.smallest
+        if smallest > primary.alpha:
+            return _unreachable(primary.alpha, smallest)
+        claim = f"of {_DIRECTIONS[primary.alternative]} {what}"
+        return _evidence(primary.reject_, claim, primary.p_value_, primary.exact_)
+    met = primary.contrasts_["equivalent"]
+    heading = "The margin is met" if met.all() else "The margin is not shown to be met"
+    if met.any() and not met.all():
+        heading += f" by {joined(map(names.the_arm, met.index[~met]), 'or')}"
+    log, limits = getattr(primary, "log", False), primary.result_.margin.describe()
+    scale, unit = ("ratio", None) if log else ("difference", unit_of(primary, names))
+    detail = f"for {what}, the {scale} had to lie {limits}" + f" {unit}" * bool(unit)
+    if not isinstance(primary, SummaryTest):
+        return heading, f"{detail} throughout"
+    if len(met) == 1:
+        estimate, lower, upper = map(
+            ratio if log else number, [primary.estimate_, *primary.interval_]
+        )
+        detail += f"; it was {estimate} ({100 * primary.level_:g}% interval {lower} to {upper})"
+    return heading, detail
+
+
+def _evidence(found: bool, claim: str, p_value: float, exact: bool) -> tuple[str, str]:
+    heading = f"{'Evidence' if found else 'No clear evidence'} {claim}"
+    return heading, f"{p_text(p_value)} ({'exact' if exact else 'approximate'})"
+
+
+def _unreachable(alpha: float, smallest: float) -> tuple[str, str]:
+    return (
+        f"No p-value could have reached {alpha:g}",
+        f"the smallest possible was {min(smallest, 1):.3g}, so this test can decide nothing",
+    )
