@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from prolific_sk.curves.channels import WHOLE_DAY
 from prolific_sk.smoothing.grid import clock_label
 
 _BIN_HOURS = 0.5
 _WINDOW_HOURS = (1, 2, 4, 8)
 _PEAK_MINUTES = (10, 30, 120)
-_QUANTILES = (0.5, 0.05, 0.25, 0.75, 0.95)
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _HARMONICS = 3
 
 Measures = dict[str, np.ndarray]
@@ -34,7 +35,7 @@ class DayBins:
     def windows(self, hours: tuple[int, ...]) -> tuple[list[str], np.ndarray]:
         """Names, and bins by windows as 0/1: the whole day, then half-overlapping windows."""
         edges, count = self.start + 24 * self.edges / self.n_epochs, len(self.edges) - 1
-        names, members = ["whole day"], [np.ones(count, dtype=bool)]
+        names, members = [WHOLE_DAY], [np.ones(count, dtype=bool)]
         for width in sorted({max(round(length * count / 24), 1) for length in hours} - {count}):
             for first in range(0, count, max(width // 2, 1)):
                 last = edges[(first + width - 1) % count + 1]
@@ -72,11 +73,11 @@ def tally(values: np.ndarray, bins: DayBins, threshold: float) -> tuple[np.ndarr
 
 
 def volume(found: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
-    """Square roots steady the variance of sums without hiding the days with much activity."""
+    """The total, its logarithm, and each window's square root, which has a steadier variance."""
     names, members = bins.windows(_WINDOW_HOURS)
     sums = _made_whole(found.counts, found, bins, usual, members)
     tenth = np.diff(bins.edges) @ usual / 10 or 1.0
-    whole = {"log total": np.log(sums[:, 0] + tenth)}
+    whole = {WHOLE_DAY: sums[:, 0], "log total": np.log(sums[:, 0] + tenth)}
     return dict(zip(names, np.sqrt(sums.T))) | whole
 
 
@@ -85,7 +86,7 @@ def time_active(found: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
     minutes = _made_whole(found.active, found, bins, usual, members) * 1440 / bins.n_epochs
     length = _ratio(found.active.sum(axis=1), found.bouts)
     bouts = {"bouts": np.sqrt(_ratio(minutes[:, 0], length)), "log bout length": np.log(length)}
-    return dict(zip(names, np.sqrt(minutes.T))) | bouts
+    return dict(zip(names, np.sqrt(minutes.T))) | {WHOLE_DAY: minutes[:, 0]} | bouts
 
 
 def intensity(found: Tallies, bins: DayBins) -> Measures:

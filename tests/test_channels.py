@@ -119,14 +119,16 @@ tested.__test__ = False
     ("effect", "size", "moved", "still"),
     [
         (effects.brisker, 0.3, "intensity", ["time active", "timing"]),
-        (effects.sedated, 0.4, "time active", ["timing"]),
+        (effects.sedated, 0.4, "time active", []),
         (effects.later, 120, "timing", []),
     ],
 )
 def test_the_views_name_what_changed(untreated, effect, size, moved, still):
     counts, design = untreated
     test = tested(treat(counts, design, effect, size), design)
-    assert test.channels_.loc[moved, "reject"] and not test.channels_.loc[still, "reject"].any()
+    before = tested(counts, design).channels_
+    assert test.channels_.loc[moved, "adjusted_p_value"] <= 0.01 < before.loc[moved, "p_value"]
+    assert_array_equal(test.channels_.loc[still, "p_value"], before.loc[still, "p_value"])
     assert "What changed: the " in test.conclusion()
 
 
@@ -151,7 +153,7 @@ def test_measures_of_a_day_by_hand():
     day[0, 600:610], day[0, 900:930] = 100, 10
     views = ActivityViews().fit_transform(day)
     found = views.iloc[0]
-    assert found["volume", "whole day"] ** 2 == pytest.approx(1300)
+    assert found["volume", "whole day"] == pytest.approx(1300)
     assert found["time active", "10:00-11:00"] ** 2 == pytest.approx(10)
     assert np.exp(found["time active", "log bout length"]) == pytest.approx(20)
     assert np.exp(found["intensity", "whole day"]) == pytest.approx(100**0.25 * 10**0.75)
@@ -166,7 +168,7 @@ def test_a_gap_in_a_usual_day_leaves_its_volume_as_it_was(start, length):
     gappy = usual.copy()
     gappy[0, 30 * start + 7 : 30 * (start + length)] = np.nan
     volume = ActivityViews().fit_transform(gappy)["volume", "whole day"]
-    assert_allclose(volume**2, usual.sum(axis=1), rtol=1e-3)
+    assert_allclose(volume, usual.sum(axis=1), rtol=1e-3)
 
 
 @pytest.mark.parametrize("n_epochs", [24, 288, 2880])

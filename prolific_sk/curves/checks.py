@@ -73,7 +73,8 @@ def check_curves(
 
 
 def _numeric_values(frame: pd.DataFrame) -> np.ndarray:
-    misplaced = [name for name in DESIGN_COLUMNS if name in set(frame.columns)]
+    labels = set(frame.columns.tolist())
+    misplaced = [name for name in DESIGN_COLUMNS if name in labels]
     if misplaced:
         raise ValueError(
             f"The curves have the design's columns {listing(misplaced)}. X holds only the grid "

@@ -3,14 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import rankdata
 
+from prolific_sk.curves.channels import WHOLE_DAY
 from prolific_sk.curves.chunks import inner_products
 from prolific_sk.curves.observations import Observations
+from prolific_sk.design.trial import Trial
 from prolific_sk.directions import extra_directions
 from prolific_sk.exceptions import listing
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.inference.reading import ChannelCurves
 from prolific_sk.inference.windows import finest_windows, window_dictionary
+
+_FEWEST_TO_RANK = 8
 
 
 @dataclass(frozen=True)
@@ -85,23 +90,43 @@ def _take_columns(data: Observations) -> Projected:
 
 
 def _take_measures(data: Observations) -> Projected:
-    """A view's columns are separate measures to scan, with half the prior on the first.
+    """A view's columns are separate measures to scan.
 
-    A measure that a day does not have, such as the vigour of no movement, takes the subject's
-    mean and so speaks for neither arm.
+    In a crossover with many days they are ranked within each subject, since days of half-hearted
+    wear and long hikes would otherwise drown the rest. Ranks hide an effect that lies in a few
+    extreme days, so the whole day's measure is also kept as it is.
     """
-    trial = data.trial()
-    values = data.values[trial.order].astype(float)
-    known = ~np.isnan(values)
-    values[~known] = 0
-    counts = np.maximum(known.sum(axis=0), 1)
-    sizes = np.abs(values).max(axis=0)
-    values = (values - values.sum(axis=0) / counts) * known
-    spread = np.sqrt(np.sum(values**2, axis=0) / counts)
-    values /= np.where(spread > 1e-9 * sizes, spread, np.inf)
-    own = trial.subject_sums(values) / np.maximum(trial.subject_sums(known.astype(int)), 1)
-    values = np.where(known, values, own[trial.subject])
-    count = values.shape[1]
-    features = Features(values, np.eye(count), (np.eye(count)[0] + 1 / count) / 2)
+    trial, labels = data.trial(), data.curves.labels or []
+    given = data.values[trial.order].astype(float)
+    values, whole = _standardise(given, trial), np.array([name == WHOLE_DAY for name in labels])
+    level = values[:, whole.argmax()] if whole.any() else None
+    crosses_over = np.any((np.diff(trial.subject) == 0) & (np.diff(trial.arm) != 0))
+    if crosses_over and np.median(trial.sizes) >= _FEWEST_TO_RANK:
+        ranks = np.empty(given.shape)
+        for rows in trial.batches:
+            ranks[rows] = _shares_below(given[rows])
+        values = np.hstack([_standardise(ranks, trial), values[:, whole]])
+        whole = np.append(whole, whole[whole])
+    prior = 1 / np.where(whole, whole.sum(), np.sum(~whole))
+    features = Features(values, np.eye(len(prior)), prior / prior.sum())
     nothing = np.empty((len(values), 0))
-    return Projected(np.empty((0, count)), [], np.empty(0), nothing, features, values[:, 0])
+    return Projected(np.empty((0, len(labels))), [], np.empty(0), nothing, features, level)
+
+
+def _shares_below(values: np.ndarray) -> np.ndarray:
+    """Mid-ranks along the middle axis, from 0 to 1. Values that differ by rounding are tied."""
+    known = ~np.isnan(values)
+    ranks = rankdata(np.where(known, values, np.inf).astype(np.float32), axis=1)
+    return np.where(known, ranks / (known.sum(axis=1, keepdims=True) + 1), np.nan)
+
+
+def _standardise(values: np.ndarray, trial: Trial) -> np.ndarray:
+    """A measure that a day does not have, such as the vigour of no movement, takes the subject's
+    mean and so speaks for neither arm."""
+    known = ~np.isnan(values)
+    values, counts = np.where(known, values, 0), np.maximum(known.sum(axis=0), 1)
+    centred = (values - values.sum(axis=0) / counts) * known
+    spread = np.sqrt(np.sum(centred**2, axis=0) / counts)
+    centred /= np.where(spread > 1e-9 * np.abs(values).max(axis=0), spread, np.inf)
+    own = trial.subject_sums(centred) / np.maximum(trial.subject_sums(known.astype(int)), 1)
+    return np.where(known, centred, own[trial.subject])

@@ -18,8 +18,9 @@ from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.smoothing.grid import Grid
 
 _COUNTED = ("subject", "period", "treatment", "sequence")
-# The paper's profile is the only view with directions and a carryover stage.
-_PROFILE_WEIGHT = 2.0
+# Changes in vigour or timing stand out from the noise, and need less of the level than others.
+# Only the paper's profile has directions and a carryover stage.
+_VIEW_WEIGHTS = {"volume": 3, "time active": 3, "intensity": 1, "timing": 2, PROFILE: 5}
 
 
 @dataclass(frozen=True)
@@ -74,10 +75,7 @@ def read_channels(
         kinds = {name: "measures" if views and name != PROFILE else kind for name in parts}
         trial, channels, n_missing, used = _read_several(parts, y, kinds, grid)
         if views:
-            channels = [
-                replace(item, weight=_PROFILE_WEIGHT) if item.name == PROFILE else item
-                for item in channels
-            ]
+            channels = [replace(c, weight=_VIEW_WEIGHTS.get(c.name, 1)) for c in channels]
     design = {name: y[name].array.copy() for name in _COUNTED if name in y}
     return TrialCurves(trial, channels, Counts(design, n_missing, used))
 

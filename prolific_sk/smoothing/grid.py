@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Any
 
@@ -70,7 +70,12 @@ def clock_hours(label: Any) -> float | None:
         return label.hour + label.minute / 60 + (label.second + label.microsecond / 1e6) / 3600
     if isinstance(label, datetime.timedelta):
         return label.total_seconds() / 3600
-    match = _CLOCK.fullmatch(label.strip()) if isinstance(label, str) else None
+    return _written_hours(label) if isinstance(label, str) else None
+
+
+@lru_cache(maxsize=4096)  # every step of a Pipeline reads the same day of labels
+def _written_hours(label: str) -> float | None:
+    match = _CLOCK.fullmatch(label.strip())
     if match is None:
         return None
     hour = int(match[1])
@@ -112,10 +117,10 @@ def series_number(label: str) -> float:
 
 def label_kind(label: Any) -> str | None:
     """``"number"``, ``"clock"``, the stem of a numbered label such as ``m0001``, or None."""
-    if label_number(label) is not None:
-        return "number"
     if clock_hours(label) is not None:
         return "clock"
+    if label_number(label) is not None:
+        return "number"
     match = _NUMBERED.fullmatch(label.strip()) if isinstance(label, str) else None
     return f"{match[1].casefold()}#" if match else None
 
