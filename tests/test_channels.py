@@ -132,6 +132,12 @@ def test_the_views_name_what_changed(untreated, effect, size, moved, still):
     assert "What changed: the " in test.conclusion()
 
 
+def test_a_view_of_small_weight_can_decide_with_few_draws(untreated):
+    counts, design = untreated
+    views = ActivityViews().fit_transform(treat(counts, design, effects.brisker, 0.3))
+    assert PROLIFICTest(n_resamples=39, random_state=0).fit(views, design).reject_
+
+
 def test_the_profile_among_the_views_is_the_released_test(untreated):
     released = make_pipeline(ActivityProfile(), PROLIFICTest(n_resamples=499, random_state=0))
     test, released = tested(*untreated), released.fit(*untreated)[-1]

@@ -14,6 +14,8 @@ from prolific_sk.inference.results import (
     Verdict,
 )
 
+_LARGEST_LOG_FACTOR = 20
+
 
 def choose_stage(stage_p_values: np.ndarray, alpha_carryover: float) -> np.ndarray:
     """Stage 2a where Stage 1 rejects, else 2b. The first axes are directions and stages."""
@@ -76,13 +78,23 @@ def decide_by_ranks(
     )
 
 
-def channels_by_ranks(combined: np.ndarray, weights: Sequence[float], exact: bool) -> Verdict:
-    """From each channel's statistic for the same assignments."""
+def channels_by_ranks(
+    combined: np.ndarray,
+    weights: Sequence[float],
+    exact: bool,
+    log_factors: np.ndarray | float = 0.0,
+) -> Verdict:
+    """From each channel's statistic for the same assignments.
+
+    Ranks cannot tell overwhelming evidence from the best of the draws, so with few draws a
+    channel of small weight could never decide. Its Bayes factor stands in where that is larger.
+    """
     by_channel = share_as_large(combined)
-    pooled = combined[0] if len(combined) == 1 else pool(by_channel, weights)
+    sharpened = np.minimum(by_channel, np.exp(-np.minimum(log_factors, _LARGEST_LOG_FACTOR)))
+    pooled = combined[0] if len(combined) == 1 else pool(sharpened, weights)
     p_values = by_channel[0] if len(combined) == 1 else share_as_large(pooled)
     # No channel is named unless the test over all of them rejects.
-    adjusted = np.maximum(step_down(by_channel / np.array(weights)[:, None]), p_values[0])
+    adjusted = np.maximum(step_down(sharpened / np.array(weights)[:, None]), p_values[0])
     observed = by_channel[:, 0].copy()
     return Verdict(float(p_values[0]), float(p_values.min()), exact, observed, adjusted, pooled)
 

@@ -97,16 +97,18 @@ class Redrawn(Null):
         return self.randomizations[pair].draw(settings.n_resamples, rng)
 
     def _conclude(self, pair: Pair, values: list[np.ndarray]) -> PairResult:
-        remaining, results = iter(values), []
-        for channel in self.study.channels:
+        channels, remaining, results = self.study.channels, iter(values), []
+        log_factors = np.zeros((len(channels), values[0].shape[-1]))
+        for channel, log_factor in zip(channels, log_factors):
             stages = next(remaining)
             scan = None if channel.projected.features is None else next(remaining)
             results.append(decide_by_ranks(stages, self.study.settings.alpha_carryover, scan))
+            if len(stages) == 0:
+                log_factor[:] = scan
         combined = np.array([result.combined for result in results])
-        weights = [channel.weight for channel in self.study.channels]
-        return self._result(
-            pair, channels_by_ranks(combined, weights, self.is_exact(pair)), results
-        )
+        weights = [channel.weight for channel in channels]
+        verdict = channels_by_ranks(combined, weights, self.is_exact(pair), log_factors)
+        return self._result(pair, verdict, results)
 
 
 class RedrawnArms:
