@@ -58,13 +58,20 @@ def test_counts_stay_counts_and_their_mean_changes_by_the_ratio(cats, scale, rat
     assert abs(centres[1] - centres[0]) < 10
 
 
-def test_a_bout_goes_whole_or_grows_on_both_sides():
+def test_a_bout_goes_whole_or_comes_again_nearby():
     day = np.zeros((200, 1440))
     day[:, 602:606] = [10, 20, 30, 40]
     fewer = change_bouts(day, np.array(0.5), MINUTES, np.random.default_rng(0))
     assert set(fewer.sum(axis=1)) == {0, 100}
     more = change_bouts(day, np.array(2.0), MINUTES, np.random.default_rng(0))
-    assert (more[:, 600:608] == [10, 20, 10, 20, 30, 40, 30, 40]).all() and more.sum() == 200 * 200
+    added = np.nonzero(more - day)[1].reshape(200, 4)
+    assert (more[more > 0].reshape(-1, 4) == [10, 20, 30, 40]).all() and (np.diff(added) == 1).all()
+    assert set(np.abs(added[:, 0] - 602)) <= set(range(5, 61))
+    # With rest only beside it, a bout grows on both sides.
+    day[:, :600] = day[:, 608:] = np.nan
+    day[:, :4] = 0
+    more = change_bouts(day, np.array(2.0), MINUTES, np.random.default_rng(0))
+    assert (more[:, 600:608] == [10, 20, 10, 20, 30, 40, 30, 40]).all()
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)

@@ -9,7 +9,10 @@ from prolific_sk.smoothing.grid import Grid
 
 # Longer bouts change piece by piece, so that one long walk does not decide a day.
 _PIECE_MINUTES = 15
-# Added activity stays in its bout's quarter of the day, so a full day does not spill into night.
+# A new bout starts this near to the one that it repeats, if room is found in so many tries.
+_REACH_MINUTES = 60
+_TRIES = 12
+# Otherwise it stays in its quarter of the day, so that a full day does not spill into the night.
 _BLOCK_MINUTES = 360
 _MOST_COPIES = 20
 _NEARLY_ALL = 0.95
@@ -31,10 +34,11 @@ def scale_counts(counts: np.ndarray, ratio: np.ndarray, rng: np.random.Generator
 def change_bouts(
     counts: np.ndarray, ratio: np.ndarray, grid: Grid, rng: np.random.Generator
 ) -> np.ndarray:
-    """Drop or lengthen bouts at random, so that a day's expected count changes by ``ratio``.
+    """Drop or repeat bouts at random, so that a day's expected count changes by ``ratio``.
 
-    A dropped bout becomes rest. A lengthened one is repeated in the nearest epochs of rest on both
-    sides, so active epochs are as vigorous as before. Gaps stay gaps.
+    A dropped bout becomes rest. A repeated one goes into rest nearby, apart from other bouts if
+    there is room: longer bouts would be a second sign of the treatment, and flatter the power.
+    Active epochs are as vigorous as before, and gaps stay gaps.
     """
     minutes = _epoch_minutes(grid)
     if minutes > _PIECE_MINUTES:
@@ -60,14 +64,16 @@ def change_bouts(
 
     changed, dropped = counts.copy(), (own < 0) & (times > 0)
     changed[row[dropped], column[dropped]] = rest[row[dropped]]
-    copies = np.repeat(np.arange(len(row)), times * (own > 0))
+    times *= own > 0
+    copies = np.repeat(np.arange(len(row)), times)
+    repeat = np.arange(len(copies)) - (np.cumsum(times) - times)[copies]
+    new_bout = np.unique(bout[copies] * _MOST_COPIES + repeat, return_inverse=True)[1]
     free = (counts <= threshold[:, None]) & (change > 0)
-    width = round(_BLOCK_MINUTES / minutes)
-    free = np.pad(free, ((0, 0), (0, -free.shape[1] % width)))
-    block, within = np.divmod(row[copies] * free.shape[1] + column[copies], width)
-    place = _nearest_free(free.reshape(-1, width), block, within)
+    place = _find_room(free, row[copies], column[copies], new_bout, minutes, rng)
     fits = place >= 0
-    place += column[copies] - within
+    free[row[copies[fits]], place[fits]] = False
+    place[~fits] = _squeeze_in(free, row[copies[~fits]], column[copies[~fits]], minutes)
+    fits = place >= 0
     changed[row[copies[fits]], place[fits]] += excess[copies[fits]]
 
     reached = excess @ chance - excess[copies[~fits]].sum()
@@ -105,6 +111,43 @@ def _number_bouts(row: np.ndarray, column: np.ndarray, piece: int) -> np.ndarray
     """A running number for each run of active epochs within one piece of the day."""
     follows = (np.diff(row, prepend=-1) == 0) & (np.diff(column, prepend=-2) == 1)
     return np.cumsum(~follows | (column % piece == 0)) - 1
+
+
+def _find_room(
+    free: np.ndarray,
+    row: np.ndarray,
+    column: np.ndarray,
+    bout: np.ndarray,
+    minutes: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Columns for whole bouts, each moved at random to where it touches no other; else -1."""
+    room, owner = np.zeros_like(free), np.empty(free.shape, dtype=np.int32)
+    room[:, 1:-1] = free[:, :-2] & free[:, 1:-1] & free[:, 2:]
+    place, reach = np.full(len(row), -1), round(_REACH_MINUTES / minutes)
+    n_bouts = bout.max(initial=-1) + 1
+    for _ in range(_TRIES):
+        waiting = np.flatnonzero(place < 0)
+        rows, own = row[waiting], bout[waiting]
+        moved = column[waiting] + rng.integers(-reach, reach + 1, n_bouts)[own]
+        moved = np.clip(moved, 0, free.shape[1] - 1)  # neither end has room
+        owner[rows, moved] = own  # of two that want one epoch, the later has it
+        clashes = ~room[rows, moved] | (owner[rows, moved] != own)
+        fits = np.bincount(own, clashes, n_bouts)[own] == 0
+        place[waiting[fits]] = moved[fits]
+        room[rows[fits, None], moved[fits, None] + [-1, 0, 1]] = False
+    return place
+
+
+def _squeeze_in(
+    free: np.ndarray, row: np.ndarray, column: np.ndarray, minutes: float
+) -> np.ndarray:
+    """The nearest free columns in the same block of the day, one by one; -1 where it is full."""
+    width = round(_BLOCK_MINUTES / minutes)
+    free = np.pad(free, ((0, 0), (0, -free.shape[1] % width)))
+    block, within = np.divmod(row * free.shape[1] + column, width)
+    place = _nearest_free(free.reshape(-1, width), block, within)
+    return np.where(place < 0, -1, place + column - within)
 
 
 def _nearest_free(free: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:

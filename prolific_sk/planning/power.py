@@ -75,7 +75,7 @@ def estimate_power(
         For counts, plan with "ratio" and with "bouts", and rely on the lower power. The effect is
         then the ratio of mean counts: 1.2 is a rise of 20%, 0.8 a fall of 20%, and 1 no change.
         "ratio" multiplies each value, and rounds at random if all are whole. "bouts" changes the
-        time spent active and leaves its vigour: bouts are dropped, or lengthened into nearby rest.
+        time spent active and leaves its vigour: bouts are dropped, or repeated in nearby rest.
         "log" adds the effect to log(1 + value), and keeps values at or above zero. That moves the
         zeros too, which no treatment does, so it warns if there are many.
     effect_spread : float, default=0.0
