@@ -1,0 +1,139 @@
+"""The command's speed, as ratios within one run. Use an idle machine, and a checkout with git."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.speed import seconds, spread
+from benchmarks.study import ROOT, Study, open_study
+from prolific_sk import make_activity_trial
+
+RELEASE = "528a964"  # 0.1.0
+
+# Either release can run this. The second report finds matplotlib loaded.
+DRAWING = """
+import sys, time
+import prolific_sk
+n_subjects, n_days = map(int, sys.argv[1:])
+counts, design = prolific_sk.make_activity_trial(n_subjects, n_days=n_days, random_state=0)
+for _ in range(2):
+    start = time.perf_counter()
+    analysis = prolific_sk.analyze(counts, design, activity=True, random_state=0)
+    analysis.test.global_p_value_
+    fitted = time.perf_counter()
+    analysis.to_html()
+    print(fitted - start, time.perf_counter() - fitted)
+"""
+HEADER = """\
+------------ Data File Created By ActiGraph GT3X+ ActiLife v6.13.3 Firmware v1.9.2 \
+date format M/d/yyyy Filter Normal -----------
+Serial Number: SIMULATED
+Start Time 00:00:00
+Start Date 1/1/2024
+Epoch Period (hh:mm:ss) 00:01:00
+Download Time 00:00:00
+Download Date 6/1/2024
+Current Memory Address: 0
+Current Battery Voltage: 4.00     Mode = 13
+--------------------------------------------------
+"""
+
+
+def python(source: Path, *arguments: object) -> str:
+    """A new process that imports the package from ``source``."""
+    environment = os.environ | {"PYTHONPATH": str(source), "MPLBACKEND": "agg"}
+    command = [sys.executable, "-W", "ignore", *map(str, arguments)]
+    options = {"cwd": source, "env": environment, "capture_output": True, "text": True}
+    return subprocess.run(command, check=True, **options).stdout
+
+
+def unpack_release(folder: Path) -> Path | None:
+    """None in a copy without the history."""
+    try:
+        command = ["git", "archive", RELEASE, "prolific_sk"]
+        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    # Both releases are to start from compiled modules.
+    python(folder, "-m", "compileall", "-q", "prolific_sk")
+    return folder
+
+
+def write_exports(folder: Path, n_subjects: int, n_days: int) -> None:
+    """Simulated counts as ActiLife writes them, with three axes and steps, and their schedule."""
+    options = {"n_days": n_days, "lost_days": 0, "dropout": 0, "random_state": 0}
+    counts, design = make_activity_trial(n_subjects, **options)
+    (folder / "exports").mkdir()
+    for subject, rows in design.groupby("subject").indices.items():
+        axis = counts[rows].ravel()
+        table = pd.DataFrame({1: axis, 2: axis // 2, 3: axis // 3, 4: axis // 40})
+        text = HEADER + table.to_csv(header=False, index=False)
+        (folder / "exports" / f"{subject}.csv").write_text(text)
+    periods = design[["subject", "period", "treatment"]].drop_duplicates()
+    start = pd.Timestamp("2024-01-01") + pd.to_timedelta((periods["period"] - 1) * n_days, "D")
+    periods.assign(start=start, end=start + pd.Timedelta(days=n_days - 1)).to_csv(
+        folder / "schedule.csv", index=False
+    )
+
+
+def starting(rng: np.random.Generator) -> dict[str, float]:
+    return {
+        "help": seconds(partial(python, ROOT, "-m", "prolific_sk", "--help")),
+        "numpy": seconds(partial(python, ROOT, "-c", "import numpy")),
+    }
+
+
+def drawing(old: Path | None, size: tuple[int, int], rng: np.random.Generator) -> dict[str, float]:
+    times = {}
+    for name, source in [("new", ROOT), ("old", old)]:
+        found = python(source, "-c", DRAWING, *size).split() if source else ["nan"] * 4
+        fit, first, _, second = map(float, found)
+        times |= {f"{name} fit": fit, f"{name} first": first, f"{name} second": second}
+    return times
+
+
+def from_files(folder: Path, rng: np.random.Generator) -> dict[str, float]:
+    start = time.perf_counter()
+    for path in (folder / "exports").iterdir():
+        pd.read_csv(path, skiprows=10, header=None)
+    reading = time.perf_counter() - start
+    command = ["-m", "prolific_sk", "test", folder / "exports", "--design", folder / "schedule.csv"]
+    command += ["--activity", "--seed", 1, "--report", folder / "report.html"]
+    return {"read_csv": reading, "command": seconds(partial(python, ROOT, *command), 1)}
+
+
+if __name__ == "__main__":
+    with open_study("command", __doc__) as shared, tempfile.TemporaryDirectory() as scratch:
+        # Timings are never resumed: each ratio must come from one run.
+        study = Study(shared.name, None, 1, shared.quick, shared.write)
+        size, repeats = ((6, 1), 1) if study.quick else ((58, 20), 5)
+        folder = Path(scratch)
+        write_exports(folder, *size)
+        old = None if study.quick else unpack_release(folder / "release")
+        start = study.run("starting", starting, repeats)
+        drawn = study.run("drawing", partial(drawing, old, size), repeats)
+        whole = study.run("from files", partial(from_files, folder), repeats)
+        ratios = {
+            "`prolific --help` over `import numpy`": start["help"] / start["numpy"],
+            "drawing a first report, over 0.1.0": drawn["new first"] / drawn["old first"],
+            "drawing a later one, over 0.1.0": drawn["new second"] / drawn["old second"],
+            "`analyze` and a first report, over 0.1.0": (drawn["new fit"] + drawn["new first"])
+            / (drawn["old fit"] + drawn["old first"]),
+            "from the files to the report, over `read_csv`": whole["command"] / whole["read_csv"],
+        }
+        rows = [{"time": name, "median (range)": spread(own, 2)} for name, own in ratios.items()]
+        study.report("command", rows)
+        print(
+            f"\nMedian seconds:\n{pd.concat([start, drawn, whole]).median().round(2).to_string()}"
+        )
