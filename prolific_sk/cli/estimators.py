@@ -14,7 +14,7 @@ from prolific_sk.smoothing.grid import clock_hours, label_number
 from prolific_sk.views import ActivityViews
 
 _MAX_RESAMPLES = 1_000_000
-_OF_A_SUMMARY = ("log", "alternative", "per_dose", "per")
+_OF_A_SUMMARY = ("log", "alternative", "robust", "per_dose", "per")
 _OF_ANY_PRIMARY = (
     "margin",
     "summary_window",
@@ -78,6 +78,7 @@ def choose_primary(args: Namespace) -> Primary | None:
             log=args.log,
             alternative=args.alternative or "two-sided",
             margin=margin,
+            robust=args.robust,
             per="treatment" if per_dose else per,
             n_resamples=args.resamples,
             **shared,

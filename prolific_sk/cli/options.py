@@ -136,6 +136,7 @@ def add_primary(parser: argparse.ArgumentParser, planning: bool) -> None:
     add("--summary-days", type=float, nargs=2, metavar=("FIRST", "LAST"), help="default: all")
     add("--log", action="store_true", help="analyse the summary's logarithm, and give ratios")
     add("--alternative", choices=["two-sided", "greater", "less"], help="default: two-sided")
+    add("--robust", action="store_true", help="use the interval that allows unequal variances")
     add("--primary-outcome", metavar="NAME", help="with --outcome, the one that it is about")
     add("--primary-carryover", action="store_true", help="give its model a term for carryover")
     if not planning:

@@ -102,7 +102,7 @@ def _cut(args: Namespace, curves: pd.DataFrame, table: pd.DataFrame) -> tuple[An
         labelled = scope.with_positions(TrialData(curves, table), None).curves
         curves, adjusted = adjust_for_baseline(labelled, untreated, span(args, "baseline"))
         table = table.assign(**adjusted.drop(columns=untreated.columns))
-    if args.window and not args.activity:
+    if args.window and not (args.activity or args.summary_window):
         labelled = scope.with_positions(TrialData(curves, table), None)
         curves = scope.in_window(labelled, span(args, "window")).curves
     return curves, table

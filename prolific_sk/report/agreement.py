@@ -23,7 +23,8 @@ def unconfirmed(analysis: Record, what: str, items: list[str]) -> list[str]:
     one, items = len(set(items)) == 1, list(dict.fromkeys(items))
     which = f"for {joined(items)}" if len(items) <= 4 else f"in {len(items)} of these comparisons"
     seen = f"The {what} {which} points" if one else f"The {what}s {which} point"
-    seen += " to an effect that the test of the whole curves did not establish."
+    seen += " to an effect that the test of the whole curves did not "
+    seen += "single out." if analysis.test.reject_ else "establish."
     if not analysis.can_reject:
         return [f"{seen} That test could not have done so, and {what}s are only approximate."]
     return [
@@ -48,8 +49,10 @@ def carryover(analysis: Record) -> list[str]:
         if (surface := outcome.leading) is None:
             continue
         for arm, term in surface.model.carryover_terms_.items():
-            size, estimated = surface.sizes.loc[term], True
-            if len(surface.stretches[term]) or size["lower"] > 0 or size["upper"] < 0:
+            sizes = [own.sizes.loc[term] for own in (surface, outcome.active) if own]
+            clear = any(size["lower"] > 0 or size["upper"] < 0 for size in sizes)
+            estimated = True
+            if clear or len(surface.stretches[term]):
                 where = f" in {names.outcome(outcome.channel)}" * analysis.has_channels
                 seen.append(names.the_arm(arm) + where)
     p_value = test.global_carryover_p_value_
@@ -58,8 +61,8 @@ def carryover(analysis: Record) -> list[str]:
         which = f"of {joined(seen)}" if len(seen) <= 4 else f"in {len(seen)} comparisons"
         tested = "was not tested" if np.isnan(p_value) else "was not established by its test"
         return [
-            f"Carryover {tested}, yet the band or interval for the carryover {which} leaves out "
-            "zero change. Both can hold: each band stands alone and is approximate, while a test "
+            f"Carryover {tested}, yet a band or interval for the carryover {which} points to "
+            "some. Both can hold: each band stands alone and is approximate, while a test "
             "allows for all that it looks at. Take it as a reason to check the washout. The "
             "estimates above allow for carryover either way."
         ]

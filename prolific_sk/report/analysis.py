@@ -11,6 +11,7 @@ import pandas as pd
 from prolific_sk.io.sources import PathLike
 from prolific_sk.io.writing import csv_bytes, write_whole
 from prolific_sk.report import figures, page, primary, text
+from prolific_sk.report.canvas import Picture, collecting_later
 from prolific_sk.report.record import Record
 from prolific_sk.report.tables import (
     ALWAYS_WRITTEN,
@@ -117,7 +118,8 @@ class Analysis(Record):
 
     def to_html(self, title: str = "Crossover trial analysis") -> str:
         """The report, as one self-contained page."""
-        return page.render(self, self._pictures, title)
+        with collecting_later():
+            return page.render(self, self._pictures, title)
 
     def write(
         self,
@@ -156,7 +158,7 @@ class Analysis(Record):
         return list(contents)
 
     @cached_property
-    def _pictures(self) -> dict[str, list[figures.Picture]]:
+    def _pictures(self) -> dict[str, list[Picture]]:
         return figures.draw_all(self)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -51,7 +51,7 @@ class Canvas:
         from matplotlib.figure import Figure
 
         self.columns = 2 if count == 4 else min(columns, count)
-        rows, left, gaps = -(-count // self.columns), 1.05, (0.4 if sharey else 0.95, 0.9)
+        rows, left, gaps = -(-count // self.columns), 1.05, (0.4 if sharey else 1.1, 0.9)
         total = top + rows * height + (rows - 1) * gaps[1] + bottom
         width = (_WIDTH - left - right - (self.columns - 1) * gaps[0]) / self.columns
         self.figure = Figure((_WIDTH, total), dpi=_DPI)

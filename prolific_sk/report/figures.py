@@ -15,7 +15,7 @@ from prolific_sk.plotting.equivalence import EquivalenceDisplay
 from prolific_sk.plotting.inference import NullDistributionDisplay
 from prolific_sk.plotting.summary import SummaryDisplay
 from prolific_sk.report import primary
-from prolific_sk.report.canvas import Canvas, Picture, collecting_later
+from prolific_sk.report.canvas import Canvas, Picture
 from prolific_sk.report.names import capital
 from prolific_sk.report.opening import draw_means
 from prolific_sk.report.outcomes import Outcome, Surface
@@ -29,14 +29,13 @@ _MOST_COLUMNS = 360
 
 def draw_all(analysis: Record) -> dict[str, list[Picture]]:
     """By the report's section."""
-    with collecting_later():
-        return {
-            "data": [draw_means(analysis)],
-            "primary": list(_primary(analysis)),
-            "effect": [found for own in analysis.outcomes for found in _effects(analysis, own)],
-            "covariates": list(_covariates(analysis)),
-            "test": [_test(analysis)],
-        }
+    return {
+        "data": [draw_means(analysis)],
+        "primary": list(_primary(analysis)),
+        "effect": [found for own in analysis.outcomes for found in _effects(analysis, own)],
+        "covariates": list(_covariates(analysis)),
+        "test": [_test(analysis)],
+    }
 
 
 def _primary(analysis: Record) -> Iterator[Picture]:

@@ -82,7 +82,7 @@ class Names:
 
     def _around(self, grid: Grid) -> tuple[str, str]:
         """A name of one word stands before a position, and a longer one after it."""
-        name = self.labels.get("position", "point")
+        name = self.labels.get("position", "position" if np.any(grid.positions % 1) else "point")
         if grid.clock:
             return "", ""
         return ("", f" [{name}]") if " " in name else (f"{name} ", "")

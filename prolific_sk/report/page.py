@@ -22,7 +22,7 @@ _HEADINGS = {
     "model_p_value": "Model p",
     "margin_p_value": "p against the margin",
     "n_curves": "Curves",
-    "reject": "Shown to differ",
+    "reject": "Shown",
     "equivalent": "Margin met",
     "lower": "Lower 95%",
     "upper": "Upper 95%",
@@ -69,6 +69,7 @@ def render(
         ordered=analysis.trial.ordered,
         of_profile=analysis.views is not None,
         several_arms=len(test.contrasts_) > 1,
+        of_all_arms=test.result_.compare != "control",
         has_carryover=not np.isnan(test.global_carryover_p_value_),
         scan=None if np.isnan(test.scan_p_value_) else p_text(test.scan_p_value_),
         notes=analysis.notes,
@@ -89,11 +90,12 @@ def _of_tests(analysis: Record, tables: dict[str, pd.DataFrame]) -> dict[str, pd
     if "carryover_p_value" not in directions:
         directions = directions.drop(columns="stage")
     diagnostics = tables["diagnostics"].dropna(axis=1, how="all")
+    # With a term for each period, none can have a share of what is left.
+    empty = ["period_share"] * analysis.test.model_.period_effects
+    empty += ["flags"] * (not diagnostics["flags"].any())
     shown = {
         "directions": directions,
-        "diagnostics": diagnostics
-        if diagnostics["flags"].any()
-        else diagnostics.drop(columns="flags"),
+        "diagnostics": diagnostics.drop(columns=empty, errors="ignore"),
         "influence": tables["influence"].head(5),
     }
     if len(comparisons := tables["comparisons"]) > 1:
@@ -163,7 +165,8 @@ def _primary_table(analysis: Record, table: pd.DataFrame) -> pd.DataFrame:
     if analysis.primary.margin is not None:
         wanted = _OF_MARGIN
         if "margin_p_value" not in table:
-            table = table.rename(columns={"p_value": "margin_p_value"})
+            places = table["position"].map(analysis.primary.result_.setting.grid.label, "ignore")
+            table = table.rename(columns={"p_value": "margin_p_value"}).assign(position=places)
     table = table[[name for name in wanted if name in table]].rename(index=analysis.names.arm)
     headings = {"lower": f"lower {level}", "upper": f"upper {level}", "position": "worst at"}
     if getattr(analysis.primary, "log", False):

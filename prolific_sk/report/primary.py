@@ -38,6 +38,8 @@ def answer(analysis: Record) -> tuple[str, list[str]] | None:
         notes.append("The curves were interpolated, as this question needs shared positions.")
     unit = None if getattr(primary, "log", False) else unit_of(primary, names)
     heading = f"The primary question: {subject_of(primary, names)}" + f" ({unit})" * bool(unit)
+    if primary.margin is not None:
+        heading += " against a margin" + ", at every point" * (not isinstance(primary, SummaryTest))
     return heading, [conclusion, *[" ".join(notes)] * bool(notes)]
 
 

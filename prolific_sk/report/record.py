@@ -77,8 +77,12 @@ class Record:
 
     @cached_property
     def names(self) -> Names:
-        column = self.data.options.get("columns", {}).get("treatment")
-        labels = ({"treatment": column} if column else {}) | self.data.labels
+        read = self.data.options
+        chosen = {
+            "treatment": read.get("columns", {}).get("treatment"),
+            "outcome": read.get("channel"),
+        }
+        labels = {name: label for name, label in chosen.items() if label} | self.data.labels
         return Names(labels, dict(zip(self.trial.arms, self.trial.own_names)))
 
     def settings(self) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def how_much(analysis: Record) -> list[str]:
     leads = [size.label for size, known in zip(sizes, shown) if size.excludes_zero and not known]
     closing = [*_basis(analysis), *agreement.unconfirmed(analysis, "interval", leads)]
     hidden = [size.label for size, known in zip(sizes, shown) if known and not size.excludes_zero]
-    reason = "a brief change, or a rise and a fall, leaves little in an average"
+    reason = "a change can be clear in part of the curve while the average stays uncertain"
     closing += agreement.unseen(analysis, "the average does not show", reason, hidden)
     return [*paragraphs, " ".join(closing)]
 
@@ -53,17 +53,15 @@ def _differences(analysis: Record, outcome: Outcome, surface: Surface) -> list[s
 def _ratios(analysis: Record, outcome: Outcome, surface: Surface) -> list[str]:
     names, odds = analysis.names, surface.model.family_ == "binomial"
     what = names.outcome(outcome.channel)
+    kind = ("odds ratio" if odds else "ratio of means") + f" of {what}" * bool(what)
     if analysis.profile is not None:
-        what = names.counts
+        kind = f"ratio of mean {names.counts}"
 
     def times(row: pd.Series) -> list[str]:
         words = [ratio(row[name]) for name in ("ratio", "ratio_lower", "ratio_upper")]
         # An odds ratio put as a percentage would be read as a change in the chance.
         return words if odds else [f"{words[0]} ({row['ratio'] - 1:+.1%})", *words[1:]]
 
-    kind = (
-        f"odds ratio{f' of {what}' * bool(what)}" if odds else f"ratio of mean {what or 'counts'}"
-    )
     found = _each_arm(names, surface, surface.sizes, times)
     sentences = [f"Against {names.the_arm(names.control)}, the {kind} was {found}."]
     if analysis.profile is not None:

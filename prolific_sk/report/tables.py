@@ -84,7 +84,7 @@ def sequence_counts(analysis: Record) -> pd.DataFrame:
             arms, sequence = plan.arm, plan.sequence
         except ValueError:
             pass  # only a re-drawn test needs the sequences settled; show them as recorded
-    names = np.array([*map(analysis.names.arm, trial.arms), "?"])
+    names = np.array([*map(analysis.names.arm, trial.arms), "not recorded"])
     rows = [row if trial.ordered else row[row != UNKNOWN] for row in arms]
     labels = [(" → " if trial.ordered else ", ").join(names[row]) for row in rows]
     periods = [f"period {p}" if str(p)[0].isdigit() else str(p) for p in trial.periods]

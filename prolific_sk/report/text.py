@@ -70,8 +70,10 @@ def methods(analysis: Record) -> str:
         first, last = baseline
         span = f"up to {last}" if first is None else f"from {first} to {last}"
         sentences.append(
-            f"Each period's mean {f'at {last}' if first == last else span} was its baseline. It "
-            "was a covariate, as was the subject's mean of these. Only later points were analysed."
+            f"Each period's mean {f'at {last}' if first == last else span} was its baseline, and a "
+            + "covariate"
+            + " beside the subject's mean baseline" * (len(analysis.trial.periods) > 1)
+            + ". Only later points were analysed."
         )
     if analysis.primary is not None:
         sentences += [analysis.primary.methods(), "The analysis of the whole curves was secondary."]

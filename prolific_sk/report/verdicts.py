@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from prolific_sk.inference.summary import SummaryTest
 from prolific_sk.inference.wording import p_text
-from prolific_sk.report.names import Names, joined, number, ratio
+from prolific_sk.report.names import joined, number, ratio
 from prolific_sk.report.primary import subject_of, unit_of
 from prolific_sk.report.record import Primary, Record
 
@@ -28,7 +28,7 @@ def verdicts(analysis: Record) -> list[Verdict]:
         return [Verdict("", *_of_curves(analysis))]
     undivided = ", not divided by the dose" * (getattr(analysis.primary, "per", None) is not None)
     return [
-        Verdict("Primary result", *_of_primary(analysis.primary, analysis.names)),
+        Verdict("Primary result", *_of_primary(analysis, analysis.primary)),
         Verdict(f"Secondary, the whole curves{undivided}", *_of_curves(analysis)),
     ]
 
@@ -37,17 +37,21 @@ def _of_curves(analysis: Record) -> tuple[str, str]:
     test = analysis.test
     if not analysis.can_reject:
         return _unreachable(test.alpha, test.smallest_p_value_)
-    return _evidence(test.reject_, _CLAIMS[test.result_.compare], test.global_p_value_, test.exact_)
+    claim = _CLAIMS[test.result_.compare]
+    return _evidence(test.reject_, claim, test.global_p_value_, _exactness(analysis, test.exact_))
 
 
-def _of_primary(primary: Primary, names: Names) -> tuple[str, str]:
+def _of_primary(analysis: Record, primary: Primary) -> tuple[str, str]:
+    names = analysis.names
     what = subject_of(primary, names)
     if isinstance(primary, SummaryTest) and primary.margin is None:
         smallest = primary.result_.redrawn.smallest
         if smallest > primary.alpha:
             return _unreachable(primary.alpha, smallest)
         claim = f"of {_DIRECTIONS[primary.alternative]} {what}"
-        return _evidence(primary.reject_, claim, primary.p_value_, primary.exact_)
+        return _evidence(
+            primary.reject_, claim, primary.p_value_, _exactness(analysis, primary.exact_)
+        )
     met = primary.contrasts_["equivalent"]
     heading = "The margin is met" if met.all() else "The margin is not shown to be met"
     if met.any() and not met.all():
@@ -65,9 +69,15 @@ def _of_primary(primary: Primary, names: Names) -> tuple[str, str]:
     return heading, detail
 
 
-def _evidence(found: bool, claim: str, p_value: float, exact: bool) -> tuple[str, str]:
+def _evidence(found: bool, claim: str, p_value: float, exactness: str) -> tuple[str, str]:
     heading = f"{'Evidence' if found else 'No clear evidence'} {claim}"
-    return heading, f"{p_text(p_value)} ({'exact' if exact else 'approximate'})"
+    return heading, f"{p_text(p_value)} ({exactness})"
+
+
+def _exactness(analysis: Record, exact: bool) -> str:
+    if not exact:
+        return "approximate"
+    return "exact" if analysis.trial.ordered else "exact if the order was random"
 
 
 def _unreachable(alpha: float, smallest: float) -> tuple[str, str]:
