@@ -69,9 +69,10 @@ def test_lost_seconds_without_a_header_are_refused(read):
         read("\n".join(["id,timestamp,steps", *rows]))
 
 
-def test_a_time_column_called_epoch(read):
+@pytest.mark.parametrize("headings", ["Date, epoch", "Datum,Zeit"])
+def test_a_time_column_by_another_name(read, headings):
     rows = [f"3/14/2024,09:0{minute}:00,1" for minute in (0, 1, 5)]
-    assert read(actigraph(["Date, epoch, axis1", *rows])).counts.index[-1].minute == 5
+    assert read(actigraph([f"{headings}, axis1", *rows])).counts.index[-1].minute == 5
 
 
 def test_other_channels(read):
@@ -131,6 +132,13 @@ def test_a_clock_that_ran_through_the_change_of_the_clocks(tmp_path, start):
     for name, content in files.items():
         curves, _ = read_curves(write(tmp_path / name, content), timezone=zone)
         assert curves[:3].idxmax(axis=1).tolist() == ["08:00"] * 3, name
+
+
+def test_actical_has_two_columns_called_activity(read):
+    rows = [["", "", "Intensity", "Counts"], *(["13-May-21", f"00:0{n}", 1, 250] for n in range(3))]
+    content = actiware(["Date", "Time", "Activity", "Activity"], [], "Actical List Export File")
+    content = content.rstrip() + "".join("\n" + ",".join(map(str, row)) for row in rows)
+    assert read(content).counts.tolist() == [250] * 3
 
 
 def test_an_agd_database(tmp_path):

@@ -47,6 +47,7 @@ def test_the_folder_that_tells_people_apart_names_them(tmp_path, place):
         (["p1/wrist.csv", "p2/wrist.csv"], ["p1", "p2"]),
         (["p1/week1.csv", "p1/week2.csv", "p2/week1.csv"], ["p1", "p1", "p2"]),
         (["period 1/p1.csv", "period 1/p2.csv", "period 2/p1.csv"], ["p1", "p2", "p1"]),
+        (["20010105.csv", "2001-01.csv"], ["2001-01", "20010105"]),
         (["north/p1.csv", "south/p2.csv"], ["p1", "p2"]),
     ],
 )
@@ -80,8 +81,9 @@ def test_a_file_without_a_subject_column_is_one_person(tmp_path):
     rows = [f"{n + 1},3/14/2024,9:0{n}:00 AM,10,0" for n in range(10)]
     write(tmp_path / "b.csv", "\n".join(["Line,Date,Time,Activity,Marker", *rows]))
     write(tmp_path / "c.csv", timed([3, 4], subject=None))
+    write(tmp_path / "d.csv", "A title\n\n" + (tmp_path / "a.csv").read_text())
     with pytest.warns(DataWarning, match="taken from the file's name"):
-        assert totals(read_recordings(tmp_path)) == {"a": 55, "b": 100, "c": 7}
+        assert totals(read_recordings(tmp_path)) == {"a": 55, "b": 100, "c": 7, "d": 55}
 
 
 @pytest.mark.parametrize("long", [False, True])

@@ -14,11 +14,12 @@ from prolific_sk.io.sources import SUFFIXES, Source
 _ENDINGS = re.compile(f"({'|'.join(map(re.escape, SUFFIXES))})+$", re.I)
 _DATE = re.compile(r"(?:19|20)\d\d([-_]?)[01]\d\1[0-3]\d(?:t\d{6}z(?:-\d+)*)?|(?:19|20)\d\d-[01]\d")
 # Words that say what a file or folder holds, or when it was recorded, and not whose it is.
-_OCCASION = re.compile(r"(day|week|month|period|visit|session|phase|part|wave)\W?_?\d+|\d+sec")
+_OCCASION = re.compile(r"(day|week|month|period|visit|session|phase|batch|wave)\W?_?\d+|\d+sec")
 _WORDS = re.compile(
     r"(takeout|fitbit|google|health|my|global|user|site|physical|exports?|data|files?|downloads?"
     r"|raw|csv|json|steps?|activity|counts?|calories|distance|altitude|heart|rate|glucose|minutes?"
     r"|hourly|narrow|wide|merged|recordings?|curves?|placebo|control|drug|active|baseline|washout"
+    r"|first|second|third|before|after|pre|post|followup|treatment|exported|uploads?"
     r"|january|february|march|july|august|september|october|november|december)*"
 )
 _DOWNLOAD = re.compile(r"takeout-\d{8}T\d{6}Z")
@@ -34,6 +35,8 @@ _PATTERN, _INSIDE, _NAME, _FOLDER = (
 
 
 def _is_generic(name: str) -> bool:
+    if re.fullmatch(r"\d+(-\d+)?", name):  # 20010105 and 2001-01 may be ids
+        return False
     rest = plain_name(_OCCASION.sub("", _DATE.sub("", name.casefold())))
     return len(rest) < 60 and _WORDS.fullmatch(rest) is not None
 

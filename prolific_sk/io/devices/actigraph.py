@@ -27,8 +27,7 @@ COUNTS = ("axis1", "activity")
 _MODE_BITS = {"axis2": 4, "axis3": 8, "steps": 1, "hr": 2, "lux": 16}
 _INCLINE_BIT = 32
 _POSTURES = ["incline off", "incline standing", "incline sitting", "incline lying"]
-_TIME = ("time", "epoch")
-_TITLE = re.compile("created by actigraph", re.I)
+_TITLE = re.compile(r"created\sby\sactigraph", re.I)
 _RAW = re.compile(r"Epoch Period \S+ +0?0:00:00", re.I)
 _RULE = re.compile(rb'^[ "]*-{10,}+[^\w\n]*\n', re.M)
 _DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+")
@@ -74,13 +73,9 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
     epoch = _epoch(header) if titled else None
     sheet = _table(content[end:], len(lines), header, options)
     values, measure = exports.read_channel(sheet, COUNTS)
-    stamps = (
-        [sheet.column("timestamp")]
-        if sheet.column("timestamp")
-        else [sheet.column("date"), sheet.any_column(_TIME)]
-    )
-    if all(stamps) or epoch is None:
-        columns = [column for column in stamps if column] or [sheet.require("timestamp")]
+    columns = _stamps(sheet)
+    if columns or epoch is None:
+        columns = columns or [sheet.require("timestamp")]
         open_order = not re.match(r"\d{4}", sheet.first_text(columns[0]))
         order = _date_order(header, options) if open_order else options.date_order
         times, length = exports.from_stamps(sheet, columns, order, epoch)
@@ -91,6 +86,16 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
         length = pd.Timedelta(seconds=epoch)
     counts = exports.as_series(values, times)
     return [Recording("", counts, length, name, "ActiGraph", "free", measure=measure)]
+
+
+def _stamps(sheet: Sheet) -> list[str]:
+    """The columns that give each epoch's time, known by their cells: their headings vary."""
+    firsts = {column: sheet.first_text(column) for column in sheet.columns}
+    date = next((column for column, text in firsts.items() if _DATE.match(text)), None)
+    time = next((column for column, text in firsts.items() if ":" in text), None)
+    date = sheet.column("timestamp") or sheet.column("date") or date
+    time = sheet.column("timestamp") or sheet.column("time") or time
+    return list(dict.fromkeys([date, time])) if date and time else []
 
 
 def _epoch(header: _Header) -> int:

@@ -52,6 +52,10 @@ def _is_json(source: Source) -> bool:
     return ".json" in source.name.lower()
 
 
+def _opens_as_json(text: Text) -> bool:
+    return _is_json(text.source) or (text.opening[:1] in "[{" and '"dateTime"' in text.opening)
+
+
 def _export_of(source: Source) -> tuple[str, ...] | None:
     """The path of the topmost folder that is Fitbit's own."""
     parts = source.place.parent.parts
@@ -79,8 +83,8 @@ def unwanted(sources: Sequence[Source], options: ReadOptions) -> set[Source]:
 
 
 def claims(text: Text, options: ReadOptions) -> bool:
-    if text.opening.startswith(("[", "{")):
-        return _is_json(text.source) or '"dateTime"' in text.opening
+    if _opens_as_json(text):
+        return True
     named = _DATED.fullmatch(text.source.name) and _CHANNEL.match(text.source.name)
     return bool(
         named and exports.bare_headings(text, options)[:1] == ["timestamp"] and "Z," in text.opening
@@ -89,7 +93,7 @@ def claims(text: Text, options: ReadOptions) -> bool:
 
 def read(text: Text, options: ReadOptions) -> list[Recording]:
     name, wanted, channel = text.source.name, _wanted(options), _channel(text.source)
-    is_json = text.opening.startswith(("[", "{"))
+    is_json = _opens_as_json(text)
     if (
         is_json
         and '"dateTime"' not in text.opening

@@ -78,7 +78,9 @@ def read_exports(text: Text, dialect: Dialect, options: ReadOptions) -> list[Rec
         timed = _TIMED_LINE.search(content, export.start, export.end)
         start = timed.start() if timed else export.end
         blocks, line = in_blocks(content, start, export.end), content.count(b"\n", 0, start) + 1
-        sheet = exports.split_epochs(blocks, export.header, delimiter, line, name, options)
+        below = next(read_rows(content[export.start : start], delimiter, name), (0, []))[1]
+        header = _told_apart(export.header, below)
+        sheet = exports.split_epochs(blocks, header, delimiter, line, name, options)
         recordings.append(_recording(sheet, export.settings, dialect))
     return recordings
 
@@ -102,6 +104,17 @@ def _find_exports(content: bytes, delimiter: str, dialect: Dialect, name: str) -
             settings.append(row)
     if header:
         yield _Export(settings, header, start, len(content))
+
+
+def _told_apart(header: list[str], below: list[str]) -> list[str]:
+    """Actical has Activity twice, over Counts and over Intensity."""
+    units = [*map(plain_name, below), *[""] * len(header)]
+    return [
+        f"{heading} {unit}"
+        if heading and header.count(heading) > 1 and unit not in ("", "counts")
+        else heading
+        for heading, unit in zip(header, units)
+    ]
 
 
 def _setting(settings: list[list[str]], words: tuple[str, ...]) -> str:

@@ -58,7 +58,10 @@ def _find_layout(sheet: Sheet, columns: list[str]) -> tuple[str, list[str], list
         raise NoDataError(sheet.lacks("value"))
     if len(columns) < LEAST_POINTS:
         stamps = _stamp_columns(sheet)
-        if stamps and not value and _are_channels(sheet, columns):
+        # ActiLife's tables have steps too, but a device's own file is read for its counts.
+        from_device = sheet.column("axis1") and not sheet.find("subject")
+        unsettled = not value or (from_device and "value" not in sheet.options.columns)
+        if stamps and unsettled and _are_channels(sheet, columns):
             value = _first_axis(sheet, columns)
         if value and stamps:
             return "timed", stamps, [value]
@@ -82,15 +85,11 @@ def _stamp_columns(sheet: Sheet) -> list[str]:
         return [str(date), stamp] if only_time else [stamp]
     if time is None:
         return []
-    if _DATED.search(sheet.first_text(time)):
+    first = sheet.first_text(time)
+    if _DATED.search(first):
         return [time]
-    return (
-        [date, time]
-        if date
-        and not sheet.holds_numbers(time)
-        and not sheet.first_text(time).lstrip("-").startswith("P")
-        else []
-    )
+    is_duration = first.lstrip("-").startswith("P")
+    return [date, time] if date and not is_duration and not sheet.holds_numbers(time) else []
 
 
 def _are_channels(sheet: Sheet, columns: list[str]) -> bool:

@@ -12,7 +12,14 @@ from prolific_sk.io.options import HEADINGS
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables.fields import curve_keys, read_fields, unread_columns
 from prolific_sk.io.tables.outcomes import by_outcome, outcome_names, refuse_mixed_outcomes
-from prolific_sk.smoothing.grid import Grid, clock_hours, label_kind, read_grid, series_number
+from prolific_sk.smoothing.grid import (
+    Grid,
+    clock_hours,
+    label_kind,
+    label_number,
+    read_grid,
+    series_number,
+)
 
 # Fewer columns that are headed alike may be something other than a curve.
 LEAST_POINTS = 8
@@ -49,6 +56,7 @@ def grid_columns(sheet: Sheet) -> tuple[list[str], Grid | None]:
     with_comma = (name for name in headings if "," in name and parse_number(name, ".") is None)
     decimal = "," if any(parse_number(name, ",") is not None for name in with_comma) else "."
     labels = {name: parse_number(name, decimal) for name in headings if name not in taken}
+    labels |= {name: label_number(name) for name, number in labels.items() if number is None}
     kinds = {
         name: label_kind(name if number is None else number) for name, number in labels.items()
     }
