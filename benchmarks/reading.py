@@ -1,6 +1,7 @@
 """Reading a simulated trial of the paper's size, against pandas.read_csv on the same files.
 
-Each reading runs in a process of its own, on one core. Time and memory leave out the imports.
+Each reading runs in a process of its own, with the default options of both readers. Time and
+memory leave out the imports. Memory is read from /proc, so this needs Linux, and an idle machine.
 """
 
 import json
@@ -19,6 +20,7 @@ from benchmarks.study import ROOT, Study, open_study
 
 LAYOUTS = {
     "timed": "one CSV, a row for each minute",
+    "american": "the same, with stamps like 3/14/2024 09:05 AM",
     "long": "one CSV, a row for each position",
     "wide": "one CSV, a row for each day",
     "actigraph": "ActiGraph files",
@@ -90,16 +92,16 @@ def write_trial(folder: Path, n_subjects: int, n_days: int, layouts: list[str]) 
         design = {"subject": np.repeat(subject, n_days), "period": day // length + 1}
         design |= {"day": day % length + 1, "arm": arms[day // length]}
         by_minute = {name: np.repeat(column, 1440) for name, column in design.items()}
+        written = np.repeat([f"{d.month}/{d.day}/{d.year}" for d in dates], 1440)
+        clocks = np.tile(pd.DatetimeIndex(minutes[:1440]).strftime("%I:%M %p"), n_days)
+        timed = {"subject": by_minute["subject"], "timestamp": stamps, "value": counts[0]}
         tables = {
-            "timed": {"subject": by_minute["subject"], "timestamp": stamps, "value": counts[0]},
+            "timed": timed,
+            "american": timed | {"timestamp": pc.binary_join_element_wise(written, clocks, " ")},
             "long": by_minute | {"position": np.tile(np.arange(1440), n_days), "value": counts[0]},
             "wide": design | {f"m{n:04d}": c for n, c in enumerate(counts[0].reshape(-1, 1440).T)},
             "actigraph": axes,
-            "stamped": {
-                "Date": np.repeat([f"{d.month}/{d.day}/{d.year}" for d in dates], 1440),
-                "Time": pc.utf8_slice_codeunits(stamps, 11),
-                **axes,
-            },
+            "stamped": {"Date": written, "Time": pc.utf8_slice_codeunits(stamps, 11), **axes},
         }
         for layout in layouts:
             if layout in ("actigraph", "stamped"):

@@ -174,6 +174,12 @@ def test_a_whole_takeout(tmp_path, kinds, zipped):
     assert f"{6 + 2 * len(kinds)} in all" in note
 
 
+def test_a_file_named_for_another_channel_is_skipped(tmp_path):
+    for name, value in [("p1/steps", 5), ("p1/heart_rate", 70), ("p2/steps", 6)]:
+        write(tmp_path / f"{name}.csv", timed([value] * 2, subject=None))
+    assert totals(read_recordings(tmp_path)) == {"p1": 10, "p2": 12}
+
+
 def test_a_whole_fitabase_download(tmp_path):
     for name, heading, freq in [
         ("minuteStepsNarrow", "Steps", "min"),

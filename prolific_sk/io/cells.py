@@ -121,18 +121,23 @@ def _comparable(column: Any) -> np.ndarray:
     return np.asarray(column) if column.dtype.kind in "biufM" else pd.factorize(column)[0]
 
 
+def run_starts(codes: np.ndarray) -> np.ndarray:
+    """The first row, and each that differs from the one before."""
+    return np.append(0, np.flatnonzero(codes[1:] != codes[:-1]) + 1)
+
+
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """Where each of ``group_codes``'s numbers first appears."""
-    starts = np.append(0, np.flatnonzero(codes[1:] != codes[:-1]) + 1)
+    starts = run_starts(codes)
     seen = np.maximum.accumulate(codes[starts])
     return starts[np.searchsorted(seen, np.arange(seen[-1] + 1))]
 
 
 def group_rows(codes: np.ndarray) -> list[slice | np.ndarray]:
     """The rows of each of ``group_codes``'s numbers; slices, which copy nothing, if it can."""
-    starts = np.flatnonzero(codes[1:] != codes[:-1]) + 1
-    if len(starts) == codes.max():
-        edges = [0, *starts.tolist(), len(codes)]
+    starts = run_starts(codes)
+    if len(starts) == codes[starts].max() + 1:
+        edges = [*starts.tolist(), len(codes)]
         return [slice(first, last) for first, last in zip(edges, edges[1:])]
     order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
     return list(np.split(order, np.cumsum(np.bincount(codes))[:-1]))

@@ -10,80 +10,22 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from prolific_sk.design.columns import plain_name
 from prolific_sk.exceptions import listing
 from prolific_sk.io import devices
 from prolific_sk.io.containers import delimited, find_container
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.contents import Contents, CurveTable
 from prolific_sk.io.identity import Owner, name_subjects
+from prolific_sk.io.inputs import Inputs, check_inputs, no_rows
 from prolific_sk.io.notes import NoDataError, holding, release, tell
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import PathLike, Source, find_sources
-from prolific_sk.io.tables.fields import combine_fields, curve_keys, read_fields, unread_columns
+from prolific_sk.io.tables.fields import curve_keys, read_fields, unread_columns
 from prolific_sk.io.tables.layouts import read_table
 from prolific_sk.io.tables.rows import named_entries, narrowed_columns, select_rows
 from prolific_sk.parallel import run_each
-from prolific_sk.smoothing.grid import label_number
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """What a set of files holds: tables of curves or timed values, never both.
-
-    ``plan`` has the fields of the design's file, if there is one.
-    """
-
-    contents: list[Contents]
-    paths: list[Path]
-    plan: pd.DataFrame | None
-
-    @property
-    def tables(self) -> list[CurveTable]:
-        return [table for item in self.contents for table in item.tables]
-
-    @property
-    def recordings(self) -> list[Recording]:
-        return [recording for item in self.contents for recording in item.recordings]
-
-    @property
-    def unread(self) -> list[str]:
-        """The data files' columns that nothing was taken from."""
-        return list(dict.fromkeys(name for item in self.contents for name in item.unread))
-
-    def own_schedule(self) -> pd.DataFrame | None:
-        """The periods that timed tables give themselves. One may be spread over several files."""
-        schedules = [item.schedule for item in self.contents if item.schedule is not None]
-        if len(schedules) <= 1:
-            return next(iter(schedules), None)
-        parts = combine_fields(schedules)
-        keys = [name for name in parts if name not in ("start", "end")]
-        return parts.groupby(keys, dropna=False, sort=False, as_index=False).agg(
-            {"start": "min", "end": "max"}
-        )
-
-    def labels(self, options: ReadOptions) -> dict[str, Any]:
-        """What the files call the outcome, its unit and the axes."""
-        labels: dict[str, Any] = {}
-        units: dict[str, str] = {}
-        for item in self.contents:
-            labels = item.labels | labels
-            for outcome, unit in item.units.items():
-                if units.setdefault(outcome, unit) != unit:
-                    tell(
-                        f"The files give the units {units[outcome]!r} and {unit!r}. If those are "
-                        "of one outcome, convert the values to one of them."
-                    )
-        only, *others = {t.outcome for t in self.tables} | {r.outcome for r in self.recordings}
-        if others:
-            labels.pop("outcome", None)
-        elif only:
-            labels["outcome"] = only if label_number(only) is None else f"{options.outcome} {only}"
-        if units:
-            labels["unit"] = units if others else next(iter(units.values()))
-        return labels
 
 
 @dataclass
@@ -113,13 +55,12 @@ def gather(
         others = devices.unwanted(sources, options)
         wanted = [source for source in sources if source not in others]
         refused: list[ValueError] = []
-        read = run_each(
-            partial(_read_file, options=options, covariates=covariates, refused=refused),
-            wanted,
-            n_jobs=n_jobs if len(wanted) > 1 else 1,
-            prefer="threads",
-            progress="Reading" if verbose and len(wanted) > 1 else None,
-        )
+        read_file = partial(_read_file, options=options, covariates=covariates, refused=refused)
+        if len(wanted) == 1:
+            read = [read_file(wanted[0])]
+        else:
+            progress = "Reading" if verbose else None
+            read = run_each(read_file, wanted, n_jobs=n_jobs, prefer="threads", progress=progress)
     pa.default_memory_pool().release_unused()
     if not refused or len(read) == 1:
         _check_conditions([*of_design, *read], options)
@@ -130,7 +71,7 @@ def gather(
         tell(f"Other files were not read, {len(skipped):,} in all: {shown}.")
     paths = list(dict.fromkeys(file.source.path for file in read))
     inputs = Inputs(_with_subjects(read, plan, options), paths, plan)
-    _check_inputs(inputs, [heading for f in [*of_design, *read] for heading in f.headings], options)
+    check_inputs(inputs, [heading for f in [*of_design, *read] for heading in f.headings], options)
     return inputs
 
 
@@ -190,7 +131,7 @@ def _read_design(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, list[_
             sheet.require(role)
     kept = select_rows(sheet)
     if not len(kept):
-        raise _no_rows(options)
+        raise no_rows(options)
     fields = read_fields(kept, narrowed_columns(sheet, kept, unread_columns(sheet, ())))
     return fields, [_File(source, headings=list(sheet.columns), entries=named_entries(sheet))]
 
@@ -210,6 +151,8 @@ def _with_subjects(
         for recording in item.recordings:
             if not (file.headings and recording.subject):
                 owners[index, recording.subject] = Owner(file.source, recording.subject)
+    if options.subject_pattern and not owners:
+        tell("The files have a subject column, so --subject-pattern was not used.")
     planned = () if plan is None else plan.get("subject", ())
     subjects = dict(
         zip(owners, name_subjects([*owners.values()], planned, options.subject_pattern))
@@ -265,31 +208,3 @@ def _check_conditions(read: list[_File], options: ReadOptions) -> None:
                 f"--where {condition}: no row has {listing(absent)}; the column holds "
                 f"{listing(entries, 30)}."
             )
-
-
-def _no_rows(options: ReadOptions) -> ValueError:
-    return ValueError(f"No row has {' and '.join(map(str, options.conditions))}. Loosen --where.")
-
-
-def _check_inputs(inputs: Inputs, headings: list[str], options: ReadOptions) -> None:
-    tables, recordings = inputs.tables, inputs.recordings
-    if not tables and not recordings:
-        raise _no_rows(options) if options.conditions else ValueError("The files hold no counts.")
-    if tables and recordings:
-        raise ValueError(
-            f"{tables[0].name} holds curves, but {recordings[0].source} timed counts. Give one "
-            "kind."
-        )
-    if tables and (options.epoch or options.timezone):
-        raise ValueError(
-            f"{tables[0].name} has no timestamps, so --epoch and --timezone cannot apply."
-        )
-    if inputs.unread and options.covariates is None:
-        tell(f"These columns of the data files were not used: {listing(inputs.unread, 20)}.")
-    # A named column need only be in one file: the others may use the usual heading.
-    named = [*options.columns.values(), *options.repeat_columns, *filter(None, [options.outcome])]
-    known = {plain_name(heading): heading for heading in dict.fromkeys(headings)}
-    if absent := [name for name in named if plain_name(name) not in known]:
-        raise ValueError(
-            f"There is no {listing(absent)} column; the files have {listing(known.values(), 15)}."
-        )

@@ -11,7 +11,8 @@ from prolific_sk.curves.channels import join_channels, split_channels
 from prolific_sk.design.columns import DESIGN_COLUMNS, plain_name
 from prolific_sk.exceptions import listing, recording, tell
 from prolific_sk.io import trial
-from prolific_sk.io.gathering import Inputs, gather
+from prolific_sk.io.gathering import gather
+from prolific_sk.io.inputs import Inputs
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sources import PathLike

@@ -5,12 +5,13 @@ import io
 import itertools
 from collections import Counter
 
+from prolific_sk.design.columns import plain_name
 from prolific_sk.io import options as limits
 from prolific_sk.io.containers.headings import HEADER_SEARCH, find_header, name_columns
 from prolific_sk.io.containers.splitting import count_lines, read_rows, split_cells
 from prolific_sk.io.containers.text import Text, after_lines
 from prolific_sk.io.notes import NoDataError
-from prolific_sk.io.options import ReadOptions, check_size
+from prolific_sk.io.options import HEADINGS, ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
 
 _SAMPLE_LINES = 200
@@ -30,7 +31,10 @@ def read(text: Text, options: ReadOptions) -> Sheet:
     n_above = line + sum(cell.count("\n") for cell in header)
     body = after_lines(itertools.chain([first], blocks), n_above)
     del first
-    cells = split_cells(body, header, delimiter, name, n_above + 1)
+    named = options.columns.get("value", options.channel)
+    wanted = [plain_name(named)] if named else HEADINGS["value"]
+    measured = [place for place, cell in enumerate(header) if plain_name(cell) in wanted]
+    cells = split_cells(body, header, delimiter, name, n_above + 1, measured)
     if not len(cells.lines):
         raise NoDataError(f"{name} has headings but no rows.")
     columns = name_columns(cells.columns, header, name)

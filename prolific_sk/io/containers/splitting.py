@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -39,14 +39,22 @@ class Cells:
 
 
 def split_cells(
-    blocks: Iterable[bytes], header: Sequence[str], delimiter: str, name: str, first_line: int
+    blocks: Iterable[bytes],
+    header: Sequence[str],
+    delimiter: str,
+    name: str,
+    first_line: int,
+    measured: Collection[int] = (),
 ) -> Cells:
-    """The rows under ``header``, without empty ones and repeats of the header."""
+    """The rows under ``header``, without empty ones and repeats of the header.
+
+    The columns at the places ``measured`` hold no labels, so that 007 in them is 7.
+    """
     splitter, blocks = _Splitter(header, delimiter, name, first_line), iter(blocks)
     first = next(blocks, b"\n")
     parts = [splitter.place(first, splitter.split_evenly(first))]
     if (second := next(blocks, None)) is not None:
-        splitter.packing = _choose_packing(parts[0][0])
+        splitter.packing = _choose_packing(parts[0][0], measured)
         parts[0] = splitter.pack(parts[0][0]), parts[0][1]
         rest = itertools.chain([second], blocks)
         split = map_ahead(lambda block: (block, splitter.split_evenly(block)), rest)
@@ -78,19 +86,21 @@ def read_rows(
         ) from None
 
 
-def _choose_packing(columns: list[pa.Array]) -> dict[int, pa.DataType]:
-    """To save memory, a long file's repetitive columns are kept as codes, and ISO stamps typed."""
+def _choose_packing(columns: list[pa.Array], measured: Collection[int]) -> dict[int, pa.DataType]:
+    """To save memory in a long file, keep ISO stamps and counts typed, and repeats as codes."""
     packing = {}
     for place, column in enumerate(columns if len(columns[0]) >= _PACK_ROWS else ()):
         if _STAMP.fullmatch(column[0].as_py()):
             packing[place] = pa.timestamp("s")
+        elif place in measured and pc.all(pc.ascii_is_decimal(column)).as_py():
+            packing[place] = pa.int32()
         elif len(column[:_PACK_ROWS].unique()) < _PACK_ROWS / 4:
             packing[place] = _CODES
     return packing
 
 
 def _join(chunks: Sequence[pa.Array]) -> pa.ChunkedArray:
-    if len({chunk.type for chunk in chunks}) > 1:  # some stamps were not in ISO 8601 after all
+    if len({chunk.type for chunk in chunks}) > 1:  # some cells did not fit the type after all
         chunks = [chunk.cast(pa.string()) for chunk in chunks]
     return pa.chunked_array(chunks)
 

@@ -46,17 +46,18 @@ class Text:
                 raise NoDataError(
                     f"{name} is not a text file. Save it as CSV, Excel (.xlsx) or Parquet."
                 )
-            waiting += piece
             # A carriage return at the very end may be half of a line ending.
-            end = max(waiting.rfind(b"\n"), waiting.rfind(b"\r", 0, -1)) + 1
-            if len(waiting) - end > _LONGEST_LINE:
+            end = piece.rfind(b"\n") + 1 or piece.rfind(b"\r", 0, -1) + 1
+            if end and len(waiting) + len(piece) >= BLOCK_BYTES:
+                yield self._tidy(b"".join([waiting, memoryview(piece)[:end]]))
+                waiting = piece[end:]
+            else:
+                waiting += piece
+            if len(waiting) > _LONGEST_LINE:
                 raise ValueError(
                     f"{name} has a line over the limit of {_LONGEST_LINE // 2**20} MiB. Check that "
                     "it is a table."
                 )
-            if end and len(waiting) >= BLOCK_BYTES:
-                yield self._tidy(waiting[:end])
-                waiting = waiting[end:]
         if last := self._tidy(waiting).rstrip(b"\x1a"):
             yield last if last.endswith(b"\n") else last + b"\n"
 

@@ -72,12 +72,15 @@ def unwanted(sources: Sequence[Source], options: ReadOptions) -> set[Source]:
     with_json = {_export_of(source) for source in wanted if _is_json(source)} - {None}
     kept = {source for source in wanted if _is_json(source) or _export_of(source) not in with_json}
     used = {_export_of(source) for source in kept} - {None}
+    named = {source: _CHANNEL.search(source.name.lower()) for source in sources}
+    channels = {source: plain_name(match[0]) for source, match in named.items() if match}
+    choosing = _wanted(options) in channels.values() and "value" not in options.columns
     others = {
         source
         for source in set(sources) - kept
         if _export_of(source) in used
         or (_is_json(source) and _channel(source) not in (None, _wanted(options)))
-        or (kept and _DATED.fullmatch(source.name) and _CHANNEL.match(source.name))
+        or (choosing and channels.get(source) not in (None, _wanted(options)))
     }
     return others if len(others) < len(sources) else set()
 

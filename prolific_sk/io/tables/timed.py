@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.design.columns import plain_name
-from prolific_sk.io.cells import first_rows, group_codes, group_rows
+from prolific_sk.io.cells import first_rows, group_codes, group_rows, run_starts
 from prolific_sk.io.contents import Contents
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
@@ -77,7 +77,7 @@ def _subjects(sheet: Sheet, times: np.ndarray, used: list[str]) -> pd.Series:
     if column := sheet.find("subject"):
         subjects = sheet.labels(column)
         check_case(
-            subjects.iloc[first_rows(group_codes([subjects]))].astype(object),
+            subjects.iloc[run_starts(subjects.cat.codes.to_numpy())].astype(object),
             f"{sheet.name}, lines",
         )
         return subjects

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.exceptions import listing
+from prolific_sk.io.cells import run_starts
 from prolific_sk.io.notes import tell
 from prolific_sk.io.options import MAX_DAYS, ReadOptions, check_size
 from prolific_sk.io.recordings import Recording
@@ -27,17 +28,19 @@ def cut_days(
     for recording in _check_clocks(recordings, options.timezone):
         by_subject[recording.subject].append(recording)
     width = DAY // epoch
-    check_size(width * sum(_count_days(own) for own in by_subject.values()), "The days")
-    cutter, blocks, dates = _Cutter(epoch, options), [], []
+    n_days = sum(_count_days(own, options) for own in by_subject.values())
+    check_size(width * n_days, "The days")
+    cutter, table, dates, row = _Cutter(epoch, options), np.empty((n_days, width)), [], 0
     for own in by_subject.values():
         slots, values = cutter.epochs(own)
         day = slots // width
-        starts = np.flatnonzero(np.diff(day, prepend=day[0] - 1))
-        unrecorded = np.repeat(
-            day[starts] - np.arange(len(starts)), np.diff(starts, append=len(day))
-        )
-        blocks.append(np.full((len(starts), width), np.nan))
-        blocks[-1].reshape(-1)[slots - unrecorded * width] = values
+        starts = run_starts(day)
+        if row + len(starts) > len(table):  # the time zone moved stamps into another day
+            table = np.concatenate([table[:row], np.empty((n_days + len(starts), width))])
+        unrecorded = day[starts] - np.arange(len(starts))
+        block, row = table[row : row + len(starts)].reshape(-1), row + len(starts)
+        block[:] = np.nan
+        block[slots - np.repeat(unrecorded * width, np.diff(starts, append=len(day)))] = values
         dates.append(day[starts].astype("datetime64[D]"))
     for event, counts in cutter.tally.items():
         if counts.total():
@@ -45,7 +48,7 @@ def cut_days(
     hours = (options.start_seconds + np.arange(0, DAY, epoch)) % DAY / 3600
     subjects = np.repeat(np.array(list(by_subject), dtype=object), [len(own) for own in dates])
     return (
-        pd.DataFrame(np.vstack(blocks), columns=clock_labels(hours), copy=False),
+        pd.DataFrame(table[:row], columns=clock_labels(hours), copy=False),
         pd.DataFrame({"subject": subjects.tolist(), "date": np.concatenate(dates)}),
     )
 
@@ -54,8 +57,10 @@ def _step(recording: Recording) -> int:
     return round(recording.epoch.total_seconds())
 
 
-def _count_days(own: list[Recording]) -> int:
-    days = [as_seconds(recording.counts.index) // DAY for recording in own]
+def _count_days(own: list[Recording], options: ReadOptions) -> int:
+    """How many days have a stamp, by the files' own clocks."""
+    days = [(as_seconds(item.counts.index) - options.start_seconds) // DAY for item in own]
+    days = [part[run_starts(part)] for part in days]
     first, last = min(part.min() for part in days), max(part.max() for part in days)
     if last - first > MAX_DAYS:
         dates = np.array([first, last]).astype("datetime64[D]")
@@ -161,7 +166,7 @@ class _Cutter:
         if step == self.epoch:
             return fine - self.options.start_seconds // step, values
         coarse = (fine * step - self.options.start_seconds) // self.epoch
-        starts = np.flatnonzero(np.diff(coarse, prepend=coarse[0] - 1))
+        starts = run_starts(coarse)
         whole = np.diff(starts, append=len(coarse)) == self.epoch // step
         return coarse[starts], np.where(whole, np.add.reduceat(values, starts), np.nan)
 
@@ -186,7 +191,7 @@ class _Cutter:
             return slots, values
         order = np.argsort(slots, kind="stable")
         slots, values = slots[order], values[order]
-        starts = np.flatnonzero(np.diff(slots, prepend=slots[0] - 1))
+        starts = run_starts(slots)
         slots, repeated = slots[starts], np.diff(starts, append=len(slots)) > 1
         low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
         turned_back, n_days = _turned_back(slots, repeated, step)

@@ -65,7 +65,7 @@ def screen_days(
 
     A day of counts without any movement has none.
     """
-    values = counts.to_numpy(dtype=float, copy=True)
+    values = counts.to_numpy(dtype=float)
     grid = read_grid(list(counts.columns), values.shape[1])
     if not grid.even:
         raise ValueError("Rules on wear need columns that are equal epochs.")
@@ -86,7 +86,7 @@ def screen_days(
         unworn = np.zeros(values.shape, dtype=bool)
         for rows in groups:
             unworn[rows] = find_non_wear(values[rows].ravel(), epoch).reshape(len(rows), -1)
-        values[unworn] = np.nan
+        values = np.where(unworn, np.nan, values)
         tell(
             f"{unworn.sum():,} epochs ({unworn.mean():.1%}) were non-wear by Choi's rule, and were "
             "set to missing."
@@ -94,10 +94,12 @@ def screen_days(
     hours = np.isfinite(values).sum(axis=1) * epoch / 3600
     short = (hours < min_wear) | ((min_wear > 0 and not levels) & ~(values > 0).any(axis=1))
     if short.any():
-        values[short] = np.nan
+        values = np.where(short[:, None], np.nan, values)
         tell(
             f"{short.sum():,} days had under {min_wear:g} hours of wear"
             + ", or no movement at all," * (not levels)
             + f" and were set to missing (subjects {listing(keys['subject'][short].unique())})."
         )
+    if rule is None and not short.any():
+        return counts
     return pd.DataFrame(values, counts.index, counts.columns, copy=False)

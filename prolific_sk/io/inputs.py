@@ -1,0 +1,102 @@
+"""What a set of files holds, taken together."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from prolific_sk.design.columns import plain_name
+from prolific_sk.exceptions import listing
+from prolific_sk.io.contents import Contents, CurveTable
+from prolific_sk.io.notes import tell
+from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.recordings import Recording
+from prolific_sk.io.tables.fields import combine_fields
+from prolific_sk.smoothing.grid import label_number
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a set of files holds: tables of curves or timed values, never both.
+
+    ``plan`` has the fields of the design's file, if there is one.
+    """
+
+    contents: list[Contents]
+    paths: list[Path]
+    plan: pd.DataFrame | None
+
+    @property
+    def tables(self) -> list[CurveTable]:
+        return [table for item in self.contents for table in item.tables]
+
+    @property
+    def recordings(self) -> list[Recording]:
+        return [recording for item in self.contents for recording in item.recordings]
+
+    @property
+    def unread(self) -> list[str]:
+        """The data files' columns that nothing was taken from."""
+        return list(dict.fromkeys(name for item in self.contents for name in item.unread))
+
+    def own_schedule(self) -> pd.DataFrame | None:
+        """The periods that timed tables give themselves. One may be spread over several files."""
+        schedules = [item.schedule for item in self.contents if item.schedule is not None]
+        if len(schedules) <= 1:
+            return next(iter(schedules), None)
+        parts = combine_fields(schedules)
+        keys = [name for name in parts if name not in ("start", "end")]
+        return parts.groupby(keys, dropna=False, sort=False, as_index=False).agg(
+            {"start": "min", "end": "max"}
+        )
+
+    def labels(self, options: ReadOptions) -> dict[str, Any]:
+        """What the files call the outcome, its unit and the axes."""
+        labels: dict[str, Any] = {}
+        units: dict[str, str] = {}
+        for item in self.contents:
+            labels = item.labels | labels
+            for outcome, unit in item.units.items():
+                if units.setdefault(outcome, unit) != unit:
+                    tell(
+                        f"The files give the units {units[outcome]!r} and {unit!r}. If those are "
+                        "of one outcome, convert the values to one of them."
+                    )
+        only, *others = {t.outcome for t in self.tables} | {r.outcome for r in self.recordings}
+        if others:
+            labels.pop("outcome", None)
+        elif only:
+            labels["outcome"] = only if label_number(only) is None else f"{options.outcome} {only}"
+        if units:
+            labels["unit"] = units if others else next(iter(units.values()))
+        return labels
+
+
+def no_rows(options: ReadOptions) -> ValueError:
+    return ValueError(f"No row has {' and '.join(map(str, options.conditions))}. Loosen --where.")
+
+
+def check_inputs(inputs: Inputs, headings: list[str], options: ReadOptions) -> None:
+    """Raise unless the files are of one kind, and have the ``headings`` that the options name."""
+    tables, recordings = inputs.tables, inputs.recordings
+    if not tables and not recordings:
+        raise no_rows(options) if options.conditions else ValueError("The files hold no counts.")
+    if tables and recordings:
+        raise ValueError(
+            f"{tables[0].name} holds curves, but {recordings[0].source} timed counts. Give one "
+            "kind."
+        )
+    if tables and (options.epoch or options.timezone):
+        raise ValueError(
+            f"{tables[0].name} has no timestamps, so --epoch and --timezone cannot apply."
+        )
+    if inputs.unread and options.covariates is None:
+        tell(f"These columns of the data files were not used: {listing(inputs.unread, 20)}.")
+    # A named column need only be in one file: the others may use the usual heading.
+    named = [*options.columns.values(), *options.repeat_columns, *filter(None, [options.outcome])]
+    known = {plain_name(heading): heading for heading in dict.fromkeys(headings)}
+    if absent := [name for name in named if plain_name(name) not in known]:
+        raise ValueError(
+            f"There is no {listing(absent)} column; the files have {listing(known.values(), 15)}."
+        )
