@@ -111,6 +111,7 @@ def test_tables_written_among_the_data_are_not_read(tmp_path, capsys, place):
     for _ in range(2):
         assert main([*command, "--tables", str(tmp_path / place)]) == 0, capsys.readouterr().err
         write(tmp_path / place / "of_a_later_release.csv", "arm,position,value\ndrug,0,1.5\n")
+        write(tmp_path / place / "by_dose.csv", "subject,0,20\na,1,2\n")
     after = read_trial(tmp_path)
     assert after.curves.equals(before.curves) and after.files == before.files
 

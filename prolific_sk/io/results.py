@@ -44,8 +44,8 @@ def _is_result(headings: list[str], options: ReadOptions) -> bool:
 
     n_points = sum(label_kind(heading) is not None for heading in headings)
     timed = has("timestamp") or (has("date") and has("position"))
-    curves = has("subject") and (
-        n_points >= 2 or (has("position") and (has("value") or bool(options.channel)))
-    )
+    wide = n_points >= 2 and any(map(has, ("period", "treatment", "day", "date")))
+    long = has("position") and (has("value") or bool(options.channel))
+    curves = has("subject") and (wide or long)
     ours = re.fullmatch("[a-z_]+", headings[0]) is not None
     return ours and not (timed or curves or n_points >= 8)
