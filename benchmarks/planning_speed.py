@@ -68,7 +68,7 @@ if __name__ == "__main__":
         pilots = {"array": counts}
         if not study.quick:
             pilots["DataFrame"] = pd.DataFrame(counts).rename(columns="m{:04d}".format)
-        n_trials, n_rounds = (2, 1) if study.quick else (200, 3)
+        n_trials, n_rounds = (2, 1) if study.quick else (100, 3)
         rows = []
         for number, (form, pilot) in enumerate(pilots.items()):
             ratios, before, now = [], [], []
