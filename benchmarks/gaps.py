@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from benchmarks.placebo import count_trial, data_folder
 from benchmarks.study import open_study, rate
 from prolific_sk import FunctionalCrossoverModel, make_crossover
 
@@ -42,12 +41,6 @@ def simulated(rng: np.random.Generator, **options) -> tuple[np.ndarray, pd.DataF
     curves, design = make_crossover(30, random_state=rng, **options)
     truth = 2 * rising(np.linspace(0, 1, curves.shape[1]))
     return curves + np.outer(design["treatment"], truth), design, truth
-
-
-def steps(rng: np.random.Generator) -> tuple[np.ndarray, pd.DataFrame, np.ndarray]:
-    """No effect, as one on counts has no single true curve in log(1 + count)."""
-    counts, design = count_trial(rng)
-    return np.log1p(counts.reshape(len(counts), -1, 5).sum(axis=2)), design, np.zeros(288)
 
 
 def covers(make: Callable, gaps: Gaps, rng: np.random.Generator) -> dict[str, float]:
@@ -100,8 +93,6 @@ CASES = {
     "one curve a period: 12 own times": partial(covers, ONE, own_times),
     "five days a period: random ends": partial(covers, DAYS, ragged),
     "five days a period: a tenth in blocks": partial(covers, DAYS, blocks),
-    "step records, no effect: random ends": partial(covers, steps, ragged),
-    "step records, no effect: a tenth in blocks": partial(covers, steps, blocks),
 }
 
 
@@ -123,6 +114,5 @@ def summarise(cell: pd.DataFrame) -> dict[str, str]:
 
 if __name__ == "__main__":
     with open_study("gaps", __doc__) as study:
-        data_folder()
         cells = {name: study.run(name, trial, 500) for name, trial in CASES.items()}
         study.report("gaps", [{"data": name} | summarise(cell) for name, cell in cells.items()])

@@ -126,14 +126,16 @@ CASES = {
     "power: AB/BA, no effect, margin 0.8": case(0.0, ["AB", "BA"], margin=0.8),
     "power: QT noise, verapamil's, 4 ms everywhere": qt_case("Verapamil HCL", False, 4),
 }
+TRIALS = {name: 300 for name in CASES if name.startswith("power")} | {"AB/BA, everywhere": 3000}
 
 if __name__ == "__main__":
     with open_study("margins", __doc__) as study:
         data_folder()
         cells = {
-            name: study.run(name, trial, 300 if "power" in name else 1000).dropna(axis=1)
+            name: study.run(name, trial, TRIALS.get(name, 1000)).dropna(axis=1)
             for name, trial in CASES.items()
         }
         study.report(
-            "margins", [{"trial": name} | dict(c.apply(rate)) for name, c in cells.items()]
+            "margins",
+            [{"trial": name, "runs": len(c)} | dict(c.apply(rate)) for name, c in cells.items()],
         )

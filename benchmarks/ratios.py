@@ -24,7 +24,6 @@ RATIOS: dict[str, Ratio] = {
     "1.3": lambda minute, day: 1.3,
     "0.85": lambda minute, day: 0.85,
     "building": lambda minute, day: 1 + 0.5 * (1 - np.exp(-day / 2)),
-    "evening": bump(1140, 120, 0.6),
     "morning": bump(480, 60, 1.0),
 }
 
@@ -107,17 +106,11 @@ CASES = {
     "poisson: × 1.3, a tenth missing, by arm": partial(poisson, "1.3", "gaps"),
     "poisson: rests in 15% of quarter hours": partial(poisson, "0.85", "rests"),
     "poisson: building up to × 1.5": partial(poisson, "building", "scaled"),
-    "poisson: × 1.6 at 19:00, SD 2 h": partial(poisson, "evening", "scaled"),
     "poisson: × 2 at 08:00, SD 1 h": partial(poisson, "morning", "scaled"),
     "binomial: no effect": partial(binomial, "none", "scaled"),
-    "binomial: no effect, a tenth missing, by arm": partial(binomial, "none", "gaps"),
     "binomial: rests in 15% of quarter hours": partial(binomial, "0.85", "rests"),
 }
-MAIN = (
-    "poisson: every count × 1.3",
-    "poisson: × 1.3, a tenth missing, by arm",
-    "binomial: no effect",
-)
+MAIN = ("poisson: every count × 1.3", "binomial: no effect")
 
 
 def mean(values: pd.Series) -> str:
