@@ -1,4 +1,7 @@
-"""Time and memory, as ratios within one run. Use an idle machine; R needs mgcv and nlme."""
+"""Time and memory, as ratios within one run. Use an idle machine; R needs mgcv and nlme.
+
+BASELINE_R names another script of the paper's recipe to time in place of baseline.R.
+"""
 
 import os
 import shutil
@@ -13,12 +16,34 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import make_pipeline
 
-from benchmarks.study import Study, open_study
-from prolific_sk import PROLIFICTest, make_crossover
+from benchmarks.release import released_source, run_on
+from benchmarks.study import ROOT, Study, open_study
+from prolific_sk import (
+    ActivityProfile,
+    ActivityViews,
+    PROLIFICTest,
+    make_activity_trial,
+    make_crossover,
+)
 from prolific_sk.parallel import one_blas_thread
 
-TESTS = {"as published": partial(PROLIFICTest.as_published, 0.9), "default": PROLIFICTest}
+TESTS = {"as published": PROLIFICTest.as_published, "default": PROLIFICTest}
+# Each test meets the trial once, as R does. Another trial has loaded what is imported late.
+TIMING = """
+compiled, (warm_up, trial) = task
+if not compiled:
+    sk.kernels.compiled = None
+times = {}
+for name, make in [("as published", sk.PROLIFICTest.as_published), ("default", sk.PROLIFICTest)]:
+    for data in (warm_up, trial):
+        start = time.perf_counter()
+        make(random_state=0).fit(*data).global_p_value_
+        times[name] = time.perf_counter() - start
+print(json.dumps(times))
+"""
+VERSIONS = {"": True, ", without the C kernels": False, ", release 0.1.0": True}
 
 
 def analyse(name: str, curves: np.ndarray, design: pd.DataFrame, n_jobs: int = 1) -> float:
@@ -47,16 +72,37 @@ def cat_sized(study: Study, subjects: int = 1, grid: int = 1) -> tuple[np.ndarra
     )
 
 
-def against_r(study: Study, folder: Path, rng: np.random.Generator) -> dict[str, float]:
-    """One trial through both, back to back, so that they meet the same load."""
-    curves, design = make_crossover(*([6] if study.quick else [50]), random_state=rng)
-    times = {name: seconds(partial(analyse, name, curves, design), 5) for name in TESTS}
+def against_r(
+    study: Study, folder: Path, released: Path, rng: np.random.Generator
+) -> dict[str, float]:
+    """One trial through each, back to back, so that they meet the same load."""
+    trials = [make_crossover(6 if study.quick else 50, random_state=rng) for _ in range(2)]
+    times = {}
+    for version, compiled in list(VERSIONS.items())[: 1 if study.quick else None]:
+        found = run_on(released if "release" in version else ROOT, TIMING, compiled, trials)
+        times |= {name + version: value for name, value in found.items()}
     if study.quick or not shutil.which("Rscript"):
         return times | {"R": np.nan}
+    curves, design = trials[1]
     design.join(pd.DataFrame(curves)).to_csv(folder / "trial.csv", index=False)
-    command = ["Rscript", Path(__file__).with_name("baseline.R"), folder / "trial.csv"]
+    script = os.environ.get("BASELINE_R", Path(__file__).with_name("baseline.R"))
     one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    return times | {"R": float(subprocess.check_output(command, env=one_thread))}
+    output = subprocess.check_output(["Rscript", script, folder / "trial.csv"], env=one_thread)
+    return times | {"R": float(output)}
+
+
+def cost_of_views(study: Study, rng: np.random.Generator) -> dict[str, float]:
+    data = make_activity_trial(
+        *[6] * study.quick, random_state=rng, n_days=2 if study.quick else 20
+    )
+
+    def analysis(first: Any) -> float:
+        return make_pipeline(first, PROLIFICTest(random_state=0)).fit(*data)[-1].global_p_value_
+
+    views, profile = (
+        seconds(partial(analysis, step())) for step in (ActivityViews, ActivityProfile)
+    )
+    return {"ratio": views / profile}
 
 
 def scaling(study: Study, name: str, rng: np.random.Generator) -> dict[str, float]:
@@ -74,7 +120,7 @@ def scaling(study: Study, name: str, rng: np.random.Generator) -> dict[str, floa
                 seconds(partial(np.dot, data[0], b)) for b in bases
             )
     pairs = [
-        [seconds(partial(analyse, name, *small, jobs), 1) for jobs in (1, 2)] for _ in range(5)
+        [seconds(partial(analyse, name, *small, jobs), 1) for jobs in (1, 2)] for _ in range(9)
     ]
     return times | {"gain": np.median([one / two for one, two in pairs])}
 
@@ -96,15 +142,23 @@ def memory(study: Study, name: str, folder: Path, rng: np.random.Generator) -> d
 
 
 if __name__ == "__main__":
-    with open_study("speed", __doc__) as shared, tempfile.TemporaryDirectory() as scratch:
+    with (
+        open_study("speed", __doc__) as shared,
+        tempfile.TemporaryDirectory() as scratch,
+        released_source() as released,
+    ):
         study = Study(shared.name, shared.folder, 1, shared.quick, shared.write)
-        paired = study.run("against R", partial(against_r, study, Path(scratch)), 7)
+        paired = study.run("against R", partial(against_r, study, Path(scratch), released), 9)
+        views = study.run("views", partial(cost_of_views, study), 5)
         columns = {}
         for name in TESTS:
             times = study.run(f"scaling, {name}", partial(scaling, study, name), 5)
             peaks = study.run(f"memory, {name}", partial(memory, study, name, Path(scratch)), 1)
             columns[name] = {
-                "times faster than R, n = 50, 9,999 draws": spread(paired["R"] / paired[name], 0),
+                f"times faster than R{version}": spread(paired["R"] / paired[name + version], 0)
+                for version in VERSIONS
+                if name + version in paired
+            } | {
                 "time for ten times the subjects": spread(times["subjects"], 1),
                 "time for ten times the grid": spread(times["grid"], 1),
                 "time over its floor, ten times the subjects": spread(times["subjects floor"], 1),
@@ -118,5 +172,10 @@ if __name__ == "__main__":
                 columns[name][f"peak memory over the input's size, {kind}: subjects and grid"] = (
                     both
                 )
-        study.report("speed", pd.DataFrame(columns).reset_index(names="ratio").to_dict("records"))
+        columns["default"]["time with the views over that with the profile"] = spread(
+            views["ratio"], 1
+        )
+        study.report(
+            "speed", pd.DataFrame(columns).fillna("").reset_index(names="ratio").to_dict("records")
+        )
         print(f"\nMedian seconds at n = 50:\n{paired.median().round(3).to_string()}")

@@ -123,9 +123,9 @@ def test_closed_testing_by_hand():
 @pytest.mark.parametrize(
     ("names", "doses", "scores"),
     [
-        ([0, 20, 150], None, "0 = 0, 20 = 20, 150 = 150"),
-        (["placebo", "5 mg", "40 mg"], None, "placebo = 0, 5 mg = 5, 40 mg = 40"),
-        (["none", "high", "low"], ["none", "low", "high"], "none = 0, low = 1, high = 2"),
+        ([0, 20, 150], None, "doses 0, 20, 150."),
+        (["placebo", "5 mg", "40 mg"], None, "0 (placebo), 5 (5 mg), 40 (40 mg)"),
+        (["none", "high", "low"], ["none", "low", "high"], "0 (none), 1 (low), 2 (high)"),
         (["none", "high", "low"], None, None),
     ],
 )
@@ -179,9 +179,7 @@ def test_an_arm_that_nobody_crossed_over_from_is_left_out_with_a_note():
     assert_array_equal(
         test.p_values_, PROLIFICTest().fit(curves[crossed], design[crossed]).p_values_
     )
-    assert (
-        test.accounting_["curves_dropped"].sum() == 4 and "50.0 against 25.0" in test.conclusion()
-    )
+    assert test.accounting_["curves_dropped"].sum() == 4 and "50 against 25" in test.conclusion()
 
 
 def test_one_sequence_as_published_says_that_period_is_confounded():

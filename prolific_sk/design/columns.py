@@ -151,3 +151,8 @@ def read_arms(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
         "first level is the control."
     )
     return read_indicator(column, remedy).astype(np.intp), [0, 1]
+
+
+def arm_name(arm: Any) -> str:
+    """An arm's label as it was written: a dose of 25.0 is 25."""
+    return f"{arm:.12g}" if isinstance(arm, float) else str(arm)

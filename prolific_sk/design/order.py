@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.design.columns import read_labels
+from prolific_sk.design.columns import arm_name, read_labels
 
 _JOINTS = re.compile(r"(?:[\W_]|then)*", re.IGNORECASE)
 
@@ -15,7 +15,7 @@ def derive_period(sequence: pd.Series, treatment: pd.Series) -> np.ndarray | Non
     """Each row's place in its sequence, from 1; None if the sequences do not spell the arms."""
     group, texts = read_labels(sequence)
     arm, arms = read_labels(treatment)
-    names = [f"{label:g}" if isinstance(label, float) else str(label) for label in arms]
+    names = list(map(arm_name, arms))
     folded = [name.casefold() for name in names]
     for spelling, fold in [(names, False), (folded, True), ([n[:1] for n in folded], True)]:
         orders = [_spell(str(text).casefold() if fold else str(text), spelling) for text in texts]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from prolific_sk.design.columns import arm_name
 from prolific_sk.design.trial import Trial
 from prolific_sk.exceptions import listing
 from prolific_sk.inference.decision import any_of, behind_gate, equal_pairs, from_the_top, holm
@@ -79,8 +80,10 @@ class Comparison:
             notes = [self.gate.shuffle.note, *(n for n in notes if n not in self.gate.shuffle.note)]
         if self.doses is not None:
             arms = sorted(zip(self.doses, self.study.trial.arms), key=lambda item: item[0])
-            scores = ", ".join(f"{arm} = {dose:g}" for dose, arm in arms)
-            notes.append(f"The trend is a straight line in the scores {scores}.")
+            scores = ", ".join(
+                f"{dose:g}" + f" ({arm})" * (arm_name(arm) != f"{dose:g}") for dose, arm in arms
+            )
+            notes.append(f"The trend is a straight line in the doses {scores}.")
         return notes
 
     def cautions(self) -> list[str]:
@@ -117,8 +120,8 @@ def read_doses(trial: Trial, given: Doses) -> np.ndarray:
     arms = trial.arms
     if given is not None:
         scores = given if isinstance(given, Mapping) else dict(zip(given, itertools.count()))
-        by_name = {_name(arm): score for arm, score in scores.items()}
-        doses = [by_name.get(_name(arm)) for arm in arms]
+        by_name = {arm_name(arm): score for arm, score in scores.items()}
+        doses = [by_name.get(arm_name(arm)) for arm in arms]
         if not all(isinstance(dose, Real) and np.isfinite(float(dose)) for dose in doses):
             raise ValueError(
                 f"doses must list the arms {listing(arms, 20)} in order, or give a number for "
@@ -127,7 +130,7 @@ def read_doses(trial: Trial, given: Doses) -> np.ndarray:
         if len(set(doses)) == 1:
             raise ValueError("doses are all equal, so there is no trend to test. Correct them.")
         return np.array(doses, dtype=float)
-    parts = [re.fullmatch(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)", _name(arm)) for arm in arms]
+    parts = [re.fullmatch(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)", arm_name(arm)) for arm in arms]
     # "10 mg" and "1 g" are not on one scale, so the words round the numbers must agree.
     if all(parts[1:]) and len({(part[1], part[3]) for part in parts[1:] if part}) == 1:
         numbers = np.array([float(part[2]) if part else 0.0 for part in parts])
@@ -140,7 +143,3 @@ def read_doses(trial: Trial, given: Doses) -> np.ndarray:
             "doses. List them in order with doses=[...] (--doses)."
         )
     return np.arange(len(arms), dtype=float)
-
-
-def _name(arm: Any) -> str:
-    return f"{arm:.12g}" if isinstance(arm, float) else str(arm)

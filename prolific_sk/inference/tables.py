@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prolific_sk.design.columns import arm_name
 from prolific_sk.exceptions import listing
 from prolific_sk.inference.decision import bonferroni
 from prolific_sk.inference.results import CARRYOVER, STAGES, PairResult, Result
@@ -84,7 +85,12 @@ def summary(study: Study, result: Result, arm: Any) -> pd.DataFrame:
 def comparisons(study: Study, result: Result) -> pd.DataFrame:
     names, gated = dict(zip(study.trial.arms, study.trial.own_names)), result.compare != "control"
     rows = [
-        (f"{names[p.arm]} vs {names[p.reference]}", names[p.arm], names[p.reference], p.verdict)
+        (
+            " vs ".join(arm_name(names[arm]) for arm in (p.arm, p.reference)),
+            names[p.arm],
+            names[p.reference],
+            p.verdict,
+        )
         for p in result.pairs
     ]
     adjusted = list(result.adjusted_p_values)

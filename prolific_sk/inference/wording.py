@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.curves.channels import VIEWS
+from prolific_sk.design.columns import arm_name
 from prolific_sk.exceptions import listing
 from prolific_sk.inference import tables
 from prolific_sk.inference.results import Result
@@ -56,7 +57,8 @@ def conclusion(study: Study, result: Result, notes: list[str]) -> str:
 
 
 def _answer(study: Study, result: Result) -> str:
-    p_value, alpha, names = result.verdict.p_value, study.settings.alpha, study.trial.own_names
+    p_value, alpha = result.verdict.p_value, study.settings.alpha
+    names = list(map(arm_name, study.trial.own_names))
     found, absent = _QUESTIONS[result.compare]
     if len(names) == 2:
         arms = "" if names == ["control", "treatment"] else f" ({names[1]} against {names[0]})"
@@ -76,6 +78,8 @@ def _channels(study: Study, result: Result) -> list[str]:
     table, views = tables.channels(study, result), _has_views(study)
     if views:
         table = table.rename(index=VIEWS)
+    else:
+        table = table.rename(index=lambda name: f"channel {name}" if str(name).isdigit() else name)
     if not table["reject"].any():
         strongest = _listed(table.loc[[table["p_value"].idxmin()]])
         part = "view" if views else "channel"
@@ -84,7 +88,7 @@ def _channels(study: Study, result: Result) -> list[str]:
 
 
 def _arms(study: Study, result: Result) -> list[str]:
-    names = study.trial.own_names
+    names = list(map(arm_name, study.trial.own_names))
     if len(names) == 2:
         return []
     if result.compare != "control" and result.verdict.p_value > study.settings.alpha:
@@ -112,7 +116,7 @@ def _split(table: pd.DataFrame, found: str, absent: str) -> list[str]:
 
 def _listed(table: pd.DataFrame) -> str:
     rows = table["adjusted_p_value"].items()
-    return ", ".join(f"{name} (adjusted {p_text(value)})" for name, value in rows)
+    return ", ".join(f"{arm_name(name)} (adjusted {p_text(value)})" for name, value in rows)
 
 
 def _has_views(study: Study) -> bool:
@@ -129,14 +133,21 @@ def methods(study: Study, result: Result) -> str:
             "among the directions, and kept in the model for the test of treatment where it was "
             "significant."
         )
-    combined = "combined by Bonferroni's rule"
-    if study.plan is not None:
-        parts = "curve means, the directions" if result.compare != "control" else "directions"
-        scanned = not np.isnan(tables.scan_p_value(study, result))
-        parts += " and a multiscale scan of the curve" * scanned
-        combined = f"with the {parts} combined by the sum of reciprocal p-values"
-    credit = " (after Koner, Staicu and Maity)" * (result.compare == "control")
-    sentences.append(f"P-values come from {result.source}{credit}, {combined}.")
+    scan = " and a multiscale scan of the curve" * (
+        not np.isnan(tables.scan_p_value(study, result))
+    )
+    if result.compare != "control":
+        sentences.append(
+            f"Those models compare two arms, with the directions{scan} combined by the sum of "
+            f"reciprocal p-values. The global p-value comes from {result.source}, which combines "
+            f"in the same way analyses of variance of the curve means, the directions{scan}."
+        )
+    else:
+        combined = f"with the directions{scan} combined by the sum of reciprocal p-values"
+        sentences.append(
+            f"P-values come from {result.source} (after Koner, Staicu and Maity), "
+            + ("combined by Bonferroni's rule." if study.plan is None else f"{combined}.")
+        )
     if len(study.channels) > 1:
         rule = "Holm's adjustment"
         if study.plan is not None:
