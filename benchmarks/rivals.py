@@ -10,7 +10,7 @@ CONTRASTS = ("1 - 3", "all")
 _CLUSTER_T = 2.0
 
 
-def _differences(values: np.ndarray, design: pd.DataFrame, contrast: str) -> tuple[np.ndarray, ...]:
+def differences(values: np.ndarray, design: pd.DataFrame, contrast: str) -> tuple[np.ndarray, ...]:
     """Each subject's difference of means, and its sequence; with "all", for either sequence."""
     subject, labels = pd.factorize(design["subject"])
     member, period = subject == np.arange(len(labels))[:, None], design["period"].to_numpy()
@@ -58,7 +58,7 @@ def rival_p_values(
     half_hours = np.log1p(counts.reshape(len(counts), 48, -1).sum(axis=2))
     values = np.column_stack([totals, np.log1p(totals), half_hours])
     for contrast in CONTRASTS:
-        options, sequence = _differences(values, design, contrast)
+        options, sequence = differences(values, design, contrast)
         drawn = np.vstack([sequence, rng.permuted(np.tile(sequence, (999, 1)), axis=1)])
         t, freedom = t_statistics(options, drawn, contrast)
         largest = np.array([np.abs(t[:, 2:]).max(axis=1), cluster_mass(t[:, 2:])])
