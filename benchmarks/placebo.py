@@ -4,7 +4,6 @@ The data are from Furberg, Brinton, Keating and Ortiz, doi:10.5281/zenodo.53894,
 """
 
 import os
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -14,20 +13,6 @@ import pandas as pd
 from benchmarks.effects import Effect
 
 MINUTES = np.arange(1440)
-
-
-def _bump(centre: float, width: float) -> np.ndarray:
-    return np.exp(-(((MINUTES - centre) / width) ** 2) / 2)
-
-
-# Added to log(1 + steps), as functions of the day scaled to 0..1.
-EFFECTS: dict[str, Callable[[np.ndarray], np.ndarray | float]] = {
-    "none": lambda day: 0.0,
-    "flat": lambda day: 0.04,
-    "evening": lambda day: 0.4 * _bump(1140, 60),
-    "ramp": lambda day: 0.2 * (day - 0.5),
-    "shift": lambda day: 0.25 * (_bump(1080, 90) - _bump(540, 90)),
-}
 
 
 def data_folder() -> Path:
@@ -72,45 +57,3 @@ def count_trial(
         day = (design["day"].to_numpy()[active, None] - 1) / (design["day"].max() - 1)
         counts[active] = effect(counts[active], sizes, day, rng)
     return counts, design
-
-
-@cache
-def step_records() -> tuple[np.ndarray, pd.DataFrame]:
-    counts, design = step_counts()
-    return np.log1p(counts), design
-
-
-def placebo_trial(
-    rng: np.random.Generator, effect: str | Callable[[np.ndarray], np.ndarray] = "none"
-) -> tuple[np.ndarray, pd.DataFrame]:
-    """Log counts with the effect added in the active period, and the design."""
-    logs, design = step_records()
-    subject, labels = pd.factorize(design["subject"])
-    sequence = (rng.permutation(len(labels)) % 2)[subject]
-    active = design["period"].to_numpy() == 1 + 2 * sequence
-    design = design.assign(
-        treatment=active.astype(int),
-        carryover=(design["period"] == 2 + 2 * sequence).astype(int),
-        sequence=sequence,
-    )
-    logs = logs.copy()
-    added = EFFECTS[effect] if isinstance(effect, str) else effect
-    logs[active] += added((design["day"].to_numpy()[active, None] - 1) / 6)
-    return logs, design
-
-
-def random_effect(rng: np.random.Generator, kind: str) -> Callable[[np.ndarray], np.ndarray]:
-    """A bump of any place and width, or a smooth curve; steady, growing, settling or fading."""
-    if kind == "random bump":
-        width = np.exp(rng.uniform(np.log(20), np.log(200)))
-        shape = 0.3 * (60 / width) ** 0.35 * _bump(rng.uniform(360, 1260), width)
-    else:
-        orders = np.arange(8)
-        shape = rng.normal(0, (1.0 + orders) ** -0.7) @ np.cos(
-            np.outer(orders, np.pi * MINUTES / 1440)
-        )
-        shape *= 0.08 / np.sqrt(np.mean(shape**2))
-    course = rng.integers(4)
-    return lambda day: (
-        shape * [1, 1.6 * day, 1.3 - 1.3 * np.exp(-4 * day), 1.9 * np.exp(-2 * day)][course]
-    )

@@ -10,7 +10,7 @@ from prolific_sk.smoothing.grid import clock_label
 
 _BIN_HOURS = 0.5
 _WINDOW_HOURS = (1, 2, 4, 8)
-_PEAK_MINUTES = (10, 30, 120)
+_PEAK_SHARES = (0.05, 0.2, 0.5)
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _HARMONICS = 3
 
@@ -46,7 +46,7 @@ class DayBins:
 
 @dataclass(frozen=True)
 class Tallies:
-    """Days by bins; and by day, the number of bouts and the means of the highest counts."""
+    """Days by bins; and by day, the number of bouts and the means of the highest active counts."""
 
     measured: np.ndarray
     counts: np.ndarray
@@ -66,9 +66,11 @@ def tally(values: np.ndarray, bins: DayBins, threshold: float) -> tuple[np.ndarr
     logs = np.log(np.where(active, values, 1), dtype=float)
     # A bout that resumes after a gap may be the same one.
     bouts = np.count_nonzero(active[:, 1:] & ~(active | missing)[:, :-1], axis=1) + active[:, 0]
-    sizes = np.clip(np.round(np.array(_PEAK_MINUTES) * bins.n_epochs / 1440), 1, None).astype(int)
-    highest = np.sort(np.partition(values, -sizes[-1], axis=1)[:, -sizes[-1] :], axis=1)
-    peaks = np.cumsum(highest[:, ::-1], axis=1, dtype=float)[:, sizes - 1] / sizes
+    # Shares of the active epochs: the best half hour would rise with the time active alone.
+    sizes = np.ceil(np.outer(active.sum(axis=1), _PEAK_SHARES)).astype(int).clip(1)
+    highest = np.sort(values, axis=1)[:, ::-1][:, : sizes.max()]
+    peaks = np.take_along_axis(np.cumsum(highest, axis=1, dtype=float), sizes - 1, axis=1) / sizes
+    peaks[~active.any(axis=1)] = np.nan
     return measured, bins.sums(values), bins.sums(active), bins.sums(logs), bouts, peaks
 
 
@@ -93,8 +95,9 @@ def intensity(found: Tallies, bins: DayBins) -> Measures:
     """Logarithms, in which scaling every count is the same step for every subject."""
     names, members = bins.windows(_WINDOW_HOURS[-1:])
     typical = _ratio(found.active_logs @ members, found.active @ members)
-    peaks = np.log(np.where(found.peaks > 0, found.peaks, np.nan))
-    highest = {f"highest {minutes} minutes": peak for minutes, peak in zip(_PEAK_MINUTES, peaks.T)}
+    highest = {
+        f"highest {share:.0%}": peak for share, peak in zip(_PEAK_SHARES, np.log(found.peaks.T))
+    }
     return dict(zip(names, typical.T)) | highest
 
 

@@ -132,6 +132,12 @@ def test_the_views_name_what_changed(untreated, effect, size, moved, still):
     assert "What changed: the " in test.conclusion()
 
 
+def test_more_or_less_time_active_is_not_taken_for_vigour(untreated):
+    counts, design = untreated
+    channels = tested(treat(counts, design, effects.sedated, 0.4), design).channels_
+    assert channels.loc["time active", "reject"] and not channels.loc["intensity", "reject"]
+
+
 def test_a_view_of_small_weight_can_decide_with_few_draws(untreated):
     counts, design = untreated
     views = ActivityViews().fit_transform(treat(counts, design, effects.brisker, 0.3))
@@ -163,7 +169,7 @@ def test_measures_of_a_day_by_hand():
     assert found["time active", "10:00-11:00"] ** 2 == pytest.approx(10)
     assert np.exp(found["time active", "log bout length"]) == pytest.approx(20)
     assert np.exp(found["intensity", "whole day"]) == pytest.approx(100**0.25 * 10**0.75)
-    assert np.exp(found["intensity", "highest 30 minutes"]) == pytest.approx(40)
+    assert np.exp(found["intensity", "highest 50%"]) == pytest.approx(55)
     assert views.iloc[1]["intensity"].isna().all() and views.iloc[1]["volume", "whole day"] == 0
 
 

@@ -128,6 +128,8 @@ def check_covariates(trial: Trial, terms: Terms, adjustments: list[Adjustment]) 
 
 def covariates_of_sequence(trial: Trial, plan: Plan, adjustments: list[Adjustment]) -> list[str]:
     """Covariates that the randomised group decides, and that so give the assignment away."""
+    if len(plan.arm) == trial.n_subjects:  # anything about a subject would follow its sequence
+        return []
     group = plan.sequence[trial.subject]
     first = np.unique(group, return_index=True)[1][group]
     columns = zip(adjustments, adjustment_matrix(adjustments, trial).T)
