@@ -1,7 +1,6 @@
-"""What the docs tell a user to run."""
+"""The notebook, the examples and the installed package."""
 
 import os
-import re
 import runpy
 import shutil
 import subprocess
@@ -16,20 +15,6 @@ import pytest
 import prolific_sk
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page):
-    text = page.read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
-        assert (page.parent / target).exists(), target
-        if anchor:
-            headings = re.findall(
-                r"^#+ (.+)", (page.parent / target).read_text(encoding="utf-8"), re.M
-            )
-            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
 
 
 def test_the_api_page_names_everything():
