@@ -1,10 +1,8 @@
 """The command's speed, as ratios within one run. Use an idle machine, and a checkout with git."""
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from functools import partial
@@ -13,11 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.release import released_source
 from benchmarks.speed import seconds, spread
 from benchmarks.study import ROOT, Study, open_study
 from prolific_sk import make_activity_trial
-
-RELEASE = "528a964"  # 0.1.0
 
 # Either release can run this. The second report finds matplotlib loaded.
 DRAWING = """
@@ -54,20 +51,6 @@ def python(source: Path, *arguments: object) -> str:
     command = [sys.executable, "-W", "ignore", *map(str, arguments)]
     options = {"cwd": source, "env": environment, "capture_output": True, "text": True}
     return subprocess.run(command, check=True, **options).stdout
-
-
-def unpack_release(folder: Path) -> Path | None:
-    """None in a copy without the history."""
-    try:
-        command = ["git", "archive", RELEASE, "prolific_sk"]
-        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError):
-        return None
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    # Both releases are to start from compiled modules.
-    python(folder, "-m", "compileall", "-q", "prolific_sk")
-    return folder
 
 
 def write_exports(folder: Path, n_subjects: int, n_days: int) -> None:
@@ -114,13 +97,17 @@ def from_files(folder: Path, rng: np.random.Generator) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    with open_study("command", __doc__) as shared, tempfile.TemporaryDirectory() as scratch:
+    with (
+        open_study("command", __doc__) as shared,
+        tempfile.TemporaryDirectory() as scratch,
+        released_source() as released,
+    ):
         # Timings are never resumed: each ratio must come from one run.
         study = Study(shared.name, None, 1, shared.quick, shared.write)
         size, repeats = ((6, 1), 1) if study.quick else ((58, 20), 5)
         folder = Path(scratch)
         write_exports(folder, *size)
-        old = None if study.quick else unpack_release(folder / "release")
+        old = None if study.quick else released
         start = study.run("starting", starting, repeats)
         drawn = study.run("drawing", partial(drawing, old, size), repeats)
         whole = study.run("from files", partial(from_files, folder), repeats)

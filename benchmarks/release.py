@@ -1,5 +1,6 @@
 """Running a program on release 0.1.0, taken from the clone's history, and on today's source."""
 
+import compileall
 import io
 import json
 import pickle
@@ -32,6 +33,7 @@ def released_source() -> Iterator[Path]:
         raise SystemExit(f"Skipped: this needs a git clone that has commit {RELEASED}.")
     with tempfile.TemporaryDirectory() as folder:
         zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
+        compileall.compile_dir(folder, quiet=1)  # as today's source is
         yield Path(folder)
 
 

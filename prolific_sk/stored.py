@@ -14,10 +14,15 @@ class StoredEstimator(BaseEstimator):
         return super().__getstate__() | {"_format": FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if state.pop("_format", 1) < FORMAT:
-            # Imported here because the migration knows every estimator.
-            from prolific_sk.migration import upgrade
+        super().__setstate__(current_state(self, state))
 
-            state = upgrade(self, state)
-        super().__setstate__(state)
+
+def current_state(stored: object, state: dict[str, Any]) -> dict[str, Any]:
+    """A pickled state without its mark, migrated if an earlier release wrote it."""
+    state = dict(state)
+    if state.pop("_format", 1) >= FORMAT:
+        return state
+    # Imported here because the migration knows every class.
+    from prolific_sk.migration import upgrade
+
+    return upgrade(stored, state)

@@ -179,7 +179,10 @@ def test_an_arm_that_nobody_crossed_over_from_is_left_out_with_a_note():
     assert_array_equal(
         test.p_values_, PROLIFICTest().fit(curves[crossed], design[crossed]).p_values_
     )
-    assert test.accounting_["curves_dropped"].sum() == 4 and "50 against 25" in test.conclusion()
+    assert (
+        test.accounting_["curves_dropped"].sum() == 4
+        and "arm 50 against arm 25" in test.conclusion()
+    )
 
 
 def test_one_sequence_as_published_says_that_period_is_confounded():

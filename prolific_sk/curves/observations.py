@@ -62,7 +62,7 @@ def fill_gaps(data: Observations, name: Any = None) -> Observations:
     """With the filler that they have, or else one fitted to them. ``name`` is their channel's."""
     if not data.curves.n_missing[data.used].any():
         return data
-    warn_of_gaps(data.curves.n_missing * data.used, len(data.grid), name)
+    warn_of_gaps(data.curves.n_missing[data.used | data.curves.empty], len(data.grid), name)
     filler = data.filler or fit_gap_filler(data.values, data.grid)
     return replace(data, values=filler.fill(data.values), filler=filler)
 

@@ -112,8 +112,8 @@ def _read_several(
             if len(own) < len(design):
                 lacking = design["subject"][~has[used]]
                 tell(
-                    f"{len(lacking):,} curves have no values of channel {name!r}, and were left "
-                    f"out of it (subjects {listing(lacking.unique())})."
+                    f"The test of channel {name!r} leaves out the curves that have no values of "
+                    f"it: {len(lacking):,}, of subjects {listing(lacking.unique())}."
                 )
             values = curves.values if has.all() else curves.values[has]
             points = (

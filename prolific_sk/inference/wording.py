@@ -1,14 +1,16 @@
 """A test's result in plain words."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from prolific_sk.curves.channels import VIEWS
 from prolific_sk.design.columns import arm_name
-from prolific_sk.exceptions import listing
 from prolific_sk.inference import tables
 from prolific_sk.inference.results import Result
 from prolific_sk.inference.study import Channel, Study
+from prolific_sk.smoothing.grid import label_number
 
 UNREACHABLE = "No p-value can reach"
 _QUESTIONS = {
@@ -58,7 +60,7 @@ def conclusion(study: Study, result: Result, notes: list[str]) -> str:
 
 def _answer(study: Study, result: Result) -> str:
     p_value, alpha = result.verdict.p_value, study.settings.alpha
-    names = list(map(arm_name, study.trial.own_names))
+    names = [_called(arm, "arm") for arm in study.trial.own_names]
     found, absent = _QUESTIONS[result.compare]
     if len(names) == 2:
         arms = "" if names == ["control", "treatment"] else f" ({names[1]} against {names[0]})"
@@ -79,7 +81,7 @@ def _channels(study: Study, result: Result) -> list[str]:
     if views:
         table = table.rename(index=VIEWS)
     else:
-        table = table.rename(index=lambda name: f"channel {name}" if str(name).isdigit() else name)
+        table = table.rename(index=lambda name: _called(name, "channel"))
     if not table["reject"].any():
         strongest = _listed(table.loc[[table["p_value"].idxmin()]])
         part = "view" if views else "channel"
@@ -88,7 +90,7 @@ def _channels(study: Study, result: Result) -> list[str]:
 
 
 def _arms(study: Study, result: Result) -> list[str]:
-    names = list(map(arm_name, study.trial.own_names))
+    names = [_called(arm, "arm") for arm in study.trial.own_names]
     if len(names) == 2:
         return []
     if result.compare != "control" and result.verdict.p_value > study.settings.alpha:
@@ -97,7 +99,7 @@ def _arms(study: Study, result: Result) -> list[str]:
         table = tables.comparisons(study, result).iloc[1:]
         sentences = _split(table, "Pairs that differ", "Not shown to differ")
     else:
-        table = tables.contrasts(study, result)
+        table = tables.contrasts(study, result).rename(index=lambda arm: _called(arm, "arm"))
         sentences = _split(
             table, f"Differing from {names[0]}", f"Not shown to differ from {names[0]}"
         )
@@ -116,7 +118,12 @@ def _split(table: pd.DataFrame, found: str, absent: str) -> list[str]:
 
 def _listed(table: pd.DataFrame) -> str:
     rows = table["adjusted_p_value"].items()
-    return ", ".join(f"{arm_name(name)} (adjusted {p_text(value)})" for name, value in rows)
+    return ", ".join(f"{name} (adjusted {p_text(value)})" for name, value in rows)
+
+
+def _called(label: Any, kind: str) -> str:
+    """A bare number in a sentence would be taken for a result."""
+    return f"{kind} " * (label_number(label) is not None) + arm_name(label)
 
 
 def _has_views(study: Study) -> bool:
@@ -155,7 +162,9 @@ def methods(study: Study, result: Result) -> str:
         what = "views of the day" if _has_views(study) else "channels"
         sentences.append(f"The {len(study.channels)} {what} were tested together, with {rule}.")
     if len(study.terms.contrasts) > 1:
-        sentences.append(_ADJUSTMENTS[result.compare].format(control=listing(study.trial.arms[:1])))
+        sentences.append(
+            _ADJUSTMENTS[result.compare].format(control=_called(study.trial.arms[0], "arm"))
+        )
     return " ".join(sentences)
 
 
@@ -176,8 +185,13 @@ def _directions(channels: list[Channel]) -> list[str]:
             + labels
             + (f", and on {extra} orthogonal to them." if n_extra else ".")
         )
-    sources = (item.source for channel in channels for item in channel.layout.adjustments)
-    adjusted = list(dict.fromkeys(map(str, sources)))
+    adjusted = list(
+        dict.fromkeys(
+            str(item.source).replace(f"[{channel.name}]", " of its own channel")
+            for channel in channels
+            for item in channel.layout.adjustments
+        )
+    )
     sentences.append(
         f"Each projection was analysed with a penalised-spline mixed model with {first.covariance} "
         "within-subject covariance"

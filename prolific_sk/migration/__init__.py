@@ -7,8 +7,10 @@ they are, so they keep their module and name, and a new field of theirs needs a 
 from typing import Any
 
 from prolific_sk.inference.prolific import PROLIFICTest
+from prolific_sk.migration.analysis import upgrade_analysis
 from prolific_sk.migration.surfaces import upgrade_surfaces
 from prolific_sk.migration.tests import upgrade_test
+from prolific_sk.report.analysis import Analysis
 from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
 
 
@@ -18,4 +20,4 @@ def upgrade(estimator: object, state: dict[str, Any]) -> dict[str, Any]:
         return upgrade_surfaces(state)
     if isinstance(estimator, PROLIFICTest):
         return upgrade_test(estimator, state)
-    return state
+    return upgrade_analysis(state) if isinstance(estimator, Analysis) else state

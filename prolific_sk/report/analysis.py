@@ -19,7 +19,7 @@ from prolific_sk.report.tables import (
     result_tables,
     surface_tables,
 )
-from prolific_sk.stored import FORMAT
+from prolific_sk.stored import FORMAT, current_state
 
 FORMAT_VERSION = 1
 _IN_JSON = (
@@ -165,12 +165,7 @@ class Analysis(Record):
         return {k: v for k, v in vars(self).items() if k != "_pictures"} | {"_format": FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if state.pop("_format", 1) < FORMAT:
-            from prolific_sk.migration.analysis import upgrade_analysis
-
-            state = upgrade_analysis(state)
-        vars(self).update(state)
+        vars(self).update(current_state(self, state))
 
 
 def plain(value: Any) -> Any:

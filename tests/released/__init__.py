@@ -143,7 +143,7 @@ def of_planning(counts):
 def of_command(design, *flags):
     if design == "counts":
         curves, table = sk.make_activity_trial(12, random_state=0, n_days=3, as_frame=True)
-        flags += ("--no-views",) * ("views" in sk.analyze.__doc__.lower())
+        flags += ("--no-views",) * _LATER
     else:
         curves, table = trial(design)
     if "--effect" not in flags:
