@@ -1,29 +1,16 @@
 """``estimate_power`` on the step counts, beside release 0.1.0. Use an idle machine, in a clone."""
 
-import io
-import json
-import pickle
-import subprocess
-import sys
-import tempfile
-import zipfile
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 from benchmarks.placebo import data_folder, step_counts
+from benchmarks.release import released_source, run_on
 from benchmarks.speed import spread
 from benchmarks.study import ROOT, open_study, rate
 
-RELEASED = "528a964"
-# Each version runs this in a process of its own, from the folder that holds its source.
 PROGRAM = """
-import json, os, pickle, sys, time
 from sklearn.pipeline import make_pipeline
-import prolific_sk as sk
 
-assert os.path.samefile(os.path.dirname(sk.__file__), "prolific_sk")
 decisions = []
 
 def keep(decision):
@@ -36,7 +23,7 @@ class Watched(sk.PROLIFICTest):
     else:
         reject_ = property(lambda self: keep(sk.PROLIFICTest.reject_.fget(self)))
 
-counts, design, n_trials, seed = pickle.load(sys.stdin.buffer)
+counts, design, n_trials, seed = task
 test = make_pipeline(sk.ActivityProfile(), Watched())
 for count in (1, n_trials):  # the first run loads what is imported late
     decisions.clear()
@@ -47,23 +34,9 @@ print(json.dumps([time.perf_counter() - start, decisions]))
 """
 
 
-def unpack_release(folder: Path) -> None:
-    command = ["git", "archive", "--format=zip", RELEASED, "prolific_sk"]
-    archive = subprocess.run(command, cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        raise SystemExit(f"Skipped: this needs a git clone that has commit {RELEASED}.")
-    zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
-
-
-def run(source: Path, *task: object) -> tuple[float, list[bool]]:
-    command = [sys.executable, "-W", "ignore::UserWarning", "-c", PROGRAM]
-    return json.loads(subprocess.check_output(command, cwd=source, input=pickle.dumps(task)))
-
-
 if __name__ == "__main__":
-    with open_study("planning_speed", __doc__) as study, tempfile.TemporaryDirectory() as released:
+    with open_study("planning_speed", __doc__) as study, released_source() as released:
         data_folder()
-        unpack_release(Path(released))
         counts, design = step_counts()
         pilots = {"array": counts}
         if not study.quick:
@@ -73,7 +46,10 @@ if __name__ == "__main__":
         for number, (form, pilot) in enumerate(pilots.items()):
             ratios, before, now = [], [], []
             for seed in range(number * n_rounds, (number + 1) * n_rounds):
-                old, new = (run(path, pilot, design, n_trials, seed) for path in (released, ROOT))
+                old, new = (
+                    run_on(path, PROGRAM, pilot, design, n_trials, seed)
+                    for path in (released, ROOT)
+                )
                 ratios.append(old[0] / new[0])
                 before, now = before + old[1], now + new[1]
             rows.append(
