@@ -226,7 +226,11 @@ def test_a_margin_that_rests_on_one_variance_is_doubted():
     table = SummaryTest(margin=9, n_resamples=99).fit(curves, design).contrasts_.loc["A"]
     with pytest.warns(AssumptionWarning, match="For 'A', the margin is met only"):
         margin = (None, table[["upper", "robust_upper"]].mean())
-        SummaryTest(margin=margin, n_resamples=99).fit(curves, design)
+        guarded = SummaryTest(margin=margin, n_resamples=99).fit(curves, design)
+    assert guarded.contrasts_.loc["A", ["equivalent", "upper"]].tolist() == [False, table["upper"]]
+    with pytest.warns(AssumptionWarning, match="the margin is met only"):
+        ordinary = SummaryTest(margin=margin, robust=False, n_resamples=99).fit(curves, design)
+    assert ordinary.contrasts_.loc["A", "equivalent"]
     robust = SummaryTest(margin=margin, robust=True, n_resamples=99).fit(curves, design)
     assert not robust.equivalent_ and robust.interval_["upper"]["A"] == table["robust_upper"]
 

@@ -14,7 +14,7 @@ from prolific_sk.smoothing.grid import clock_hours, label_number
 from prolific_sk.views import ActivityViews
 
 _MAX_RESAMPLES = 1_000_000
-_OF_A_SUMMARY = ("log", "alternative", "robust", "per_dose", "per")
+_OF_A_SUMMARY = ("log", "alternative", "robust", "ordinary", "per_dose", "per")
 _OF_ANY_PRIMARY = (
     "margin",
     "summary_window",
@@ -73,12 +73,14 @@ def choose_primary(args: Namespace) -> Primary | None:
         per_dose, per = getattr(args, "per_dose", False), getattr(args, "per", None)
         if per_dose and per:
             raise ValueError("Give --per-dose or --per, not both.")
+        if args.robust and args.ordinary:
+            raise ValueError("Give --robust or --ordinary, not both.")
         primary = SummaryTest(
             args.summary,
             log=args.log,
             alternative=args.alternative or "two-sided",
             margin=margin,
-            robust=args.robust,
+            robust=args.robust or (not args.ordinary and "auto"),
             per="treatment" if per_dose else per,
             n_resamples=args.resamples,
             **shared,

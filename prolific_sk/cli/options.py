@@ -137,6 +137,7 @@ def add_primary(parser: argparse.ArgumentParser, planning: bool) -> None:
     add("--log", action="store_true", help="analyse the summary's logarithm, and give ratios")
     add("--alternative", choices=["two-sided", "greater", "less"], help="default: two-sided")
     add("--robust", action="store_true", help="use the interval that allows unequal variances")
+    add("--ordinary", action="store_true", help="judge a margin by the ordinary interval alone")
     add("--primary-outcome", metavar="NAME", help="with --outcome, the one that it is about")
     add("--primary-carryover", action="store_true", help="give its model a term for carryover")
     if not planning:

@@ -62,9 +62,10 @@ class SummaryTest(Question):
         is then no covariate.
     carryover : bool, default=False
         Add a term for the design's ``carryover`` to the model.
-    robust : bool, default=False
-        Let the interval that allows every arm and subject a variance of its own be the one that is
-        reported, and that decides a margin. Without it, a warning says when that would fail.
+    robust : bool or "auto", default="auto"
+        Whether to use the interval that allows every arm and subject a variance of its own. "auto"
+        reports the ordinary interval, but a margin must be met by both. True uses the robust one
+        alone, and False the ordinary one, which passes too often if variances differ.
     channel : name, optional
         The outcome to test, if the curves have channels.
     grid : array, optional
@@ -118,7 +119,7 @@ class SummaryTest(Question):
         alpha: float = 0.05,
         per: Any = None,
         carryover: bool = False,
-        robust: bool = False,
+        robust: bool | str = "auto",
         channel: Any = None,
         grid: Any = None,
         n_resamples: int = 9999,
@@ -177,12 +178,15 @@ class SummaryTest(Question):
                 bool(self.log),
                 self.alternative,
                 self._margin(),
-                *_fit_model(trial, cells, values, self.alternative, self.robust),
+                *_fit_model(
+                    trial, cells, values, self.alternative, self.robust not in (False, "auto")
+                ),
                 redraw_summary(
                     *(trial, plan, cells, values, self.alternative, self.n_resamples, seed),
                     progress="Re-drawing" if self.verbose else None,
                 ),
                 summaries.subject_table(trial, np.exp(values) if self.log else values, used),
+                guarded=self.robust == "auto",
             )
             for caution in wording.summary_cautions(result):
                 warnings.warn(caution, AssumptionWarning, stacklevel=2)
@@ -195,7 +199,7 @@ class SummaryTest(Question):
         super().check_params()
         if not callable(self.summary):
             check_choice("summary", self.summary, tuple(summaries.SUMMARIES))
-        check_choice("robust", self.robust, (True, False))
+        check_choice("robust", self.robust, (True, False, "auto"))
         check_choice("log", self.log, (True, False))
         check_choice("alternative", self.alternative, ("two-sided", "greater", "less"))
         check_count("n_resamples", self.n_resamples)
@@ -258,7 +262,7 @@ class SummaryTest(Question):
     @property
     def margin_p_value_(self) -> float:
         found = self._found
-        return np.nan if found.margin is None else float(found.margin_p_values(found.model).max())
+        return np.nan if found.margin is None else float(found.deciding_p_values().max())
 
     @property
     def equivalent_(self) -> bool | None:

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from prolific_sk.design.columns import arm_name
 from prolific_sk.inference.equivalence import CurveEquivalenceTest
-from prolific_sk.inference.questions.wording import arm_text
 from prolific_sk.plotting import bands, style
 from prolific_sk.smoothing.grid import Grid
 
@@ -102,11 +102,11 @@ class EquivalenceDisplay:
         self.lines_: list[Any] = []
         self.bands_: list[Any] = []
         what = style.literal(f"{self.outcome or 'Difference'}{f' ({self.unit})' * bool(self.unit)}")
-        against = f"{'less' if self.outcome else 'from'} {style.literal(arm_text(self.control))}"
+        against = f"{'less' if self.outcome else 'from'} {style.literal(arm_name(self.control))}"
         for index, (panel, (arm, table)) in enumerate(zip(self.axes_, arms)):
             self._draw(panel, table)
             verdict = "within" if table["equivalent"].all() else "not shown within"
-            panel.set_title(f"{style.literal(arm_text(arm))}: {verdict} the margin", size=10)
+            panel.set_title(f"{style.literal(arm_name(arm))}: {verdict} the margin", size=10)
             if index % columns == 0:
                 panel.set_ylabel(f"{what} {against},\nwith {100 * self.level:g}% bounds")
         return self

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from prolific_sk.inference.questions.wording import arm_text
+from prolific_sk.design.columns import arm_name
 from prolific_sk.inference.summary import SummaryTest
 from prolific_sk.plotting import bands, style
 
@@ -113,7 +113,7 @@ class SummaryDisplay:
         label = self.name[:1].upper() + self.name[1:] + f" of {self.outcome}" * bool(self.outcome)
         ax.set_ylabel(style.literal(label + f" ({self.unit})" * bool(self.unit)))
         ax.set_title(f"Subjects, and their {'geometric ' * self.log}mean", size=10)
-        return arm_text(wide.columns[0])
+        return arm_name(wide.columns[0])
 
     def _draw_effects(self, ax: Any, control: Any) -> None:
         table, color = self.contrasts, style.COLORS[0]
@@ -133,7 +133,7 @@ class SummaryDisplay:
 
 
 def _name_arms(ax: Any, arms: pd.Index) -> None:
-    labels = [style.literal(arm_text(arm)) for arm in arms]
+    labels = [style.literal(arm_name(arm)) for arm in arms]
     crowded = sum(map(len, labels)) > 24
     ax.set_xticks(range(len(arms)), labels, **({"rotation": 30, "ha": "right"} if crowded else {}))
     ax.set_xlim(-0.5, len(arms) - 0.5)

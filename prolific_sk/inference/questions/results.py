@@ -31,7 +31,10 @@ class Setting:
 
 @dataclass(frozen=True)
 class SummaryResult:
-    """``model`` is the ordinary one if ``ordinary``, else ``robust``; both are before any exp."""
+    """``model`` is the ordinary one if ``ordinary``, else ``robust``; both are before any exp.
+
+    If ``guarded``, a margin must be met by the robust interval too.
+    """
 
     setting: Setting
     name: str
@@ -44,6 +47,7 @@ class SummaryResult:
     model_p_value: float
     redrawn: Redrawn
     summaries: pd.DataFrame
+    guarded: bool
 
     @property
     def level(self) -> float:
@@ -71,9 +75,13 @@ class SummaryResult:
             "robust_upper": robust_upper,
         }
         if self.margin is not None:
-            p_values = self.margin_p_values(self.model)
+            p_values = self.deciding_p_values()
             columns |= {"margin_p_value": p_values, "equivalent": p_values < alpha}
         return pd.DataFrame(columns, index=self.setting.index)
+
+    def deciding_p_values(self) -> np.ndarray:
+        own = self.margin_p_values(self.model)
+        return np.fmax(own, self.margin_p_values(self.robust)) if self.guarded else own
 
     def margin_p_values(self, effects: Effects) -> np.ndarray:
         assert self.margin is not None

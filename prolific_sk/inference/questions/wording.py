@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from prolific_sk.design.columns import arm_name
 from prolific_sk.design.terms import NO_ORDER, Terms
 from prolific_sk.design.trial import Trial
 from prolific_sk.exceptions import listing
@@ -14,11 +15,6 @@ from prolific_sk.surfaces.spans import name_stretches
 _CHANGES = {"two-sided": "changed", "greater": "raised", "less": "lowered"}
 
 
-def arm_text(arm: object) -> str:
-    """A dose read from a file as 25.0 is called 25."""
-    return f"{arm:.12g}" if isinstance(arm, float) else str(arm)
-
-
 def design_notes(trial: Trial, terms: Terms, cells: Cells, carryover: bool) -> list[str]:
     """What the model assumes of this design."""
     notes = [] if trial.ordered else [NO_ORDER]
@@ -27,7 +23,7 @@ def design_notes(trial: Trial, terms: Terms, cells: Cells, carryover: bool) -> l
     elif not carryover and any(item.carryover for item in terms.contrasts):
         notes.append(
             "The model assumes no carryover: a period after an active one counts as any other. "
-            "carryover=True adds a term for it."
+            "carryover=True (--primary-carryover) adds a term for it."
         )
     return notes
 
@@ -40,8 +36,8 @@ def summary_cautions(result: SummaryResult) -> list[str]:
         doubted = result.setting.index[shown & (result.margin_p_values(result.robust) >= alpha)]
         caution = (
             f"For {listing(doubted)}, the margin is met only by the ordinary model, which gives "
-            "all arms and subjects one variance. The interval that does not (robust=True) is not "
-            "inside it."
+            "all arms and subjects one variance. The interval that does not is not inside it"
+            + (", so the margin does not count as met." if result.guarded else ".")
         )
         return [caution] * (len(doubted) > 0)
     if redrawn.smallest <= alpha:
@@ -129,7 +125,10 @@ def summary_methods(result: SummaryResult) -> str:
     if result.margin is not None:
         sentences.append(
             f"The margin was met if the model's {100 * result.level:g}% interval lay "
-            f"{result.margin.describe()}."
+            f"{result.margin.describe()}"
+            + ", and so did one with standard errors clustered by subject (CR2)"
+            * (result.guarded and result.ordinary)
+            + "."
         )
     return " ".join(sentences)
 
@@ -188,7 +187,7 @@ def _verdict(margin: Margin, met: bool) -> str:
 
 
 def _comparison(setting: Setting, arm: object, log: bool) -> str:
-    arm, control = arm_text(arm), arm_text(setting.arms[0])
+    arm, control = arm_name(arm), arm_name(setting.arms[0])
     return f"The ratio of {arm} to {control}" if log else f"The difference of {arm} from {control}"
 
 
