@@ -154,5 +154,5 @@ def read_arms(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
 
 
 def arm_name(arm: Any) -> str:
-    """An arm's label as it was written: a dose of 25.0 is 25."""
-    return f"{arm:.12g}" if isinstance(arm, float) else str(arm)
+    """An arm's label in a sentence: a dose of 25.0 is 25."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", f"{arm:.12g}" if isinstance(arm, float) else str(arm))
