@@ -96,6 +96,30 @@ def early_to_bed(counts, size, day, rng):
     return counts * ((HOURS < 20) | (rng.random(size.shape) >= size))
 
 
+def naps(counts, size, day, rng):
+    """With the chance ``size``, two hours that start from 12:00 to 15:00 are slept away."""
+    since = HOURS - rng.uniform(12, 15, size.shape)
+    return counts * ((since < 0) | (since >= 2) | (rng.random(size.shape) >= size))
+
+
+def early_rising(counts, size, day, rng):
+    """What happened from 04:00 to 12:00 happens ``size`` minutes earlier, and then starts over."""
+    changed = counts.copy()
+    places = (np.arange(480) + size.round().astype(int)) % 480
+    changed[:, 240:720] = np.take_along_axis(counts[:, 240:720], places, axis=1)
+    return changed
+
+
+def pottering(counts, size, day, rng):
+    """On average ``size`` more minutes a day with about 8 steps, from 07:00 to 22:00."""
+    return _add_bouts(counts, size, 1, (7, 22), 8, rng)
+
+
+def outings(counts, size, day, rng):
+    """On average ``size`` outings a day, of 90 minutes at 70 steps, starting from 09:00 to 17:00."""
+    return _add_bouts(counts, size, 90, (9, 17), 70, rng)
+
+
 # Sizes at which the best rival has middling power, found from the rivals alone.
 DESIGNED_ON: dict[Effect, float] = {
     brisker: 0.17,
@@ -104,12 +128,16 @@ DESIGNED_ON: dict[Effect, float] = {
     drowsy_mornings: 0.29,
     longer_bouts: 0.6,
     more_bouts: 5.5,
+    sick_days: 0.2,
+    early_to_bed: 0.3,
 }
 HELD_OUT: dict[Effect, float] = {
     evening_walks: 1.05,
     restless_nights: 0.95,
     fatigue: 0.95,
-    sick_days: 0.2,
     building_up: 0.33,
-    early_to_bed: 0.3,
+    naps: 0.4,
+    early_rising: 35,
+    pottering: 6,
+    outings: 0.25,
 }

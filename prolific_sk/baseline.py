@@ -10,7 +10,7 @@ from prolific_sk.curves.checks import check_curves
 from prolific_sk.curves.windows import window_columns
 from prolific_sk.design.trial import Trial, check_design
 from prolific_sk.exceptions import naming, tell
-from prolific_sk.smoothing.grid import Grid, clock_labels
+from prolific_sk.smoothing.grid import Grid, clock_labels, label_kind
 
 # With more distinct days than this, subjects were seen on days of their own.
 _MOST_SHARED_DAYS = 60
@@ -40,8 +40,8 @@ def adjust_for_baseline(
 
     Returns
     -------
-    curves : array or DataFrame
-        The columns after the window. With ``grid``, a DataFrame labelled with their positions.
+    curves : DataFrame
+        The columns after the window, labelled with their positions.
     design : DataFrame
         A copy with the covariates. Channels have their own, named like ``baseline[knee]``.
 
@@ -95,8 +95,10 @@ def _baseline_columns(grid: Grid, window: Any, channel: Any) -> slice:
 def _after(
     curves: Any, values: np.ndarray, grid: Grid, start: int, given: Any, design: pd.DataFrame
 ) -> Any:
-    if given is None:
-        return curves.iloc[:, start:] if isinstance(curves, pd.DataFrame) else values[:, start:]
+    # Columns that do not say where they lie would be stretched back over the whole curve.
+    labelled = isinstance(curves, pd.DataFrame) and label_kind(curves.columns[0])
+    if given is None and labelled in ("number", "clock"):
+        return curves.iloc[:, start:]
     positions = grid.positions[start:]
     labels = clock_labels(positions) if grid.clock else positions
     return pd.DataFrame(values[:, start:], design.index, pd.Index(labels))
@@ -106,8 +108,6 @@ def _joined(after: dict[Any, Any], curves: Any, has_channels: bool) -> Any:
     first = next(iter(after.values()))
     if not has_channels:
         return first
-    if not isinstance(first, pd.DataFrame):
-        return np.stack(list(after.values()), axis=1)
     joined = join_channels(after)
     if isinstance(curves, pd.DataFrame):
         joined.columns.names = curves.columns.names
@@ -142,9 +142,10 @@ def _on_first_day(trial: Trial) -> np.ndarray:
         return np.ones(trial.n_curves, bool)
     days = pd.Series(trial.day)
     shared = days.nunique() <= min(_MOST_SHARED_DAYS, trial.n_curves // 2)
-    return (
-        days == days.groupby(trial.period if shared else trial.cell).transform("min")
-    ).to_numpy()
+    first = days.groupby(trial.cell).transform("min")
+    # On a shared calendar, a subject who joins later than most has had a dose by then.
+    usual = first.groupby(trial.period).transform("median") if shared else first
+    return ((days == first) & (first <= usual)).to_numpy()
 
 
 def _of(channel: Any) -> str:

@@ -85,7 +85,8 @@ def volume(found: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
 
 def time_active(found: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
     names, members = bins.windows(_WINDOW_HOURS)
-    minutes = _made_whole(found.active, found, bins, usual, members) * 1440 / bins.n_epochs
+    epochs = _made_whole(found.active, found, bins, usual, members)
+    minutes = np.minimum(epochs, np.diff(bins.edges) @ members) * 1440 / bins.n_epochs
     length = _ratio(found.active.sum(axis=1), found.bouts)
     bouts = {"bouts": np.sqrt(_ratio(minutes[:, 0], length)), "log bout length": np.log(length)}
     return dict(zip(names, np.sqrt(minutes.T))) | {WHOLE_DAY: minutes[:, 0]} | bouts
@@ -120,16 +121,20 @@ def timing(found: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
     return measures
 
 
+def measured_share(
+    found: Tallies, bins: DayBins, usual: np.ndarray, members: np.ndarray
+) -> np.ndarray:
+    """Days by windows: how much of a window's usual activity falls in its measured epochs."""
+    expected = usual + 1e-3 * usual.mean() if usual.any() else np.ones(len(usual))
+    return found.measured * expected @ members / (np.diff(bins.edges) * expected @ members)
+
+
 def _made_whole(
     sums: np.ndarray, found: Tallies, bins: DayBins, usual: np.ndarray, members: np.ndarray
 ) -> np.ndarray:
-    """Sums over windows, scaled up by the share of their usual activity that was not measured.
-
-    A window with under half of it measured is NaN; the whole day only if nothing was.
-    """
-    expected = usual + 1e-3 * usual.mean() if usual.any() else np.ones(len(usual))
-    share = found.measured * expected @ members / (np.diff(bins.edges) * expected @ members)
-    share[:, 1:] *= share[:, 1:] >= 0.5
+    """Sums over windows, scaled up for what was not measured; NaN for under half of a window."""
+    share = measured_share(found, bins, usual, members)
+    share[:, 1:] *= share[:, 1:] >= 0.5  # the first is the whole day
     return _ratio(sums @ members, share)
 
 

@@ -13,8 +13,11 @@ from prolific_sk import measures
 from prolific_sk.curves.channels import PROFILE, VIEW
 from prolific_sk.curves.checks import Curves, check_curves, mark_unlabelled
 from prolific_sk.curves.chunks import row_chunks
+from prolific_sk.exceptions import tell
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.preprocessing import ActivityProfile, epoch_ends
+
+_LEAST_MEASURED = 0.25
 
 
 class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -107,6 +110,20 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         """The output is always a DataFrame, since its columns tell the views apart."""
         return self
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, including those of a ``profile`` that was left as None."""
+        nested = any(name.startswith("profile__") for name in params)
+        if nested and params.get("profile", self.profile) is None:
+            params["profile"] = ActivityProfile()
+        return super().set_params(**params)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The output's columns, as pairs of a view and a measure or clock time."""
+        check_is_fitted(self)
+        self.profile_.get_feature_names_out(input_features)
+        blank = measures.tally(np.zeros((1, self.n_features_in_)), self._bins, self.threshold_)
+        return self._columns(self._measures(measures.Tallies(*blank))).to_numpy()
+
     def _read(self, X: Any, y: Any, reset: bool) -> Curves:
         curves = check_curves(self, X, y, reset=reset)
         if np.fmin.reduce(curves.values, axis=None) < 0:
@@ -137,22 +154,35 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         ]
         return measures.Tallies(*map(np.concatenate, zip(*parts)))
 
-    def _views(self, X: Any, found: measures.Tallies) -> pd.DataFrame:
+    def _measures(self, found: measures.Tallies) -> dict[str, measures.Measures]:
         bins, (usual_counts, usual_active) = self._bins, self._usual
-        views = {
+        return {
             "volume": measures.volume(found, bins, usual_counts),
             "time active": measures.time_active(found, bins, usual_active),
             "intensity": measures.intensity(found, bins),
             "timing": measures.timing(found, bins, usual_active),
         }
+
+    def _columns(self, views: dict[str, measures.Measures]) -> pd.MultiIndex:
         labels = [(view, name) for view, own in views.items() for name in own]
         labels += [(PROFILE, time) for time in self.profile_.get_feature_names_out()]
+        return pd.MultiIndex.from_tuples(labels, names=[VIEW, "position"])
+
+    def _views(self, X: Any, found: measures.Tallies) -> pd.DataFrame:
+        views = self._measures(found)
         values = np.column_stack([column for own in views.values() for column in own.values()])
-        values[~found.measured.any(axis=1)] = np.nan
+        whole_day = np.ones((found.measured.shape[1], 1))
+        share = measures.measured_share(found, self._bins, self._usual[0], whole_day)[:, 0]
+        values[share < _LEAST_MEASURED] = np.nan
+        if thin := np.count_nonzero((share > 0) & (share < _LEAST_MEASURED)):
+            tell(
+                f"{thin:,} days were measured for under a quarter of the usual day's activity, and "
+                "count only in the profile."
+            )
         table = pd.DataFrame(
             np.hstack([values, self.profile_.transform(X)]),
             index=X.index if isinstance(X, pd.DataFrame) else None,
-            columns=pd.MultiIndex.from_tuples(labels, names=[VIEW, "position"]),
+            columns=self._columns(views),
             copy=False,
         )
         return mark_unlabelled(table, X)
@@ -172,4 +202,7 @@ def _find_threshold(values: np.ndarray, given: Any) -> float:
         return float(given)
     if np.count_nonzero(values > 0) <= np.count_nonzero(values == 0):
         return 0.0
-    return float(np.nanmedian(values))
+    median = np.nanmedian(values)
+    if (values > median).any() or not (values < median).any():
+        return float(median)
+    return float(values[values < median].max())  # as for 0/1 records that are mostly 1

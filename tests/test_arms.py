@@ -127,6 +127,11 @@ def test_closed_testing_by_hand():
         (["placebo", "5 mg", "40 mg"], None, "0 (placebo), 5 (5 mg), 40 (40 mg)"),
         (["none", "high", "low"], ["none", "low", "high"], "0 (none), 1 (low), 2 (high)"),
         (["none", "high", "low"], None, None),
+        (["none", "drug high", "drug low"], None, None),
+        (["none", "1 mg", "500 ug"], None, None),
+        (["none", "1,000 mg", "250 mg"], None, None),
+        (["none", "low", "high"], None, "0 (none), 1 (low), 2 (high)"),
+        (["saline 0.9%", "0.1%", "1%"], None, "0 (saline 0.9%), 0.1 (0.1%), 1 (1%)"),
     ],
 )
 def test_a_trend_says_what_its_doses_are(names, doses, scores):
@@ -183,6 +188,12 @@ def test_an_arm_that_nobody_crossed_over_from_is_left_out_with_a_note():
         test.accounting_["curves_dropped"].sum() == 4
         and "arm 50 against arm 25" in test.conclusion()
     )
+
+
+@pytest.mark.parametrize(("sequences", "costly"), [(LATIN, True), (WILLIAMS_4, False)])
+def test_a_design_that_pays_dearly_for_carryover_is_told_so(sequences, costly):
+    data = make_crossover(12, random_state=0, sequences=sequences, n_days=1, n_points=5)
+    assert ("--no-carryover" in " ".join(PROLIFICTest().fit(*data).notes_)) == costly
 
 
 def test_one_sequence_as_published_says_that_period_is_confounded():

@@ -183,6 +183,23 @@ def test_a_gap_in_a_usual_day_leaves_its_volume_as_it_was(start, length):
     assert_allclose(volume, usual.sum(axis=1), rtol=1e-3)
 
 
+def test_a_day_that_was_hardly_measured_has_no_measures(untreated):
+    counts = untreated[0].copy()
+    counts[0, 30:] = np.nan
+    with pytest.warns(DataWarning) as caught:
+        views = ActivityViews().fit_transform(counts)
+    assert any("1 days were measured for under a quarter" in str(w.message) for w in caught)
+    assert views.loc[0, "volume"].isna().all() and views.loc[0, "profile"].notna().all()
+
+
+def test_records_that_are_mostly_active_still_have_a_time_active():
+    moving = np.random.default_rng(0).random((5, 1440)) < 0.7
+    views = ActivityViews().set_params(profile__window=None).fit(moving.astype(int))
+    found = views.transform(moving.astype(int))
+    assert_allclose(found["time active", "whole day"], moving.sum(axis=1))
+    assert list(views.get_feature_names_out()) == list(found.columns)
+
+
 @pytest.mark.parametrize("n_epochs", [24, 288, 2880])
 def test_other_epochs_and_counts_with_no_zeros(untreated, n_epochs):
     counts, design = untreated

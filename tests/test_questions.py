@@ -340,4 +340,27 @@ def test_each_channel_has_its_own_baseline():
     with pytest.raises(ValueError, match="'hip', 'knee'. Name one"):
         CurveEquivalenceTest(1).fit(after, adjusted)
     stacked = np.stack([curves, curves], axis=1)
-    assert_array_equal(adjust_for_baseline(stacked, design, (0, 0.2))[0], stacked[:, :, 2:])
+    after = adjust_for_baseline(stacked, design, (0, 0.2))[0]
+    assert_array_equal(after, stacked[:, :, 2:].reshape(len(stacked), -1))
+    assert_allclose(after[0].columns, np.linspace(0, 1, stacked.shape[2])[2:])
+
+
+def test_one_early_subject_leaves_the_others_their_baselines():
+    curves, design = make_crossover(8, random_state=0, sequences=["AB", "BA"], n_days=3, n_points=6)
+    first = design["day"] == 0
+    design["day"] = (2 * design["day"]).round() + (design["subject"] > 1)
+    with pytest.warns(UserWarning, match="first day"):
+        adjusted = adjust_for_baseline(curves, design, (0, 0))[1]
+    assert_allclose(adjusted.loc[first, "baseline"], curves[first, 0])
+
+
+def test_a_share_is_not_taken_for_a_margin_on_ratios():
+    with pytest.raises(ValueError, match="0.2 to 5 times"):
+        SummaryTest(log=True, margin=0.2).check_params()
+
+
+def test_subjects_who_cannot_inform_the_estimate_are_named():
+    curves, design = make_crossover(9, random_state=0, sequences=["AB", "BA"], n_days=1, n_points=6)
+    keep = (design["subject"] < 8) | (design["period"] == 1)
+    text = SummaryTest().fit(curves[keep], design[keep]).conclusion()
+    assert "Only 7 subjects inform the estimate" in text and "(8, 9)" in text

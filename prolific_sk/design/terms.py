@@ -99,6 +99,12 @@ def find_terms(trial: Trial, period_effects: bool, plan: Plan | None = None) -> 
             "cannot be told from sequence and period within subjects, and testing it first is "
             "known to mislead. The estimated effect assumes that there is none."
         )
+    elif carried and len(codes) > 1 and (cost := _cost_of_carryover(arm, after, carried)) > 3:
+        notes.append(
+            "In these sequences an arm's effect can hardly be told from the carryover of the one "
+            f"before it: allowing for that makes a comparison of two arms about {cost:.0f} times "
+            "as variable. If the washout rules it out, leave out 'carryover' (--no-carryover)."
+        )
     if trial.day is not None and not trial.varies_with_day:
         notes.append("No period has curves from several days, so the effect is one curve.")
     several = len(trial.arms) > 2
@@ -228,3 +234,12 @@ def _separable(arm: np.ndarray, lingering: np.ndarray, carried: list[int]) -> bo
     effects = [arm == code for code in range(1, arm.max() + 1)]
     effects += [lingering == code for code in carried]
     return bool(independent_columns(_gram(known, base + effects, True))[len(base) :].all())
+
+
+def _cost_of_carryover(arm: np.ndarray, lingering: np.ndarray, carried: list[int]) -> float:
+    """The largest factor by which the carryover terms raise an arm's variance within subjects."""
+    arms = [arm == code for code in range(1, arm.max() + 1)]
+    blocks = [*arms, *np.eye(arm.shape[1])[1:], *(lingering == code for code in carried)]
+    gram, without = _gram(arm != UNKNOWN, blocks, True), slice(-len(carried))
+    variances = np.diag(np.linalg.pinv(gram)), np.diag(np.linalg.pinv(gram[without, without]))
+    return float(np.max(variances[0][: len(arms)] / variances[1][: len(arms)]))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from prolific_sk.design.columns import arm_name
+from prolific_sk.design.columns import arm_name, natural_key
 from prolific_sk.design.trial import Trial
 from prolific_sk.exceptions import listing
 from prolific_sk.inference.decision import any_of, behind_gate, equal_pairs, from_the_top, holm
@@ -130,16 +130,18 @@ def read_doses(trial: Trial, given: Doses) -> np.ndarray:
         if len(set(doses)) == 1:
             raise ValueError("doses are all equal, so there is no trend to test. Correct them.")
         return np.array(doses, dtype=float)
-    parts = [re.fullmatch(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)", arm_name(arm)) for arm in arms]
-    # "10 mg" and "1 g" are not on one scale, so the words round the numbers must agree.
-    if all(parts[1:]) and len({(part[1], part[3]) for part in parts[1:] if part}) == 1:
-        numbers = np.array([float(part[2]) if part else 0.0 for part in parts])
+    names = list(map(arm_name, arms))
+    parts = [re.fullmatch(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)", name) for name in names]
+    # "500 ug" and "1 mg" are not on one scale, so the words round the numbers must agree.
+    wordings = [part and (part[1], part[3]) for part in parts]
+    if wordings[1] and len(set(wordings[1:])) == 1:
+        numbers = [float(p[2]) if p and w == wordings[1] else 0.0 for p, w in zip(parts, wordings)]
         if len(set(numbers)) == len(arms):
-            return numbers
-    words = [str(arm).casefold() for arm in arms[1:]]
-    if words == sorted(words) and any(word.startswith(("high", "low")) for word in words):
+            return np.array(numbers)
+    # Levels in alphabetical order were not arranged by anyone, unless they are just letters.
+    if names[1:] == sorted(names[1:], key=natural_key) and max(map(len, names[1:])) > 1:
         raise ValueError(
-            f"The arms {listing(arms, 20)} are in alphabetical order, which is not that of their "
-            "doses. List them in order with doses=[...] (--doses)."
+            f"The arms {listing(arms, 20)} do not give their doses on one scale, and are in "
+            "alphabetical order. List them in order, or with their doses, in doses= (--doses)."
         )
     return np.arange(len(arms), dtype=float)

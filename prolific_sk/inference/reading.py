@@ -76,6 +76,8 @@ def read_channels(
         trial, channels, n_missing, used = _read_several(parts, y, kinds, grid)
         if views:
             channels = [replace(c, weight=_VIEW_WEIGHTS.get(c.name, 1)) for c in channels]
+    if "period" not in y and trial.ordered and len(trial.periods) > 1:
+        tell("Periods were derived from the sequences, which spell the order of the arms.")
     design = {name: y[name].array.copy() for name in _COUNTED if name in y}
     return TrialCurves(trial, channels, Counts(design, n_missing, used))
 

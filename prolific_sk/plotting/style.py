@@ -20,6 +20,8 @@ def fitted(estimator: Any, kind: type) -> Any:
     estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator
     if not isinstance(estimator, kind):
         estimator = getattr(estimator, "fpca_", estimator)
+    if isinstance(estimator, dict):
+        raise ValueError("Each channel has directions of its own. Pass test.fpca_[channel].")
     if not isinstance(estimator, kind):
         name = "test" if kind.__name__ == "TwoStageTest" else kind.__name__
         raise ValueError(f"This display needs a fitted {name}, not {type(estimator).__name__}.")

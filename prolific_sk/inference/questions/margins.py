@@ -46,6 +46,11 @@ def read_margin(margin: Any, log: bool = False, alternative: str = "two-sided") 
     """From a pair of ends, or one number: a distance from no effect, on the side that is tested."""
     example = "(0.8, 1.25)" if log else "(-5, 5)"
     lowest = 0.0 if log else -np.inf
+    if log and _is_number(margin) and 0 < margin < 0.5:
+        raise ValueError(
+            f"With log=True a margin is a ratio, so {margin:g} would allow {margin:g} to "
+            f"{1 / margin:g} times the control. Give both ends, like {example}."
+        )
     if _is_number(margin) and lowest < margin < np.inf:
         lower, upper = sorted([margin, 1 / margin if log else -margin])
         lower, upper = (lowest if alternative == "less" else lower), upper

@@ -18,6 +18,12 @@ _CHANGES = {"two-sided": "changed", "greater": "raised", "less": "lowered"}
 def design_notes(trial: Trial, terms: Terms, cells: Cells, carryover: bool) -> list[str]:
     """What the model assumes of this design."""
     notes = [] if trial.ordered else [NO_ORDER]
+    single = np.flatnonzero(np.sum(trial.by_period(trial.arm) >= 0, axis=1) == 1)
+    if cells.within and len(single):
+        notes.append(
+            f"Only {trial.n_subjects - len(single):,} subjects inform the estimate: the others "
+            f"have a single {'period' if trial.ordered else 'arm'} ({trial.name_subjects(single)})."
+        )
     if carryover and not cells.carried:
         notes.append("This design cannot estimate carryover, so the model has no term for it.")
     elif not carryover and any(item.carryover for item in terms.contrasts):
@@ -101,7 +107,7 @@ def _two_p_values(result: SummaryResult) -> str:
             f"and the linear model {_p(model)}."
         )
     sentence = f"The linear model, which gives the interval, has {_p(model)}."
-    if (redrawn <= alpha) != (model <= alpha):
+    if (redrawn <= alpha) != (model <= alpha) and result.redrawn.smallest <= alpha:
         sentence += " The two disagree; the re-drawn p-value decides, as it assumes less."
     return sentence
 
