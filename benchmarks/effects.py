@@ -1,7 +1,7 @@
 """Things that a treatment could do to days of minute counts. Each turns counts into counts.
 
 An effect takes the treated days, a size for each, their day of the period from 0 to 1, and a
-generator. The first three are from the project's brief on counts.
+generator.
 """
 
 from collections.abc import Callable
@@ -103,10 +103,10 @@ def naps(counts, size, day, rng):
 
 
 def early_rising(counts, size, day, rng):
-    """What happened from 04:00 to 12:00 happens ``size`` minutes earlier, and then starts over."""
+    """From 04:00 to 12:00, everything happens ``size`` minutes earlier."""
     changed = counts.copy()
-    places = (np.arange(480) + size.round().astype(int)) % 480
-    changed[:, 240:720] = np.take_along_axis(counts[:, 240:720], places, axis=1)
+    places = np.arange(240, 720) + size.round().astype(int)
+    changed[:, 240:720] = np.take_along_axis(counts, places, axis=1)
     return changed
 
 
@@ -116,7 +116,7 @@ def pottering(counts, size, day, rng):
 
 
 def outings(counts, size, day, rng):
-    """On average ``size`` outings a day, of 90 minutes at 70 steps, starting from 09:00 to 17:00."""
+    """On average ``size`` outings a day, of 90 minutes at 70 steps, from 09:00 to 17:00."""
     return _add_bouts(counts, size, 90, (9, 17), 70, rng)
 
 
@@ -138,6 +138,6 @@ HELD_OUT: dict[Effect, float] = {
     building_up: 0.33,
     naps: 0.4,
     early_rising: 35,
-    pottering: 6,
+    pottering: 18,
     outings: 0.25,
 }

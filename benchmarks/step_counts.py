@@ -15,6 +15,7 @@ from prolific_sk.curves.channels import PROFILE, VIEWS
 from prolific_sk.plotting.style import COLORS
 
 EFFECTS = DESIGNED_ON | HELD_OUT
+AGAINST_ALL = "best, with the washouts"
 
 
 def trial(effect: Effect | None, rng: np.random.Generator) -> dict[str, float]:
@@ -32,17 +33,15 @@ def trial(effect: Effect | None, rng: np.random.Generator) -> dict[str, float]:
     return found
 
 
-def rejections(found: pd.DataFrame, strongest: bool) -> pd.DataFrame:
-    """With ``strongest``, each rival takes whichever of its contrasts rejected more often."""
-    rejects = found <= 0.05
-    for name in RIVALS:
-        forms = rejects[[f"{name}; {contrast}" for contrast in CONTRASTS]]
-        rejects[name] = forms[forms.mean().idxmax()] if strongest else forms.iloc[:, 0]
-    return rejects
+def rejections(found: pd.DataFrame) -> pd.DataFrame:
+    """The rivals on period 1 less period 3, and the best of them against all other periods."""
+    rejects = found.rename(columns=lambda name: name.removesuffix(f"; {CONTRASTS[0]}")) <= 0.05
+    others = rejects[[f"{name}; {CONTRASTS[1]}" for name in RIVALS]]
+    return rejects.assign(**{AGAINST_ALL: others[others.mean().idxmax()]})
 
 
 def draw(power: pd.DataFrame) -> plt.Figure:
-    figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    figure, ax = plt.subplots(figsize=(7, 4.8), layout="constrained")
     for (name, values), color, marker in zip(power.items(), COLORS, "osx"):
         ax.plot(values, power.index, marker, color=color, label=name)
     ax.axhline(len(DESIGNED_ON) - 0.5, color="0.6", linewidth=0.8)
@@ -58,16 +57,16 @@ if __name__ == "__main__":
         data_folder()
         shown = ["views", "profile alone", *RIVALS]
         placebo = study.run("none", partial(trial, None), 1000)
-        row = dict(rejections(placebo, False)[[*shown, "as published"]].apply(rate))
+        row = dict(rejections(placebo)[[*shown, "as published"]].apply(rate))
         study.report(
             "placebo", [{"trials": len(placebo)} | row | {"it warns": rate(placebo["warned"])}]
         )
         rows, named, power = [], [], {}
         for effect, size in list(EFFECTS.items())[: 1 if study.quick else None]:
             name = effect.__name__.replace("_", " ")
-            rejects = rejections(study.run(f"{name} {size}", partial(trial, effect), 300), True)
+            rejects = rejections(study.run(f"{name} {size}", partial(trial, effect), 300))
             row = {"effect": name, "held out": "yes" if effect in HELD_OUT else "", "size": size}
-            rows.append(row | dict(rejects[shown].apply(rate)))
+            rows.append(row | dict(rejects[[*shown, AGAINST_ALL]].apply(rate)))
             named.append({"effect": name} | dict(rejects[list(VIEWS)].apply(rate)))
             means = rejects.mean()
             power[name] = dict(means[shown[:2]]) | {"best rival": means[list(RIVALS)].max()}

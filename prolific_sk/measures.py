@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from prolific_sk.curves.channels import WHOLE_DAY
+from prolific_sk.curves.channels import SPREAD, WHOLE_DAY
 from prolific_sk.smoothing.grid import clock_label
 
 _BIN_HOURS = 0.5
@@ -87,9 +87,13 @@ def time_active(found: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
     names, members = bins.windows(_WINDOW_HOURS)
     epochs = _made_whole(found.active, found, bins, usual, members)
     minutes = np.minimum(epochs, np.diff(bins.edges) @ members) * 1440 / bins.n_epochs
+    # Half hours with any activity vary little from day to day, so a long stillness stands out.
+    spans, within = bins.windows(_WINDOW_HOURS[1:])
+    stirred = _made_whole(found.active > 0, found, bins, usual, within)
+    spread = {f"{SPREAD}, {span}": own for span, own in zip(spans, stirred.T)}
     length = _ratio(found.active.sum(axis=1), found.bouts)
     bouts = {"bouts": np.sqrt(_ratio(minutes[:, 0], length)), "log bout length": np.log(length)}
-    return dict(zip(names, np.sqrt(minutes.T))) | {WHOLE_DAY: minutes[:, 0]} | bouts
+    return dict(zip(names, np.sqrt(minutes.T))) | {WHOLE_DAY: minutes[:, 0]} | bouts | spread
 
 
 def intensity(found: Tallies, bins: DayBins) -> Measures:

@@ -28,7 +28,8 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
     ``channels_`` says which changed:
 
     - ``"volume"``: the counts, in all and in windows of 1 to 8 hours.
-    - ``"time active"``: the same for active minutes, and the number and length of bouts.
+    - ``"time active"``: the same for active minutes and for half hours with any activity, and the
+      number and length of bouts.
     - ``"intensity"``: the typical count of an active minute, and the highest counts.
     - ``"timing"``: when in the day the active time lies.
     - ``"profile"``: the paper's curve, from ``ActivityProfile``.

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 # Curves whose first column level has this name are views of one outcome. The one called
-# ``PROFILE`` is a curve; the columns of each other are separate measures, of which one
-# called ``WHOLE_DAY`` matters as much as all the rest.
+# ``PROFILE`` is a curve; the columns of each other are separate measures, in up to
+# three groups that matter equally: ``WHOLE_DAY``, those that start with ``SPREAD``, and the rest.
 VIEW = "view"
 PROFILE = "profile"
 WHOLE_DAY = "whole day"
+SPREAD = "half hours"
 VIEWS = {
     "volume": "the amount of activity",
     "time active": "the time spent active",

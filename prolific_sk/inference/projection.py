@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import rankdata
 
-from prolific_sk.curves.channels import WHOLE_DAY
+from prolific_sk.curves.channels import SPREAD, WHOLE_DAY
 from prolific_sk.curves.chunks import inner_products
 from prolific_sk.curves.observations import Observations
 from prolific_sk.design.trial import Trial
@@ -94,20 +94,22 @@ def _take_measures(data: Observations) -> Projected:
 
     In a crossover with many days they are ranked within each subject, since days of half-hearted
     wear and long hikes would otherwise drown the rest. Ranks hide an effect that lies in a few
-    extreme days, so the whole day's measure is also kept as it is.
+    extreme days, so the whole day's measure is also kept as it is, and the spread only so.
     """
     trial, labels = data.trial(), data.curves.labels or []
     given = data.values[trial.order].astype(float)
-    values, whole = _standardise(given, trial), np.array([name == WHOLE_DAY for name in labels])
+    whole = np.array([label == WHOLE_DAY for label in labels])
+    spread = np.array([str(label).startswith(SPREAD) for label in labels])
+    values, group = _standardise(given, trial), whole + 2 * spread
     level = values[:, whole.argmax()] if whole.any() else None
     crosses_over = np.any((np.diff(trial.subject) == 0) & (np.diff(trial.arm) != 0))
     if crosses_over and np.median(trial.sizes) >= _FEWEST_TO_RANK:
-        ranks = np.empty(given.shape)
+        ranks = given[:, ~spread]
         for rows in trial.batches:
-            ranks[rows] = _shares_below(given[rows])
-        values = np.hstack([_standardise(ranks, trial), values[:, whole]])
-        whole = np.append(whole, whole[whole])
-    prior = 1 / np.where(whole, whole.sum(), np.sum(~whole))
+            ranks[rows] = _shares_below(ranks[rows])
+        values = np.hstack([_standardise(ranks, trial), values[:, whole | spread]])
+        group = np.append(group[~spread], group[whole | spread])
+    prior = 1 / np.bincount(group)[group]
     features = Features(values, np.eye(len(prior)), prior / prior.sum())
     nothing = np.empty((len(values), 0))
     return Projected(np.empty((0, len(labels))), [], np.empty(0), nothing, features, level)
