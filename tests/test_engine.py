@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from prolific_sk import MarginalFPCA, PROLIFICTest, SmoothMixedModel, kernels, make_crossover
 from prolific_sk.curves.chunks import inner_products
 from prolific_sk.design.shuffles import Shuffle
+from prolific_sk.inference.decision import decide_by_ranks, decisive_scan_rank
 from prolific_sk.inference.engine import redraw, settle, share_as_large
 from prolific_sk.mixed.whitening import whiten_blocks
 from prolific_sk.parallel import in_threads, threads
@@ -96,6 +97,19 @@ def test_decide_is_reject(sequences, compare):
         data = make_crossover(15, effect, 0, seed, sequences=sequences, n_days=3, n_points=30)
         test = PROLIFICTest(compare=compare, n_resamples=999, random_state=seed).fit(*data)
         assert test.decide() == test.reject_
+
+
+@given(seed=st.integers(0, 999), n_directions=st.integers(1, 8), alpha=st.floats(0.02, 0.3))
+def test_no_directions_can_undo_a_decisive_scan(seed, n_directions, alpha):
+    """They all favour the scan's next best, in turns that give each of those a top rank."""
+    rng, rank = np.random.default_rng(seed), decisive_scan_rank(1000, alpha)
+    scan = np.append(1000.5 - rank, np.arange(999, 0, -1))
+    stages = np.tile(np.append(0.0, scan[1:]), (n_directions, 3, 1))
+    stages[..., 1 : int(1000 * alpha) + 2] = rng.permuted(
+        stages[..., 1 : int(1000 * alpha) + 2], axis=2
+    )
+    assert share_as_large(scan)[0] == rank / 1000
+    assert decide_by_ranks(stages, 0.5, scan).global_p_value <= alpha
 
 
 def test_an_error_in_a_thread_reaches_the_caller():

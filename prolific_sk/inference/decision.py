@@ -78,6 +78,17 @@ def decide_by_ranks(
     )
 
 
+def decisive_scan_rank(n_assignments: int, alpha: float) -> int:
+    """The lowest rank of the scan at which ``decide_by_ranks`` rejects whatever the directions say.
+
+    The m best ranks add up to at most H(m) in reciprocals, the harmonic number, and those of two
+    stages to 2 H(m / 2). So the m that it takes not to reject cannot all be as large.
+    """
+    rivals = int(alpha * n_assignments * (1 - TIED)) + 1
+    harmonic = np.cumsum(1 / np.arange(1, rivals + 1))
+    return int(rivals / (harmonic[-1] + 2 * harmonic[(rivals - 1) // 2]))
+
+
 def channels_by_ranks(
     combined: np.ndarray,
     weights: Sequence[float],

@@ -67,6 +67,18 @@ def settle(
     return bool(p_value(values) <= alpha)
 
 
+def among_the_top(
+    statistic: Statistic, shuffle: Shuffle, assignments: np.ndarray, count: int
+) -> bool:
+    """Whether at most ``count`` assignments, the observed included, do as well as the observed."""
+    values = np.empty(0)
+    for batch in np.split(assignments, [_FIRST_LOOK] if len(assignments) > _FIRST_LOOK else []):
+        values = np.append(values, redraw([statistic], shuffle, batch)[0])
+        if np.count_nonzero(values >= values[0] - TIED * (1 + abs(values[0]))) > count:
+            return False
+    return True
+
+
 def share_as_large(values: np.ndarray) -> np.ndarray:
     """Along the last axis, the share of all values, itself included, that are at least as large.
 

@@ -6,8 +6,15 @@ from prolific_sk.design.randomization import find_randomization
 from prolific_sk.design.shuffles import shuffle_arms
 from prolific_sk.design.terms import covariates_of_sequence
 from prolific_sk.exceptions import listing
-from prolific_sk.inference.decision import channels_by_ranks, decide_by_ranks
-from prolific_sk.inference.engine import Statistic, pool, redraw, settle, share_as_large
+from prolific_sk.inference.decision import channels_by_ranks, decide_by_ranks, decisive_scan_rank
+from prolific_sk.inference.engine import (
+    Statistic,
+    among_the_top,
+    pool,
+    redraw,
+    settle,
+    share_as_large,
+)
 from prolific_sk.inference.evidence.arms import ArmEvidence
 from prolific_sk.inference.evidence.directions import DirectionEvidence
 from prolific_sk.inference.evidence.scan import ScanEvidence
@@ -53,10 +60,8 @@ class Redrawn(Null):
         """For each channel, the stages in its directions and then its scan."""
         found: list[Statistic] = []
         for channel in self.study.channels:
-            view, columns = (
-                self.study.view(channel, self.randomizations[pair]),
-                channel.columns(pair),
-            )
+            view = self.study.view(channel, self.randomizations[pair])
+            columns = channel.columns(pair)
             found.append(DirectionEvidence(channel, columns, view))
             if channel.projected.features is not None:
                 found.append(ScanEvidence(channel, columns.nuisance.matrix, view))
@@ -67,8 +72,23 @@ class Redrawn(Null):
         return self._conclude(pair, redraw(*drawn, self._progress(pair)))
 
     def rejects(self, pair: Pair, alpha: float) -> bool:
-        drawn = (self.statistics(pair), self.randomizations[pair], self._draw(pair))
-        return settle(*drawn, lambda values: self._conclude(pair, values).verdict.p_value, alpha)
+        randomization, assignments = self.randomizations[pair], self._draw(pair)
+        channel, *others = self.study.channels
+        if others or channel.projected.features is None:
+            statistics = self.statistics(pair)
+        else:
+            # The scan is the cheaper half, and can make the directions needless.
+            view, columns = self.study.view(channel, randomization), channel.columns(pair)
+            scan = ScanEvidence(channel, columns.nuisance.matrix, view)
+            rank = decisive_scan_rank(len(assignments), alpha)
+            if among_the_top(scan, randomization, assignments, rank):
+                return True
+            statistics = [DirectionEvidence(channel, columns, view), scan]
+
+        def p_value(values: list[np.ndarray]) -> float:
+            return self._conclude(pair, values).verdict.p_value
+
+        return settle(statistics, randomization, assignments, p_value, alpha)
 
     def is_exact(self, pair: Pair) -> bool:
         return not self.randomizations[pair].flips
