@@ -86,8 +86,15 @@ def in_threads(
     helpers = [active[0].submit(work) for _ in range(active[1])]
     Context().run(work)
     for helper in helpers:
-        helper.result()
+        if not helper.cancel():  # one that was busy elsewhere is needed no more
+            helper.result()
     return results
+
+
+def meanwhile(function: Callable[[], Result]) -> Callable[[], Result]:
+    """Start ``function`` on another thread if there is one. Call what this gives for its result."""
+    active = _pool.get()
+    return function if active is None else active[0].submit(function).result
 
 
 def _call(function: Callable[[Any], Result], item: Any) -> Result:

@@ -7,7 +7,7 @@ import numpy as np
 
 from prolific_sk.parallel import in_threads
 
-_CHUNK_VALUES = 2**16
+_CHUNK_VALUES = 2**18
 _LEAST_ROWS = 64
 _STRETCH = 128
 _MOST_STRETCHES = 6

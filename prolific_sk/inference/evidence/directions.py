@@ -19,7 +19,7 @@ from prolific_sk.mixed.reml import MixedProblem
 from prolific_sk.mixed.whitening import PRIOR_CURVES, whiten_blocks
 from prolific_sk.parallel import in_threads
 
-_BLOCK_VALUES = 600_000
+_BLOCK_VALUES = 200_000
 
 
 class DirectionEvidence:
@@ -99,11 +99,15 @@ def _whitened_products(
             np.einsum("dsmc,dsmc->dsc", basis, basis) * weights[..., 0]
         )
 
+    # Blocks that stay in cache: all directions of a few subjects, or a few of one.
     tasks = []
     for rows in trial.batches:
-        per_direction = rows.size * (rows.shape[1] + n_options * width + n_rest)
-        step = max(_BLOCK_VALUES // per_direction, 1)
-        tasks += [(rows, slice(start, start + step)) for start in range(0, len(responses), step)]
+        room = max(
+            _BLOCK_VALUES // (rows.shape[1] * (rows.shape[1] + n_options * width + n_rest)), 1
+        )
+        groups = np.array_split(rows, min(-(-len(rows) * len(responses) // room), len(rows)))
+        starts = range(0, len(responses), room)
+        tasks += [(group, slice(start, start + room)) for group in groups for start in starts]
     in_threads(work, tasks)
     return found
 

@@ -1,5 +1,7 @@
 """The default null: the trial's own randomisation, re-drawn."""
 
+from functools import partial
+
 import numpy as np
 
 from prolific_sk.design.randomization import find_randomization
@@ -21,6 +23,7 @@ from prolific_sk.inference.evidence.scan import ScanEvidence
 from prolific_sk.inference.nulls.base import Null
 from prolific_sk.inference.results import PairResult, Verdict
 from prolific_sk.inference.study import Pair, Study
+from prolific_sk.parallel import meanwhile
 
 FLIPS = (
     "No re-drawing of these sequences exchanges just one arm with the control, so the sign of each "
@@ -62,13 +65,16 @@ class Redrawn(Null):
         for channel in self.study.channels:
             view = self.study.view(channel, self.randomizations[pair])
             columns = channel.columns(pair)
-            found.append(DirectionEvidence(channel, columns, view))
-            if channel.projected.features is not None:
-                found.append(ScanEvidence(channel, columns.nuisance.matrix, view))
+            if channel.projected.features is None:
+                found.append(DirectionEvidence(channel, columns, view))
+            else:
+                scan = meanwhile(partial(ScanEvidence, channel, columns.nuisance.matrix, view))
+                found += [DirectionEvidence(channel, columns, view), scan()]
         return found
 
     def test(self, pair: Pair) -> PairResult:
-        drawn = (self.statistics(pair), self.randomizations[pair], self._draw(pair))
+        assignments = meanwhile(partial(self._draw, pair))
+        drawn = (self.statistics(pair), self.randomizations[pair], assignments())
         return self._conclude(pair, redraw(*drawn, self._progress(pair)))
 
     def rejects(self, pair: Pair, alpha: float) -> bool:
