@@ -83,11 +83,11 @@ def in_threads(
         finally:
             waiting.clear()  # after an error or an interrupt, the others stop too
 
-    helpers = [active[0].submit(work) for _ in range(active[1])]
+    futures = [active[0].submit(work) for _ in range(active[1])]
     Context().run(work)
-    for helper in helpers:
-        if not helper.cancel():  # one that was busy elsewhere is needed no more
-            helper.result()
+    for future in futures:
+        if not future.cancel():  # one that was busy elsewhere is needed no more
+            future.result()
     return results
 
 

@@ -24,7 +24,12 @@ def test_quick_mode(name, request, monkeypatch, capsys):
     if "data_folder" in STUDIES[name]:
         request.getfixturevalue("public_data")
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--jobs", "1"])
-    runpy.run_module(f"benchmarks.{name}", run_name="__main__")
+    try:
+        runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")
+    except SystemExit as stop:  # a copy without the history has no 0.1.0 to compare with
+        if "git clone" not in str(stop):
+            raise
+        pytest.skip(str(stop))
     assert "| --- |" in capsys.readouterr().out
 
 
