@@ -288,6 +288,7 @@ def test_analyses_are_stored_and_old_ones_gain_the_new_tables(brisker):
         *brisker, activity=True, primary=sk.SummaryTest(n_resamples=19), test=quick()
     )
     assert pickle.loads(pickle.dumps(analysis)).to_dict() == analysis.to_dict()
+    pytest.importorskip("pandas", minversion="3", reason="pandas 3 pickled the stored analysis")
     stored = (Path(__file__).with_name("stored") / "0.1.0-designs.pickle.gz").read_bytes()
     [old] = [it for it, *_ in pickle.loads(gzip.decompress(stored))[1] if type(it) is sk.Analysis]
     assert "sequence_counts" in old.tables and replace(old).outcomes[0].plain == Surface(old.model)

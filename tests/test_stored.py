@@ -4,6 +4,7 @@ import gzip
 import pickle
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -13,6 +14,8 @@ from numpy.testing import assert_allclose
 )
 def test_stored_estimators_give_their_stored_results(path):
     """A file holds simulated curves, and a list of (estimator, expression, its value)."""
+    if path.name != "0.1.0.pickle.gz" and pd.__version__.startswith("2."):
+        pytest.skip("it holds tables that pandas 3 pickled")
     curves, cases = pickle.loads(gzip.decompress(path.read_bytes()))
     assert len(cases) >= 6
     for estimator, expression, expected in cases:
