@@ -122,7 +122,7 @@ def _covariates(
     period = own.groupby(trial.cell).mean()
     if period.isna().all():
         raise ValueError("No curve has a value in the baseline's window. Check the window.")
-    subject = trial.subject[np.unique(trial.cell, return_index=True)[1]]
+    subject = trial.subject[trial.cell_starts]
     level = period.groupby(subject).transform("mean").fillna(period.mean())
     lacking = period.isna().to_numpy() & (np.bincount(trial.cell, has_values[trial.order]) > 0)
     if lacking.any():

@@ -1,6 +1,6 @@
 """Checks on the arguments that several estimators and functions share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -39,3 +39,16 @@ def draw_seed(random_state: RandomState) -> int:
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31 - 1))
     return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def with_default_parts(
+    estimator: object, params: dict[str, Any], defaults: Mapping[str, Callable[[], Any]]
+) -> dict[str, Any]:
+    """For ``set_params``: a part that is None becomes its default if its parameters are set."""
+    needed = {
+        part: default()
+        for part, default in defaults.items()
+        if any(name.startswith(f"{part}__") for name in params)
+        and params.get(part, getattr(estimator, part)) is None
+    }
+    return params | needed

@@ -15,6 +15,7 @@ from prolific_sk.curves.checks import Curves, check_curves, mark_unlabelled
 from prolific_sk.curves.chunks import row_chunks
 from prolific_sk.exceptions import tell
 from prolific_sk.parallel import one_blas_thread
+from prolific_sk.parameters import with_default_parts
 from prolific_sk.preprocessing import ActivityProfile, epoch_ends
 
 _LEAST_MEASURED = 0.25
@@ -113,10 +114,7 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, including those of a ``profile`` that was left as None."""
-        nested = any(name.startswith("profile__") for name in params)
-        if nested and params.get("profile", self.profile) is None:
-            params["profile"] = ActivityProfile()
-        return super().set_params(**params)
+        return super().set_params(**with_default_parts(self, params, {"profile": ActivityProfile}))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The output's columns, as pairs of a view and a measure or clock time."""

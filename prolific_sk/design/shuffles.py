@@ -82,7 +82,7 @@ class ArmShuffle(Shuffle):
 
 def shuffle_arms(trial: Trial, plan: Plan) -> ArmShuffle:
     """Whole sequences among subjects; with no recorded order, each subject's arms."""
-    first = np.flatnonzero(np.diff(trial.cell, prepend=-1))
+    first = trial.cell_starts
     subject, period = trial.subject[first], trial.period[first]
     # Options are numbered by the arms' names, so that a seed's draws do not depend on the control.
     by_name = np.array(sorted(range(len(trial.arms)), key=lambda c: natural_key(trial.arms[c])))

@@ -78,6 +78,11 @@ class Trial:
         return np.concatenate([[0], np.cumsum(np.diff(key) != 0)])
 
     @cached_property
+    def cell_starts(self) -> np.ndarray:
+        """Each cell's first entry."""
+        return np.flatnonzero(np.diff(self.cell, prepend=-1))
+
+    @cached_property
     def varies_with_day(self) -> bool:
         """Whether effects can change with the day: some period has curves on several."""
         if self.day is None:

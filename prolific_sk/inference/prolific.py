@@ -23,7 +23,14 @@ from prolific_sk.inference.reading import Counts, read_channels
 from prolific_sk.inference.study import Settings, Study, make_channel
 from prolific_sk.mixed.estimator import SmoothMixedModel
 from prolific_sk.parallel import one_blas_thread, threads
-from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
+from prolific_sk.parameters import (
+    RandomState,
+    check_choice,
+    check_count,
+    check_share,
+    draw_seed,
+    with_default_parts,
+)
 
 _DEFAULT_PARTS = {"fpca": MarginalFPCA, "model": SmoothMixedModel}
 
@@ -224,11 +231,7 @@ class PROLIFICTest(TwoStageTest):
         -------
         self
         """
-        for part, default in _DEFAULT_PARTS.items():
-            nested = any(name.startswith(f"{part}__") for name in params)
-            if nested and params.get(part, getattr(self, part)) is None:
-                params[part] = default()
-        return super().set_params(**params)
+        return super().set_params(**with_default_parts(self, params, _DEFAULT_PARTS))
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""

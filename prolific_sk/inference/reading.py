@@ -131,7 +131,9 @@ def _read_several(
 
 def _within(data: Observations, whole: Trial, has: np.ndarray) -> Observations:
     """A channel's own trial, with what only the whole design can tell."""
-    own, kept, lingering = check_design(data.design), has[whole.order], lingering_arms(whole)
+    alike = has.all() and all(name in data.design for name in whole.covariates)
+    own = whole if alike else check_design(data.design)
+    kept, lingering = has[whole.order], lingering_arms(whole)
     absent = [arm for code, arm in enumerate(whole.own_names) if not np.any(own.arm == code)]
     if absent:
         raise ValueError(f"It has no curve on {listing(absent)}. Leave out the channel or the arm.")

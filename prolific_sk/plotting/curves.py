@@ -135,7 +135,7 @@ class PeriodCurvesDisplay(_CurvesDisplay):
         """Draw on ``ax``, one axes or one for each period, or on a new figure."""
         values, trial, grid = self._read()
         means = pd.DataFrame(values).groupby(trial.unsort(trial.cell)).mean()
-        first = np.unique(trial.cell, return_index=True)[1]
+        first = trial.cell_starts
         self.axes_ = style.panels(ax, len(trial.periods), 5)
         self.figure_, self.lines_ = self.axes_[0].figure, []
         handles = {}

@@ -155,7 +155,7 @@ def _separable(cells: np.ndarray, trial: Trial, columns: SurfaceColumns) -> dict
     periods = [item for item in columns.adjustments if item.source == "period"]
     matrix = np.column_stack(
         [*indicators.values(), np.ones(trial.n_curves), adjustment_matrix(periods, trial)]
-    )[np.unique(trial.cell, return_index=True)[1]]
+    )[trial.cell_starts]
     grams = (cells.T @ products(matrix))[:, triangle_places(matrix.shape[1])]
     # A term that the others can stand in for has no variance but the inverse of this ridge.
     variances = np.linalg.inv(grams + 1e-7 * np.eye(matrix.shape[1])).diagonal(0, 1, 2)

@@ -26,8 +26,8 @@ class ArmEvidence:
     def __init__(self, study: Study, channel: Channel, doses: np.ndarray | None) -> None:
         trial, n_arms = channel.trial, len(study.trial.arms)
         assert study.plan is not None
-        first = np.flatnonzero(np.diff(trial.cell, prepend=-1))
-        self._cells = _whole_cells(study, channel, first)
+        first = trial.cell_starts
+        self._cells = _whole_cells(study, channel)
         self._starts = np.flatnonzero(np.diff(trial.subject[first], prepend=-1))
         self._scores = np.eye(n_arms)[1:] if doses is None else doses[None] / np.ptp(doses)
         # Where some arms meet only between subjects, a tenth of each subject's level stays in.
@@ -39,7 +39,7 @@ class ArmEvidence:
         residuals = pilot_residuals(trial, nuisance.matrix, values)
         sizes = np.bincount(trial.cell)[:, None]
         means = np.add.reduceat(residuals, first) / sizes
-        self._precision = _precisions(trial, residuals - means[trial.cell], first)
+        self._precision = _precisions(trial, residuals - means[trial.cell])
         if trial.varies_with_day:
             day = trial.axis()[:, None]
             day = (day - (np.add.reduceat(day, first) / sizes)[trial.cell]) / np.ptp(day)
@@ -105,9 +105,9 @@ def _measures(channel: Channel) -> tuple[np.ndarray, np.ndarray, np.ndarray, lis
     return standard, block_diag(*dictionaries), block_diag(*priors), weights
 
 
-def _precisions(trial: Trial, daily: np.ndarray, first: np.ndarray) -> np.ndarray:
+def _precisions(trial: Trial, daily: np.ndarray) -> np.ndarray:
     """Each cell's weight: more for many curves, and for a subject whose days are alike."""
-    sizes, subject = np.bincount(trial.cell), trial.subject[first]
+    sizes, subject = np.bincount(trial.cell), trial.subject[trial.cell_starts]
     freedom = trial.sizes - np.bincount(subject)
     squares = trial.subject_sums(daily**2)
     totals = squares.sum(axis=0)
@@ -118,9 +118,9 @@ def _precisions(trial: Trial, daily: np.ndarray, first: np.ndarray) -> np.ndarra
     return sizes / (sizes + _SHARED_CURVES) / scales[subject]
 
 
-def _whole_cells(study: Study, channel: Channel, first: np.ndarray) -> np.ndarray:
+def _whole_cells(study: Study, channel: Channel) -> np.ndarray:
     subjects, periods = study.places(channel)
-    trial = channel.trial
+    trial, first = channel.trial, channel.trial.cell_starts
     return study.trial.by_period(study.trial.cell)[
         subjects[trial.subject[first]], periods[trial.period[first]]
     ]
