@@ -1,5 +1,6 @@
 """Tables with several outcomes, chosen rows, no periods, and arms with awkward names."""
 
+import hashlib
 import pickle
 
 import numpy as np
@@ -170,8 +171,30 @@ def test_interpolated_curves_keep_their_own_points(read):
 def test_a_pickle_without_the_newer_fields_opens():
     data = TrialData(pd.DataFrame(), pd.DataFrame())
     del vars(data)["labels"], vars(data)["measured"]
+    del vars(data)["checksums"], vars(data)["unlisted_covariates"]
     opened = pickle.loads(pickle.dumps(data))
     assert (opened.labels, opened.measured) == ({}, None)
+    assert (opened.checksums, opened.unlisted_covariates) == ({}, ())
+
+
+def test_checksums_are_those_of_the_files_when_they_were_read(read):
+    table = long_table(outcomes="x").drop(columns="kind")
+    data = read(table.drop(columns="treatment"), table[KEYS].drop_duplicates())
+    expected = {path: hashlib.sha256(path.read_bytes()).hexdigest() for path in data.files}
+    data.files[0].write_text("changed")
+    assert data.checksums == expected and len(expected) == 2
+
+
+def test_one_number_a_period(read):
+    table = long_table(outcomes="x").drop(columns="kind").rename(columns={"value": "AUC"})
+    single = table.query("position == 3").drop(columns="position")
+    single = single.assign(age=single["subject"].str[1])
+    data = read(single, columns={"value": "AUC"})
+    assert_array_equal(data.curves, single[["AUC"]])
+    assert list(data.curves) == [0] and data.unlisted_covariates == ("age",)
+    assert read(single, columns={"value": "AUC"}, covariates=["age"]).unlisted_covariates == ()
+    with pytest.raises(ValueError, match="several rows of 'AUC'.*--position"):
+        read(table.rename(columns={"position": "hour"}), columns={"value": "AUC"})
 
 
 QT = dict(subject="RANDID", period="VISIT", treatment="EXTRT", position="TPT", value="QT")

@@ -42,3 +42,4 @@ class Contents:
     labels: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     anonymous: str | None = None
+    one_number: bool = False

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from prolific_sk.exceptions import listing
 from prolific_sk.io import devices
+from prolific_sk.io.checksums import Checksums
 from prolific_sk.io.containers import delimited, find_container
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.contents import Contents, CurveTable
@@ -47,6 +48,7 @@ def gather(
     covariates: bool,
     n_jobs: int | None,
     verbose: bool,
+    checksums: Checksums | None = None,
 ) -> Inputs:
     """With ``covariates``, a table's spare columns are taken as such."""
     with ExitStack() as archives:
@@ -54,6 +56,8 @@ def gather(
         plan, of_design = (None, []) if design is None else _read_design(design, options)
         others = devices.unwanted(sources, options)
         wanted = [source for source in sources if source not in others]
+        if checksums:
+            checksums.start([*(source.path for source in wanted), *filter(None, [design])])
         refused: list[ValueError] = []
         read_file = partial(_read_file, options=options, covariates=covariates, refused=refused)
         if len(wanted) == 1:
@@ -112,12 +116,15 @@ def _may_skip(file: _File) -> bool:
 def _with_data(read: list[_File]) -> tuple[list[_File], list[str]]:
     """The files that hold data, and the names of those in a folder that hold something else."""
     kept = [file for file in read if not _may_skip(file)] or read
+    # Beside curves, a table of one number a period is somebody's summary of them.
+    kept = [f for f in kept if not (f.contents.one_number and f.source.was_found)] or kept
     if not kept:
         raise ValueError("The archive holds no data file.")
     for file in kept:
         if file.refusal is not None:
             raise ValueError(str(file.refusal)) from None
-    return kept, [file.source.name for file in read if _may_skip(file)]
+    used = {file.source for file in kept}
+    return kept, [file.source.name for file in read if file.source not in used]
 
 
 def _read_design(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, list[_File]]:

@@ -11,6 +11,7 @@ from prolific_sk.curves.channels import join_channels, split_channels
 from prolific_sk.design.columns import DESIGN_COLUMNS, plain_name
 from prolific_sk.exceptions import listing, recording, tell
 from prolific_sk.io import trial
+from prolific_sk.io.checksums import Checksums
 from prolific_sk.io.gathering import gather
 from prolific_sk.io.inputs import Inputs
 from prolific_sk.io.options import ReadOptions
@@ -45,6 +46,10 @@ class TrialData:
     labels : dict
         Whichever the files name of ``"outcome"``, ``"unit"`` (by channel, if there are several),
         ``"position"`` and ``"day"``.
+    unlisted_covariates : tuple of str
+        The design's columns that are covariates only because no ``covariates`` were listed.
+    checksums : dict
+        The SHA-256 of each of ``files``, as it was when it was read.
 
     Examples
     --------
@@ -62,10 +67,12 @@ class TrialData:
     options: dict[str, Any] = field(default_factory=dict)
     measured: pd.DataFrame | None = None
     labels: dict[str, Any] = field(default_factory=dict)
+    unlisted_covariates: tuple[str, ...] = ()
+    checksums: dict[Path, str] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A default that is a dict cannot stand on the class, and older pickles have no labels.
-        vars(self).update({"labels": {}} | state)
+        # A default that is a dict cannot stand on the class, and older pickles lack these.
+        vars(self).update({"labels": {}, "checksums": {}} | state)
 
 
 def read_trial(
@@ -153,9 +160,9 @@ def read_trial(
     """
     chosen = ReadOptions(**options)
     notes: list[str] = []
-    with recording(notes):
+    with recording(notes), Checksums() as checksums:
         design_path = None if design is None else Path(design)
-        inputs = gather(files, design_path, chosen, design is None, n_jobs, verbose)
+        inputs = gather(files, design_path, chosen, design is None, n_jobs, verbose, checksums)
         found = _curves(inputs, chosen)
         fields, labels, timed = found.fields, inputs.labels(chosen), bool(inputs.recordings)
         table = _design(fields, inputs, (design_path or inputs.paths[0]).name, chosen)
@@ -164,8 +171,11 @@ def read_trial(
         paths = inputs.paths + ([design_path] if design_path else [])
         del inputs
         curves = _screen(_rows(found.values, table.index), fields, chosen, timed)
+        digests = checksums.wait_for(paths)
+    unlisted = tuple(covariate_names(table)) if chosen.covariates is None else ()
     measured = None if found.measured is None else _rows(found.measured, table.index)
-    return TrialData(curves, table.reset_index(drop=True), notes, paths, options, measured, labels)
+    table = table.reset_index(drop=True)
+    return TrialData(curves, table, notes, paths, options, measured, labels, unlisted, digests)
 
 
 def read_curves(

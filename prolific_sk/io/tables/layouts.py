@@ -42,6 +42,8 @@ def read_table(whole: Sheet, covariates: bool) -> Contents:
         contents = read_timed(sheet, axes, values, used)
     elif layout == "long":
         contents = read_long(sheet, axes[0], values[0], used, covariates)
+    elif layout == "one number":
+        contents = replace(read_long(sheet, None, values[0], used, covariates), one_number=True)
     else:
         assert grid is not None
         contents = read_wide(sheet, values, grid, used, covariates)
@@ -67,14 +69,23 @@ def _find_layout(sheet: Sheet, columns: list[str]) -> tuple[str, list[str], list
             return "timed", stamps, [value]
         if value and position:
             return "long", [position], [value]
+        if value and (not columns or "value" in sheet.options.columns) and _has_occasions(sheet):
+            return "one number", [], [value]
     if not columns:
         raise NoDataError(
             f"{sheet.name} has the columns {listing(sheet.columns, 15)}, among which there are no "
             "curves. A wide table has a column per grid point, headed by numbers, clock times or "
             "a series such as m0000. For a long table, name its --value column and its "
-            "--timestamp or --position."
+            "--timestamp or --position. For one number a period, name its --value column."
         )
     return "wide", [], columns
+
+
+def _has_occasions(sheet: Sheet) -> bool:
+    """Whether the rows say whose they are and when, and no named position column is absent."""
+    if {"position", "timestamp"} & set(sheet.options.columns):
+        return False
+    return bool(sheet.find("subject") and any(map(sheet.find, ("period", "treatment", "date"))))
 
 
 def _stamp_columns(sheet: Sheet) -> list[str]:

@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from prolific_sk.exceptions import listing
 from prolific_sk.io.cells import first_rows, group_codes, group_rows
 from prolific_sk.io.contents import Contents, CurveTable, Points
-from prolific_sk.io.notes import tell
+from prolific_sk.io.notes import NoDataError, tell
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables.fields import curve_keys, read_distinct_fields, unread_columns
 from prolific_sk.io.tables.outcomes import by_outcome, outcome_names, refuse_mixed_outcomes
@@ -21,11 +22,11 @@ _DURATION = re.compile(
 
 
 def read_long(
-    sheet: Sheet, position: str, value: str, used: list[str], covariates: bool
+    sheet: Sheet, position: str | None, value: str, used: list[str], covariates: bool
 ) -> Contents:
-    """Repeats at one position are averaged."""
+    """Repeats at one position are averaged. Without ``position``, a curve is one number, at 0."""
     fields, place = read_distinct_fields(sheet, used, covariates=covariates)
-    positions, clock = _positions(sheet, position)
+    positions, clock = _positions(sheet, position) if position else (np.zeros(len(sheet)), False)
     values, outcomes, keys = (
         sheet.measurements([value])[:, 0],
         outcome_names(sheet),
@@ -41,6 +42,13 @@ def read_long(
     anonymous = None if "subject" in fields else sheet.lacks("subject")
     if anonymous and repeats and not sheet.options.subject_pattern:
         raise ValueError(anonymous)
+    if repeats and position is None and not sheet.options.repeat_columns:
+        raise NoDataError(
+            f"{sheet.name} has several rows of {value!r} for one {' and '.join(keys)}; its columns "
+            f"are {listing(sheet.columns, 15)}. If the rows are points of a curve, name the "
+            "column of their times with --position or --timestamp. Otherwise keep one row with "
+            "--where, or name the column that tells them apart with --day, --outcome or --repeats."
+        )
     refuse_mixed_outcomes(sheet, unread_columns(sheet, used), curve, point, values)
     pairs = first_rows(group_codes([curve, place]))
     own = _curve_fields(fields.iloc[place[pairs]], curve[pairs], sheet.name)
