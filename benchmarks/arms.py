@@ -10,7 +10,7 @@ from benchmarks.designs import WILLIAMS_3, WILLIAMS_4
 from benchmarks.placebo import data_folder
 from benchmarks.study import open_study, rate
 from prolific_sk import PROLIFICTest, make_crossover
-from prolific_sk.design.layouts import read_layout
+from prolific_sk.data.planned_sequences import parse_sequences
 
 SQUARES = {"Williams, 4 arms": WILLIAMS_4, "Latin square, 3 arms": WILLIAMS_3[:3]}
 NOISE = {"n_days": 2, "n_points": 24, "serial_correlation": 0.5, "period_drift": 0.3}
@@ -69,7 +69,7 @@ def qt_noise() -> tuple[np.ndarray, np.ndarray]:
 
 def on_qt_noise(shape: str, rng: np.random.Generator) -> dict[str, float]:
     noise, hours = qt_noise()
-    layout, (subject, period) = read_layout(WILLIAMS_3), np.indices((12, 3)).reshape(2, -1)
+    layout, (subject, period) = parse_sequences(WILLIAMS_3), np.indices((12, 3)).reshape(2, -1)
     sequence = layout.allocate(12, None, rng)[subject]
     design = pd.DataFrame({"subject": subject, "period": period} | layout.columns(sequence, period))
     arm = layout.arm[sequence, period]

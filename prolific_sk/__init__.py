@@ -6,6 +6,10 @@ from typing import Any
 
 import lazy_loader
 
+from prolific_sk import old_paths
+
+old_paths.install()
+
 # Names are imported on first use, so that `prolific --help` does not wait for scikit-learn.
 _public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 

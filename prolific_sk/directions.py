@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prolific_sk.curves.chunks import project
-from prolific_sk.design.terms import Terms, find_terms
-from prolific_sk.design.trial import Trial
+from prolific_sk.data.chunks import project
+from prolific_sk.data.grid import Grid
+from prolific_sk.data.terms import Terms, find_terms
+from prolific_sk.data.trial import Trial
 from prolific_sk.smoothing.basis import spline_basis
-from prolific_sk.smoothing.grid import Grid
 from prolific_sk.smoothing.sandwich import smooth_covariance
-from prolific_sk.surfaces.columns import surface_columns
-from prolific_sk.surfaces.fitting import Surfaces, smooth_surfaces
+from prolific_sk.surfaces.surface_columns import surface_columns
+from prolific_sk.surfaces.surface_fit import Surfaces, smooth_surfaces
 
 _MEAN_GRID_SPLINES = 20
 _MEAN_DAY_SPLINES = 5

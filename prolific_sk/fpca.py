@@ -8,10 +8,10 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from prolific_sk.curves.checks import CurveTransformerMixin, check_curves
-from prolific_sk.curves.chunks import inner_products
-from prolific_sk.curves.gaps import GapFiller, warn_of_gaps
-from prolific_sk.curves.observations import Observations, read_observations
+from prolific_sk.data.chunks import inner_products
+from prolific_sk.data.curves import CurveTransformerMixin, check_curves
+from prolific_sk.data.gaps import GapFiller, warn_of_gaps
+from prolific_sk.data.observations import Observations, read_observations
 from prolific_sk.directions import Decomposition, decompose
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice, check_count, check_share

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
-from prolific_sk.design.columns import read_labels
+from prolific_sk.data.design_columns import read_labels
 from prolific_sk.parameters import RandomState, check_count, draw_seed
 
 

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import Context, ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -73,6 +73,7 @@ def in_threads(
     results: list[Any] = [None] * len(waiting)
 
     def work() -> None:
+        _pool.set(None)
         try:
             while True:
                 try:
@@ -83,8 +84,8 @@ def in_threads(
         finally:
             waiting.clear()  # after an error or an interrupt, the others stop too
 
-    futures = [active[0].submit(work) for _ in range(active[1])]
-    Context().run(work)
+    futures = [active[0].submit(copy_context().run, work) for _ in range(active[1])]
+    copy_context().run(work)
     for future in futures:
         if not future.cancel():  # one that was busy elsewhere is needed no more
             future.result()

@@ -1,28 +1,60 @@
-"""Marks a pickled estimator with its format, so that a later release can migrate it."""
+"""Marks a pickle with its format, and brings an older one up to date, one format at a time."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from operator import attrgetter
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 from sklearn.base import BaseEstimator
 
-FORMAT = 2
+FORMAT = 3
+
+State: TypeAlias = dict[str, Any]
+# By the format that it starts from, a step to the next. It gets the object and its stored state.
+Upgrades: TypeAlias = Mapping[int, Callable[[Any, State], State]]
+Class = TypeVar("Class", bound=type)
 
 
 class StoredEstimator(BaseEstimator):
-    """The base of every estimator whose parameters or fitted state have changed since 0.1.0."""
+    """The base of every estimator whose parameters or fitted state may change between releases."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_format": FORMAT}
+    _upgrades: ClassVar[Upgrades] = {}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(current_state(self, state))
+    def __getstate__(self) -> State:
+        return marked(super().__getstate__())
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(current_state(self, state, self._upgrades))
 
 
-def current_state(stored: object, state: dict[str, Any]) -> dict[str, Any]:
-    """A pickled state without its mark, migrated if an earlier release wrote it."""
+def marked(state: State) -> State:
+    return state | {"_format": FORMAT}
+
+
+def current_state(stored: object, state: State, upgrades: Upgrades) -> State:
+    """A pickled state without its mark, after every step since the format that it has."""
     state = dict(state)
-    if state.pop("_format", 1) >= FORMAT:
-        return state
-    # Imported here because the migration knows every class.
-    from prolific_sk.migration import upgrade
+    written = state.pop("_format", 1)
+    if written > FORMAT:
+        raise ValueError(
+            f"This {type(stored).__name__} was stored by a later release of prolific_sk (format "
+            f"{written}). Upgrade prolific_sk to open it."
+        )
+    for version in range(written, FORMAT):
+        if version in upgrades:
+            state = upgrades[version](stored, state)
+    return state
 
-    return upgrade(stored, state)
+
+def formerly(**current: str) -> Callable[[Class], Class]:
+    """For renamed fields, given as ``old="new"``. Old pickles and the old names still work."""
+
+    def set_state(self: object, state: State) -> None:
+        vars(self).update({current.get(name, name): value for name, value in state.items()})
+
+    def decorate(record: Class) -> Class:
+        aliases = {old: property(attrgetter(new)) for old, new in current.items()}
+        for name, member in {"__setstate__": set_state, **aliases}.items():
+            setattr(record, name, member)
+        return record
+
+    return decorate

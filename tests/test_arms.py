@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import AssumptionWarning, DataWarning, PROLIFICTest, make_crossover, make_design
-from prolific_sk.inference.decision import behind_gate, equal_pairs, from_the_top
-from prolific_sk.inference.evidence.arms import ArmEvidence
+from prolific_sk.curve_test.statistics.overall import OverallStatistics
+from prolific_sk.permutation.multiplicity import behind_gate, equal_pairs, from_the_top
 from tests.test_exactness import UNTIDY, assign
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
@@ -69,7 +69,7 @@ def test_the_level_is_judged_by_the_analysis_of_variance(doses):
     design = design.drop(columns="carryover").assign(baseline=curves[:, 0]).drop(index=[6, 19])
     curves = curves[design.index]
     study = PROLIFICTest().fit(curves, design)._study
-    found = ArmEvidence(study, study.channels[0], doses)(study.trial.arm[None])[-1, 0]
+    found = OverallStatistics(study, study.channels[0], doses)(study.trial.arm[None])[-1, 0]
 
     def rss(columns):
         fit = np.linalg.lstsq(columns, curves.mean(axis=1), rcond=None)
@@ -193,12 +193,14 @@ def test_an_arm_that_nobody_crossed_over_from_is_left_out_with_a_note():
 @pytest.mark.parametrize(("sequences", "costly"), [(LATIN, True), (WILLIAMS_4, False)])
 def test_a_design_that_pays_dearly_for_carryover_is_told_so(sequences, costly):
     data = make_crossover(12, random_state=0, sequences=sequences, n_days=1, n_points=5)
-    assert ("--no-carryover" in " ".join(PROLIFICTest().fit(*data).notes_)) == costly
+    assert (
+        "carryover-costly" in [note.code for note in PROLIFICTest().fit(*data).notes_]
+    ) == costly
 
 
 def test_one_sequence_as_published_says_that_period_is_confounded():
     data = make_crossover(12, random_state=0, sequences=["AB"], n_days=3, n_points=8)
-    with pytest.warns(AssumptionWarning, match="cannot be told from period"):
+    with pytest.warns(AssumptionWarning, match="cannot be separated from time"):
         PROLIFICTest.as_published(n_resamples=99).fit(*data)
 
 

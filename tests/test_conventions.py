@@ -28,8 +28,8 @@ from prolific_sk import (
     make_activity_trial,
     make_crossover,
 )
-from prolific_sk.design.trial import check_design
-from prolific_sk.inference.nulls.randomization import Redrawn
+from prolific_sk.curve_test.nulls.permutation_null import PermutationNull
+from prolific_sk.data.trial import check_design
 from tests import dense
 
 TRANSFORMERS = [ActivityProfile(), MarginalFPCA()]
@@ -136,7 +136,7 @@ def test_fitted_estimators_pickle_and_clone(trial, monkeypatch):
     stored = pickle.dumps(
         [test, SmoothMixedModel().fit(design, curves[:, 0]), FunctionalCrossoverModel().fit(*trial)]
     )
-    monkeypatch.setattr(Redrawn, "test", None)
+    monkeypatch.setattr(PermutationNull, "test", None)
     loaded, mixed, surfaces = pickle.loads(stored)
     assert loaded.summary().equals(test.summary())
     assert_array_equal(
@@ -168,7 +168,7 @@ def test_a_search_works_as_typed_and_never_resamples(routing, output, monkeypatc
         )
         grid = {f"prolifictest__{name}": values for name, values in grid.items()}
     with sklearn.config_context(enable_metadata_routing=routing), monkeypatch.context() as patch:
-        patch.setattr(Redrawn, "test", None)
+        patch.setattr(PermutationNull, "test", None)
         search = GridSearchCV(estimator, grid, cv=SubjectKFold(), error_score="raise").fit(
             counts, design
         )
@@ -209,7 +209,7 @@ def test_score_is_the_density_of_whole_curves():
     mean = surface(new) @ outside
     covariance = np.kron(np.eye(12), outside.T @ np.diag(variance / test.fpca_.weights_) @ outside)
     for fit, direction in zip(
-        prolific_sk.inference.likelihood.blind_fits(test._study.channels[0]), test.directions_
+        prolific_sk.curve_test.likelihood.blind_fits(test._study.channels[0]), test.directions_
     ):
         mean += np.outer(fit.predict(check_design(design[new])), direction)
         within = (

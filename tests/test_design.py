@@ -43,7 +43,7 @@ BAD_DESIGNS = {
     "row 5 has 'n/a'": lambda d: edit(d.assign(age=d["subject"]), 5, "age", "n/a"),
     "'dose' is collinear with treatment": lambda d: d.assign(dose=5 * d["treatment"] + 1),
     "no treated curve": lambda d: d.assign(treatment=0, carryover=0),
-    "single sequence.*null='spectral'": lambda d: d.assign(
+    "single sequence.*ignore_order=True": lambda d: d.assign(
         treatment=d["period"] == 1, carryover=d["period"] == 2
     ),
     "each stratum has a single sequence": lambda d: d.assign(stratum=d["subject"]),

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import MarginalFPCA, PROLIFICTest, SmoothMixedModel, kernels, make_crossover
-from prolific_sk.curves.chunks import inner_products
-from prolific_sk.design.shuffles import Shuffle
-from prolific_sk.inference.decision import decide_by_ranks, decisive_scan_rank
-from prolific_sk.inference.engine import redraw, settle, share_as_large
+from prolific_sk.curve_test.decision import decide_by_ranks, decisive_scan_rank
+from prolific_sk.data.chunks import inner_products
 from prolific_sk.mixed.whitening import whiten_blocks
 from prolific_sk.parallel import in_threads, threads
+from prolific_sk.permutation.engine import redraw, settle, share_as_large
+from prolific_sk.permutation.shuffles import Shuffle
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
 needs_kernels = pytest.mark.skipif(kernels.compiled is None, reason="built without a C compiler")

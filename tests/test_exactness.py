@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import AssumptionWarning, PROLIFICTest, make_crossover
-from prolific_sk.design.layouts import read_layout
-from prolific_sk.inference.engine import redraw
+from prolific_sk.data.planned_sequences import parse_sequences
+from prolific_sk.permutation.engine import redraw
 from tests.engine import observed_statistics, pair_parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
@@ -21,7 +21,9 @@ UNTIDY = {"period_drift": 0.5, "serial_correlation": 0.5, "scale_spread": 0.5, "
 def assign(design, sequences, sequence):
     """The same records, had the subjects been given these sequences."""
     own = np.asarray(sequence)[design["subject"] - 1]
-    return design.assign(sequence=own, **read_layout(sequences).columns(own, design["period"] - 1))
+    return design.assign(
+        sequence=own, **parse_sequences(sequences).columns(own, design["period"] - 1)
+    )
 
 
 @pytest.mark.parametrize("sequences", [["A-B-", "B-A-"], ["AB", "BA"], ["AB", "BA", "AA", "BB"]])

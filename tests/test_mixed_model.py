@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from prolific_sk import DataWarning, SmoothMixedModel, make_crossover
-from prolific_sk.design.trial import check_design
+from prolific_sk.data.trial import check_design
 from prolific_sk.mixed.covariance import fit_covariances
 from prolific_sk.mixed.whitening import inverse_factors
 from tests import dense

@@ -21,9 +21,9 @@ from prolific_sk import (
     make_activity_trial,
     make_crossover,
 )
+from prolific_sk.data.grid import Grid
 from prolific_sk.planning.counts import change_bouts
 from prolific_sk.planning.study import plan_study
-from prolific_sk.smoothing.grid import Grid
 
 MINUTES = Grid(np.arange(1440) / 60, clock=True)
 PAIRS = pd.DataFrame({"subject": np.repeat(np.arange(10), 2), "period": [1, 2] * 10})

@@ -230,9 +230,9 @@ def test_help_the_version_and_a_typo_import_nothing_heavy():
                 main(arguments.split())
         print({"numpy", "pandas", "scipy", "sklearn", "matplotlib"} & set(sys.modules))
         import prolific_sk
-        print(prolific_sk.inference.__name__)"""
+        print(prolific_sk.curve_test.__name__)"""
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
-    assert done.stdout.endswith("set()\nprolific_sk.inference\n")
+    assert done.stdout.endswith("set()\nprolific_sk.curve_test\n")
     assert "did you mean --seed?" in done.stderr

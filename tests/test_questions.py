@@ -29,7 +29,7 @@ from prolific_sk import (
     make_activity_trial,
     make_crossover,
 )
-from prolific_sk.curves.channels import join_channels
+from prolific_sk.data.channels import join_channels
 from tests.reference import trials
 from tests.released import DESIGNS, WILLIAMS_3, untidy_trial
 
@@ -96,7 +96,7 @@ def test_every_design_is_taken(name):
         assert_allclose(table["estimate"], 1 + np.arange(len(table)), atol=0.01)
         assert test.reject_ and test.exact_ and test.decide() and test.equivalent_ is None
     assert "re-drawn" in test.conclusion() and "linear model" in test.methods()
-    assert ("no 'period'" in test.conclusion()) == (name == "no order")
+    assert ("was not recorded" in test.conclusion()) == (name == "no order")
     for margin, verdict in [(len(table) + 0.2, True), (len(table) - 0.01, False)]:
         assert CurveEquivalenceTest(margin).fit(curves, design).equivalent_ is verdict
 
@@ -224,11 +224,11 @@ def test_a_margin_that_rests_on_one_variance_is_doubted():
     curves, design = small(WILLIAMS_3, 18)
     curves[design["treatment"] != "A"] *= 0.01
     table = SummaryTest(margin=9, n_resamples=99).fit(curves, design).contrasts_.loc["A"]
-    with pytest.warns(AssumptionWarning, match="For 'A', the margin is met only"):
+    with pytest.warns(AssumptionWarning, match="For 'A', the margin is met by the ordinary"):
         margin = (None, table[["upper", "robust_upper"]].mean())
         guarded = SummaryTest(margin=margin, n_resamples=99).fit(curves, design)
     assert guarded.contrasts_.loc["A", ["equivalent", "upper"]].tolist() == [False, table["upper"]]
-    with pytest.warns(AssumptionWarning, match="the margin is met only"):
+    with pytest.warns(AssumptionWarning, match="the margin is met by the ordinary"):
         ordinary = SummaryTest(margin=margin, robust=False, n_resamples=99).fit(curves, design)
     assert ordinary.contrasts_.loc["A", "equivalent"]
     robust = SummaryTest(margin=margin, robust=True, n_resamples=99).fit(curves, design)

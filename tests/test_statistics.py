@@ -6,10 +6,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from prolific_sk import AdaptedZCTest, PROLIFICTest, SmoothMixedModel, make_crossover
-from prolific_sk.inference.decision import decide_by_ranks, holm
-from prolific_sk.inference.engine import share_as_large
-from prolific_sk.inference.evidence import stacks, stages
-from prolific_sk.inference.nulls.spectral import draw_squares, simulate_null, stage_statistics
+from prolific_sk.curve_test.decision import decide_by_ranks
+from prolific_sk.curve_test.nulls.spectral import draw_squares, simulate_null, stage_statistics
+from prolific_sk.curve_test.statistics import stacks, stages
+from prolific_sk.permutation.engine import share_as_large
+from prolific_sk.permutation.multiplicity import holm
 from tests import dense
 from tests.engine import observed_statistics
 from tests.reference import mixed_case, whitened_case

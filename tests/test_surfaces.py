@@ -12,8 +12,8 @@ from prolific_sk import (
     crossover_effect,
     make_crossover,
 )
-from prolific_sk.design.trial import check_design
-from prolific_sk.smoothing.grid import clock_labels
+from prolific_sk.data.grid import clock_labels
+from prolific_sk.data.trial import check_design
 from tests.reference import surface_case
 
 

@@ -12,8 +12,8 @@ from prolific_sk import (
     FunctionalCrossoverModel,
     make_crossover,
 )
-from prolific_sk.design.trial import check_design
-from prolific_sk.smoothing.grid import clock_labels
+from prolific_sk.data.grid import clock_labels
+from prolific_sk.data.trial import check_design
 from prolific_sk.surfaces.equations import Equations, Regressors, products
 
 HOURS = np.arange(48) / 2

@@ -2,19 +2,19 @@
 
 import csv
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
 from prolific_sk.cli.arguments import read_arguments
+from prolific_sk.formatting import command_line
+from prolific_sk.notes import collect
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command: status 0 if the analysis ran, whatever it found, and 2 for bad input."""
     try:
         args = read_arguments(argv)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with command_line(), collect(silent=True) as notes:
             output, told = _run(args)
     except (ValueError, OSError, csv.Error) as error:
         print(f"prolific: error: {error}", file=sys.stderr)
@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
-    for message in dict.fromkeys(str(item.message) for item in caught):
+    for message in notes:
         if message not in told:
             print(f"prolific: note: {message}", file=sys.stderr)
     encoding = sys.stdout.encoding or "utf-8"

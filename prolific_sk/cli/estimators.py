@@ -4,14 +4,14 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+from prolific_sk.activity.profile import ActivityProfile
+from prolific_sk.activity.views import ActivityViews
+from prolific_sk.curve_test.prolific import PROLIFICTest
+from prolific_sk.data.grid import clock_hours, label_number
+from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
+from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
-from prolific_sk.inference.equivalence import CurveEquivalenceTest
-from prolific_sk.inference.prolific import PROLIFICTest
-from prolific_sk.inference.summary import SummaryTest
-from prolific_sk.preprocessing import ActivityProfile
 from prolific_sk.report.record import Primary
-from prolific_sk.smoothing.grid import clock_hours, label_number
-from prolific_sk.views import ActivityViews
 
 _MAX_RESAMPLES = 1_000_000
 _OF_A_SUMMARY = ("log", "alternative", "robust", "ordinary", "per_dose", "per")

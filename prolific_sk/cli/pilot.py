@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.baseline import adjust_for_baseline
 from prolific_sk.cli.estimators import span
 from prolific_sk.cli.reading import reading_options
-from prolific_sk.curves.checks import check_curves
+from prolific_sk.data.baseline import adjust_for_baseline
+from prolific_sk.data.curves import check_curves
+from prolific_sk.data.grid import Grid, label_number
 from prolific_sk.datasets.crossover import make_crossover
-from prolific_sk.exceptions import tell
 from prolific_sk.io.reading import USUAL_WEAR_HOURS, TrialData, read_curves
+from prolific_sk.notes import tell
 from prolific_sk.report import scope
-from prolific_sk.smoothing.grid import Grid, label_number
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,10 @@ def _read_pilot(args: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     if "subject" not in table:
         raise ValueError("The pilot has no subject column. Name it with --subject.")
     if "treatment" in table and table["treatment"].nunique() > 1:
-        tell("The pilot's treatment labels were ignored. Any real effect in it counts as noise.")
+        tell(
+            "pilot-labels",
+            "The pilot's treatment labels were ignored. Any real effect in it counts as noise.",
+        )
     if "date" in table and "day" not in table:
         periods = table.groupby([key for key in ("subject", "period") if key in table])
         table["day"] = (table["date"] - periods["date"].transform("min")).dt.days + 1

@@ -4,7 +4,6 @@ import io
 import json
 import math
 import sys
-import warnings
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
@@ -16,13 +15,14 @@ from sklearn.pipeline import make_pipeline
 from prolific_sk.cli import estimators, saving
 from prolific_sk.cli.pilot import Size, Source, make_effect, read_source
 from prolific_sk.cli.reading import reading_options
-from prolific_sk.exceptions import AssumptionWarning, naming
+from prolific_sk.exceptions import naming
 from prolific_sk.io.sources import list_files
 from prolific_sk.io.writing import check_outputs, csv_bytes, write_whole
+from prolific_sk.notes import caution
 from prolific_sk.parameters import draw_seed
 from prolific_sk.planning.power import estimate_power
 from prolific_sk.planning.targets import PowerTarget, detectable_effect, required_subjects
-from prolific_sk.plotting.inference import PowerCurveDisplay
+from prolific_sk.plotting.null_and_power import PowerCurveDisplay
 from prolific_sk.report.analysis import FORMAT_VERSION, plain
 
 _WAYS = {"ratio": "every count is scaled", "bouts": "the time spent active changes"}
@@ -92,7 +92,7 @@ def _scales(args: Namespace, size: Size, source: Source) -> list[str]:
     if size.is_ratio:
         return list(_WAYS) if args.activity or source.has_counts else ["ratio"]
     if args.activity:
-        warnings.warn(_ADDED_TO_LOGS, AssumptionWarning, stacklevel=2)
+        caution("added-to-logs", _ADDED_TO_LOGS)
     return ["log" if args.activity else "additive"]
 
 

@@ -8,17 +8,17 @@ from typing import Any
 
 from prolific_sk.cli import estimators, saving
 from prolific_sk.cli.reading import reading_options
+from prolific_sk.curve_test.prolific import PROLIFICTest
+from prolific_sk.data.grid import label_number
 from prolific_sk.datasets.activity import make_activity_trial
-from prolific_sk.exceptions import recording, tell
-from prolific_sk.inference.prolific import PROLIFICTest
 from prolific_sk.io.reading import TrialData, read_trial
 from prolific_sk.io.sources import list_files
 from prolific_sk.io.writing import check_outputs
+from prolific_sk.notes import collect, tell
 from prolific_sk.parameters import draw_seed
 from prolific_sk.report.analysis import Analysis
 from prolific_sk.report.run import analyze
 from prolific_sk.report.tables import ALWAYS_WRITTEN
-from prolific_sk.smoothing.grid import label_number
 
 Output = tuple[str, list[str]]
 
@@ -47,13 +47,15 @@ def test(args: Namespace) -> Output:
     check_outputs(outputs, inputs)
 
     data = read_trial(args.files, args.design, **reading)
-    with recording(data.notes):
+    with collect() as notes:
         if unseeded:
-            tell(_NO_SEED)
+            tell("no-seed", _NO_SEED)
+    data.notes.extend(notes)
     if not (args.activity or args.family) and _looks_like_counts(data):
         tell(
+            "looks-like-counts",
             "The curves look like raw counts per minute and were analysed as they are. Consider "
-            "--activity."
+            "--activity.",
         )
     _match_doses(choices["test"], data)
     analysis = replace(analyze(data, **choices), plan=args.protocol)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from prolific_sk.design.layouts import PAPER_SEQUENCES, read_layout
+from prolific_sk.data.grid import clock_labels
+from prolific_sk.data.planned_sequences import PAPER_SEQUENCES, parse_sequences
 from prolific_sk.parameters import RandomState, check_count, check_share, draw_seed
-from prolific_sk.smoothing.grid import clock_labels
 
 _HOURS = np.arange(1440) / 60
 
@@ -67,7 +67,7 @@ def make_activity_trial(
     check_share("lost_days", lost_days, zero=True)
     check_share("dropout", dropout, zero=True, one=True)
     rng = np.random.default_rng(draw_seed(random_state))
-    layout = read_layout(PAPER_SEQUENCES)
+    layout = parse_sequences(PAPER_SEQUENCES)
     sequence = layout.allocate(n_subjects, None, rng)
     shape = (n_subjects, layout.n_periods, n_days)
     recorded = rng.random(shape) >= lost_days

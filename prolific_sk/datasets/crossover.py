@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.design.layouts import PAPER_SEQUENCES, Layout, read_layout
+from prolific_sk.data.planned_sequences import PAPER_SEQUENCES, PlannedSequences, parse_sequences
 from prolific_sk.parameters import RandomState, check_count, check_share, draw_seed
 
 _SUBJECT_SD = np.sqrt([1.0, 0.7])
@@ -118,7 +118,7 @@ def make_crossover(
     if tail_freedom is not None and not tail_freedom > 2:
         raise ValueError(f"tail_freedom must be above 2, not {tail_freedom}.")
     rng = np.random.default_rng(draw_seed(random_state))
-    layout = read_layout(sequences, control)
+    layout = parse_sequences(sequences, control)
     sequence = layout.allocate(n_subjects, allocation, rng)
     days, recorded = _visit_days(n_subjects, layout.n_periods, n_days, rng)
     completed = layout.periods_completed(n_subjects, dropout, rng)
@@ -141,7 +141,7 @@ def make_crossover(
 
     sizes = _effect_sizes(effect, layout)
     along_days = 2 * day + sizes[layout.arm[sequence[subject], period]] * crossover_effect(0, day)
-    lingering = sizes[layout.lingering[sequence[subject], period]]
+    lingering = sizes[layout.carryover_arm[sequence[subject], period]]
     along_days += carryover * lingering * crossover_effect(0, day, "carryover")
     angle = 2 * np.pi * np.linspace(0, 1, n_points)
     shapes = np.array([np.sqrt(2) * np.sin(angle), np.sqrt(2) * np.cos(angle), np.cos(angle / 4)])
@@ -176,7 +176,7 @@ def _visit_days(
     return days, np.broadcast_to(recorded, shape).copy()
 
 
-def _effect_sizes(effect: float | Mapping[Any, float], layout: Layout) -> np.ndarray:
+def _effect_sizes(effect: float | Mapping[Any, float], layout: PlannedSequences) -> np.ndarray:
     active = layout.arms[1:]
     if not isinstance(effect, Mapping):
         return np.array([0.0] + [effect] * len(active))

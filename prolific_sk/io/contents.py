@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from prolific_sk.data.grid import Grid
 from prolific_sk.io.recordings import Recording
-from prolific_sk.smoothing.grid import Grid
 
 # One curve's increasing positions, and its values there.
 Points = tuple[np.ndarray, np.ndarray]

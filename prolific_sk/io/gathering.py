@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from prolific_sk.exceptions import listing
+from prolific_sk.formatting import listing
 from prolific_sk.io import devices
 from prolific_sk.io.checksums import Checksums
 from prolific_sk.io.containers import delimited, find_container

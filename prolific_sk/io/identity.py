@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.formatting import listing
 from prolific_sk.io.notes import tell
 from prolific_sk.io.sources import SUFFIXES, Source
 

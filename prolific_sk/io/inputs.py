@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.grid import label_number
+from prolific_sk.formatting import listing
 from prolific_sk.io.contents import Contents, CurveTable
 from prolific_sk.io.notes import tell
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.tables.fields import combine_fields
-from prolific_sk.smoothing.grid import label_number
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from prolific_sk import exceptions
+from prolific_sk.notes import Note, emit
 
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
@@ -17,7 +17,7 @@ def tell(message: str) -> None:
     """Say what was dropped, filled in or assumed: now, or when the held notes are released."""
     held = _held.get()
     if held is None:
-        exceptions.tell(message)
+        emit(Note("reading", message))
     else:
         held.append(message)
 

@@ -4,10 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from prolific_sk.exceptions import listing
+from prolific_sk.data.grid import clock_hours
+from prolific_sk.formatting import listing
 from prolific_sk.io.selection import Condition, Where, as_list, read_conditions
 from prolific_sk.parameters import check_choice, check_count
-from prolific_sk.smoothing.grid import clock_hours
 
 MAX_BYTES = 4 * 2**30
 MAX_VALUES = 400_000_000

@@ -7,13 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from prolific_sk.curves.channels import join_channels, split_channels
-from prolific_sk.design.columns import DESIGN_COLUMNS, plain_name
-from prolific_sk.exceptions import listing, recording, tell
+from prolific_sk.data.channels import join_channels, split_channels
+from prolific_sk.data.design_columns import DESIGN_COLUMNS, plain_name
+from prolific_sk.formatting import listing
 from prolific_sk.io import trial
 from prolific_sk.io.checksums import Checksums
 from prolific_sk.io.gathering import gather
 from prolific_sk.io.inputs import Inputs
+from prolific_sk.io.notes import tell
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sources import PathLike
@@ -21,6 +22,7 @@ from prolific_sk.io.tables.fields import covariate_names, to_design
 from prolific_sk.io.tables.stacking import Curves, join_outcomes, stack_tables
 from prolific_sk.io.timeline.days import cut_days
 from prolific_sk.io.timeline.wear import screen_days
+from prolific_sk.notes import collect
 
 USUAL_WEAR_HOURS = 10.0
 
@@ -159,8 +161,7 @@ def read_trial(
     (32, 9)
     """
     chosen = ReadOptions(**options)
-    notes: list[str] = []
-    with recording(notes), Checksums() as checksums:
+    with collect() as notes, Checksums() as checksums:
         design_path = None if design is None else Path(design)
         inputs = gather(files, design_path, chosen, design is None, n_jobs, verbose, checksums)
         found = _curves(inputs, chosen)
@@ -175,7 +176,9 @@ def read_trial(
     unlisted = tuple(covariate_names(table)) if chosen.covariates is None else ()
     measured = None if found.measured is None else _rows(found.measured, table.index)
     table = table.reset_index(drop=True)
-    return TrialData(curves, table, notes, paths, options, measured, labels, unlisted, digests)
+    return TrialData(
+        curves, table, list(notes), paths, options, measured, labels, unlisted, digests
+    )
 
 
 def read_curves(

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from prolific_sk.design.columns import plain_name
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.grid import label_kind
 from prolific_sk.io.options import HEADINGS, ReadOptions
-from prolific_sk.smoothing.grid import label_kind
 
 # A folder holds results if it has one of these tables, with this column.
 _MARKERS = {"directions.csv": "pvalue", "contrasts.csv": "pvalue", "power.csv": "nsubjects"}

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from prolific_sk.exceptions import listing
-from prolific_sk.smoothing.grid import label_number
+from prolific_sk.data.grid import label_number
+from prolific_sk.formatting import listing
 
 Where: TypeAlias = Mapping[str, Any] | Sequence[str] | str
 

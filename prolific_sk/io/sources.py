@@ -13,7 +13,7 @@ from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, TypeAlias
 
-from prolific_sk.exceptions import listing
+from prolific_sk.formatting import listing
 from prolific_sk.io import options
 from prolific_sk.io.results import own_tables
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from prolific_sk.design.columns import natural_key, read_labels
-from prolific_sk.design.sequences import read_plan
-from prolific_sk.design.trial import check_design
-from prolific_sk.exceptions import listing, tell
+from prolific_sk.data.design_columns import natural_key, read_labels
+from prolific_sk.data.trial import check_design
+from prolific_sk.formatting import listing
+from prolific_sk.io.notes import tell
 from prolific_sk.io.options import MAX_DAYS, ReadOptions
 from prolific_sk.io.tables.fields import covariate_names, curve_keys, to_design
 
@@ -56,7 +56,7 @@ def plan_periods(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.Da
     if "period" not in design:
         return design
     trial = check_design(design)
-    return design.assign(sequence=trial.unsort(read_plan(trial).sequence[trial.subject]) + 1)
+    return design.assign(sequence=trial.unsort(trial.sequences.sequence[trial.subject]) + 1)
 
 
 def join_by_date(

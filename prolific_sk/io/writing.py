@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from prolific_sk.exceptions import tell
+from prolific_sk.io.notes import tell
 
 _STOPS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import nnls
 
-from prolific_sk.design.trial import Trial
+from prolific_sk.data.trial import Trial
 from prolific_sk.parallel import in_threads
 from prolific_sk.smoothing.basis import SplineBasis, penalty_grid, spline_basis
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from prolific_sk.design.trial import Trial
+from prolific_sk.data.trial import Trial
 
 # A check fails only if the departure is both beyond chance and large enough to matter.
 _CHANCE = 0.005

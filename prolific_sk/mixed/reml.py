@@ -8,8 +8,9 @@ import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
-from prolific_sk.design.covariates import independent_columns
+from prolific_sk.data.covariates import independent_columns
 from prolific_sk.smoothing.newton import Objective, minimize
+from prolific_sk.stored import formerly
 
 # Ratios times the term's own size. Beyond the last, rounding swamps the small eigenvalues.
 _SEARCH = np.concatenate([[0], np.geomspace(1e-2, 1e9, 45)])
@@ -24,6 +25,7 @@ class Spectrum:
     rss: float
 
 
+@formerly(freedom="df")
 class MixedProblem:
     """The model with some of the terms of a Gram matrix, whose last column is the response."""
 
@@ -38,8 +40,8 @@ class MixedProblem:
         self.fixed, self.random = fixed, random
         wanted = np.concatenate(list(fixed.values()))
         self.estimable = wanted[independent_columns(gram[wanted][:, wanted])]
-        self.freedom = n_curves - len(self.estimable)
-        if self.freedom < 1:
+        self.df = n_curves - len(self.estimable)
+        if self.df < 1:
             raise ValueError(
                 f"{n_curves} curves are too few for a model with {len(self.estimable)} fixed "
                 "effects. Leave out covariates, or add subjects."
@@ -132,7 +134,7 @@ class MixedProblem:
         candidates = np.append(_SEARCH / self._reduced[2][name], ratios[name])
         scaled = np.outer(candidates, spectrum.eigenvalues)
         rss = np.maximum(spectrum.rss - scaled / (1 + scaled) @ spectrum.squares, 1e-300)
-        value = self.freedom * np.log(rss) + np.log1p(scaled).sum(axis=1)
+        value = self.df * np.log(rss) + np.log1p(scaled).sum(axis=1)
         better = bool(value.min() < value[-1] - 1e-6)
         if better:
             ratios[name] = float(candidates[np.argmin(value)])
@@ -153,13 +155,13 @@ class MixedProblem:
         rss = max(left[-1, -1], 1e-14 * reduced[-1, -1])
         pulls = member * left[-1]
         gains = pulls @ left[-1] / rss
-        gradient = member @ np.diag(left) - self.freedom * gains
-        hessian = self.freedom * (2 * pulls @ left @ pulls.T / rss - np.outer(gains, gains))
+        gradient = member @ np.diag(left) - self.df * gains
+        hessian = self.df * (2 * pulls @ left @ pulls.T / rss - np.outer(gains, gains))
         hessian -= member @ left**2 @ member.T
         stretch = np.exp(point) / scale
         gradient *= stretch
         hessian = hessian * np.outer(stretch, stretch) + np.diag(gradient)
-        return self.freedom * np.log(rss / reduced[-1, -1]) + log_det, gradient, hessian
+        return self.df * np.log(rss / reduced[-1, -1]) + log_det, gradient, hessian
 
     def _one_term_objective(self, ratios: dict[str, float]) -> Objective:
         """``_objective`` from the spectrum, which no other ratio changes: far less work."""
@@ -174,9 +176,9 @@ class MixedProblem:
             rss = max(spectrum.rss - ratio * (left @ spectrum.squares), 1e-14 * reduced[-1, -1])
             pulls = left * left / eigenvalues * spectrum.squares / rss
             gain, stretch = pulls.sum(), 1 + ratio
-            slope = (left.sum() - self.freedom * gain) * stretch
-            bend = (self.freedom * (2 * pulls @ left - gain**2) - left @ left) * stretch**2 + slope
-            value = self.freedom * math.log(rss / reduced[-1, -1])
+            slope = (left.sum() - self.df * gain) * stretch
+            bend = (self.df * (2 * pulls @ left - gain**2) - left @ left) * stretch**2 + slope
+            value = self.df * math.log(rss / reduced[-1, -1])
             return (
                 value + np.log1p(ratio * eigenvalues).sum(),
                 np.array([slope]),

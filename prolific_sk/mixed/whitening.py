@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from prolific_sk import kernels
-from prolific_sk.design.trial import Trial
+from prolific_sk.data.trial import Trial
 from prolific_sk.mixed.covariance import Covariance, SmoothCovariance
 
 Factors: TypeAlias = Iterable[tuple[np.ndarray, np.ndarray]]

@@ -1,11 +1,9 @@
 """Two ways in which a treatment can change the mean count by a given ratio."""
 
-import warnings
-
 import numpy as np
 
-from prolific_sk.exceptions import AssumptionWarning
-from prolific_sk.smoothing.grid import Grid
+from prolific_sk.data.grid import Grid
+from prolific_sk.notes import caution
 
 # Longer bouts change piece by piece, so that one long walk does not decide a day.
 _PIECE_MINUTES = 15
@@ -42,11 +40,10 @@ def change_bouts(
     """
     minutes = _epoch_minutes(grid)
     if minutes > _PIECE_MINUTES:
-        warnings.warn(
+        caution(
+            "bouts",
             f"Epochs of {minutes:.3g} minutes are too long to show bouts. More time active makes "
             "their counts larger, so effect_scale='bouts' scaled them as 'ratio' does.",
-            AssumptionWarning,
-            stacklevel=2,
         )
         return scale_counts(counts, ratio, rng)
     change = np.broadcast_to(ratio - 1, counts.shape)
@@ -79,13 +76,12 @@ def change_bouts(
     reached = excess @ chance - excess[copies[~fits]].sum()
     if reached < _NEARLY_ALL * wanted.sum():
         share = max(reached / wanted.sum(), 0)
-        warnings.warn(
+        caution(
+            "bouts",
             f"Changing the time spent active reaches only about {share:.0%} of the planned change "
             "in counts: the records have too little rest near their bouts, or too little activity "
             "above rest. The power is that of the smaller change. Plan a ratio nearer to 1, or use "
             "effect_scale='ratio'.",
-            AssumptionWarning,
-            stacklevel=2,
         )
     return changed
 

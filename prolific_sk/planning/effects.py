@@ -1,6 +1,5 @@
 """What the treatment does to the curves of a simulated trial."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -9,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.design.columns import read_arms, read_indicator, read_numbers
-from prolific_sk.exceptions import AssumptionWarning, listing
+from prolific_sk.data.design_columns import read_arms, read_indicator, read_numbers
+from prolific_sk.data.grid import Grid
+from prolific_sk.formatting import listing
+from prolific_sk.notes import caution
 from prolific_sk.parameters import check_choice
 from prolific_sk.planning.counts import are_whole, change_bouts, scale_counts
 from prolific_sk.planning.forms import Form
-from prolific_sk.smoothing.grid import Grid
 
 RATIO_SCALES = ("ratio", "bouts")
 _USUAL_RATIOS = (0.5, 5.0)
@@ -203,4 +203,4 @@ def _check_added(values: np.ndarray, size: np.ndarray, scale: str) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, AssumptionWarning, stacklevel=3)
+    caution("added-to-logs", message)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.curves.channels import split_channels
-from prolific_sk.curves.checks import check_curves
+from prolific_sk.data.channels import split_channels
+from prolific_sk.data.curves import check_curves
+from prolific_sk.data.grid import Grid
 from prolific_sk.exceptions import naming
-from prolific_sk.smoothing.grid import Grid
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Untreated records, cut into the planned periods and dealt out to the planned sequences."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.curves.channels import VIEW
-from prolific_sk.design.layouts import PAPER_SEQUENCES, Layout, read_layout
-from prolific_sk.design.trial import Trial, check_design
-from prolific_sk.exceptions import AssumptionWarning, DataWarning
+from prolific_sk.data.channels import VIEW
+from prolific_sk.data.planned_sequences import PAPER_SEQUENCES, PlannedSequences, parse_sequences
+from prolific_sk.data.trial import Trial, check_design
+from prolific_sk.notes import caution, tell
 from prolific_sk.parameters import check_count, check_share
 from prolific_sk.planning.forms import Form, flatten
 
@@ -28,7 +27,7 @@ class Pilot:
     form: Form
     design: pd.DataFrame
     rows: list[np.ndarray]
-    layout: Layout
+    layout: PlannedSequences
     allocation: Sequence[float] | None
     dropout: float
 
@@ -66,12 +65,11 @@ class Pilot:
 
     def warn_if_small(self, n_subjects: int) -> None:
         if len(self.rows) < _FEW_SUBJECTS or n_subjects > _MOST_COPIES * len(self.rows):
-            warnings.warn(
+            caution(
+                "small-pilot",
                 f"A pilot of {len(self.rows)} subjects is a rough guide to a trial of "
                 f"{n_subjects}: copies of a subject add no information, and the standard error "
                 "leaves out the pilot's own sampling error.",
-                AssumptionWarning,
-                stacklevel=3,
             )
 
 
@@ -103,7 +101,7 @@ def read_pilot(
     trial = check_design(design, blind=True)
     n_periods = len(trial.periods) if len(trial.periods) > 1 else _record_length(trial)
     usual = _USUAL_SEQUENCES.get(n_periods, PAPER_SEQUENCES)
-    layout = read_layout(usual) if sequences is None else read_layout(sequences, control)
+    layout = parse_sequences(usual) if sequences is None else parse_sequences(sequences, control)
     design = design.iloc[trial.order]
     if len(trial.periods) >= layout.n_periods:
         period, keep = trial.period, trial.period < layout.n_periods
@@ -114,11 +112,10 @@ def read_pilot(
         design, keep = design.assign(day=day), period < layout.n_periods
     subject = trial.subject[keep]
     if len(np.unique(subject)) < trial.n_subjects:
-        warnings.warn(
+        tell(
+            "pilot-cut",
             f"Pilot subjects {trial.name_subjects(np.setdiff1d(trial.subject, subject))} have no "
             "curve in the planned periods and were left out.",
-            DataWarning,
-            stacklevel=3,
         )
     return Pilot(
         values[trial.order[keep]],

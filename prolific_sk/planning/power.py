@@ -1,6 +1,5 @@
 """Power by running the real test on simulated trials."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.exceptions import AssumptionWarning
+from prolific_sk.notes import collect, emit
 from prolific_sk.parameters import RandomState, check_count, draw_seed
 from prolific_sk.planning.study import plan_study
 
@@ -133,9 +132,9 @@ class _PowerScorer:
     options: dict[str, Any]
 
     def __call__(self, estimator: Any, X: Any, y: pd.DataFrame) -> float:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "A pilot of", AssumptionWarning)
+        with collect(silent=True) as notes:
             table = estimate_power(estimator, X, y, self.effect, self.n_subjects, **self.options)
+        emit(*(note for note in notes if note.code != "small-pilot"))
         return float(table["power"].iloc[0])
 
 

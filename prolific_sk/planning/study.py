@@ -1,7 +1,6 @@
 """Running a test on many simulated trials."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,14 +11,14 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from prolific_sk.exceptions import AssumptionWarning
-from prolific_sk.inference.wording import UNREACHABLE
+from prolific_sk.activity.profile import ActivityProfile
+from prolific_sk.notes import caution, collect, with_code
 from prolific_sk.parallel import one_blas_thread, run_each
 from prolific_sk.parameters import RandomState, check_count, draw_seed
+from prolific_sk.permutation.engine import UNREACHABLE
 from prolific_sk.planning.effects import Effect
 from prolific_sk.planning.pilot import Pilot, read_pilot
 from prolific_sk.planning.trials import Scenario, make_stock
-from prolific_sk.preprocessing import ActivityProfile
 
 _BATCH = 5
 
@@ -64,14 +63,13 @@ class PowerStudy:
         if len(failures) == len(trials):
             raise ValueError(f"No simulated trial of {label} could be analysed. {failures[0]}")
         if failures:
-            warnings.warn(
+            caution(
+                "failed-trials",
                 f"{len(failures)} of {len(trials)} simulated trials could not be analysed and "
                 f"count as not rejecting. The first said: {failures[0]}",
-                AssumptionWarning,
-                stacklevel=4,
             )
-        for caution in sorted({note for *_, notes in outcomes for note in notes})[:1]:
-            warnings.warn(f"With {n_subjects} subjects: {caution}", AssumptionWarning, stacklevel=4)
+        for text in sorted({note for *_, notes in outcomes for note in notes})[:1]:
+            caution("alpha-unreachable", f"With {n_subjects} subjects: {text}")
         return [decision for decisions, *_ in outcomes for decision in decisions]
 
     def warn_if_pilot_is_small(self, n_subjects: int) -> None:
@@ -85,8 +83,7 @@ class PowerStudy:
         first = test[0] if isinstance(test, Pipeline) else None
         # Without gaps to fill, a day's profile depends on that day alone. A subclass's may not.
         alone = type(first) is ActivityProfile and isinstance(pilot, Pilot) and not pilot.has_gaps
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
+        with collect(silent=True):
             stock = make_stock(self.scenario, multiple, clone(first) if alone else None)
         if stock is None:
             return partial(self.scenario.draw, n_subjects, multiple), test
@@ -100,8 +97,7 @@ def _run(draw: Draw, test: Any, seed: int, trials: range) -> tuple[list[bool], l
     settable = final_test(test).get_params(deep=False)
     for number in trials:
         rng, fitted = np.random.default_rng([seed, number]), clone(test)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # they would repeat for every trial
+        with collect(silent=True):  # the notes would repeat for every trial
             curves, design = draw(rng)
             own = {"random_state": draw_seed(rng), "n_jobs": 1, "verbose": 0}
             last = final_test(fitted).set_params(**{k: v for k, v in own.items() if k in settable})
@@ -112,7 +108,7 @@ def _run(draw: Draw, test: Any, seed: int, trials: range) -> tuple[list[bool], l
                 decisions.append(False)
             else:
                 decisions.append(bool(last.decide()))
-                cautions |= {note for note in last.notes_ if note.startswith(UNREACHABLE)}
+                cautions |= set(with_code(last.notes_, UNREACHABLE))
     return decisions, failures, cautions
 
 

@@ -1,7 +1,6 @@
 """The smallest trial, or the smallest effect, that reaches a target power."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from prolific_sk.exceptions import AssumptionWarning
+from prolific_sk.notes import caution
 from prolific_sk.parameters import check_count, check_share
 from prolific_sk.planning.pilot import Pilot
 from prolific_sk.planning.power import power_table
@@ -228,10 +227,9 @@ def _find_crossing(
             "effect, more days or more subjects (max_subjects)."
         )
     if rate >= power and value == limits[0]:
-        warnings.warn(
+        caution(
+            "target-uncertain",
             f"Power is already {rate:.0%} at {name}={value:g}, where the search starts.",
-            AssumptionWarning,
-            stacklevel=3,
         )
         return PowerTarget(value, value, value, power, _table(name, tried))
     centre = value / np.sqrt(factor)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.design.columns import read_arms
+from prolific_sk.data.design_columns import read_arms
 from prolific_sk.parameters import draw_seed
 from prolific_sk.planning.effects import Effect
 from prolific_sk.planning.forms import Form, flatten

@@ -4,9 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from prolific_sk.data.grid import Grid
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.plotting import style
-from prolific_sk.smoothing.grid import Grid
 
 _MOST_PIXELS = 400
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from prolific_sk.report.names import joined
+from prolific_sk.formatting import joined
 from prolific_sk.report.record import Record
 
 

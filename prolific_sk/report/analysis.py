@@ -19,7 +19,7 @@ from prolific_sk.report.tables import (
     result_tables,
     surface_tables,
 )
-from prolific_sk.stored import FORMAT, current_state
+from prolific_sk.stored import current_state, marked
 
 FORMAT_VERSION = 1
 _IN_JSON = (
@@ -101,7 +101,7 @@ class Analysis(Record):
                 "n_curves": test.n_curves_,
                 "seed": test.seed_,
                 "conclusion": test.conclusion(),
-                "arms": self.trial.own_names,
+                "arms": self.trial.given_names,
                 "labels": self.data.labels,
                 "primary": self.primary and primary.to_dict(self.primary),
                 **{name: self.tables[name].reset_index().to_dict("records") for name in shown},
@@ -162,10 +162,14 @@ class Analysis(Record):
         return figures.draw_all(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k != "_pictures"} | {"_format": FORMAT}
+        return marked({k: v for k, v in vars(self).items() if k != "_pictures"})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(current_state(self, state))
+        vars(self).update(current_state(self, state, {1: _from_format_1}))
+
+
+def _from_format_1(analysis: object, state: dict[str, Any]) -> dict[str, Any]:
+    return vars(Record(**{name: value for name, value in state.items() if name != "tables"}))
 
 
 def plain(value: Any) -> Any:

@@ -1,20 +1,21 @@
 """Fitting the surfaces of an analysis: to what was measured, and never to what was filled in."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prolific_sk.curves.channels import design_for_channel
-from prolific_sk.curves.checks import Curves, check_curves
-from prolific_sk.exceptions import naming, tell
+from prolific_sk.activity.profile import ActivityProfile, epoch_ends
+from prolific_sk.data.channels import design_for_channel
+from prolific_sk.data.curves import Curves, check_curves
+from prolific_sk.data.grid import Grid
+from prolific_sk.exceptions import naming
+from prolific_sk.formatting import listing
 from prolific_sk.io.reading import TrialData
-from prolific_sk.preprocessing import ActivityProfile, epoch_ends
+from prolific_sk.notes import Note, collect, emit, tell
 from prolific_sk.report.outcomes import Outcome, Surface
 from prolific_sk.report.scope import by_channel
-from prolific_sk.smoothing.grid import Grid
-from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
+from prolific_sk.surfaces.surface_model import FunctionalCrossoverModel
 
 
 def estimate_channels(
@@ -27,15 +28,14 @@ def estimate_channels(
         design = design_for_channel(data.design, channel, channels)
         if data.measured is not None:  # without the times of subjects who were left out
             curves = curves.loc[:, curves[used].notna().any()]
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with collect(silent=True) as notes:
             plain = _fit(curves, design, **settings)
             ratios = None
             if family != "gaussian":
                 ratios = _fit(curves, design, family=family, **settings)
         grid = check_curves(None, tested[channel]).grid(settings["grid"])
         outcomes.append(Outcome(channel, plain, ratios, grid=grid))
-        said += [(str(item.message), item.category, channel) for item in caught]
+        said += [(note, channel) for note in notes]
     _warn_by_channel(said, len(channels))
     return tuple(outcomes)
 
@@ -108,16 +108,15 @@ def _fit(curves: Any, design: pd.DataFrame, **settings: Any) -> Surface | None:
         _ = surface.sizes, surface.gives_ratios and surface.differences
     except ValueError as error:
         what = {"gaussian": "size of the effect", "poisson": "ratio", "binomial": "odds ratio"}
-        tell(f"The {what[model.family]} was not estimated. {error}")
+        tell("no-surface", f"The {what[model.family]} was not estimated. {error}")
         return None
     return surface
 
 
-def _warn_by_channel(said: list[tuple[str, type[Warning], Any]], n_channels: int) -> None:
+def _warn_by_channel(said: list[tuple[Note, Any]], n_channels: int) -> None:
     """Say each thing once, with its channels unless it holds for all."""
-    channels: dict[tuple[str, type[Warning]], dict[Any, None]] = {}
-    for message, category, channel in said:
-        channels.setdefault((message, category), {})[channel] = None
-    for (message, category), own in channels.items():
-        opening = f"For {', '.join(map(repr, own))}: " * (len(own) < n_channels)
-        warnings.warn(opening + message, category, stacklevel=2)
+    channels: dict[Note, list[Any]] = {}
+    for note, channel in said:
+        channels.setdefault(note, []).append(channel)
+    for note, names in channels.items():
+        emit(note.after(f"For {listing(names)}: ") if len(names) < n_channels else note)

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.inference.summary import SummaryTest
-from prolific_sk.inference.wording import p_text
-from prolific_sk.plotting import bands, style
+from prolific_sk.endpoints.summary import SummaryTest
+from prolific_sk.formatting import capital, p_text
+from prolific_sk.plotting import band_drawing, style
 from prolific_sk.plotting.components import EigenfunctionDisplay
-from prolific_sk.plotting.effects import CovariateDisplay, EffectDisplay, EffectMapDisplay
-from prolific_sk.plotting.equivalence import EquivalenceDisplay
-from prolific_sk.plotting.inference import NullDistributionDisplay
-from prolific_sk.plotting.summary import SummaryDisplay
+from prolific_sk.plotting.equivalence_display import EquivalenceDisplay
+from prolific_sk.plotting.null_and_power import NullDistributionDisplay
+from prolific_sk.plotting.summary_display import SummaryDisplay
+from prolific_sk.plotting.surface_displays import CovariateDisplay, EffectDisplay, EffectMapDisplay
 from prolific_sk.report import primary
 from prolific_sk.report.canvas import Canvas, Picture
-from prolific_sk.report.names import capital
 from prolific_sk.report.opening import draw_means
 from prolific_sk.report.outcomes import Outcome, Surface
 from prolific_sk.report.record import Record
@@ -120,7 +119,7 @@ def _side_by_side(tables: dict[str, pd.DataFrame], labels: dict[str, Any]) -> Ca
         shown.append(EffectDisplay.from_table(table, most_days=1, ax=ax, **labels).table)
         ax.set_title(style.literal(title))
     canvas.axes[0].autoscale(axis="y")  # each panel has set the shared limits to suit itself
-    bands.limit_height(canvas.axes[0], pd.concat(shown), True)
+    band_drawing.limit_height(canvas.axes[0], pd.concat(shown), True)
     _name_effect(canvas, labels)
     return canvas
 
@@ -182,7 +181,7 @@ def _test(analysis: Record) -> Picture:
         return canvas.picture(_draw_null(analysis, canvas.axes[0]))
     canvas = Canvas(2, columns=1, height=1.8, right=1.7)
     display = EigenfunctionDisplay.from_estimator(test, ax=canvas.axes[1])
-    bands.name_positions(display.ax_, analysis.names.axis(test.fpca_.decomposition_.grid))
+    band_drawing.name_positions(display.ax_, analysis.names.axis(test.fpca_.decomposition_.grid))
     what = "curves" if analysis.profile is None else "profiles"
     caption = _draw_null(analysis, canvas.axes[0])
     return canvas.picture(f"{caption} Below, the leading directions in which the {what} vary.")

@@ -1,12 +1,13 @@
 """What a report calls the outcome, the axes and the arms, and how it writes numbers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from prolific_sk.smoothing.grid import Grid, label_number
+from prolific_sk.data.grid import Grid, label_number
+from prolific_sk.formatting import capital, joined
 
 LABELS = ("outcome", "unit", "position", "day", "treatment")
 _MOST_STRETCHES = 6
@@ -94,23 +95,3 @@ def _position(grid: Grid, position: float) -> str:
     # Enough decimals to tell any two neighbours apart.
     step = np.diff(grid.positions).min(initial=1)
     return np.format_float_positional(position, max(3, 1 - int(np.log10(step))), trim="-")
-
-
-def number(value: float, sign: str = "") -> str:
-    """Three significant digits, or all the whole ones."""
-    return f"{value:{sign},.0f}" if abs(value) >= 999.5 else f"{value:{sign}.3g}"
-
-
-def ratio(value: float) -> str:
-    """With enough decimals that a bound near 1 does not seem to be 1."""
-    return f"{value:.3f}" if 0.1 <= value < 10 else number(value)
-
-
-def joined(words: Iterable[str], last: str = "and") -> str:
-    *first, final = words
-    return f"{', '.join(first)} {last} {final}" if first else final
-
-
-def capital(text: str) -> str:
-    """Only a plain word gets a capital: "mmHg" and "pH" stay as they are."""
-    return text[:1].upper() + text[1:] if text.split(" ")[0].islower() else text

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from prolific_sk.curves.checks import check_curves
-from prolific_sk.plotting import bands, style
-from prolific_sk.plotting.arms import ArmMeansDisplay, arm_means
+from prolific_sk.data.curves import check_curves
+from prolific_sk.plotting import band_drawing, style
+from prolific_sk.plotting.arm_means import ArmMeansDisplay, arm_means
 from prolific_sk.report.canvas import Canvas, Picture
 from prolific_sk.report.estimation import day_grid
 from prolific_sk.report.outcomes import Outcome
@@ -47,10 +47,10 @@ def _draw_channel(ax: Any, analysis: Record, outcome: Outcome, curves: Any) -> l
     means = arm_means(values, analysis.trial, grid, pooled)
     ArmMeansDisplay(means, clock=grid.clock, outcome=what, unit=unit).plot(ax, legend=False)
     style.position_axis(ax.xaxis, grid, 4 if analysis.has_channels else 9)
-    bands.name_positions(ax, names.axis(grid))
+    band_drawing.name_positions(ax, names.axis(grid))
     if outcome.grid is not None and len(outcome.grid) < len(grid):
         first, last = outcome.grid.positions[[0, -1]]
         outside = (grid.positions < first - 1e-9) | (grid.positions > last + 1e-9)
-        bands.shade_unknown(ax, grid.positions, outside)
+        band_drawing.shade_unknown(ax, grid.positions, outside)
         remarks.append("The grey part is not in the test of the whole curves.")
     return remarks

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.smoothing.grid import Grid
-from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
-from prolific_sk.surfaces.tables import stretches
+from prolific_sk.data.grid import Grid
+from prolific_sk.surfaces.effect_tables import stretches
+from prolific_sk.surfaces.surface_model import FunctionalCrossoverModel
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.inference.wording import p_text
+from prolific_sk.formatting import capital, number, p_text, ratio
 from prolific_sk.report import primary, text
 from prolific_sk.report.canvas import Picture
-from prolific_sk.report.names import capital, number, ratio
 from prolific_sk.report.record import Record
 from prolific_sk.report.tables import result_tables
 from prolific_sk.report.verdicts import verdicts

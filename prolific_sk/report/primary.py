@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from prolific_sk.inference.summary import SummaryTest
+from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.report.names import Names
 from prolific_sk.report.record import Primary, Record
 
@@ -33,7 +33,9 @@ def answer(analysis: Record) -> tuple[str, list[str]] | None:
     conclusion = primary.conclusion()
     closing = [note for note in primary.notes_ if not conclusion.startswith(note)]
     conclusion = conclusion.removesuffix(" ".join(closing)).strip()
-    notes = [note for note in closing if note not in analysis.notes and note not in conclusion]
+    notes: list[str] = [
+        note for note in closing if note not in analysis.notes and note not in conclusion
+    ]
     if analysis.data.measured is not None and not isinstance(primary, SummaryTest):
         notes.append("The curves were interpolated, as this question needs shared positions.")
     unit = None if getattr(primary, "log", False) else unit_of(primary, names)

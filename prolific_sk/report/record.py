@@ -10,18 +10,18 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from prolific_sk.design.trial import Trial, check_design
-from prolific_sk.inference.equivalence import CurveEquivalenceTest
-from prolific_sk.inference.prolific import PROLIFICTest
-from prolific_sk.inference.summary import SummaryTest
+from prolific_sk.activity.profile import ActivityProfile
+from prolific_sk.activity.views import ActivityViews
+from prolific_sk.curve_test.prolific import PROLIFICTest
+from prolific_sk.data.trial import Trial, check_design
+from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
+from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.io.reading import TrialData
-from prolific_sk.preprocessing import ActivityProfile
 from prolific_sk.report.names import Names
 from prolific_sk.report.outcomes import Outcome, Surface
 from prolific_sk.report.protocol import Protocol
-from prolific_sk.surfaces.estimator import FunctionalCrossoverModel
+from prolific_sk.surfaces.surface_model import FunctionalCrossoverModel
 from prolific_sk.version import __version__
-from prolific_sk.views import ActivityViews
 
 Primary: TypeAlias = SummaryTest | CurveEquivalenceTest
 
@@ -83,7 +83,7 @@ class Record:
             "outcome": read.get("channel"),
         }
         labels = {name: label for name, label in chosen.items() if label} | self.data.labels
-        return Names(labels, dict(zip(self.trial.arms, self.trial.own_names)))
+        return Names(labels, dict(zip(self.trial.arms, self.trial.given_names)))
 
     def settings(self) -> dict[str, Any]:
         """All that is needed to repeat the analysis."""

@@ -8,23 +8,26 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from prolific_sk.curves.channels import PROFILE, split_channels
-from prolific_sk.curves.checks import check_curves
-from prolific_sk.curves.observations import count_curves, usable_rows
-from prolific_sk.design.trial import check_design
-from prolific_sk.exceptions import listing, naming, recording
-from prolific_sk.inference.equivalence import CurveEquivalenceTest
-from prolific_sk.inference.prolific import PROLIFICTest
-from prolific_sk.inference.summary import SummaryTest
+from prolific_sk.activity.profile import ActivityProfile
+from prolific_sk.activity.views import ActivityViews
+from prolific_sk.curve_test.prolific import PROLIFICTest
+from prolific_sk.data.accounting import count_curves
+from prolific_sk.data.channels import PROFILE, split_channels
+from prolific_sk.data.curves import check_curves
+from prolific_sk.data.observations import usable_rows
+from prolific_sk.data.trial import check_design
+from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
+from prolific_sk.endpoints.summary import SummaryTest
+from prolific_sk.exceptions import naming
+from prolific_sk.formatting import listing
 from prolific_sk.io.reading import TrialData
+from prolific_sk.notes import collect
 from prolific_sk.parameters import check_choice, draw_seed
-from prolific_sk.preprocessing import ActivityProfile
 from prolific_sk.report import estimation, scope
 from prolific_sk.report.analysis import Analysis
 from prolific_sk.report.names import LABELS
 from prolific_sk.report.outcomes import Outcome
 from prolific_sk.report.record import Primary
-from prolific_sk.views import ActivityViews
 
 
 def analyze(
@@ -94,11 +97,11 @@ def analyze(
     if cut or (grid is not None and primary is not None and profile is None):
         data = given = scope.with_positions(given, grid)
         test = test if grid is None else test.set_params(fpca__grid=None)
-    with recording(notes):
+    with collect() as on_baseline:
         data = data if baseline is None else scope.after_baseline(data, baseline)
     if primary is not None:  # it keeps its own notes
         data = _fit_primary(primary, data, profile is not None)
-    with recording(notes):
+    with collect() as on_curves:
         if profile is None:
             data = data if window is None else scope.in_window(data, window)
             test.fit(data.curves, data.design)
@@ -116,7 +119,7 @@ def analyze(
     }
     return Analysis(
         *(test, plain.model if plain else None, profile, accounting),
-        notes=[note for note in notes if note not in test.notes_],
+        notes=[note for note in [*notes, *on_baseline, *on_curves] if note not in test.notes_],
         data=given,
         outcomes=outcomes,
         views=views,

@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from prolific_sk.baseline import adjust_for_baseline
-from prolific_sk.curves.channels import join_channels, split_channels
-from prolific_sk.curves.checks import check_curves
-from prolific_sk.curves.windows import overreach, window_columns
-from prolific_sk.exceptions import tell
+from prolific_sk.data.baseline import adjust_for_baseline
+from prolific_sk.data.channels import join_channels, split_channels
+from prolific_sk.data.curves import check_curves
+from prolific_sk.data.grid import Grid, clock_labels
+from prolific_sk.data.windows import overreach, window_columns
 from prolific_sk.io.reading import TrialData
-from prolific_sk.smoothing.grid import Grid, clock_labels
+from prolific_sk.notes import tell
 
 
 def by_channel(curves: Any) -> dict[Any, Any]:
@@ -51,7 +51,7 @@ def in_window(data: TrialData, window: Any) -> TrialData:
     curves, measured = cut(data.curves), None if data.measured is None else cut(data.measured)
     for own in by_channel(data.curves).values():
         if beyond := overreach(grid_of(own), window):
-            tell(f"{beyond} Only that part was analysed.")
+            tell("window-beyond-curves", f"{beyond} Only that part was analysed.")
     return replace(data, curves=curves, measured=measured)
 
 

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from prolific_sk.formatting import joined, number, ratio
 from prolific_sk.report import agreement
-from prolific_sk.report.names import Names, joined, number, ratio
+from prolific_sk.report.names import Names
 from prolific_sk.report.outcomes import Outcome, Surface
 from prolific_sk.report.record import Record
 
@@ -94,7 +95,9 @@ def _in_units(
 
 def _signed(unit: str) -> Callable[[pd.Series], list[str]]:
     def words(row: pd.Series) -> list[str]:
-        estimate, *ends = (number(row[name], "+") for name in ("estimate", "lower", "upper"))
+        estimate, *ends = (
+            number(row[name], signed=True) for name in ("estimate", "lower", "upper")
+        )
         return [estimate + unit, *ends]
 
     return words

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.design.sequences import UNKNOWN, read_plan
-from prolific_sk.inference.summary import SummaryTest
+from prolific_sk.data.sequences import UNKNOWN
+from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.report.outcomes import Outcome
 from prolific_sk.report.record import Record
 
@@ -80,7 +80,7 @@ def sequence_counts(analysis: Record) -> pd.DataFrame:
     arms, sequence = np.unique(seen, axis=0, return_inverse=True)
     if trial.ordered:
         try:
-            plan = read_plan(trial)
+            plan = trial.sequences
             arms, sequence = plan.arm, plan.sequence
         except ValueError:
             pass  # only a re-drawn test needs the sequences settled; show them as recorded

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from prolific_sk.inference.wording import p_text
+from prolific_sk.formatting import p_text
 from prolific_sk.report import agreement, primary
 from prolific_sk.report.record import Record
 from prolific_sk.report.sizes import how_much

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from prolific_sk.formatting import capital, joined, number, ratio
 from prolific_sk.report import agreement
-from prolific_sk.report.names import Names, capital, joined, number, ratio
+from prolific_sk.report.names import Names
 from prolific_sk.report.outcomes import Outcome, Surface
 from prolific_sk.report.record import Record
 
@@ -72,7 +73,7 @@ def _stretches(
             else:
                 where += f" (not all of it every {names.day}: first on {first}, last on {last})"
             place += f" on {names.day} {peak['day']:.3g}"
-        size = number(peak["peak"], "+") + f" {unit}" * bool(unit)
+        size = number(peak["peak"], signed=True) + f" {unit}" * bool(unit)
         if surface.gives_ratios:
             kind = "an odds ratio" if surface.model.family_ == "binomial" else "a ratio"
             size = f"{kind} of {ratio(peak['peak_ratio'])}"

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from prolific_sk.inference.summary import SummaryTest
-from prolific_sk.inference.wording import p_text
-from prolific_sk.report.names import joined, number, ratio
+from prolific_sk.endpoints.summary import SummaryTest
+from prolific_sk.formatting import joined, number, p_text, ratio
 from prolific_sk.report.primary import subject_of, unit_of
 from prolific_sk.report.record import Primary, Record
 
@@ -45,7 +44,7 @@ def _of_primary(analysis: Record, primary: Primary) -> tuple[str, str]:
     names = analysis.names
     what = subject_of(primary, names)
     if isinstance(primary, SummaryTest) and primary.margin is None:
-        smallest = primary.result_.redrawn.smallest
+        smallest = primary.result_.permutation.smallest
         if smallest > primary.alpha:
             return _unreachable(primary.alpha, smallest)
         claim = f"of {_DIRECTIONS[primary.alternative]} {what}"

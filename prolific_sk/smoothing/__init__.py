@@ -1,1 +1,1 @@
-"""Grids, spline bases, and the smoothers built on them."""
+"""Spline bases, and the smoothers built on them."""

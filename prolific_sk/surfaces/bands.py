@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from prolific_sk.design.trial import Trial
+from prolific_sk.data.trial import Trial
 from prolific_sk.smoothing.tensor import TensorFit
 
 _N_DRAWS = 2_000

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from prolific_sk.design.trial import Trial
+from prolific_sk.data.trial import Trial
 
 
 def products(matrix: np.ndarray) -> np.ndarray:

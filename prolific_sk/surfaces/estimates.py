@@ -5,20 +5,20 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from prolific_sk.curves.chunks import project, row_chunks
-from prolific_sk.design.covariates import adjustment_matrix
-from prolific_sk.design.trial import Trial
+from prolific_sk.data.chunks import project, row_chunks
+from prolific_sk.data.covariates import adjustment_matrix
+from prolific_sk.data.grid import Grid
+from prolific_sk.data.trial import Trial
 from prolific_sk.smoothing.basis import spline_basis
-from prolific_sk.smoothing.grid import Grid
 from prolific_sk.surfaces import bands, weighted
-from prolific_sk.surfaces.columns import SurfaceColumns
 from prolific_sk.surfaces.equations import Regressors
 from prolific_sk.surfaces.families import Family, sum_counts
-from prolific_sk.surfaces.fitting import Surfaces, level_shares, smooth_surfaces
-from prolific_sk.surfaces.outcomes import BinnedCounts, MeasuredValues, Outcome
 from prolific_sk.surfaces.ratios import CountData, varies_within
+from prolific_sk.surfaces.residuals import BinnedCounts, MeasuredValues, Outcome
 from prolific_sk.surfaces.spans import shown_days
 from prolific_sk.surfaces.support import Support, find_events, find_support
+from prolific_sk.surfaces.surface_columns import SurfaceColumns
+from prolific_sk.surfaces.surface_fit import Surfaces, level_shares, smooth_surfaces
 
 
 @dataclass(frozen=True)

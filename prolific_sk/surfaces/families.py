@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from prolific_sk.curves.chunks import row_chunks
-from prolific_sk.curves.observations import Observations
+from prolific_sk.data.chunks import row_chunks
+from prolific_sk.data.observations import Observations
 
 # Quarter hours of a day of minutes: five to a spline, so the surfaces hardly feel the bins.
 _LEAST_BINS = 96

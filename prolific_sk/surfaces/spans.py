@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from prolific_sk.smoothing.grid import Grid
+from prolific_sk.data.grid import Grid
 
 MOST_LISTED_DAYS = 60
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
-from prolific_sk.design.covariates import adjustment_matrix
-from prolific_sk.design.trial import Trial
-from prolific_sk.exceptions import listing
-from prolific_sk.smoothing.grid import Grid
-from prolific_sk.surfaces.columns import SurfaceColumns
+from prolific_sk.data.covariates import adjustment_matrix
+from prolific_sk.data.grid import Grid
+from prolific_sk.data.trial import Trial
+from prolific_sk.formatting import listing
 from prolific_sk.surfaces.equations import products, triangle_places
 from prolific_sk.surfaces.families import Counts
 from prolific_sk.surfaces.spans import MOST_LISTED_DAYS, name_stretches
+from prolific_sk.surfaces.surface_columns import SurfaceColumns
 
 LEAST_SUBJECTS = 3
 _DAY_GROUPS = 10

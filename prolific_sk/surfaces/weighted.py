@@ -7,7 +7,7 @@ from scipy import linalg
 
 from prolific_sk.smoothing.tensor import TensorFit, choose_weights, scaled_patterns
 from prolific_sk.surfaces.equations import Equations, Regressors, triangle_places
-from prolific_sk.surfaces.outcomes import Outcome, Residuals
+from prolific_sk.surfaces.residuals import Outcome, Residuals
 
 # The smoothing is chosen again in each of the first steps, and then held so that the rest converge.
 _TUNING_STEPS = 5

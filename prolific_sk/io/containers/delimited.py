@@ -5,7 +5,7 @@ import io
 import itertools
 from collections import Counter
 
-from prolific_sk.design.columns import plain_name
+from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io import options as limits
 from prolific_sk.io.containers.headings import HEADER_SEARCH, find_header, name_columns
 from prolific_sk.io.containers.splitting import count_lines, read_rows, split_cells

@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from prolific_sk.exceptions import listing
+from prolific_sk.formatting import listing
 from prolific_sk.io import options as limits
 from prolific_sk.io.cells import as_written, clean
 from prolific_sk.io.containers.frames import damage_named, from_values

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
-from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.formatting import listing
 from prolific_sk.io.cells import categorize, clean
 from prolific_sk.io.notes import NoDataError, tell
 from prolific_sk.io.options import HEADINGS, ReadOptions

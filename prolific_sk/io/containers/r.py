@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.exceptions import listing
+from prolific_sk.formatting import listing
 from prolific_sk.io.containers.frames import damage_named, from_frame
 from prolific_sk.io.notes import NoDataError, tell
 from prolific_sk.io.options import ReadOptions, check_size

@@ -9,7 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from prolific_sk.exceptions import listing
+from prolific_sk.data.grid import clock_hours
+from prolific_sk.formatting import listing
 from prolific_sk.io.cells import clean
 from prolific_sk.io.containers.delimited import find_delimiter
 from prolific_sk.io.containers.splitting import read_rows
@@ -20,7 +21,6 @@ from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.timeline.dates import shown_order
-from prolific_sk.smoothing.grid import clock_hours
 
 COUNTS = ("axis1", "activity")
 # After axis 1 come the columns whose bit is set in the header's mode, in this order.

@@ -6,8 +6,8 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 
-from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.formatting import listing
 from prolific_sk.io.cells import clean
 from prolific_sk.io.containers.frames import damage_named, from_values
 from prolific_sk.io.containers.text import Text

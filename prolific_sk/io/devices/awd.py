@@ -4,7 +4,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from prolific_sk.exceptions import listing
+from prolific_sk.formatting import listing
 from prolific_sk.io.cells import clean
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.devices import exports

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.formatting import listing
 from prolific_sk.io.cells import clean
 from prolific_sk.io.containers.headings import names_subject
 from prolific_sk.io.containers.splitting import split_cells

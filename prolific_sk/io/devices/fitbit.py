@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import pandas as pd
 import pyarrow as pa
 
-from prolific_sk.design.columns import plain_name
+from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.containers import delimited
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.devices import exports

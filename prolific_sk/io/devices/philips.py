@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prolific_sk.design.columns import plain_name
+from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.cells import clean
 from prolific_sk.io.containers.delimited import find_delimiter
 from prolific_sk.io.containers.splitting import read_rows

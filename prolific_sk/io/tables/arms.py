@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from prolific_sk.design.columns import RESTING, natural_key, plain_name
-from prolific_sk.exceptions import listing
+from prolific_sk.data.design_columns import RESTING, natural_key, plain_name
+from prolific_sk.data.grid import label_number
+from prolific_sk.formatting import listing
 from prolific_sk.io.notes import tell
 from prolific_sk.io.numbers import ANSWERS
 from prolific_sk.io.selection import as_list, match_label
-from prolific_sk.smoothing.grid import label_number
 
 _CONTROLS = ("placebo", "control", "sham", "vehicle")
 _WORD_LETTERS = 4

@@ -5,9 +5,9 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from prolific_sk.design.builder import make_design
-from prolific_sk.design.columns import DESIGN_COLUMNS, check_names, plain_name
-from prolific_sk.exceptions import listing
+from prolific_sk.data.design_builder import make_design
+from prolific_sk.data.design_columns import DESIGN_COLUMNS, check_names, plain_name
+from prolific_sk.formatting import listing
 from prolific_sk.io.notes import tell
 from prolific_sk.io.numbers import ANSWERS, MISSING
 from prolific_sk.io.options import ReadOptions

@@ -3,8 +3,9 @@
 import re
 from dataclasses import replace
 
-from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.grid import clock_hours, label_kind
+from prolific_sk.formatting import listing
 from prolific_sk.io.contents import Contents
 from prolific_sk.io.notes import NoDataError, tell
 from prolific_sk.io.options import HEADINGS
@@ -15,7 +16,6 @@ from prolific_sk.io.tables.outcomes import describe_outcomes, kept_outcome
 from prolific_sk.io.tables.rows import narrowed_columns, select_rows
 from prolific_sk.io.tables.timed import read_timed
 from prolific_sk.io.tables.wide import LEAST_POINTS, grid_columns, read_wide
-from prolific_sk.smoothing.grid import clock_hours, label_kind
 
 _GENERIC = ("value", "values", "y", "dv", "aval", "result", "response", "measurement", "outcome")
 _DATED = re.compile(r"\d[-/.]\d+[-/.]\d|\d\W?[A-Za-z]{3}\W?\d")

@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from prolific_sk.exceptions import listing
+from prolific_sk.data.grid import Grid, clock_hours
+from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes, group_rows
 from prolific_sk.io.contents import Contents, CurveTable, Points
 from prolific_sk.io.notes import NoDataError, tell
@@ -13,7 +14,6 @@ from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables.fields import curve_keys, read_distinct_fields, unread_columns
 from prolific_sk.io.tables.outcomes import by_outcome, outcome_names, refuse_mixed_outcomes
 from prolific_sk.io.tables.regrid import common_grid
-from prolific_sk.smoothing.grid import Grid, clock_hours
 
 # ISO 8601's durations, in which CDISC's data sets give the time since a dose: -PT1H30M.
 _DURATION = re.compile(

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes, group_rows, varies_within
 from prolific_sk.io.notes import tell
 from prolific_sk.io.sheet import Sheet

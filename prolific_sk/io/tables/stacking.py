@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from prolific_sk.curves.channels import join_channels
-from prolific_sk.design.columns import plain_name
-from prolific_sk.exceptions import listing
+from prolific_sk.data.channels import join_channels
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.grid import clock_labels
+from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes, varies_within
 from prolific_sk.io.contents import CurveTable, Points
 from prolific_sk.io.notes import tell
 from prolific_sk.io.options import check_size
 from prolific_sk.io.tables.fields import combine_fields, curve_keys
 from prolific_sk.io.tables.regrid import common_grid
-from prolific_sk.smoothing.grid import clock_labels
 
 _MOST_MEASURED = 20_000_000
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from prolific_sk.design.columns import plain_name
+from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.cells import first_rows, group_codes, group_rows, run_starts
 from prolific_sk.io.contents import Contents
 from prolific_sk.io.recordings import Recording

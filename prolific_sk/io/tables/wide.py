@@ -4,15 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from prolific_sk.exceptions import listing
-from prolific_sk.io.cells import group_codes
-from prolific_sk.io.contents import Contents, CurveTable
-from prolific_sk.io.numbers import parse_number
-from prolific_sk.io.options import HEADINGS
-from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.tables.fields import curve_keys, read_fields, unread_columns
-from prolific_sk.io.tables.outcomes import by_outcome, outcome_names, refuse_mixed_outcomes
-from prolific_sk.smoothing.grid import (
+from prolific_sk.data.grid import (
     Grid,
     clock_hours,
     label_kind,
@@ -20,6 +12,14 @@ from prolific_sk.smoothing.grid import (
     read_grid,
     series_number,
 )
+from prolific_sk.formatting import listing
+from prolific_sk.io.cells import group_codes
+from prolific_sk.io.contents import Contents, CurveTable
+from prolific_sk.io.numbers import parse_number
+from prolific_sk.io.options import HEADINGS
+from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.tables.fields import curve_keys, read_fields, unread_columns
+from prolific_sk.io.tables.outcomes import by_outcome, outcome_names, refuse_mixed_outcomes
 
 # Fewer columns that are headed alike may be something other than a curve.
 LEAST_POINTS = 8

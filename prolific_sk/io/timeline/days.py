@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from prolific_sk.exceptions import listing
+from prolific_sk.data.grid import clock_labels
+from prolific_sk.formatting import listing
 from prolific_sk.io.cells import run_starts
 from prolific_sk.io.notes import tell
 from prolific_sk.io.options import MAX_DAYS, ReadOptions, check_size
@@ -16,7 +17,6 @@ from prolific_sk.io.recordings import Recording
 from prolific_sk.io.timeline.clocks import ignores_summer_time, wall_seconds
 from prolific_sk.io.timeline.epochs import DAY, as_seconds, number_epochs, steady
 from prolific_sk.io.timeline.measures import check_summable
-from prolific_sk.smoothing.grid import clock_labels
 
 
 def cut_days(

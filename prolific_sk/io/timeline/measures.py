@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prolific_sk.design.columns import plain_name
+from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.recordings import Recording
 
 _COUNTS = re.compile(

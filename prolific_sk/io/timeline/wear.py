@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.exceptions import listing
+from prolific_sk.data.grid import read_grid
+from prolific_sk.formatting import listing
 from prolific_sk.io.notes import tell
-from prolific_sk.smoothing.grid import read_grid
 
 _WINDOW_MINUTES = 90
 _SPIKE_MINUTES = 2

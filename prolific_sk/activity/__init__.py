@@ -1,0 +1,1 @@
+"""From days of activity counts to the profile and the views."""

@@ -1,0 +1,208 @@
+"""ActivityViews: what a treatment can do to a day of counts, one view for each."""
+
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from prolific_sk.activity import measures
+from prolific_sk.activity.profile import ActivityProfile, epoch_ends
+from prolific_sk.data.channels import PROFILE, VIEW
+from prolific_sk.data.chunks import row_chunks
+from prolific_sk.data.curves import Curves, check_curves, mark_unlabelled
+from prolific_sk.notes import tell
+from prolific_sk.parallel import one_blas_thread
+from prolific_sk.parameters import with_default_parts
+
+_LEAST_MEASURED = 0.25
+
+
+class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """Turn days of counts into views of them that ``PROLIFICTest`` tests together.
+
+    The logarithm in the paper's profile leaves little of a day with many zeros but its time spent
+    active, so it is blind to vigour. The other views cover the whole day, and the test's
+    ``channels_`` says which changed:
+
+    - ``"volume"``: the counts, in all and in windows of 1 to 8 hours.
+    - ``"time active"``: the same for active minutes and for half hours with any activity, and the
+      number and length of bouts.
+    - ``"intensity"``: the typical count of an active minute, and the highest counts.
+    - ``"timing"``: when in the day the active time lies.
+    - ``"profile"``: the paper's curve, from ``ActivityProfile``.
+
+    The columns are equal epochs that span one day. Outside the profile, gaps (NaN) are not
+    filled: sums are scaled up by the share of the usual day's activity that the gap would have
+    held. No treatment label is read, so the test stays exact.
+
+    Parameters
+    ----------
+    profile : ActivityProfile, optional
+    threshold : float or "auto", default="auto"
+        An epoch with a higher count is active. "auto" is the median of all counts: 0 where most
+        epochs are still, as for steps, and higher for a wrist device that is seldom at zero.
+
+    Attributes
+    ----------
+    profile_ : ActivityProfile
+    threshold_ : float
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from prolific_sk import ActivityViews, PROLIFICTest, make_activity_trial
+    >>> counts, design = make_activity_trial(n_subjects=16, effect=0.5, n_days=5, random_state=0)
+    >>> pipeline = make_pipeline(ActivityViews(), PROLIFICTest(random_state=0))
+    >>> test = pipeline.fit(counts, design)[-1]
+    >>> test.channels_.loc[["time active", "intensity"], "reject"].tolist()
+    [True, False]
+    """
+
+    def __init__(
+        self, profile: ActivityProfile | None = None, threshold: float | str = "auto"
+    ) -> None:
+        self.profile = profile
+        self.threshold = threshold
+
+    @one_blas_thread()
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the threshold, and the usual day against which gaps are weighed.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_curves, n_epochs)
+            The counts.
+        y : DataFrame, optional
+            The design. It is used only to check that its rows match.
+
+        Returns
+        -------
+        self
+        """
+        self._fit(X, y)
+        return self
+
+    @one_blas_thread()
+    def transform(self, X: Any) -> pd.DataFrame:
+        """Make the views. A curve with no value at all stays NaN.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_curves, n_epochs)
+            The counts.
+
+        Returns
+        -------
+        DataFrame
+            Its two column levels are the view and the measure or clock time.
+        """
+        check_is_fitted(self)
+        return self._views(X, self._tally(self._read(X, None, reset=False)))
+
+    @one_blas_thread()
+    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """``fit`` and ``transform``, with one pass over the counts for both."""
+        return self._views(X, self._fit(X, y))
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """The output is always a DataFrame, since its columns tell the views apart."""
+        return self
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, including those of a ``profile`` that was left as None."""
+        return super().set_params(**with_default_parts(self, params, {"profile": ActivityProfile}))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The output's columns, as pairs of a view and a measure or clock time."""
+        check_is_fitted(self)
+        self.profile_.get_feature_names_out(input_features)
+        blank = measures.tally(np.zeros((1, self.n_features_in_)), self._bins, self.threshold_)
+        return self._columns(self._measures(measures.Tallies(*blank))).to_numpy()
+
+    def _read(self, X: Any, y: Any, reset: bool) -> Curves:
+        curves = check_curves(self, X, y, reset=reset)
+        if np.fmin.reduce(curves.values, axis=None) < 0:
+            row, column = np.argwhere(curves.values < 0)[0]
+            raise ValueError(
+                f"Negative values in data passed to ActivityViews, first in row {row}, column "
+                f"{column}. Counts cannot be negative: set a missing-value code to NaN."
+            )
+        return curves
+
+    def _fit(self, X: Any, y: Any) -> measures.Tallies:
+        if not (self.profile is None or isinstance(self.profile, ActivityProfile)):
+            raise ValueError(f"profile must be an ActivityProfile or None, not {self.profile!r}.")
+        curves = self._read(X, y, reset=True)
+        self.profile_ = clone(self.profile or ActivityProfile()).set_output(transform="default")
+        self.profile_.fit(X)
+        self.threshold_ = _find_threshold(curves.values, self.threshold)
+        self._bins = measures.DayBins(self.n_features_in_, epoch_ends(curves).positions[-1] - 24)
+        found = self._tally(curves)
+        measured = np.maximum(found.measured.sum(axis=0), 1)
+        self._usual = found.counts.sum(axis=0) / measured, found.active.sum(axis=0) / measured
+        return found
+
+    def _tally(self, curves: Curves) -> measures.Tallies:
+        parts = [
+            measures.tally(curves.values[rows], self._bins, self.threshold_)
+            for rows in row_chunks(curves.values)
+        ]
+        return measures.Tallies(*map(np.concatenate, zip(*parts)))
+
+    def _measures(self, found: measures.Tallies) -> dict[str, measures.Measures]:
+        bins, (usual_counts, usual_active) = self._bins, self._usual
+        return {
+            "volume": measures.volume(found, bins, usual_counts),
+            "time active": measures.time_active(found, bins, usual_active),
+            "intensity": measures.intensity(found, bins),
+            "timing": measures.timing(found, bins, usual_active),
+        }
+
+    def _columns(self, views: dict[str, measures.Measures]) -> pd.MultiIndex:
+        labels = [(view, name) for view, own in views.items() for name in own]
+        labels += [(PROFILE, time) for time in self.profile_.get_feature_names_out()]
+        return pd.MultiIndex.from_tuples(labels, names=[VIEW, "position"])
+
+    def _views(self, X: Any, found: measures.Tallies) -> pd.DataFrame:
+        views = self._measures(found)
+        values = np.column_stack([column for own in views.values() for column in own.values()])
+        whole_day = np.ones((found.measured.shape[1], 1))
+        share = measures.measured_share(found, self._bins, self._usual[0], whole_day)[:, 0]
+        values[share < _LEAST_MEASURED] = np.nan
+        if thin := np.count_nonzero((share > 0) & (share < _LEAST_MEASURED)):
+            tell(
+                "thin-days",
+                f"{thin:,} days were measured for under a quarter of the usual day's activity, and "
+                "count only in the profile.",
+            )
+        table = pd.DataFrame(
+            np.hstack([values, self.profile_.transform(X)]),
+            index=X.index if isinstance(X, pd.DataFrame) else None,
+            columns=self._columns(views),
+            copy=False,
+        )
+        return mark_unlabelled(table, X)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.positive_only = True
+        assert tags.transformer_tags is not None
+        tags.transformer_tags.preserves_dtype = []
+        return tags
+
+
+def _find_threshold(values: np.ndarray, given: Any) -> float:
+    if not (isinstance(given, str) and given == "auto"):
+        if not isinstance(given, Real) or not 0 <= float(given) < np.inf:
+            raise ValueError(f"threshold must be 'auto' or a count of 0 or more, not {given!r}.")
+        return float(given)
+    if np.count_nonzero(values > 0) <= np.count_nonzero(values == 0):
+        return 0.0
+    median = np.nanmedian(values)
+    if (values > median).any() or not (values < median).any():
+        return float(median)
+    return float(values[values < median].max())  # as for 0/1 records that are mostly 1

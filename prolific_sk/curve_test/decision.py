@@ -1,0 +1,134 @@
+"""The two-stage rule, and combining p-values over directions, channels and arms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from prolific_sk.curve_test.p_values import (
+    CARRYOVER,
+    WITH_CARRYOVER,
+    WITHOUT_CARRYOVER,
+    ArmResult,
+    Verdict,
+)
+from prolific_sk.permutation.engine import TIED, pool, share_as_large, step_down
+from prolific_sk.permutation.multiplicity import bonferroni, holm
+
+_LARGEST_LOG_FACTOR = 20
+
+
+def choose_stage(stage_p_values: np.ndarray, alpha_carryover: float) -> np.ndarray:
+    """Stage 2a where Stage 1 rejects, else 2b. The first axes are directions and stages."""
+    rejects = stage_p_values[:, CARRYOVER] <= alpha_carryover / max(len(stage_p_values), 1)
+    return np.where(rejects, WITH_CARRYOVER, WITHOUT_CARRYOVER)
+
+
+def two_stage(stage_p_values: np.ndarray, alpha_carryover: float) -> np.ndarray:
+    """The p-value of the stage that the rule picks."""
+    lingers = choose_stage(stage_p_values, alpha_carryover) == WITH_CARRYOVER
+    return np.where(
+        lingers, stage_p_values[:, WITH_CARRYOVER], stage_p_values[:, WITHOUT_CARRYOVER]
+    )
+
+
+def observed_p_values(statistics: np.ndarray) -> np.ndarray:
+    """From directions by stages by draws, the observed statistic first. NaN stays NaN."""
+    observed = statistics[..., :1]
+    as_large = np.count_nonzero(statistics >= observed - TIED * np.abs(observed), axis=-1)
+    return np.where(np.isnan(observed[..., 0]), np.nan, as_large / statistics.shape[-1])
+
+
+def decide_by_bonferroni(statistics: np.ndarray, alpha_carryover: float) -> ArmResult:
+    """The paper's rule."""
+    observed, stage_p_values = statistics[..., 0], observed_p_values(statistics)
+    p_values = two_stage(stage_p_values, alpha_carryover)
+    adjusted = np.minimum(len(p_values) * p_values, 1)
+    stage = choose_stage(stage_p_values, alpha_carryover)
+    smallest = min(len(p_values) / statistics.shape[-1], 1)
+    null = _null_of(statistics, stage)
+    return ArmResult(
+        observed.copy(), stage_p_values, stage, p_values, adjusted, adjusted.min(), smallest, null
+    )
+
+
+def decide_by_ranks(
+    statistics: np.ndarray, alpha_carryover: float, scan: np.ndarray | None = None
+) -> ArmResult:
+    """Run the whole two-stage test inside every assignment, and rank the observed one.
+
+    The ``scan`` statistic, if there is one, weighs as much as all the directions together.
+    """
+    stage_p_values = share_as_large(statistics)
+    chosen = two_stage(stage_p_values, alpha_carryover)
+    scan_p_values = np.full(1, np.inf) if scan is None else share_as_large(scan)
+    combined = np.sum(1 / chosen, axis=0) + max(len(chosen), 1) / scan_p_values
+    ranked = share_as_large(np.vstack([combined, -chosen]))
+    stage = choose_stage(stage_p_values[..., 0], alpha_carryover)
+    return ArmResult(
+        statistics[..., 0].copy(),
+        stage_p_values[..., 0].copy(),
+        stage,
+        ranked[1:, 0].copy(),
+        step_down(ranked[1:]),
+        ranked[0, 0],
+        ranked[0].min(),
+        _null_of(statistics, stage),
+        combined,
+        np.nan if scan is None else scan_p_values[0],
+    )
+
+
+def decisive_scan_rank(n_assignments: int, alpha: float) -> int:
+    """The lowest rank of the scan at which ``decide_by_ranks`` rejects whatever the directions say.
+
+    The m best ranks add up to at most H(m) in reciprocals, the harmonic number, and those of two
+    stages to 2 H(m / 2). So the m that it takes not to reject cannot all be as large.
+    """
+    rivals = int(alpha * n_assignments * (1 - TIED)) + 1
+    harmonic = np.cumsum(1 / np.arange(1, rivals + 1))
+    return int(rivals / (harmonic[-1] + 2 * harmonic[(rivals - 1) // 2]))
+
+
+def channels_by_ranks(
+    combined: np.ndarray,
+    weights: Sequence[float],
+    exact: bool,
+    log_factors: np.ndarray | float = 0.0,
+) -> Verdict:
+    """From each channel's statistic for the same assignments.
+
+    Ranks cannot tell overwhelming evidence from the best of the draws, so with few draws a
+    channel of small weight could never decide. Its Bayes factor stands in where that is larger.
+    """
+    by_channel = share_as_large(combined)
+    sharpened = np.minimum(by_channel, np.exp(-np.minimum(log_factors, _LARGEST_LOG_FACTOR)))
+    pooled = combined[0] if len(combined) == 1 else pool(sharpened, weights)
+    p_values = by_channel[0] if len(combined) == 1 else share_as_large(pooled)
+    # No channel is named unless the test over all of them rejects.
+    adjusted = np.maximum(step_down(sharpened / np.array(weights)[:, None]), p_values[0])
+    observed = by_channel[:, 0].copy()
+    return Verdict(float(p_values[0]), float(p_values.min()), exact, observed, adjusted, pooled)
+
+
+def channels_by_holm(results: Sequence[ArmResult]) -> Verdict:
+    """For a null that knows nothing of how the channels are related."""
+    p_values = np.array([result.global_p_value for result in results])
+    smallest = min(len(results) * min(result.smallest_p_value for result in results), 1)
+    return Verdict(float(holm(p_values).min()), smallest, False, p_values, holm(p_values))
+
+
+def any_of(verdicts: Sequence[Verdict]) -> Verdict:
+    """That some arm differs from the control, by Bonferroni's rule."""
+    if len(verdicts) == 1:
+        return verdicts[0]
+    return Verdict(
+        float(bonferroni([item.p_value for item in verdicts])),
+        float(bonferroni([item.smallest_p_value for item in verdicts])),
+        all(item.exact for item in verdicts),
+        bonferroni([item.channel_p_values for item in verdicts]),
+        bonferroni([item.channel_adjusted_p_values for item in verdicts]),
+    )
+
+
+def _null_of(statistics: np.ndarray, stage: np.ndarray) -> np.ndarray:
+    return statistics[np.arange(len(stage)), stage, 1:].astype(np.float32)

@@ -1,0 +1,54 @@
+"""``PROLIFICTest`` and ``AdaptedZCTest`` as 0.1.0 stored them."""
+
+import inspect
+
+import numpy as np
+
+from prolific_sk.curve_test.decision import any_of
+from prolific_sk.curve_test.p_values import CurvePValues, PairResult, Verdict
+from prolific_sk.curve_test.projection import Projected
+from prolific_sk.curve_test.study import Pair, ProjectedChannel, Settings, Study
+from prolific_sk.curve_test.two_stage import TwoStageTest
+from prolific_sk.data.accounting import CurveUse
+from prolific_sk.permutation.multiplicity import holm
+from prolific_sk.stored import State
+
+_SETTINGS = ("alpha", "alpha_carryover", "n_resamples", "seed", "n_jobs", "verbose")
+
+
+class Procedure:
+    """Receives the attributes of the working object that a fitted test held."""
+
+
+def from_format_1(test: TwoStageTest, state: State) -> State:
+    """The stored p-values are kept as they are; nothing is drawn again."""
+    if "compare" in inspect.signature(type(test)).parameters:
+        state |= {"compare": "control", "doses": None}
+    if "_procedure" not in state:
+        return state
+    old, fpca = vars(state.pop("_procedure")), state["fpca_"]
+    trial, terms = old["trial"], old["layout"].terms
+    projected = Projected(
+        state["directions_"], state["direction_names_"], state.pop("_explained"), old["projections"]
+    )
+    fpca = None if isinstance(fpca, str) else fpca
+    channel = ProjectedChannel(None, 1.0, trial, fpca, projected, old["layout"], old["covariance"])
+    sequences = trial.sequences if old["randomizations"] else None
+    study = Study(trial, sequences, terms, [channel], Settings(*(old[name] for name in _SETTINGS)))
+    null = test.nulls[old["null"]](study, [Pair(contrast) for contrast in terms.contrasts])
+
+    pairs = []
+    for pair, found in zip(null.pairs, old["_results"]):
+        p_value, smallest = float(found.global_p_value), float(found.smallest_p_value)
+        alone = np.array([p_value])
+        verdict = Verdict(p_value, smallest, null.is_exact(pair), alone, alone, found.combined)
+        pairs.append(PairResult(pair.tested.arm, trial.arms[0], verdict, (found,)))
+    verdict = any_of([pair.verdict for pair in pairs])
+    adjusted = holm(np.array([pair.verdict.p_value for pair in pairs]))
+    result = CurvePValues(
+        "control", null.source, verdict, tuple(pairs), adjusted, verdict.smallest_p_value
+    )
+    design, n_missing = state["_counts"]
+    counts = CurveUse(design, n_missing, n_missing < state["n_features_in_"])
+    model = state.pop("_model")
+    return state | {"_study": study, "_outcome": result, "_counts": counts, "model_": model}

@@ -1,0 +1,1 @@
+"""Null distributions: a module for each, behind ``interface.Null``."""

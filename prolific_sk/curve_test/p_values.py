@@ -1,0 +1,70 @@
+"""A test's results: frozen records of numbers, and all that a report, plot or pickle needs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+STAGES = ("1", "2a", "2b")
+CARRYOVER, WITH_CARRYOVER, WITHOUT_CARRYOVER = range(3)
+
+
+@dataclass(frozen=True)
+class ArmResult:
+    """One arm against another in one channel. Arrays run over directions, then stages or draws.
+
+    ``null`` holds draws of the statistic of the chosen ``stage``. ``combined`` is the channel's
+    statistic for each assignment, the observed first, if the randomisation was re-drawn.
+    """
+
+    statistics: np.ndarray
+    stage_p_values: np.ndarray
+    stage: np.ndarray
+    p_values: np.ndarray
+    adjusted_p_values: np.ndarray
+    global_p_value: float
+    smallest_p_value: float
+    null: np.ndarray
+    combined: np.ndarray | None = None
+    scan_p_value: float = np.nan
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One hypothesis, tested over all channels.
+
+    ``smallest_p_value`` is the least that any assignment could have given, and ``combined`` the
+    statistic of each, the observed first, if the randomisation was re-drawn.
+    """
+
+    p_value: float
+    smallest_p_value: float
+    exact: bool
+    channel_p_values: np.ndarray
+    channel_adjusted_p_values: np.ndarray
+    combined: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class PairResult:
+    """An arm against the control or another ``reference``, with the detail of each channel."""
+
+    arm: Any
+    reference: Any
+    verdict: Verdict
+    channels: tuple[ArmResult, ...]
+
+
+@dataclass(frozen=True)
+class CurvePValues:
+    """``verdict`` answers the question ``compare``, and ``source`` says where it comes from.
+
+    ``pairs`` starts with each active arm against the control; ``adjusted_p_values`` are theirs.
+    """
+
+    compare: str
+    source: str
+    verdict: Verdict
+    pairs: tuple[PairResult, ...]
+    adjusted_p_values: np.ndarray
+    smallest_adjusted_p_value: float

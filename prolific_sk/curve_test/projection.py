@@ -1,0 +1,134 @@
+"""From a channel's curves to the few numbers per curve that are tested."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import rankdata
+
+from prolific_sk.curve_test.channel_input import ChannelCurves
+from prolific_sk.curve_test.scan_windows import finest_windows, window_dictionary
+from prolific_sk.data.channels import SPREAD, WHOLE_DAY
+from prolific_sk.data.chunks import inner_products
+from prolific_sk.data.observations import Observations
+from prolific_sk.data.trial import Trial
+from prolific_sk.directions import extra_directions
+from prolific_sk.formatting import listing
+from prolific_sk.fpca import MarginalFPCA
+
+_FEWEST_TO_RANK = 8
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a scan looks at: ``values @ dictionary``, curves by features, and their prior."""
+
+    values: np.ndarray
+    dictionary: np.ndarray
+    prior: np.ndarray
+
+
+@dataclass(frozen=True)
+class Projected:
+    """Rows are curves in the trial's order. ``level`` is the one number that sums each up."""
+
+    directions: np.ndarray
+    names: list[str]
+    explained: np.ndarray
+    projections: np.ndarray
+    features: Features | None = None
+    level: np.ndarray | None = None
+
+
+def project(
+    curves: ChannelCurves, fpca: MarginalFPCA | None, n_extra: int, scan: bool
+) -> Projected:
+    """``fpca`` is fitted to the channel, if it holds curves."""
+    if fpca is not None:
+        return _project_curves(curves.data, fpca, n_extra, scan)
+    return _take_measures(curves.data) if curves.kind == "measures" else _take_columns(curves.data)
+
+
+def _project_curves(data: Observations, fpca: MarginalFPCA, n_extra: int, scan: bool) -> Projected:
+    """On the eigenfunctions, the extra directions and the scan's windows, in one pass."""
+    grid, found = data.grid, fpca.decomposition_
+    extra = extra_directions(fpca.components_, grid, n_extra)
+    names = [f"eigenfunction {number + 1}" for number in range(fpca.n_components_)] + list(extra)
+    directions = np.vstack([fpca.components_, *extra.values()])
+    # The windows add up to 1 at every point, so they also give each curve's total.
+    windows = finest_windows(len(grid)) if scan else np.ones((len(grid), 1))
+    functions = np.hstack([(directions * grid.weights).T, windows])
+    products = inner_products(data.values, functions, data.trial().order)
+    projections, sums = np.split(products, [len(directions)], axis=1)
+    # Noise-free curves can be constant along an extra direction, up to rounding.
+    spread = projections.std(axis=0)
+    keep = spread > 1e-7 * spread[0] + 1e-13 * np.abs(projections).max()
+    keep[: fpca.n_components_] = True
+    on_eigenfunctions = directions[keep] * grid.weights @ found.eigenfunctions.T
+    features = None
+    if scan:
+        dictionary = window_dictionary(windows.sum(axis=0))
+        features = Features(sums, dictionary, np.full(dictionary.shape[1], 1 / dictionary.shape[1]))
+    return Projected(
+        directions[keep],
+        [name for name, kept in zip(names, keep) if kept],
+        on_eigenfunctions**2 @ found.eigenvalues / found.eigenvalues.sum(),
+        projections[:, keep],
+        features,
+        sums.sum(axis=1) / len(grid),
+    )
+
+
+def _take_columns(data: Observations) -> Projected:
+    """Each column is a direction already."""
+    count = data.values.shape[1]
+    labels = data.curves.labels or [f"column {index}" for index in range(count)]
+    constant = [label for label, spread in zip(labels, np.ptp(data.values, axis=0)) if not spread]
+    if constant:
+        raise ValueError(f"Columns {listing(constant)} are constant. Leave them out.")
+    projections = data.values[data.trial().order].astype(float)
+    return Projected(np.eye(count), list(map(str, labels)), np.full(count, np.nan), projections)
+
+
+def _take_measures(data: Observations) -> Projected:
+    """A view's columns are separate measures to scan.
+
+    In a crossover with many days they are ranked within each subject, since days of half-hearted
+    wear and long hikes would otherwise drown the rest. Ranks hide an effect that lies in a few
+    extreme days, so the whole day's measure is also kept as it is, and the spread only so.
+    """
+    trial, labels = data.trial(), data.curves.labels or []
+    given = data.values[trial.order].astype(float)
+    whole = np.array([label == WHOLE_DAY for label in labels])
+    spread = np.array([str(label).startswith(SPREAD) for label in labels])
+    values, group = _standardise(given, trial), whole + 2 * spread
+    level = values[:, whole.argmax()] if whole.any() else None
+    crosses_over = np.any((np.diff(trial.subject) == 0) & (np.diff(trial.arm) != 0))
+    if crosses_over and np.median(trial.sizes) >= _FEWEST_TO_RANK:
+        ranks = given[:, ~spread]
+        for rows in trial.batches:
+            ranks[rows] = _shares_below(ranks[rows])
+        values = np.hstack([_standardise(ranks, trial), values[:, whole | spread]])
+        group = np.append(group[~spread], group[whole | spread])
+    prior = 1 / np.bincount(group)[group]
+    features = Features(values, np.eye(len(prior)), prior / prior.sum())
+    nothing = np.empty((len(values), 0))
+    return Projected(np.empty((0, len(labels))), [], np.empty(0), nothing, features, level)
+
+
+def _shares_below(values: np.ndarray) -> np.ndarray:
+    """Mid-ranks along the middle axis, from 0 to 1. Values that differ by rounding are tied."""
+    known = ~np.isnan(values)
+    ranks = rankdata(np.where(known, values, np.inf).astype(np.float32), axis=1)
+    return np.where(known, ranks / (known.sum(axis=1, keepdims=True) + 1), np.nan)
+
+
+def _standardise(values: np.ndarray, trial: Trial) -> np.ndarray:
+    """A measure that a day does not have, such as the vigour of no movement, takes the subject's
+    mean and so speaks for neither arm."""
+    known = ~np.isnan(values)
+    values, counts = np.where(known, values, 0), np.maximum(known.sum(axis=0), 1)
+    centred = (values - values.sum(axis=0) / counts) * known
+    spread = np.sqrt(np.sum(centred**2, axis=0) / counts)
+    centred /= np.where(spread > 1e-9 * np.abs(values).max(axis=0), spread, np.inf)
+    own = trial.subject_sums(centred) / np.maximum(trial.subject_sums(known.astype(int)), 1)
+    return np.where(known, centred, own[trial.subject])

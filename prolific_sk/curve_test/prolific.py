@@ -1,0 +1,322 @@
+"""PROLIFICTest: the paper's Algorithm 1."""
+
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from prolific_sk.curve_test import direction_tables, migration
+from prolific_sk.curve_test.channel_input import read_channels
+from prolific_sk.curve_test.comparison import QUESTIONS, Comparison
+from prolific_sk.curve_test.likelihood import score_channels
+from prolific_sk.curve_test.nulls.interface import Null
+from prolific_sk.curve_test.nulls.permutation_null import PermutationNull
+from prolific_sk.curve_test.nulls.spectral import Spectral
+from prolific_sk.curve_test.projection import project
+from prolific_sk.curve_test.study import Settings, Study, make_channel
+from prolific_sk.curve_test.two_stage import TwoStageTest
+from prolific_sk.data.accounting import CurveUse
+from prolific_sk.data.doses import Doses
+from prolific_sk.data.terms import find_terms
+from prolific_sk.exceptions import naming
+from prolific_sk.fpca import MarginalFPCA
+from prolific_sk.mixed.mixed_model import SmoothMixedModel
+from prolific_sk.notes import emit
+from prolific_sk.parallel import one_blas_thread, threads
+from prolific_sk.parameters import (
+    RandomState,
+    check_choice,
+    check_count,
+    check_share,
+    draw_seed,
+    with_default_parts,
+)
+
+_DEFAULT_PARTS = {"fpca": MarginalFPCA, "model": SmoothMixedModel}
+
+
+class PROLIFICTest(TwoStageTest):
+    """Test whether a treatment changed the curves of a crossover trial.
+
+    The curves are projected on a few directions. In each, a spline mixed model tests for
+    carryover (Stage 1) and then for treatment, with carryover in the model if it was found
+    (Stage 2a) and without it if not (Stage 2b). The method is that of Koner, Staicu and Maity;
+    by default its p-values come from re-drawing the trial's randomisation, which makes them
+    exact. ``as_published`` gives the paper's Algorithm 1.
+
+    Parameters
+    ----------
+    fpca : MarginalFPCA or "passthrough", optional
+        Finds the directions. "passthrough" takes each column of ``X`` as one; the test is then
+        exact only if whatever made those columns read no treatment label.
+    model : SmoothMixedModel, optional
+        The model of each projection.
+    null : {"randomization", "spectral"}, default="randomization"
+        "spectral" is the paper's, which trusts the covariance model.
+    n_extra : int, default=3
+        Directions to add for effects that do not lie where the noise is largest.
+    scan : bool or "auto", default="auto"
+        Add to the global p-value a scan of windows of every width, for effects confined to part
+        of the curve. "auto" does so under the randomisation null, unless ``n_extra=0`` or
+        ``fpca="passthrough"`` asks for the given directions alone.
+    compare : {"overall", "control", "pairs", "trend"}, default="overall"
+        With several arms, what ``global_p_value_`` asks. "overall": does any arm differ from any
+        other? "pairs" asks that too, and goes on to every pair. "trend": do the curves follow the
+        dose? These three are exact in every design. "control": does some arm differ from the
+        control, by Holm's rule? The spectral null can ask only that, and takes "overall" for it.
+    doses : dict of numbers by arm, or list of the arms in order, optional
+        For "trend". By default the numbers in the arms' names, or else their order.
+    alpha : float, default=0.05
+        The level of ``reject_``.
+    alpha_carryover : float, default=0.10
+        The level of Stage 1, divided among the directions.
+    n_resamples : int, default=9999
+        Draws from the null. If there are no more assignments than this, all are used.
+    n_jobs : int, optional
+        Threads to use. It does not change the result.
+    random_state : int, optional
+    verbose : int, default=0
+        Resample during ``fit``, with a progress bar.
+
+    Attributes
+    ----------
+    global_p_value_ : float
+    reject_ : bool
+    p_values_, adjusted_p_values_, carryover_p_values_ : ndarray of shape (n_directions,)
+    global_carryover_p_value_, scan_p_value_ : float
+        NaN if that part was left out.
+    contrasts_ : DataFrame
+        ``p_value`` and ``adjusted_p_value`` for each active arm against the control.
+    comparisons_ : DataFrame
+        The same for the overall or trend test and every pair that was tested, with ``exact``.
+    channels_ : DataFrame
+        ``p_value`` and ``adjusted_p_value`` for each channel or view.
+    exact_ : bool
+        Whether ``global_p_value_`` comes from the trial's own randomisation.
+    smallest_p_value_ : float
+        The least that ``global_p_value_`` could have been.
+    result_ : record
+        All of the above as frozen numbers, with the null distributions.
+    notes_ : list of str
+        Stages left out, and cautions.
+    accounting_ : DataFrame
+        What was used, filled and dropped, by arm and period.
+    fpca_ : MarginalFPCA
+        With several channels of curves, this and ``directions_`` are dicts by channel.
+    model_ : SmoothMixedModel
+        The settings of ``estimators_``.
+    estimators_ : list of SmoothMixedModel
+    directions_ : ndarray of shape (n_directions, n_points)
+    direction_names_ : list of str
+    n_subjects_, n_curves_ : int
+    seed_ : int
+        The ``random_state`` that repeats this result.
+
+    Examples
+    --------
+    >>> from prolific_sk import PROLIFICTest, make_crossover
+    >>> curves, design = make_crossover(n_subjects=30, effect=0.06, random_state=0)
+    >>> test = PROLIFICTest(n_resamples=999, random_state=0).fit(curves, design)
+    >>> test.reject_
+    True
+    """
+
+    nulls = {"randomization": PermutationNull, "spectral": Spectral}
+    _upgrades = {1: migration.from_format_1}
+    _published: ClassVar[dict[str, Any]] = {"null": "spectral", "compare": "control"}
+
+    def __init__(
+        self,
+        fpca: MarginalFPCA | str | None = None,
+        model: SmoothMixedModel | None = None,
+        *,
+        null: str = "randomization",
+        n_extra: int = 3,
+        scan: bool | str = "auto",
+        compare: str = "overall",
+        doses: Doses = None,
+        alpha: float = 0.05,
+        alpha_carryover: float = 0.10,
+        n_resamples: int = 9999,
+        n_jobs: int | None = None,
+        random_state: RandomState = None,
+        verbose: int = 0,
+    ) -> None:
+        self.fpca = fpca
+        self.model = model
+        self.null = null
+        self.n_extra = n_extra
+        self.scan = scan
+        self.compare = compare
+        self.doses = doses
+        self.alpha = alpha
+        self.alpha_carryover = alpha_carryover
+        self.n_resamples = n_resamples
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: pd.DataFrame) -> Self:
+        """Check the trial, find the directions and set up the test.
+
+        The resampling runs when a result is first read, or at once under ``verbose``. Its seed
+        and settings are fixed here.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_curves, n_points)
+            The curves. Gaps (NaN) are filled, with a warning. For several channels, an array of
+            shape (n_curves, n_channels, n_points), or a DataFrame whose two column levels are
+            the channel and the position.
+        y : DataFrame
+            The design, one row per curve.
+
+        Returns
+        -------
+        self
+        """
+        self.__dict__.pop("_outcome", None)  # a failed refit must not leave the old result
+        null, fpca, model = self._parts()
+        with threads(self.n_jobs):
+            data = read_channels(self, X, y, fpca)
+            sequences = data.trial.sequences if null.redraws else None
+            # Re-drawing compares subjects within a period, whatever the model says of periods.
+            terms = find_terms(data.trial, model.period_effects or null.redraws, sequences)
+            channels = []
+            for curves in data.channels:
+                with naming(curves.label):
+                    # 1. Fit the mean, and find the eigenfunctions of what it leaves.
+                    found = clone(fpca).fit(curves.data) if curves.kind == "curves" else None
+                    # 2. Project every curve on them.
+                    projected = project(curves, found, self.n_extra, self._scans(null))
+                    # 3. Give each projection a mixed model that is smooth in the day.
+                    layout = model.layout(curves.trial, terms)
+                    channels.append(make_channel(curves, found, projected, layout, model))
+            # 4. In each direction, test carryover and then treatment against the null.
+            # 5. Combine the directions, then the channels, then the arms.
+            study = Study(data.trial, sequences, terms, channels, self._settings())
+            comparison = Comparison(study, null, self.compare, self.doses)
+            self._keep(comparison, data.counts, model)
+        return self
+
+    @classmethod
+    def as_published(cls, pve: float = 0.95, **params: Any) -> Self:
+        """The test as the paper defines it. On real records it can reject far too often.
+
+        Parameters
+        ----------
+        pve : float, default=0.95
+            The share of variance that the directions explain.
+        **params
+            Anything that ``set_params`` takes.
+
+        Returns
+        -------
+        An unfitted test.
+        """
+        published = {
+            "fpca": MarginalFPCA(pve=pve, blind=False),
+            "model": SmoothMixedModel(covariance="smooth", period_effects=False),
+            "n_extra": 0,
+        }
+        return cls().set_params(**(published | cls._published | params))
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, including those of an ``fpca`` or ``model`` that was left as None.
+
+        Parameters
+        ----------
+        **params
+
+        Returns
+        -------
+        self
+        """
+        return super().set_params(**with_default_parts(self, params, _DEFAULT_PARTS))
+
+    def check_params(self) -> None:
+        """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
+        self._parts()
+
+    @one_blas_thread()
+    def score(self, X: Any, y: pd.DataFrame, sample_weight: None = None) -> float:
+        """The log-likelihood of other subjects' whole curves, per curve.
+
+        It reads no treatment label, so a test tuned on it stays exact. With
+        ``fpca="passthrough"`` it covers the given columns alone, and cannot compare numbers of
+        them.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_curves, n_points)
+        y : DataFrame
+            The design; ``treatment`` and ``carryover`` may be absent.
+        sample_weight : None
+            Curves cannot be weighted. A Pipeline passes this when metadata routing is on.
+
+        Returns
+        -------
+        float
+        """
+        if sample_weight is not None:
+            raise ValueError("sample_weight is not supported: a subject's curves are dependent.")
+        check_is_fitted(self)
+        return score_channels(self, self._study.channels, X, y)
+
+    def _parts(self) -> tuple[type[Null], MarginalFPCA | None, SmoothMixedModel]:
+        """The null, the directions' finder unless the columns are to be taken, and the model."""
+        check_choice("null", self.null, tuple(self.nulls))
+        check_choice("scan", self.scan, (True, False, "auto"))
+        check_choice("compare", self.compare, QUESTIONS)
+        check_count("n_extra", self.n_extra, least=0)
+        check_count("n_resamples", self.n_resamples)
+        check_share("alpha", self.alpha)
+        check_share("alpha_carryover", self.alpha_carryover, zero=True, one=True)
+        if not (self.fpca in (None, "passthrough") or isinstance(self.fpca, MarginalFPCA)):
+            raise ValueError(f"fpca must be a MarginalFPCA, 'passthrough' or None: {self.fpca!r}.")
+        if not (self.model is None or isinstance(self.model, SmoothMixedModel)):
+            raise ValueError(f"model must be a SmoothMixedModel or None, not {self.model!r}.")
+        null, model = self.nulls[self.null], clone(self.model or SmoothMixedModel())
+        fpca = None if isinstance(self.fpca, str) else self.fpca or MarginalFPCA()
+        for part in filter(None, [fpca, model]):
+            part.check_params()
+        if self.scan is True and not (null.redraws and fpca):
+            raise ValueError("scan=True needs null='randomization', and curves to scan.")
+        if self.compare in ("pairs", "trend") and not null.redraws:
+            raise ValueError(f"compare={self.compare!r} needs null='randomization'.")
+        if self.doses is not None and self.compare != "trend":
+            raise ValueError("doses are used only by compare='trend'. Set that, or leave them out.")
+        if null.redraws and fpca and not fpca.blind:
+            raise ValueError(
+                "blind=False lets the directions see the treatment, so null='randomization' "
+                "would not be exact. Use blind=True, or null='spectral'."
+            )
+        return null, fpca, model
+
+    def _scans(self, null: type[Null]) -> bool:
+        return null.redraws and self.n_extra > 0 if self.scan == "auto" else bool(self.scan)
+
+    def _settings(self) -> Settings:
+        seed = draw_seed(self.random_state)
+        return Settings(
+            self.alpha, self.alpha_carryover, self.n_resamples, seed, self.n_jobs, self.verbose
+        )
+
+    def _keep(self, comparison: Comparison, counts: CurveUse, model: SmoothMixedModel) -> None:
+        """Set the fitted attributes, and warn of what is known before anything is drawn."""
+        study = comparison.study
+        cautions = comparison.cautions()
+        emit(*cautions)
+        self._study, self._counts, self._outcome = study, counts, comparison
+        self.model_, self.seed_, self.exact_ = model, study.settings.seed, comparison.exact
+        self.n_subjects_, self.n_curves_ = study.trial.n_subjects, study.trial.n_curves
+        self.notes_ = [*study.terms.notes, *comparison.notes(), *cautions]
+        self.direction_names_ = direction_tables.direction_names(study)
+        projected = [channel for channel in study.channels if channel.projected.names]
+        fpcas = {channel.name: channel.fpca or "passthrough" for channel in projected}
+        directions = {channel.name: channel.projected.directions for channel in projected}
+        self.fpca_: Any = fpcas.popitem()[1] if len(fpcas) == 1 else fpcas
+        self.directions_: Any = directions.popitem()[1] if len(directions) == 1 else directions
+        if self.verbose:
+            self._found()

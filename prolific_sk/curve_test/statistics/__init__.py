@@ -1,0 +1,1 @@
+"""The statistics of an assignment. Nothing here knows which one was observed."""

@@ -1,0 +1,124 @@
+"""A scan for effects that are confined to part of the curve.
+
+An effect that lasts an hour, or that lies where subjects are quiet, is spread thinly over many
+eigenfunctions. The scan looks at windows of every width instead, with each subject weighted by
+its own precision there. Like the directions it is blind to the observed assignment.
+"""
+
+import numpy as np
+
+from prolific_sk.curve_test.projection import Features
+from prolific_sk.curve_test.statistics.option_columns import option_columns
+from prolific_sk.curve_test.study import ChannelView, ProjectedChannel
+from prolific_sk.data.trial import Trial
+from prolific_sk.mixed.whitening import PRIOR_CURVES, mostly_centred, pilot_residuals
+from prolific_sk.parallel import in_threads
+from prolific_sk.permutation.randomization import Randomization
+
+# exp(0.45 z²) is the Bayes factor for an effect whose prior SD is three standard errors.
+_SHARPNESS = 0.45
+# The prior share of a trend over the days, beside an effect that is the same on all of them.
+TREND_SHARE = 0.25
+_LARGEST_EXPONENT = 600
+
+
+class ScanStatistic:
+    """Gives for each assignment the log of the mean Bayes factor over the features."""
+
+    def __init__(self, channel: ProjectedChannel, nuisance: np.ndarray, view: ChannelView) -> None:
+        trial, features, randomization = (
+            channel.trial,
+            channel.projected.features,
+            view.randomization,
+        )
+        assert features is not None
+        scores = view.for_all(_scores(trial, features, nuisance, randomization))
+        # Subjects by options by features. An assignment's sum of them is a z score.
+        self.scores = randomization.standardise(scores)
+        shares = [1 - TREND_SHARE, TREND_SHARE] if trial.varies_with_day else [1.0]
+        self.prior = np.outer(shares, features.prior).ravel()
+        self._summands = np.sqrt(_SHARPNESS) * randomization.summands(self.scores)
+        self._overlaps = None
+        if randomization.flips:
+            overlaps = _overlaps(trial, nuisance, randomization)
+            self._overlaps = np.array([view.for_all(course) for course in overlaps])
+
+    def __call__(self, chosen: np.ndarray) -> np.ndarray:
+        evidence = chosen @ self._summands
+        np.square(evidence, out=evidence)
+        if self._overlaps is not None:
+            left = 1 - np.sum(((2 * chosen[:, :-1] - 1) @ self._overlaps) ** 2, axis=-1).T
+            evidence /= np.repeat(np.maximum(left, 1e-3), len(self.prior) // left.shape[1], axis=1)
+        return log_mean_exp(evidence, self.prior)
+
+
+def log_mean_exp(evidence: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Of each row of non-negative ``evidence``, which it overwrites."""
+    peak = np.zeros(1)
+    if evidence.max() > _LARGEST_EXPONENT:
+        peak = evidence.max(axis=1)
+        evidence -= peak[:, None]
+    return peak + np.log(np.exp(evidence, out=evidence) @ prior)
+
+
+def _scores(
+    trial: Trial, features: Features, nuisance: np.ndarray, randomization: Randomization
+) -> np.ndarray:
+    """Subjects by options by features, for a steady effect and then for a trend."""
+    dictionary, courses = features.dictionary, _courses(trial)
+    residuals = features.values - features.values.mean(axis=0)
+    residuals /= max(residuals.max(), -residuals.min()) or 1.0
+    residuals = pilot_residuals(trial, nuisance, residuals)
+    means = trial.subject_sums(residuals) / trial.sizes[:, None]
+    levels, columns = means @ dictionary, option_columns(trial, randomization, courses, 1, nuisance)
+
+    n_options = randomization.treatment.shape[1]
+    squares = np.empty(levels.shape)
+    contrasts = np.empty((trial.n_subjects, n_options * courses.shape[1], dictionary.shape[1]))
+    exposures = np.empty((*contrasts.shape[:2], 1))
+
+    def work(rows: np.ndarray) -> None:
+        subjects, exposure = trial.subject[rows[:, 0]], columns(rows)
+        centred = (residuals[rows] - means[subjects, None]) @ dictionary
+        squares[subjects] = np.einsum("smf,smf->sf", centred, centred)
+        contrasts[subjects] = exposure.swapaxes(1, 2) @ centred
+        exposures[subjects] = exposure.sum(axis=1)[..., None]
+
+    in_threads(work, trial.batches)
+    # Generalised least squares for a subject's level plus noise of that subject's own size.
+    sizes = trial.sizes[:, None]
+    between = np.mean(levels**2, axis=0)
+    pooled = squares.sum(axis=0) / max(trial.n_curves - trial.n_subjects, 1)
+    varies = pooled + between > 1e-14 * np.max(pooled + between)
+    pooled = np.maximum(pooled, 1e-8 * between) + ~varies
+    within = (squares + PRIOR_CURVES * pooled) / (sizes - 1 + PRIOR_CURVES)
+    if randomization.flips:
+        # Weights taken from the residuals would let the nuisance fit's error into the score.
+        within = np.broadcast_to(pooled, within.shape)
+    scores = (
+        contrasts / within[:, None] + exposures * (levels / (within + sizes * between))[:, None]
+    )
+    return (scores * varies * np.sqrt(pooled)).reshape(trial.n_subjects, n_options, -1)
+
+
+def _courses(trial: Trial) -> np.ndarray:
+    """Curves by the ways in which an effect may run over the days: steady, and a trend."""
+    if not trial.varies_with_day:
+        return np.ones((trial.n_curves, 1))
+    day = trial.axis()
+    return np.column_stack([np.ones(trial.n_curves), (day - day.mean()) / np.ptp(day)])
+
+
+def _overlaps(trial: Trial, nuisance: np.ndarray, randomization: Randomization) -> np.ndarray:
+    """Courses by subjects by nuisance directions: how each subject's contrast lies in those.
+
+    The nuisance fit takes some of a flipped contrast's variance but none of the observed one's.
+    Unless that is allowed for, the observed one looks extreme too often.
+    """
+    left, sizes, _ = np.linalg.svd(mostly_centred(trial, nuisance), full_matrices=False)
+    basis = left[:, sizes > 1e-8 * sizes[0]]
+    signed = option_columns(trial, randomization, _courses(trial), 1, nuisance).signed
+    assert signed is not None
+    contrasts = mostly_centred(trial, signed)
+    contrasts /= np.maximum(np.linalg.norm(contrasts, axis=0), 1e-150)
+    return np.array([trial.subject_sums(basis * contrast[:, None]) for contrast in contrasts.T])

@@ -1,0 +1,104 @@
+"""Thousands of small Gram matrices, solved side by side.
+
+A stack has one row for each entry of the upper triangle, read row by row, and one column per
+matrix. The response is the last variable, so the last row ends up as the residual sum of
+squares. numpy's batched solvers spend far longer on each tiny matrix than this does.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+
+def size_of(stack: np.ndarray) -> int:
+    return (math.isqrt(8 * len(stack) + 1) - 1) // 2
+
+
+@cache
+def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = np.triu_indices(size)
+    return rows, columns
+
+
+@cache
+def positions(size: int) -> np.ndarray:
+    """The stack's row for each entry of the full matrix."""
+    table = np.zeros((size, size), dtype=np.intp)
+    table[triangle(size)] = table.T[triangle(size)] = np.arange(size * (size + 1) // 2)
+    return table
+
+
+def select(stack: np.ndarray, variables: Sequence[int]) -> np.ndarray:
+    """A new stack of these variables, in this order."""
+    chosen = np.asarray(variables)
+    rows, columns = triangle(len(chosen))
+    return stack[positions(size_of(stack))[chosen[rows], chosen[columns]]]
+
+
+def _subtract_outer(rest: np.ndarray, row: np.ndarray, weight: np.ndarray) -> None:
+    scaled, start = row * weight, 0
+    for index in range(len(row)):
+        stop = start + len(row) - index
+        rest[start:stop] -= scaled[index] * row[index:]
+        start = stop
+
+
+def absorb_fixed(stack: np.ndarray, count: int, floor: float) -> np.ndarray:
+    """Regress out the first variables, in place; skip any whose variance is below ``floor``."""
+    for _ in range(count):
+        size = size_of(stack)
+        weight = (stack[0] > floor) / np.maximum(stack[0], floor)
+        _subtract_outer(stack[size:], stack[1:size], weight)
+        stack = stack[size:]
+    return stack
+
+
+def absorb_random(stack: np.ndarray, count: int, ratio: np.ndarray | float) -> np.ndarray:
+    """Take out the first variables as random effects with this variance ratio, in place."""
+    for _ in range(count):
+        size = size_of(stack)
+        _subtract_outer(stack[size:], stack[1:size], ratio / (1 + ratio * stack[0]))
+        stack = stack[size:]
+    return stack
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A determinant, and it times the residual sum of squares, as polynomials in a ratio."""
+
+    determinant: np.ndarray
+    weighted_rss: np.ndarray
+
+    def rss(self, ratio: np.ndarray) -> np.ndarray:
+        return np.polyval(self.weighted_rss[::-1], ratio) / np.polyval(
+            self.determinant[::-1], ratio
+        )
+
+    def best_ratio(self, ratios: np.ndarray, df: int) -> np.ndarray:
+        """The one of ``ratios`` with the highest restricted likelihood."""
+        powers = ratios ** np.arange(len(self.determinant))[:, None]
+        deviance = np.log(self.weighted_rss.T @ powers)
+        deviance -= (1 - 1 / df) * np.log(self.determinant.T @ powers)
+        return ratios[deviance.argmin(axis=1)]
+
+
+def profile(stack: np.ndarray, floor: float, least_rss: float) -> Profile:
+    """Treat all variables before the response as one random term.
+
+    det(I + ratio * M) is the sum of M's principal minors times powers of the ratio, and the
+    same sum weighted by each subset's own residual sum of squares gives the model's. All the
+    terms are positive, so nothing cancels, and one matrix product then scans any grid of ratios.
+    """
+    states, minors, orders = stack[:, None], np.ones((1, stack.shape[1])), np.zeros(1, dtype=int)
+    for size in range(size_of(stack), 1, -1):
+        pivot, row, count = states[0], states[1:size], len(orders)
+        usable = pivot > floor
+        states = np.concatenate([states[size:], states[size:]], axis=1)
+        _subtract_outer(states[:, count:], row, usable / np.maximum(pivot, floor))
+        minors = np.concatenate([minors, minors * pivot * usable])
+        orders = np.concatenate([orders, orders + 1])
+    collect = (orders == np.arange(orders.max() + 1)[:, None]).astype(float)
+    return Profile(collect @ minors, collect @ (minors * np.maximum(states[0], least_rss)))

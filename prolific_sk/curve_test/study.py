@@ -1,0 +1,183 @@
+"""What ``fit`` leaves for a null to test: the design, the projections and the settings."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from prolific_sk.curve_test.channel_input import ChannelCurves
+from prolific_sk.curve_test.projection import Projected
+from prolific_sk.data.sequences import Sequences
+from prolific_sk.data.terms import Contrast, Terms
+from prolific_sk.data.trial import Trial
+from prolific_sk.fpca import MarginalFPCA
+from prolific_sk.mixed.mixed_columns import Columns, MixedColumns
+from prolific_sk.mixed.mixed_fit import (
+    MixedFit,
+    Response,
+    fit_mixed,
+    prepare_responses,
+    standardise,
+)
+from prolific_sk.mixed.mixed_model import SmoothMixedModel
+from prolific_sk.mixed.reml import MixedProblem
+from prolific_sk.permutation.randomization import Randomization
+from prolific_sk.stored import formerly
+
+# For resampling, splines are cut to so many components. A term's fifth has under 1% of its
+# first's variance.
+TERM_COMPONENTS = 4
+MEAN_COMPONENTS = 6
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The parameters as they were at ``fit``."""
+
+    alpha: float
+    alpha_carryover: float
+    n_resamples: int
+    seed: int
+    n_jobs: int | None
+    verbose: int
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The arm whose terms are tested, and the active arm that it is compared with, if any."""
+
+    tested: Contrast
+    other: Contrast | None = None
+
+    @property
+    def codes(self) -> tuple[int, int]:
+        return self.tested.code, 0 if self.other is None else self.other.code
+
+    def seed(self, base: int) -> list[int]:
+        return [base, self.tested.code - 1] + ([] if self.other is None else [self.other.code])
+
+
+@dataclass(frozen=True)
+class PairColumns:
+    """``nuisance`` has the mean and the ``others`` arms; ``basis`` is one term's columns before
+    it is switched on, of which the first ``n_fixed`` are fixed effects."""
+
+    others: dict[str, np.ndarray]
+    nuisance: Columns
+    basis: np.ndarray
+    n_fixed: int
+    n_terms: int
+
+
+@dataclass(frozen=True)
+class ProjectedChannel:
+    """One outcome. Its ``trial`` has the curves that it has, which may be fewer than all."""
+
+    name: Any
+    weight: float
+    trial: Trial
+    fpca: MarginalFPCA | None
+    projected: Projected
+    layout: MixedColumns
+    covariance: str
+
+    @cached_property
+    def fits(self) -> list[MixedFit]:
+        """The full mixed model in each direction, with the observed labels."""
+        fit = partial(fit_mixed, self.trial, self.layout, self.layout.build(self.trial))
+        return [fit(response) for response in self.responses(None)]
+
+    def responses(self, indicators: dict[str, np.ndarray] | None) -> list[Response]:
+        """The projections, with covariances fitted about a mean that has these terms."""
+        projections = self.projected.projections
+        if projections.shape[1] == 0:
+            return []
+        return prepare_responses(self.trial, self.layout, projections, self.covariance, indicators)
+
+    def columns(self, pair: Pair) -> PairColumns:
+        """The model's columns if the pair's two arms were the same."""
+        indicators = self.layout.terms.indicators(self.trial)
+        others = {name: rows for name, rows in indicators.items() if name not in pair.tested.names}
+        if pair.other is not None:
+            for name, twin in zip(pair.tested.names, [*pair.other.names, "shared carryover"]):
+                others[twin] = indicators[name] | others.get(twin, False)
+        return PairColumns(
+            others,
+            self.layout.build(self.trial, others, MEAN_COMPONENTS),
+            self.layout.basis(pair.tested.treatment, self.trial, TERM_COMPONENTS),
+            self.layout.day_spline.degree + 1,
+            len(pair.tested.names),
+        )
+
+
+def make_channel(
+    curves: ChannelCurves,
+    fpca: MarginalFPCA | None,
+    projected: Projected,
+    layout: MixedColumns,
+    model: SmoothMixedModel,
+) -> ProjectedChannel:
+    """Raise now if the resampling, which may come later, would find nothing to fit."""
+    trial = curves.trial
+    channel = ProjectedChannel(
+        curves.name, curves.weight, trial, fpca, projected, layout, model.covariance
+    )
+    standardise(projected.projections)
+    # Only a tiny trial can have as many fixed effects as curves.
+    if trial.n_curves <= 4 * (1 + len(layout.terms.names)) + len(layout.adjustments):
+        for contrast in layout.terms.contrasts:
+            nuisance = channel.columns(Pair(contrast)).nuisance
+            MixedProblem(nuisance.matrix.T @ nuisance.matrix, nuisance.fixed, {}, trial.n_curves)
+    return channel
+
+
+@formerly(plan="sequences")
+@dataclass(frozen=True)
+class Study:
+    """``trial`` has the curves of all channels. ``sequences`` is None if nothing is permuted."""
+
+    trial: Trial
+    sequences: Sequences | None
+    terms: Terms
+    channels: list[ProjectedChannel]
+    settings: Settings
+
+    def places(self, channel: ProjectedChannel) -> tuple[np.ndarray, np.ndarray]:
+        """The study's codes of a channel's subjects and periods."""
+        whole, own = self.trial, channel.trial
+        subjects = np.flatnonzero(_among(whole.subjects, own.subjects))
+        if whole.ordered:
+            return subjects, np.flatnonzero(_among(whole.periods, own.periods))
+        return subjects, np.arange(len(whole.periods))
+
+    def view(self, channel: ProjectedChannel, randomization: Randomization) -> "ChannelView":
+        subjects, periods = self.places(channel)
+        own = replace(
+            randomization,
+            treatment=randomization.treatment[subjects][..., periods],
+            carryover=randomization.carryover[subjects][..., periods],
+        )
+        return ChannelView(own, subjects, self.trial.n_subjects)
+
+
+@dataclass(frozen=True)
+class ChannelView:
+    """A randomisation whose options are cut to a channel's ``subjects`` and periods."""
+
+    randomization: Randomization
+    subjects: np.ndarray
+    n_subjects: int
+
+    def for_all(self, values: np.ndarray) -> np.ndarray:
+        """From a row for each of the channel's subjects to one for all, zero where absent."""
+        if len(values) == self.n_subjects:
+            return values
+        spread = np.zeros((self.n_subjects, *values.shape[1:]))
+        spread[self.subjects] = values
+        return spread
+
+
+def _among(labels: list[Any], wanted: list[Any]) -> list[bool]:
+    present = set(wanted)
+    return [label in present for label in labels]

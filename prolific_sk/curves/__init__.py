@@ -1,1 +1,0 @@
-"""The matrix of curves: checking it, reading it in chunks, and filling its gaps."""

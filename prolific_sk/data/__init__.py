@@ -1,0 +1,1 @@
+"""The one checked input: the design, the curves, their grid and windows."""

@@ -1,0 +1,38 @@
+"""Counting the curves that were used, dropped and filled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.data.trial import check_design
+
+
+@dataclass(frozen=True)
+class CurveUse:
+    """For every row of the design: its arm and period, its gaps, and whether it was used."""
+
+    design: dict[str, pd.api.extensions.ExtensionArray]
+    n_missing: np.ndarray
+    used: np.ndarray
+
+
+def count_curves(design: pd.DataFrame, n_missing: np.ndarray, used: np.ndarray) -> pd.DataFrame:
+    """What was used, filled and dropped, by arm and period."""
+    trial = check_design(design)
+    used, filled = used[trial.order], (n_missing * used)[trial.order]
+    n_periods = len(trial.periods)
+    groups, group = np.unique(trial.arm * n_periods + trial.period, return_inverse=True)
+    first_used = np.flatnonzero(used)[np.unique(trial.cell[used], return_index=True)[1]]
+    counts = {
+        "subjects": np.bincount(group[first_used], minlength=len(groups)),
+        "curves_used": np.bincount(group, used),
+        "curves_dropped": np.bincount(group, ~used),
+        "curves_filled": np.bincount(group, filled > 0),
+        "values_filled": np.bincount(group, filled),
+    }
+    index = pd.MultiIndex.from_tuples(
+        [(trial.arm_names[code // n_periods], trial.periods[code % n_periods]) for code in groups],
+        names=["arm", "period"],
+    )
+    return pd.DataFrame(counts, index=index).astype(int)

@@ -1,0 +1,217 @@
+"""From a user's own table to the design."""
+
+from collections.abc import Hashable, Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.data import design_columns
+from prolific_sk.data.period_order import derive_period
+from prolific_sk.data.sequences import UNKNOWN
+from prolific_sk.data.trial import check_design
+from prolific_sk.formatting import listing
+from prolific_sk.notes import tell
+
+
+def make_design(
+    table: pd.DataFrame,
+    *,
+    subject: Hashable = "subject",
+    period: Hashable | None = "period",
+    day: Hashable | None = "day",
+    treatment: Hashable = "treatment",
+    control: Any = None,
+    carryover: Hashable | None = "auto",
+    sequence: Hashable | None = None,
+    stratum: Hashable | None = None,
+    mean_axis: Hashable | None = None,
+    covariates: Iterable[Hashable] = (),
+) -> pd.DataFrame:
+    """Pick and rename a table's columns to make the design, one row per curve.
+
+    Parameters
+    ----------
+    table : DataFrame
+        One row per curve. It is not changed.
+    subject, treatment : column names
+    period : column name or None, default="period"
+        Numbers, dates, numbered labels (``"Visit 2"``) or an ordered Categorical. Without it,
+        periods are derived from a ``sequence`` that spells the order of the arms; failing that,
+        the order is taken as not recorded.
+    day : column name or None, default="day"
+        Time since the period began. Left out if None, or if it is left at its default and the
+        table has no such column.
+    control : label or list of labels, optional
+        The control arm, when ``treatment`` holds names. A list makes several labels the
+        control, such as ``["placebo", "washout"]``.
+    carryover : "auto", column name or None, default="auto"
+        ``"auto"`` marks each period that follows an active one in the subject's planned
+        sequence, whether or not that one was recorded. None leaves carryover out.
+    sequence, stratum, mean_axis : column names, optional
+        The randomised group, the randomisation stratum, and what the mean is smooth in.
+    covariates : column names, default=()
+        Columns to adjust for.
+
+    Returns
+    -------
+    DataFrame
+        The design, with the table's index. With one active arm ``treatment`` is 0/1, and
+        ``attrs["arm_names"]`` keeps the two names; with several it is a Categorical whose
+        first level is the control.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from prolific_sk import make_design
+    >>> table = pd.DataFrame({"cat": ["a", "a", "b", "b"], "visit": [1, 2, 1, 2],
+    ...                       "arm": ["drug", "placebo", "placebo", "drug"]})
+    >>> make_design(table, subject="cat", period="visit", treatment="arm", control="placebo")
+      subject  period  treatment  carryover
+    0       a       1          1          0
+    1       a       2          0          1
+    2       b       1          0          0
+    3       b       2          1          0
+    """
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(f"table must be a pandas DataFrame, not {type(table).__name__}.")
+    roles = {
+        "subject": subject,
+        "period": None if period == "period" and "period" not in table else period,
+        "day": None if day == "day" and "day" not in table else day,
+        "treatment": treatment,
+        "carryover": None if carryover == "auto" else carryover,
+        "sequence": sequence,
+        "stratum": stratum,
+        "mean_axis": mean_axis,
+    }
+    sources: dict[Any, Any] = {role: name for role, name in roles.items() if name is not None}
+    for name in [covariates] if isinstance(covariates, str) else covariates:
+        if name in design_columns.DESIGN_COLUMNS:
+            raise ValueError(f"A covariate cannot be called {name!r}. Rename the column.")
+        sources[name] = name
+    for name in sources.values():
+        if list(table.columns).count(name) != 1:
+            raise ValueError(
+                f"The table needs exactly one column {name!r}; it has "
+                f"{listing(table.columns, 20)}. Name the right one."
+            )
+    for role, name in [("day", day), ("period", period)]:
+        if name == role and role not in table:
+            design_columns.check_names(
+                n for n in table if design_columns.plain_name(n) in (role, f"{role}s")
+            )
+    design = pd.DataFrame({role: table[name].array for role, name in sources.items()}, table.index)
+    if "period" not in design and "sequence" in design:
+        _add_period(design)
+    design["treatment"], names = _code_arms(table[treatment], control)
+    if len(names) == 2:
+        design.attrs[design_columns.ARM_NAMES] = tuple(names)
+    if carryover == "auto" and "period" in design:
+        design.insert(list(design).index("treatment") + 1, "carryover", _derive_carryover(design))
+    check_design(design)
+    return design
+
+
+def _add_period(design: pd.DataFrame) -> None:
+    period = derive_period(design["sequence"], design["treatment"])
+    sequences = listing(design["sequence"].unique(), 4)
+    if period is None:
+        del design["sequence"]
+        tell(
+            "sequences-unused",
+            f"The sequences {sequences} do not spell the order of the arms, and were not used.",
+        )
+    else:
+        design.insert(1, "period", period)
+        tell("periods-derived", f"Periods were derived from the sequences {sequences}.")
+
+
+def _code_arms(column: pd.Series, control: Any) -> tuple[Any, list[Any]]:
+    """The design's ``treatment``, and the arms' names if it had any, the control's first."""
+    codes, labels = design_columns.read_labels(column)
+    if control is not None:
+        controls = list(control) if isinstance(control, list | tuple | set) else [control]
+    elif isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        controls = [column.cat.categories[0]]
+    elif set(labels) <= {0, 1}:
+        return np.array(labels, dtype=int)[codes], []
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        controls = [column.cat.categories[0]]
+        if list(column.cat.categories) == sorted(column.cat.categories):
+            tell(
+                "control-assumed",
+                f"{controls[0]!r}, the first level of {column.name!r}, is taken as the control. "
+                "Pass control=... to confirm it.",
+            )
+    else:
+        raise ValueError(
+            f"Column {column.name!r} holds the arms {listing(labels)}. Name the control arm "
+            "with control=..."
+        )
+    absent = [label for label in controls if label not in labels]
+    if absent or not controls:
+        raise ValueError(
+            f"The control {listing(absent)} is not in column {column.name!r}, which holds "
+            f"{listing(labels)}. Name one of those."
+        )
+    active = [label for label in labels if label not in controls]
+    resting = [a for a in active if design_columns.plain_name(a) in design_columns.RESTING]
+    if resting:
+        raise ValueError(
+            f"{listing(resting)} in column {column.name!r} would be tested as an active arm. "
+            f"List it with the control: control={[*controls, *resting]!r}."
+        )
+    arm = np.array([0 if label in controls else 1 + active.index(label) for label in labels])[codes]
+    names = [controls[0], *active]
+    return (arm if len(active) <= 1 else pd.Categorical.from_codes(arm, names)), names
+
+
+def _derive_carryover(design: pd.DataFrame) -> np.ndarray:
+    trial = check_design(design)
+    _check_period_order(design["period"], trial.periods)
+    sequences = trial.sequences
+    before = np.zeros_like(sequences.arm)
+    before[:, 1:] = sequences.arm[:, :-1]
+    keys = [design_columns.natural_key(label) for label in trial.periods]
+    if len(keys) > 2 and all(key[0] == 0 for key in keys):
+        steps = np.diff([key[1] for key in keys])
+        skipped = 1 + np.flatnonzero(steps > steps.min())
+        if len(skipped) and steps.min() == 1:
+            before[:, skipped] = 0
+            tell(
+                "period-skipped",
+                f"Nobody was recorded in the period before "
+                f"{listing(trial.periods[index] for index in skipped)}. It is taken as a "
+                "washout, with no carryover after it; pass a carryover column to say otherwise.",
+            )
+    previous = before[sequences.sequence[trial.subject], trial.period]
+    if (previous == UNKNOWN).any():
+        raise ValueError(
+            "Carryover cannot be derived for subjects "
+            f"{trial.name_subjects(trial.subject[previous == UNKNOWN])}: nobody in their sequence "
+            "was recorded in the period before. Pass a carryover column, or carryover=None."
+        )
+    return trial.unsort(previous > 0).astype(int)
+
+
+def _check_period_order(column: pd.Series, labels: list[Any]) -> None:
+    if (
+        design_columns.has_own_order(column)
+        or len(labels) == 1
+        or all(isinstance(label, Real) for label in labels)
+    ):
+        return
+    if all(hasattr(label, "isoformat") for label in labels):
+        return
+    keys = [design_columns.natural_key(label) for label in labels]
+    if all(key[0] == 0 for key in keys):
+        return
+    # Text is in order when it is one wording around one number.
+    wordings = {tuple(key[1][::2]) if key[0] == 1 else () for key in keys}
+    if len(wordings) > 1 or len(next(iter(wordings))) != 2:
+        raise ValueError(
+            f"The periods {listing(labels)} have no evident order, which carryover needs. Number "
+            "them, or make the column an ordered Categorical."
+        )

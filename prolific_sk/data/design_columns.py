@@ -1,0 +1,158 @@
+"""The design's column names, and how each kind of column is read."""
+
+import difflib
+import re
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.formatting import listing
+
+DESIGN_COLUMNS = (
+    "subject",
+    "period",
+    "day",
+    "treatment",
+    "carryover",
+    "sequence",
+    "stratum",
+    "mean_axis",
+)
+# Where a design's ``attrs`` keep the names of the two arms that were coded 0 and 1.
+ARM_NAMES = "arm_names"
+# Plain names of periods in which no arm is given.
+RESTING = ("washout", "baseline", "runin")
+_OTHER_SPELLINGS = {"strata": "stratum", "seq": "sequence", "carry": "carryover"}
+
+
+def plain_name(name: object) -> str:
+    """A column name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", str(name).casefold())
+
+
+def check_names(columns: Iterable[Any]) -> None:
+    """Refuse repeated names, and near misses that would quietly become covariates."""
+    names = list(columns)
+    repeated = [name for name in dict.fromkeys(names) if names.count(name) > 1]
+    if repeated:
+        raise ValueError(f"The design has more than one column {listing(repeated)}. Keep one.")
+    known = {plain_name(name): name for name in DESIGN_COLUMNS}
+    absent = {key: name for key, name in (known | _OTHER_SPELLINGS).items() if name not in names}
+    for name in names:
+        if name in DESIGN_COLUMNS:
+            continue
+        close = difflib.get_close_matches(plain_name(name), absent, n=1, cutoff=0.8)
+        meant = known.get(plain_name(name)) or (absent[close[0]] if close else None)
+        if meant:
+            raise ValueError(
+                f"The design has a column {name!r}: did you mean {meant!r}? Rename it, or, if it "
+                "is a covariate, give it a name that is clearly different."
+            )
+
+
+def natural_key(label: Any) -> tuple[Any, ...]:
+    """Sort 2 before 10, whether the labels are numbers or text."""
+    text = str(label)
+    try:
+        number = float(label)
+    except (TypeError, ValueError):
+        number = np.nan
+    if np.isfinite(number):
+        return (0, number, text)
+    parts = re.split(r"(\d+)", text.casefold())
+    return (1, [int(part) if place % 2 else part for place, part in enumerate(parts)], text)
+
+
+def require_complete(column: pd.Series, missing: np.ndarray | None = None) -> None:
+    """Raise, naming the rows, if the column has missing values."""
+    missing = column.isna().to_numpy() if missing is None else missing
+    if missing.any():
+        raise ValueError(
+            f"Column {column.name!r} is missing in rows {listing(column.index[missing])}. "
+            "Fill in the values or leave out those rows."
+        )
+
+
+def has_own_order(column: pd.Series) -> bool:
+    """An ordered Categorical; or periods whose levels were arranged, not just sorted."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    arranged = column.name == "period" and not column.cat.categories.is_monotonic_increasing
+    return bool(column.cat.ordered or arranged)
+
+
+def read_labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Integer codes and their labels, in an order that does not depend on the rows'."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        numbers, codes = np.unique(column.to_numpy(), return_inverse=True)
+        return codes, numbers.tolist()
+    codes, found = pd.factorize(column)
+    require_complete(column, codes < 0)
+    labels = found.tolist()
+    if has_own_order(column):
+        ordered = sorted(labels, key=column.cat.categories.get_loc)
+    else:
+        ordered = sorted(labels, key=natural_key)
+    place = {label: index for index, label in enumerate(ordered)}
+    return np.array([place[label] for label in labels], dtype=np.intp)[codes], ordered
+
+
+def read_numbers(column: pd.Series) -> np.ndarray:
+    """Finite floats; durations count in days."""
+    if column.dtype.kind == "m":
+        column = column / pd.Timedelta(days=1)
+    if column.dtype.kind == "M":
+        raise ValueError(
+            f"Column {column.name!r} holds dates. Subtract a start date to make it a number, "
+            "or leave it out."
+        )
+    if column.dtype.kind not in "biuf":
+        numbers = pd.to_numeric(column.astype(object), errors="coerce")
+        text = column[numbers.isna() & column.notna()]
+        if len(text):
+            raise ValueError(
+                f"Column {column.name!r} must hold numbers, but row {text.index[0]} has "
+                f"{text.iloc[0]!r}. Correct it."
+            )
+        column = numbers
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    require_complete(column, np.isnan(values))
+    if np.isinf(values).any():
+        raise ValueError(
+            f"Column {column.name!r} is infinite in rows "
+            f"{listing(column.index[np.isinf(values)])}. Correct the values."
+        )
+    return values
+
+
+def read_indicator(column: pd.Series, remedy: str = "Recode it.") -> np.ndarray:
+    """A 0/1 or bool column as booleans."""
+    codes, found = pd.factorize(column)
+    require_complete(column, codes < 0)
+    labels = found.tolist()
+    wrong = [v for v in labels if not (isinstance(v, Real | np.bool_) and v in (0, 1))]
+    if wrong:
+        raise ValueError(
+            f"Column {column.name!r} must be 0/1 or bool, but it holds {listing(wrong)}. {remedy}"
+        )
+    return np.array(labels, dtype=bool)[codes]
+
+
+def read_arms(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Arm codes, 0 for the control, and the arms' labels."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        require_complete(column)
+        return column.cat.codes.to_numpy(dtype=np.intp), column.cat.categories.tolist()
+    remedy = (
+        "For named or several arms use make_design(..., control=...), or a Categorical whose "
+        "first level is the control."
+    )
+    return read_indicator(column, remedy).astype(np.intp), [0, 1]
+
+
+def arm_name(arm: Any) -> str:
+    """An arm's label in a sentence: a dose of 25.0 is 25."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", f"{arm:.12g}" if isinstance(arm, float) else str(arm))

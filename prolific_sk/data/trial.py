@@ -1,0 +1,250 @@
+"""The checked design: integer codes and arrays, with the rows in one fixed order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.data import design_columns
+from prolific_sk.data.period_order import derive_period
+from prolific_sk.data.sequences import Recorded, Sequences, find_sequences
+from prolific_sk.formatting import listing
+from prolific_sk.stored import formerly
+
+# A subject's covariance matrix is dense, so its cost grows with the cube of this number.
+MAX_CURVES_PER_SUBJECT = 2_000
+_BATCH_ELEMENTS = 100_000
+
+
+@formerly(lingering="carryover_arm")
+@dataclass(frozen=True)
+class Trial:
+    """One entry per curve, sorted by subject, period and day.
+
+    Entry ``i`` is row ``order[i]`` of the user's table. A trial read blind has every ``arm`` 0
+    and no ``carryover`` or ``sequence``. ``sequence`` and ``stratum`` have one entry per subject.
+    In a trial that is not ``ordered``, a "period" is one arm of one subject, and has no effect.
+    ``carryover_arm`` is the arm that may carry over, where a fuller design has settled it.
+    """
+
+    order: np.ndarray
+    subject: np.ndarray
+    subjects: list[Any]
+    period: np.ndarray
+    periods: list[Any]
+    day: np.ndarray | None
+    mean_axis: np.ndarray | None
+    covariates: dict[Any, pd.Series]
+    arm: np.ndarray
+    arms: list[Any]
+    carryover: np.ndarray | None
+    sequence: np.ndarray | None
+    stratum: np.ndarray
+    ordered: bool = True
+    arm_labels: tuple[Any, ...] | None = None
+    carryover_arm: np.ndarray | None = None
+
+    @property
+    def n_curves(self) -> int:
+        return len(self.subject)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.subjects)
+
+    @property
+    def arm_names(self) -> list[Any]:
+        """The arms' labels for display, with words for a 0/1 treatment."""
+        return ["control", "treatment"] if self.arms == [0, 1] else self.arms
+
+    @property
+    def given_names(self) -> list[Any]:
+        """``arm_names``, or the names that a 0/1 treatment had before ``make_design`` coded it."""
+        return list(self.arm_labels) if self.arm_labels and self.arms == [0, 1] else self.arm_names
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Curves per subject."""
+        return np.bincount(self.subject)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Each subject's first entry."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def cell(self) -> np.ndarray:
+        """A running number for each subject's period."""
+        key = self.subject * len(self.periods) + self.period
+        return np.concatenate([[0], np.cumsum(np.diff(key) != 0)])
+
+    @cached_property
+    def cell_starts(self) -> np.ndarray:
+        """Each cell's first entry."""
+        return np.flatnonzero(np.diff(self.cell, prepend=-1))
+
+    @cached_property
+    def varies_with_day(self) -> bool:
+        """Whether effects can change with the day: some period has curves on several."""
+        if self.day is None:
+            return False
+        return bool(np.any((np.diff(self.cell) == 0) & (np.diff(self.day) != 0)))
+
+    @cached_property
+    def batches(self) -> list[np.ndarray]:
+        """Entries as (subjects, curves) arrays, each of subjects with equally many curves."""
+        batches = []
+        for size in np.unique(self.sizes):
+            rows = self.starts[self.sizes == size, None] + np.arange(size)
+            step = max(1, _BATCH_ELEMENTS // size**2)
+            batches += [rows[start : start + step] for start in range(0, len(rows), step)]
+        return batches
+
+    @cached_property
+    def sequences(self) -> Sequences:
+        """The planned sequences. They are derived on first use, as some models do without."""
+        carryover = 0 if self.carryover is None else self.carryover
+        recorded = Recorded(self.by_period(2 * self.arm + carryover), self.subjects, self.periods)
+        return find_sequences(recorded, self.sequence, len(self.arms))
+
+    def axis(self, mean_axis: bool = False) -> np.ndarray:
+        """The day or the mean's axis, for a model that is smooth in it."""
+        name, values = ("mean_axis", self.mean_axis) if mean_axis else ("day", self.day)
+        if values is None:
+            raise ValueError(f"The model was fitted with {name!r}. Add it to the design.")
+        return values
+
+    def subject_sums(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self.starts, axis=0)
+
+    def subject_means(self, values: np.ndarray) -> np.ndarray:
+        """Each entry's subject's mean of the columns of ``values``."""
+        return (self.subject_sums(values) / self.sizes[:, None])[self.subject]
+
+    def by_period(self, values: np.ndarray) -> np.ndarray:
+        """A subjects-by-periods table of a value that is fixed in a period; -1 if unrecorded."""
+        table = np.full((self.n_subjects, len(self.periods)), -1)
+        table[self.subject, self.period] = values
+        return table
+
+    def name_subjects(self, codes: np.ndarray) -> str:
+        return listing(self.subjects[code] for code in np.unique(codes))
+
+    def unsort(self, values: np.ndarray) -> np.ndarray:
+        """Put per-curve values back in the user's row order."""
+        return values[np.argsort(self.order)]
+
+
+def check_design(design: Any, *, blind: bool = False) -> Trial:
+    """Check the design table. With ``blind``, no treatment, carryover or sequence is read."""
+    _check_table(design, ("subject",) if blind else ("subject", "treatment"))
+    subject, subjects = design_columns.read_labels(design["subject"])
+    period, periods, ordered = _read_periods(design, subject)
+    day = design_columns.read_numbers(design["day"]) if "day" in design else None
+    order = np.lexsort((period, subject) if day is None else (day, period, subject))
+    subject, period = subject[order], period[order]
+
+    def per_subject(name: str) -> np.ndarray:
+        codes = design_columns.read_labels(design[name])[0][order]
+        changes = (np.diff(subject) == 0) & (np.diff(codes) != 0)
+        if changes.any():
+            named = listing(subjects[code] for code in np.unique(subject[1:][changes]))
+            raise ValueError(f"Column {name!r} changes within subjects {named}. Give each one.")
+        return codes[np.unique(subject, return_index=True)[1]]
+
+    arm, arms = np.zeros(len(order), dtype=np.intp), [0]
+    carryover = sequence = None
+    if not blind:
+        arm, arms = design_columns.read_arms(design["treatment"])
+        if "carryover" in design:
+            carryover = design_columns.read_indicator(design["carryover"])[order]
+        if "sequence" in design and ordered:
+            sequence = per_subject("sequence")
+    has_axis = "mean_axis" in design
+    trial = Trial(
+        order=order,
+        subject=subject,
+        subjects=subjects,
+        period=period,
+        periods=periods,
+        day=None if day is None else day[order],
+        mean_axis=design_columns.read_numbers(design["mean_axis"])[order] if has_axis else None,
+        covariates={
+            name: design[name].iloc[order]
+            for name in design.columns
+            if name not in design_columns.DESIGN_COLUMNS
+        },
+        arm=arm[order],
+        arms=arms,
+        carryover=carryover,
+        sequence=sequence,
+        stratum=per_subject("stratum") if "stratum" in design else np.zeros(len(subjects), int),
+        ordered=ordered,
+        arm_labels=design.attrs.get(design_columns.ARM_NAMES),
+    )
+    if trial.sizes.max() > MAX_CURVES_PER_SUBJECT:
+        crowded = np.flatnonzero(trial.sizes > MAX_CURVES_PER_SUBJECT)
+        raise ValueError(
+            f"Subjects {trial.name_subjects(crowded)} have more than the limit of "
+            f"{MAX_CURVES_PER_SUBJECT:,} curves. Check 'subject', or average neighbouring days."
+        )
+    _check_fixed_in_period(trial, "treatment", trial.arm)
+    if carryover is not None:
+        _check_fixed_in_period(trial, "carryover", carryover)
+    return trial
+
+
+def _read_periods(design: pd.DataFrame, subject: np.ndarray) -> tuple[np.ndarray, list[Any], bool]:
+    """Period codes, their labels, and whether they are an order in time."""
+    if "period" in design:
+        return *design_columns.read_labels(design["period"]), True
+    if "treatment" not in design:
+        return np.zeros_like(subject), [1], True
+    if "sequence" in design:
+        period = derive_period(design["sequence"], design["treatment"])
+        if period is not None:
+            return *design_columns.read_labels(pd.Series(period)), True
+    if "carryover" in design:
+        raise ValueError(
+            "The design has 'carryover' but no column 'period'. Add the periods, or leave out "
+            "'carryover' if their order was not recorded."
+        )
+    arm, arms = design_columns.read_labels(design["treatment"])
+    if len(np.unique(subject * len(arms) + arm)) == subject.max() + 1:  # parallel groups
+        return np.zeros_like(subject), [1], True
+    return arm, ["not recorded"] * len(arms), False
+
+
+def _check_table(design: Any, required: tuple[str, ...]) -> None:
+    if design is None:
+        raise ValueError(
+            "This estimator requires y to be passed, but the target y is None. Pass the design: "
+            "a DataFrame with one row per curve."
+        )
+    if not isinstance(design, pd.DataFrame):
+        raise ValueError(
+            f"The design must be a pandas DataFrame with the columns {listing(required)}, "
+            f"not {type(design).__name__}. See make_design."
+        )
+    design_columns.check_names(design.columns)
+    absent = [name for name in required if name not in design]
+    if absent:
+        raise ValueError(
+            f"The design has no column {listing(absent)}; it has {listing(design.columns)}. "
+            "make_design picks and renames columns."
+        )
+    if len(design) == 0:
+        raise ValueError("The design has no rows. Give it one row per curve.")
+
+
+def _check_fixed_in_period(trial: Trial, name: str, values: np.ndarray) -> None:
+    changes = np.flatnonzero((np.diff(trial.cell) == 0) & (values[1:] != values[:-1]))
+    if len(changes):
+        first = changes[0]
+        raise ValueError(
+            f"Column {name!r} changes within a period for subjects "
+            f"{trial.name_subjects(trial.subject[changes])}, first in period "
+            f"{trial.periods[trial.period[first]]!r}. Correct it, or split the period in two."
+        )

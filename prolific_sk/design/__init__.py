@@ -1,1 +1,0 @@
-"""The trial table: checking it, building it, and re-drawing its randomisation."""

@@ -1,0 +1,169 @@
+"""CurveEquivalenceTest: is the effect within a margin at every position?"""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.data.grid import Grid
+from prolific_sk.data.terms import find_terms, separate_arms
+from prolific_sk.data.windows import overreach, window_columns
+from prolific_sk.endpoints import endpoint_sentences
+from prolific_sk.endpoints.endpoint_base import EndpointTest
+from prolific_sk.endpoints.endpoint_records import EquivalenceResult
+from prolific_sk.endpoints.linear_model import pointwise
+from prolific_sk.endpoints.margins import read_margin
+from prolific_sk.endpoints.period_means import on_days, period_columns, period_means, read_outcome
+from prolific_sk.notes import collect, tell
+from prolific_sk.parallel import one_blas_thread
+from prolific_sk.parameters import RandomState, draw_seed
+
+
+class CurveEquivalenceTest(EndpointTest):
+    """Test whether an arm's effect stays within a margin at every position.
+
+    It does if the 1 - 2 alpha interval lies inside the margin at each position. That needs no
+    adjustment for their number. Nothing is smoothed, as that would flatten a peak, and nothing is
+    filled: a position that too few subjects have keeps an arm from passing.
+
+    Each position has the crossover's linear model, with the days of a period averaged. Its
+    standard errors allow every arm and subject a variance of its own. The test is not exact.
+
+    Parameters
+    ----------
+    margin : pair of numbers or number
+        The lowest and highest effect that count as equivalent; either may be infinite or None.
+        One number is a distance to both sides of zero.
+    window : pair of positions or clock times, optional
+        Both ends count.
+    alpha : float, default=0.05
+    days, carryover, channel, grid
+        As for ``SummaryTest``.
+    n_jobs, random_state, verbose
+        Taken so that this can stand in for any other test. They change nothing.
+
+    Attributes
+    ----------
+    equivalent_ : bool
+        Whether every active arm stays within the margin.
+    p_value_ : float
+        The largest of all the one-sided p-values against the margin.
+    contrasts_ : DataFrame
+        By active arm: ``equivalent`` and ``p_value``; the ``position`` at which the interval
+        fares worst, with its ``estimate``, ``lower`` and ``upper``; and the numbers of positions
+        that fail, ``n_outside``, or have no interval, ``n_unmeasured``.
+    bounds_ : DataFrame
+        By ``arm`` and ``position``: ``estimate``, ``lower``, ``upper``, ``standard_error``,
+        ``degrees_of_freedom``, ``n_subjects`` measured on the arm, ``p_value``, ``equivalent``.
+    level_ : float
+        Of the intervals.
+    result_, notes_, seed_, control_, n_subjects_, n_curves_
+
+    Examples
+    --------
+    >>> from prolific_sk import CurveEquivalenceTest, make_crossover
+    >>> curves, design = make_crossover(30, effect=0.05, random_state=0)
+    >>> [CurveEquivalenceTest(margin).fit(curves, design).equivalent_ for margin in (1.0, 0.2)]
+    [True, False]
+    """
+
+    def __init__(
+        self,
+        margin: Any,
+        *,
+        window: tuple[Any, Any] | None = None,
+        alpha: float = 0.05,
+        days: tuple[float, float] | None = None,
+        carryover: bool = False,
+        channel: Any = None,
+        grid: Any = None,
+        n_jobs: int | None = None,
+        random_state: RandomState = None,
+        verbose: int = 0,
+    ) -> None:
+        self.margin = margin
+        self.window = window
+        self.alpha = alpha
+        self.days = days
+        self.carryover = carryover
+        self.channel = channel
+        self.grid = grid
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @one_blas_thread()
+    def fit(self, X: Any, y: pd.DataFrame) -> Self:
+        """Bound the effect at each position.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_curves, n_points)
+            The curves, with NaN where nothing was measured.
+        y : DataFrame
+            The design.
+
+        Returns
+        -------
+        self
+        """
+        self.__dict__.pop("result_", None)  # a failed refit must not leave the old result
+        self.check_params()
+        with collect() as notes:
+            data = read_outcome(self, X, y, self.grid, self.channel)
+            trial, columns = data.trial(), window_columns(data.grid, self.window)
+            if beyond := overreach(data.grid, self.window):
+                raise ValueError(f"{beyond} Nothing can be shown where nobody looked: narrow it.")
+            grid, curves = (
+                Grid(data.grid.positions[columns], data.grid.clock),
+                data.values[:, columns],
+            )
+            used = on_days(trial, self.days) & ~np.isnan(curves).all(axis=1)[trial.order]
+            if not used.any():
+                raise ValueError("No curve has a value in the window. Choose another.")
+            values = period_means(trial, curves, used)
+
+            terms = find_terms(trial, True)
+            within = separate_arms(trial.by_period(trial.arm), trial.ordered, within=True).all()
+            cells = period_columns(trial, terms, used, bool(within), self.carryover)
+            measured = np.sum(cells.arms.swapaxes(1, 2) @ ~np.isnan(values) > 0, axis=0)
+            result = EquivalenceResult(
+                self._setting(trial, cells, grid, used),
+                read_margin(self.margin),
+                pointwise(cells, values),
+                measured,
+            )
+            for note in endpoint_sentences.unmeasured_notes(result):
+                tell("unmeasured-positions", note)
+        notes += endpoint_sentences.design_notes(trial, terms, cells, self.carryover)
+        self.result_, self.notes_, self.seed_ = result, notes, draw_seed(self.random_state)
+        return self
+
+    def check_params(self) -> None:
+        """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
+        super().check_params()
+        read_margin(self.margin)
+
+    def decide(self) -> bool:
+        """Whether the trial succeeded, which is ``equivalent_``."""
+        return self.equivalent_
+
+    def conclusion(self) -> str:
+        """The answer in plain words, with the notes."""
+        return endpoint_sentences.equivalence_conclusion(self._found, self.notes_)
+
+    def methods(self) -> str:
+        """A paragraph for a paper's methods section."""
+        return endpoint_sentences.equivalence_methods(self._found)
+
+    @property
+    def equivalent_(self) -> bool:
+        return bool(self.contrasts_["equivalent"].all())
+
+    @property
+    def p_value_(self) -> float:
+        return float(self.contrasts_["p_value"].max())
+
+    @property
+    def bounds_(self) -> pd.DataFrame:
+        return self._found.bounds()

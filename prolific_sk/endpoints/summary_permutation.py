@@ -1,0 +1,75 @@
+"""P-values for a summary, from re-drawing the trial's randomisation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prolific_sk.data.sequences import UNKNOWN, Sequences
+from prolific_sk.data.trial import Trial
+from prolific_sk.endpoints.period_means import PeriodColumns
+from prolific_sk.endpoints.summary_statistics import ArmSummary, OverallSummary
+from prolific_sk.notes import Note
+from prolific_sk.permutation.engine import Statistic, redraw, share_as_large
+from prolific_sk.permutation.multiplicity import behind_gate
+from prolific_sk.permutation.randomization import find_randomization
+from prolific_sk.permutation.shuffles import Shuffle, shuffle_arms
+
+
+@dataclass(frozen=True)
+class SummaryPermutation:
+    """The test of all arms, the ``smallest`` p-value that it could have given, and each arm's."""
+
+    p_value: float
+    smallest: float
+    n_assignments: int
+    complete: bool
+    p_values: np.ndarray
+    adjusted_p_values: np.ndarray
+    smallest_adjusted: float
+    exact: np.ndarray
+    notes: tuple[Note, ...]
+
+
+def permute_summary(
+    trial: Trial,
+    sequences: Sequences,
+    cells: PeriodColumns,
+    values: np.ndarray,
+    alternative: str,
+    n_resamples: int,
+    seed: int,
+    progress: str | None,
+) -> SummaryPermutation:
+    """With several arms, the overall test is a gate, behind which they are tested in turn."""
+
+    def shares(statistic: Statistic, shuffle: Shuffle, stream: int) -> np.ndarray:
+        assignments = shuffle.draw(n_resamples, np.random.default_rng([seed, stream]))
+        return share_as_large(redraw([statistic], shuffle, assignments, progress)[0])
+
+    codes = range(1, len(trial.arms))
+    pairs = [find_randomization(trial, sequences, code) for code in codes]
+    by_arm = [
+        shares(ArmSummary(cells, values, code, pair, alternative), pair, code)
+        for code, pair in zip(codes, pairs)
+    ]
+    p_values = np.array([found[0] for found in by_arm])
+    whole: Shuffle = pairs[0]
+    overall, adjusted, best = by_arm[0], p_values, np.array([found.min() for found in by_arm])
+    if len(pairs) > 1:
+        whole, recorded = shuffle_arms(trial, sequences), trial.by_period(trial.arm) != UNKNOWN
+        overall = shares(OverallSummary(cells, values, recorded, alternative), whole, 0)
+        possible = set(range(len(pairs) + 1))
+        adjusted, best = behind_gate(p_values, overall[0], possible), behind_gate(best, 0, possible)
+    exact = np.array([not pair.flips for pair in pairs])
+    notes = [note for shuffle in (whole, *pairs) for note in shuffle.notes]
+    return SummaryPermutation(
+        p_value=float(overall[0]),
+        smallest=float(overall.min()),
+        n_assignments=len(overall),
+        complete=whole.n_assignments <= n_resamples,
+        p_values=p_values,
+        adjusted_p_values=adjusted,
+        smallest_adjusted=float(best.min()),
+        exact=exact,
+        notes=tuple(dict.fromkeys(notes)),
+    )

@@ -1,1 +1,0 @@
-"""The tests: their statistics, their nulls, and the two-stage rule."""

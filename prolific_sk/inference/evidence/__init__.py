@@ -1,1 +1,0 @@
-"""What is computed for each re-drawn assignment. Nothing here knows which one was observed."""

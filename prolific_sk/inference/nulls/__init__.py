@@ -1,1 +1,0 @@
-"""Where p-values come from: a module for each null, behind ``base.Null``."""

@@ -1,0 +1,139 @@
+"""The mixed model's columns: polynomials as fixed effects, truncated powers as random ones."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from prolific_sk.data.covariates import Adjustment, adjustment_matrix, find_adjustments
+from prolific_sk.data.terms import Terms, check_covariates
+from prolific_sk.data.trial import Trial
+
+
+@dataclass(frozen=True)
+class TruncatedSpline:
+    """A truncated-power basis on an axis scaled to 0..1.
+
+    ``components`` maps [polynomial, truncated powers] to the principal components of what the
+    truncated powers add to the polynomial, largest first.
+    """
+
+    low: float
+    span: float
+    degree: int
+    knots: np.ndarray
+    components: np.ndarray
+
+    def scale(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.low) / self.span
+
+    def polynomial(self, values: np.ndarray) -> np.ndarray:
+        return np.vander(self.scale(values), self.degree + 1, increasing=True)
+
+    def truncated(self, values: np.ndarray) -> np.ndarray:
+        powers = np.subtract.outer(self.scale(values), self.knots)
+        np.maximum(powers, 0, out=powers)
+        return powers if self.degree == 1 else powers**self.degree
+
+    def leading(self, values: np.ndarray, count: int) -> np.ndarray:
+        """The polynomial, then at most ``count`` components that keep the random effects' scale."""
+        fixed = self.polynomial(values)
+        weights = self.components[:, :count]
+        random = fixed @ weights[: self.degree + 1]
+        return np.hstack([fixed, random + self.truncated(values) @ weights[self.degree + 1 :]])
+
+
+def truncated_spline(values: np.ndarray | None, n_knots: int | str, degree: int) -> TruncatedSpline:
+    """Knots at quantiles of the values; a constant if there are none."""
+    distinct, counts = np.unique([0.0] if values is None else values, return_counts=True)
+    low, span = float(distinct[0]), float(np.ptp(distinct)) or 1.0
+    degree = min(degree, len(distinct) - 1)
+    if values is None or len(distinct) == degree + 1:
+        return TruncatedSpline(low, span, degree, np.empty(0), np.empty((degree + 1, 0)))
+    count = max(20, min(len(distinct) // 4, 40)) if n_knots == "auto" else int(n_knots)
+    knots = np.quantile((values - low) / span, np.arange(1, count + 1) / (count + 1))
+    spline = TruncatedSpline(low, span, degree, knots, np.empty(0))
+    root = np.sqrt(counts)[:, None]
+    fixed, random = spline.polynomial(distinct) * root, spline.truncated(distinct) * root
+    crossed = fixed.T @ random
+    trend = np.linalg.solve(fixed.T @ fixed, crossed)
+    gram = random.T @ random
+    sizes, axes = np.linalg.eigh(gram - crossed.T @ trend)
+    axes = axes[:, sizes > 1e-11 * np.trace(gram)][:, ::-1]
+    return TruncatedSpline(low, span, degree, knots, np.vstack([-trend @ axes, axes]))
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A matrix with the fixed columns first, and where each term's columns are."""
+
+    matrix: np.ndarray
+    fixed: dict[str, np.ndarray]
+    random: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class MixedColumns:
+    """How to build the columns, for the trial that was fitted or for a new one."""
+
+    terms: Terms
+    adjustments: list[Adjustment]
+    mean_spline: TruncatedSpline
+    day_spline: TruncatedSpline
+    uses_mean_axis: bool
+
+    def spline(self, name: str) -> TruncatedSpline:
+        return self.mean_spline if name == "mean" else self.day_spline
+
+    def axis(self, name: str, trial: Trial) -> np.ndarray:
+        if self.spline(name).degree == 0:
+            return np.zeros(trial.n_curves)
+        return trial.axis(name == "mean" and self.uses_mean_axis)
+
+    def basis(self, name: str, trial: Trial, leading: int | None) -> np.ndarray:
+        spline, axis = self.spline(name), self.axis(name, trial)
+        if leading is not None:
+            return spline.leading(axis, leading)
+        return np.hstack([spline.polynomial(axis), spline.truncated(axis)])
+
+    def build(
+        self,
+        trial: Trial,
+        indicators: dict[str, np.ndarray] | None = None,
+        leading: int | None = None,
+    ) -> Columns:
+        """Columns for the mean and the terms in ``indicators``, by default all of them.
+
+        ``leading`` cuts each spline to so many components. The adjustments count among the
+        mean's fixed columns.
+        """
+        indicators = self.terms.indicators(trial) if indicators is None else indicators
+        mean = self.basis("mean", trial, leading)
+        n_mean, n_day = self.mean_spline.degree + 1, self.day_spline.degree + 1
+        adjustments = adjustment_matrix(self.adjustments, trial)
+        fixed: dict[str, Any] = {"mean": (np.hstack([mean[:, :n_mean], adjustments]), 1.0)}
+        random: dict[str, Any] = {"mean": (mean[:, n_mean:], 1.0)}
+        if indicators:
+            day = self.basis("day", trial, leading) if self.uses_mean_axis else mean
+            for name, indicator in indicators.items():
+                switch = indicator.astype(float)[:, None]
+                fixed[name], random[name] = (day[:, :n_day], switch), (day[:, n_day:], switch)
+        blocks = [*fixed.values(), *random.values()]
+        ends = np.cumsum([0] + [block.shape[1] for block, _ in blocks])
+        matrix = np.empty((trial.n_curves, ends[-1]))
+        for (block, switch), start, stop in zip(blocks, ends, ends[1:]):
+            np.multiply(block, switch, out=matrix[:, start:stop])
+        places = [np.arange(start, stop) for start, stop in zip(ends, ends[1:])]
+        return Columns(matrix, dict(zip(fixed, places)), dict(zip(random, places[len(fixed) :])))
+
+
+def mixed_columns(
+    trial: Trial, terms: Terms, *, n_knots: int | str, degree: int, period_effects: bool
+) -> MixedColumns:
+    """Place the knots and code the adjustments. Neither depends on who was treated."""
+    adjustments = find_adjustments(trial, period_effects)
+    check_covariates(trial, terms, adjustments)
+    day = truncated_spline(trial.day if trial.varies_with_day else None, n_knots, degree)
+    on_axis = trial.mean_axis is not None
+    mean = truncated_spline(trial.mean_axis, n_knots, degree) if on_axis else day
+    return MixedColumns(terms, adjustments, mean, day, on_axis)

@@ -1,0 +1,1 @@
+"""The permutation engine, the assignments that it draws, and adjustments for multiplicity."""

@@ -1,0 +1,133 @@
+"""The one re-drawing engine: assignments go to any statistics, which are ranked and pooled.
+
+The observed assignment is the first, and is treated like every other. That makes a test exact.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from scipy import special
+
+from prolific_sk.exceptions import AssumptionWarning
+from prolific_sk.formatting import option
+from prolific_sk.notes import Note
+from prolific_sk.parallel import in_threads
+from prolific_sk.permutation.shuffles import Shuffle
+
+# From a batch of encoded assignments to an array whose last axis runs over them.
+Statistic: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+# Statistics this close are one number computed in two ways, and must count as tied.
+TIED = 1e-9
+# The code of the note that a test cannot reject, whatever the data.
+UNREACHABLE = "alpha-unreachable"
+# A batch's arrays stay in cache; a power of two would make their rows collide in it.
+_BATCH = 504
+_FIRST_LOOK = 300
+_DOUBT = 1e-4
+_LEEWAY = 1.5
+
+
+def unreachable_note(alpha: float, smallest: float, n_assignments: float | None) -> Note:
+    """``n_assignments`` is None if the number of resamples is the limit, and not the design."""
+    remedy = f"Raise {option('n_resamples', '--resamples')}."
+    if n_assignments is not None:
+        remedy = f"There are only {n_assignments} possible assignments: more subjects are needed."
+    text = f"No p-value can reach {alpha:g}; the smallest possible is {min(smallest, 1):.3g}."
+    return Note(UNREACHABLE, f"{text} {remedy}", AssumptionWarning)
+
+
+def redraw(
+    statistics: Sequence[Statistic],
+    shuffle: Shuffle,
+    assignments: np.ndarray,
+    progress: str | None = None,
+) -> list[np.ndarray]:
+    """Each statistic's values for the assignments. ``progress`` labels a bar."""
+
+    def evaluate(start: int) -> list[np.ndarray]:
+        batch = shuffle.encode(assignments[start : start + _BATCH])
+        return [statistic(batch) for statistic in statistics]
+
+    batches = in_threads(evaluate, range(0, len(assignments), _BATCH), progress)
+    return [np.concatenate(parts, axis=-1) for parts in zip(*batches)]
+
+
+def settle(
+    statistics: Sequence[Statistic],
+    shuffle: Shuffle,
+    assignments: np.ndarray,
+    p_value: Callable[[list[np.ndarray]], float],
+    alpha: float,
+) -> bool:
+    """Whether ``p_value`` is at most ``alpha``, from no more assignments than it takes to tell.
+
+    It stops when the count so far would have a chance under 1 in 10,000 even if the final
+    p-value were only a factor of 1.5 short of crossing ``alpha``. The factor allows for ranks
+    that are still coarse.
+    """
+    # A complete list of assignments is in order, so its first part is no sample of it.
+    count = len(assignments) if shuffle.n_assignments <= len(assignments) else _FIRST_LOOK
+    values = redraw(statistics, shuffle, assignments[:count])
+    while count < len(assignments):
+        as_large = round(p_value(values) * count) - 1
+        if special.bdtr(as_large, count - 1, alpha / _LEEWAY) < _DOUBT:
+            return True
+        if special.bdtrc(as_large - 1, count - 1, min(alpha * _LEEWAY, 1)) < _DOUBT:
+            return False
+        more = redraw(statistics, shuffle, assignments[count : 2 * count])
+        values, count = [np.concatenate(parts, axis=-1) for parts in zip(values, more)], 2 * count
+    return bool(p_value(values) <= alpha)
+
+
+def among_the_top(
+    statistic: Statistic, shuffle: Shuffle, assignments: np.ndarray, count: int
+) -> bool:
+    """Whether at most ``count`` assignments, the observed included, do as well as the observed."""
+    values = np.empty(0)
+    for batch in np.split(assignments, [_FIRST_LOOK] if len(assignments) > _FIRST_LOOK else []):
+        values = np.append(values, redraw([statistic], shuffle, batch)[0])
+        if np.count_nonzero(values >= values[0] - TIED * (1 + abs(values[0]))) > count:
+            return False
+    return True
+
+
+def share_as_large(values: np.ndarray) -> np.ndarray:
+    """Along the last axis, the share of all values, itself included, that are at least as large.
+
+    That is each assignment's p-value. A row that is all NaN stays so.
+    """
+    rows = values.reshape(-1, values.shape[-1])
+    return np.reshape(in_threads(_rank, rows), values.shape)
+
+
+def _rank(values: np.ndarray) -> np.ndarray:
+    order = np.argsort(values)
+    ascending = values[order]
+    if np.isnan(ascending[0]):
+        return values
+    if not np.isfinite(ascending[0] + ascending[-1]):
+        raise FloatingPointError(
+            "A test statistic is not finite. Please report this with the data."
+        )
+    floors, smaller = ascending - TIED * (1 + np.abs(ascending)), np.arange(len(values))
+    tied = 1 + np.flatnonzero(ascending[:-1] >= floors[1:])
+    smaller[tied] = np.searchsorted(ascending, floors[tied])
+    shares = np.empty(len(values))
+    shares[order] = (len(values) - smaller) / len(values)
+    return shares
+
+
+def pool(p_values: np.ndarray, weights: Sequence[float]) -> np.ndarray:
+    """One statistic from tests by assignments: the weighted sum of reciprocal p-values."""
+    return np.asarray(weights) @ (1 / p_values)
+
+
+def step_down(p_values: np.ndarray) -> np.ndarray:
+    """Westfall and Young's minimum p for the observed assignment, from tests by assignments."""
+    order = np.argsort(p_values[:, 0], kind="stable")
+    minima = np.minimum.accumulate(p_values[order[::-1]])[::-1]
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(np.mean(minima <= p_values[order, :1], axis=1))
+    return adjusted

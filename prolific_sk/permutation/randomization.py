@@ -1,0 +1,129 @@
+"""Re-drawing the trial's randomisation for one arm against another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prolific_sk.data.sequences import UNKNOWN, Sequences
+from prolific_sk.data.trial import Trial
+from prolific_sk.notes import Note
+from prolific_sk.permutation.shuffles import Shuffle, row_codes, sequence_blocks, shuffle_arms
+
+SIGN_FLIPS = Note(
+    "sign-flips",
+    "The p-values that compare two arms are approximate. No permutation of these sequences "
+    "exchanges only two arms, so the sign of each subject's difference was flipped instead.",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Randomization(Shuffle):
+    """What each subject could have been given, of one arm and of the one it is compared with.
+
+    ``treatment`` and ``carryover`` are subjects by options by periods. With ``flips``, a
+    subject's second option reverses its contrast's sign, and the test is not exact.
+    """
+
+    treatment: np.ndarray
+    carryover: np.ndarray
+    flips: bool = False
+
+    def encode(self, assignments: np.ndarray) -> np.ndarray:
+        """Assignments by subjects and options after the first, as 0/1; then a column of ones.
+
+        A sum over subjects is then one matrix product with ``summands``.
+        """
+        options = np.arange(1, self.treatment.shape[1], dtype=assignments.dtype)
+        chosen = np.ones((len(assignments), assignments.shape[1] * len(options) + 1))
+        chosen[:, :-1] = (assignments[:, :, None] == options).reshape(len(assignments), -1)
+        return chosen
+
+    @staticmethod
+    def summands(values: np.ndarray) -> np.ndarray:
+        """From subjects by options by anything: each option's change, then the first's total."""
+        changes = (values[:, 1:] - values[:, :1]).reshape(-1, values.shape[2])
+        return np.vstack([changes, values[:, 0].sum(axis=0)])
+
+    def standardise(self, scores: np.ndarray) -> np.ndarray:
+        """Shift and scale subjects-by-options-by-features scores, so that an assignment's sum
+        has mean 0 and variance 1 over all assignments (Hoeffding's formula)."""
+        centred, variance = np.zeros(scores.shape), np.zeros(scores.shape[2])
+        for block in self.blocks:
+            part, shares = scores[block], np.full(2, 0.5)
+            if not self.coins:
+                shares = np.bincount(self.observed[block], minlength=scores.shape[1]) / len(block)
+                part = part - part.mean(axis=0)
+            centred[block] = part = part - (shares @ part)[:, None]
+            variance += np.sum(shares @ part**2, axis=0) * len(block) / max(len(block) - 1, 1)
+        moves = variance > 1e-18 * np.sum(scores**2, axis=(0, 1)) + 1e-20 * variance.max()
+        return centred / np.sqrt(np.where(moves, variance, np.inf))
+
+
+def find_randomization(
+    trial: Trial, sequences: Sequences, code: int, reference: int = 0
+) -> Randomization:
+    """The assignments that move arm ``code`` and the ``reference``, and no other arm."""
+    if not trial.ordered:
+        return _exchanges(trial, code, reference)
+    tables = np.hstack([sequences.arm, sequences.carryover_arm])
+    group = trial.stratum
+    if len(trial.arms) > 2:
+        others = row_codes(np.where(tables == code, reference, tables))
+        alone = np.bincount(others)[others] == 1
+        complete = (sequences.arm != UNKNOWN).all(axis=1)
+        if (alone & (sequences.arm == code).any(axis=1) & (complete | ~complete.any())).any():
+            return _sign_flips(trial, sequences, code)
+        group = row_codes(np.column_stack([group, others[sequences.sequence]]))
+    blocks, notes = sequence_blocks(
+        group, sequences.sequence, trial.by_period(trial.arm) != UNKNOWN
+    )
+    n_options = max(len(np.unique(sequences.sequence[block])) for block in blocks)
+    options = np.zeros((trial.n_subjects, n_options), dtype=np.intp)
+    observed = np.zeros(trial.n_subjects, dtype=np.min_scalar_type(n_options))
+    for block in blocks:
+        present, observed[block] = np.unique(sequences.sequence[block], return_inverse=True)
+        options[block, : len(present)] = present
+    if n_options == 1:
+        shuffle_arms(trial, sequences)  # raises if no sequence can move at all
+        return _sign_flips(trial, sequences, code)
+    return Randomization(
+        observed=observed,
+        blocks=blocks,
+        notes=notes,
+        treatment=sequences.arm[options] == code,
+        carryover=sequences.carryover_arm[options] == code,
+    )
+
+
+def _exchanges(trial: Trial, code: int, reference: int) -> Randomization:
+    """With no recorded order, each subject who had both arms may have had them the other way."""
+    arm = trial.by_period(trial.arm)
+    both = (arm == code).any(axis=1) & (arm == reference).any(axis=1)
+    if not both.any():
+        names = trial.given_names
+        raise ValueError(
+            f"No subject had both {names[code]!r} and {names[reference]!r}, "
+            "so without a 'period' they cannot be compared. Leave out one of the arms."
+        )
+    treatment = np.stack([arm == code, np.where(both[:, None], arm == reference, arm == code)], 1)
+    return Randomization(
+        observed=np.zeros(trial.n_subjects, dtype=np.uint8),
+        blocks=list(np.flatnonzero(both)[:, None]),
+        coins=True,
+        treatment=treatment,
+        carryover=np.zeros_like(treatment),
+    )
+
+
+def _sign_flips(trial: Trial, sequences: Sequences, code: int) -> Randomization:
+    """Reverse each subject's contrast at random, much as if the two arms were exchanged."""
+    options = np.column_stack([sequences.sequence] * 2)
+    return Randomization(
+        observed=np.zeros(trial.n_subjects, dtype=np.uint8),
+        blocks=list(np.arange(trial.n_subjects)[:, None]),
+        coins=True,
+        treatment=sequences.arm[options] == code,
+        carryover=sequences.carryover_arm[options] == code,
+        flips=True,
+        notes=(SIGN_FLIPS,),
+    )

@@ -1,0 +1,168 @@
+"""Drawing assignments: shuffles within blocks, and those that move whole sequences or arms."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from prolific_sk.data.design_columns import natural_key
+from prolific_sk.data.sequences import UNKNOWN, Sequences
+from prolific_sk.data.trial import Trial
+from prolific_sk.formatting import option
+from prolific_sk.notes import Note
+
+_COMPLETED = Note(
+    "sequence-completed",
+    "A sequence that lacks one period was assumed to have its one unused arm in that period.",
+)
+_RESTRICTED = Note(
+    "permutation-restricted",
+    "As many subjects missed a period as the smallest sequence has, so sequences were permuted "
+    "only among subjects with the same recorded periods.",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shuffle:
+    """``observed`` is each unit's option. Options are shuffled among the units of each block.
+
+    With ``coins``, each block is one unit, which takes its first or second option by a toss.
+    """
+
+    observed: np.ndarray
+    blocks: list[np.ndarray]
+    coins: bool = False
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def n_assignments(self) -> int:
+        if self.coins:
+            return 2 ** len(self.blocks)
+        total = 1
+        for block in self.blocks:
+            total *= math.factorial(len(block))
+            for count in np.bincount(self.observed[block]):
+                total //= math.factorial(count)
+        return total
+
+    def draw(self, n_resamples: int, rng: np.random.Generator) -> np.ndarray:
+        """Assignments by units, the observed one first; all of them if there are few."""
+        if self.n_assignments <= n_resamples:
+            return self._enumerate()
+        assignments = np.tile(self.observed, (n_resamples + 1, 1))
+        for block in self.blocks:
+            if self.coins:
+                assignments[1:, block] = rng.integers(2, size=(n_resamples, 1))
+                continue
+            # numpy shuffles words much faster than bytes; a few rows at a time keep that small.
+            options = np.sort(self.observed[block]).astype(np.intp)
+            for rows in np.array_split(assignments[1:], 1 + n_resamples * len(block) // 2**16):
+                drawn = np.tile(options, (len(rows), 1))
+                rows[:, block] = rng.permuted(drawn, axis=1, out=drawn)
+        return assignments
+
+    def encode(self, assignments: np.ndarray) -> np.ndarray:
+        """A batch of assignments in the form that the statistics take."""
+        return assignments
+
+    def _enumerate(self) -> np.ndarray:
+        assignments = self.observed[None]
+        for block in self.blocks:
+            choices = np.array([[0], [1]]) if self.coins else _arrangements(self.observed[block])
+            repeated = np.repeat(assignments, len(choices), axis=0)
+            repeated[:, block] = np.tile(choices, (len(assignments), 1))
+            assignments = repeated
+        is_observed = (assignments == self.observed).all(axis=1)
+        return np.concatenate([assignments[is_observed], assignments[~is_observed]])
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArmShuffle(Shuffle):
+    """Assignments that move every arm. A cell is a subject's period, in ``Trial.cell``'s order.
+
+    Cell ``i`` follows the option of unit ``units[i]``, and then has the arm ``arms[option, i]``.
+    """
+
+    units: np.ndarray
+    arms: np.ndarray
+
+    def encode(self, assignments: np.ndarray) -> np.ndarray:
+        """Assignments by cells: the arm's code."""
+        return self.arms[assignments[:, self.units], np.arange(len(self.units))]
+
+
+def shuffle_arms(trial: Trial, sequences: Sequences) -> ArmShuffle:
+    """Whole sequences among subjects; with no recorded order, each subject's arms."""
+    first = trial.cell_starts
+    subject, period = trial.subject[first], trial.period[first]
+    # Options are numbered by the arms' names, so that a seed's draws do not depend on the control.
+    by_name = np.array(sorted(range(len(trial.arms)), key=lambda c: natural_key(trial.arms[c])))
+    place = np.append(np.argsort(by_name), UNKNOWN)
+    if not trial.ordered:
+        return ArmShuffle(
+            observed=place[trial.arm[first]].astype(np.min_scalar_type(len(place))),
+            blocks=np.split(np.arange(len(first)), np.flatnonzero(np.diff(subject)) + 1),
+            units=np.arange(len(first)),
+            arms=np.broadcast_to(by_name[:, None], (len(by_name), len(first))),
+        )
+    table, recorded = sequences.arm, trial.by_period(trial.arm) != UNKNOWN
+    completed = _complete(table, len(trial.arms))
+    if completed is not None:
+        table, recorded = completed, recorded | (np.sum(~recorded, axis=1) == 1)[:, None]
+    sequence = row_codes(place[table])[sequences.sequence]
+    blocks, notes = sequence_blocks(trial.stratum, sequence, recorded)
+    if not any(np.ptp(sequence[block]) for block in blocks):
+        raise ValueError(
+            "A permutation test is not possible: each stratum has a single sequence among "
+            "subjects with the same recorded periods. Check the columns 'stratum' and 'sequence'. "
+            f"{option('PROLIFICTest.as_published()', '--published')} will run, at the risk of "
+            "false positives."
+        )
+    if not np.array_equal(table, sequences.arm):
+        notes = (_COMPLETED, *notes)
+    rows = table[sequences.sequence[np.unique(sequence, return_index=True)[1]]]
+    observed = sequence.astype(np.min_scalar_type(len(rows)))
+    return ArmShuffle(
+        observed=observed, blocks=blocks, notes=notes, units=subject, arms=rows[:, period]
+    )
+
+
+def sequence_blocks(
+    group: np.ndarray, sequence: np.ndarray, recorded: np.ndarray
+) -> tuple[list[np.ndarray], tuple[Note, ...]]:
+    """The subjects of each group who can exchange sequences, and a note if that is not all."""
+    notes: tuple[Note, ...] = ()
+    # Nothing says what a sequence gives in a period where nobody in it was recorded. This asks
+    # whether any assignment could leave such a hole: asking it of the observed one is not blind.
+    if np.sum(~recorded, axis=0).max() >= np.bincount(sequence).min():
+        group = row_codes(np.column_stack([group, recorded]))
+        notes = (_RESTRICTED,)
+    return [np.flatnonzero(group == value) for value in np.unique(group)], notes
+
+
+def row_codes(table: np.ndarray) -> np.ndarray:
+    return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+
+
+def _complete(table: np.ndarray, n_arms: int) -> np.ndarray | None:
+    """If every sequence gives each arm once, a single hole can only be the arm that is left."""
+    counts = np.sum(table[..., None] == np.arange(n_arms), axis=1)
+    if n_arms < 3 or table.shape[1] != n_arms or counts.max() > 1:
+        return None
+    single = (table == UNKNOWN) & (counts.sum(axis=1) == n_arms - 1)[:, None]
+    return np.where(single, counts.argmin(axis=1)[:, None], table)
+
+
+def _arrangements(options: np.ndarray) -> np.ndarray:
+    """Every distinct ordering of a multiset."""
+    values, counts = np.unique(options, return_counts=True)
+    if len(values) == 1:
+        return options[None]
+    rest = _arrangements(options[options != values[0]])
+    found = []
+    for places in itertools.combinations(range(len(options)), len(options) - counts[0]):
+        rows = np.full((len(rest), len(options)), values[0])
+        rows[:, places] = rest
+        found.append(rows)
+    return np.concatenate(found)

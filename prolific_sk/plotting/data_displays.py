@@ -1,0 +1,199 @@
+"""Displays of the curves themselves."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.data.curves import check_curves
+from prolific_sk.data.grid import Grid
+from prolific_sk.data.trial import Trial, check_design
+from prolific_sk.formatting import listing
+from prolific_sk.plotting import style
+
+
+class _CurvesDisplay:
+    def __init__(self, curves: np.ndarray, design: pd.DataFrame, grid: Any = None) -> None:
+        self.curves = curves
+        self.design = design
+        self.grid = grid
+
+    def _read(self) -> tuple[np.ndarray, Trial, Grid]:
+        checked = check_curves(None, self.curves, self.design)
+        return checked.values, check_design(self.design), checked.grid(self.grid)
+
+
+class SubjectCurvesDisplay(_CurvesDisplay):
+    """A few subjects' curves: a row for each subject, a column for each period.
+
+    Parameters
+    ----------
+    curves, design
+        As for ``PROLIFICTest.fit``.
+    grid : array, optional
+        The columns' positions, if their labels do not give them.
+
+    Attributes
+    ----------
+    figure_, axes_, lines_
+
+    Examples
+    --------
+    >>> from prolific_sk import SubjectCurvesDisplay, make_crossover
+    >>> curves, design = make_crossover(n_subjects=4, n_days=5, random_state=0)
+    >>> SubjectCurvesDisplay.from_data(curves, design, subjects=[1, 2]).axes_.shape
+    (2, 4)
+    """
+
+    @classmethod
+    def from_data(
+        cls, curves: Any, design: pd.DataFrame, *, grid: Any = None, **options: Any
+    ) -> Self:
+        """Make the display and draw it; ``options`` go to ``plot``."""
+        return cls(curves, design, grid).plot(**options)
+
+    def plot(self, ax: Any = None, *, subjects: Any = None, days: Any = None) -> Self:
+        """Draw.
+
+        Parameters
+        ----------
+        ax : axes or array of axes, optional
+        subjects : list, optional
+            By default the first two.
+        days : list, optional
+            By default five from each period. Later days are lighter.
+
+        Returns
+        -------
+        self
+        """
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import Normalize
+
+        values, trial, grid = self._read()
+        chosen = trial.subjects[:2] if subjects is None else np.ravel(np.array(subjects, object))
+        absent = [label for label in chosen if label not in trial.subjects]
+        if absent:
+            raise ValueError(f"No subject {listing(absent)}; there are {listing(trial.subjects)}.")
+        day = np.zeros(trial.n_curves) if trial.day is None else trial.day
+        shades = ScalarMappable(Normalize(day.min(), day.max()), "viridis")
+        n_periods = len(trial.periods)
+        self.axes_ = style.panels(ax, len(chosen) * n_periods, n_periods).reshape(-1, n_periods)
+        self.figure_, self.lines_ = self.axes_[0, 0].figure, []
+        for label, row in zip(chosen, self.axes_):
+            for period, panel in enumerate(row):
+                own = (trial.subject == trial.subjects.index(label)) & (trial.period == period)
+                rows = np.flatnonzero(own if days is None else own & np.isin(day, days))
+                for index in style.spread_evenly(rows, 5) if days is None and len(rows) else rows:
+                    curve, shade = values[trial.order[index]], shades.to_rgba(day[index])
+                    self.lines_ += panel.plot(grid.positions, curve, color=shade, linewidth=1)
+                arm = (
+                    style.literal(trial.arm_names[trial.arm[own][0]]) if own.any() else "no record"
+                )
+                panel.set_title(f"Period {style.literal(trial.periods[period])}: {arm}", size=10)
+                style.tidy(panel, grid, most_ticks=4)
+                panel.set_xlim(grid.positions[[0, -1]])
+                if label != chosen[-1]:
+                    panel.set_xlabel("")
+            row[0].set_ylabel(f"Subject {style.literal(label)}")
+        if np.ptp(day):
+            bar = self.figure_.colorbar(shades, ax=self.axes_, label="Day", shrink=0.8, pad=0.01)
+            bar.locator.set_params(integer=bool(np.all(day % 1 == 0)))
+        return self
+
+
+class PeriodCurvesDisplay(_CurvesDisplay):
+    """A column for each period: every subject's mean curve, and each arm's mean of those.
+
+    Parameters
+    ----------
+    curves, design
+        As for ``PROLIFICTest.fit``.
+    grid : array, optional
+        The columns' positions, if their labels do not give them.
+
+    Attributes
+    ----------
+    figure_, axes_, lines_
+
+    Examples
+    --------
+    >>> from prolific_sk import PeriodCurvesDisplay, make_crossover
+    >>> curves, design = make_crossover(n_subjects=6, random_state=0)
+    >>> len(PeriodCurvesDisplay.from_data(curves, design).axes_)
+    4
+    """
+
+    @classmethod
+    def from_data(
+        cls, curves: Any, design: pd.DataFrame, *, grid: Any = None, ax: Any = None
+    ) -> Self:
+        """Make the display and draw it."""
+        return cls(curves, design, grid).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, one axes or one for each period, or on a new figure."""
+        values, trial, grid = self._read()
+        means = pd.DataFrame(values).groupby(trial.unsort(trial.cell)).mean()
+        first = trial.cell_starts
+        self.axes_ = style.panels(ax, len(trial.periods), 5)
+        self.figure_, self.lines_ = self.axes_[0].figure, []
+        handles = {}
+        for period, panel in enumerate(self.axes_):
+            for code in np.unique(trial.arm[trial.period == period]):
+                own = means[(trial.period[first] == period) & (trial.arm[first] == code)]
+                color = style.COLORS[code % len(style.COLORS)]
+                panel.plot(grid.positions, own.T, color=color, alpha=0.15, linewidth=0.6)
+                dashes = style.DASHES[code % len(style.DASHES)]
+                self.lines_ += panel.plot(
+                    grid.positions, own.mean(), dashes, color=color, lw=2, zorder=3
+                )
+                handles[style.literal(trial.arm_names[code])] = self.lines_[-1]
+            panel.set_title(f"Period {style.literal(trial.periods[period])}", size=10)
+            style.tidy(panel, grid, most_ticks=4)
+        self.axes_[0].set_ylabel("Mean curve")
+        self.axes_[0].legend(handles.values(), handles.keys(), frameon=False, fontsize=9)
+        return self
+
+
+class CurveCountDisplay:
+    """How many curves subjects have in each period.
+
+    Parameters
+    ----------
+    design : DataFrame
+
+    Attributes
+    ----------
+    figure_, axes_, bars_
+
+    Examples
+    --------
+    >>> from prolific_sk import CurveCountDisplay, make_crossover
+    >>> len(CurveCountDisplay.from_data(make_crossover(random_state=0)[1]).bars_)
+    4
+    """
+
+    def __init__(self, design: pd.DataFrame) -> None:
+        self.design = design
+
+    @classmethod
+    def from_data(cls, design: pd.DataFrame, *, ax: Any = None) -> Self:
+        """Make the display and draw it."""
+        return cls(design).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, one axes or one for each period, or on a new figure."""
+        trial = check_design(self.design, blind=True)
+        counts = trial.by_period(np.bincount(trial.cell)[trial.cell]).clip(0)
+        self.axes_ = style.panels(ax, len(trial.periods), 5)
+        self.figure_, self.bars_ = self.axes_[0].figure, []
+        for panel, label, column in zip(self.axes_, trial.periods, counts.T):
+            heights = np.bincount(column, minlength=counts.max() + 1)
+            self.bars_.append(panel.bar(range(len(heights)), heights, color=style.COLORS[0]))
+            panel.set_title(f"Period {style.literal(label)}", size=10)
+            panel.set_xlabel("Curves recorded")
+            panel.locator_params(integer=True)
+            style.tidy(panel)
+        self.axes_[0].set_ylabel("Subjects")
+        return self

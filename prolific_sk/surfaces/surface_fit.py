@@ -1,0 +1,62 @@
+"""Fitting the surfaces from the curves' spline coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prolific_sk.data.trial import Trial
+from prolific_sk.smoothing.basis import SplineBasis
+from prolific_sk.smoothing.tensor import TensorFit, fit_tensor
+from prolific_sk.surfaces.surface_columns import SurfaceColumns
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    """The fitted model. ``functions`` is the grid basis, grid points by functions."""
+
+    columns: SurfaceColumns
+    functions: np.ndarray
+    fit: TensorFit
+    origin: float
+
+    def predict(self, trial: Trial, *, blind: bool = False) -> np.ndarray:
+        """Coefficients on ``functions`` of each curve's mean, less ``origin``."""
+        return self.columns.matrix(trial, blind=blind) @ self.fit.coefficients.T
+
+
+def smooth_surfaces(
+    columns: SurfaceColumns,
+    matrix: np.ndarray,
+    coefficients: np.ndarray,
+    total: float,
+    basis: SplineBasis,
+    n_points: int,
+) -> TensorFit:
+    """REML with independent errors; ``total`` sums the curves' mean squares."""
+    if not total > 0:
+        raise ValueError("The curves are constant: there is no variation to analyse.")
+    patterns = columns.penalties(basis.roughness)
+    n_values = len(matrix) * n_points
+    return fit_tensor(matrix.T @ matrix, coefficients.T @ matrix, total, n_values, patterns)
+
+
+def level_shares(trial: Trial, matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """How much of each subject's mean curve generalised least squares takes out.
+
+    It is nearly all of it when subjects differ much or have many curves. What is left lets
+    between-subject terms, such as age or the arm of a parallel trial, still be estimated.
+    """
+
+    def variance(design: np.ndarray, response: np.ndarray, used: int) -> float:
+        weights, _, rank, _ = np.linalg.lstsq(design, response, rcond=1e-9)
+        freedom = trial.n_curves - used - rank
+        return np.sum((response - design @ weights) ** 2) / freedom if freedom > 0 else np.nan
+
+    centred = matrix - trial.subject_means(matrix)
+    centred[:, np.abs(centred).max(axis=0) < 1e-9] = 0
+    within = variance(centred, coefficients - trial.subject_means(coefficients), trial.n_subjects)
+    overall = variance(matrix, coefficients, 0)
+    if not overall > within:
+        return np.zeros(trial.n_subjects)
+    ratio = overall / max(within, 1e-8 * overall) - 1
+    return 1 - 1 / np.sqrt(1 + trial.sizes * ratio)

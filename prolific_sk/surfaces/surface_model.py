@@ -1,0 +1,386 @@
+"""FunctionalCrossoverModel: how large the effect is, and where."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from prolific_sk.data.channels import split_channels
+from prolific_sk.data.covariates import check_levels
+from prolific_sk.data.observations import read_observations
+from prolific_sk.data.terms import find_terms
+from prolific_sk.data.trial import check_design
+from prolific_sk.formatting import listing
+from prolific_sk.notes import Note, caution, emit, tell
+from prolific_sk.parallel import one_blas_thread
+from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
+from prolific_sk.stored import State, StoredEstimator
+from prolific_sk.surfaces import effect_sizes, effect_tables, support
+from prolific_sk.surfaces.estimates import Estimates, estimate_complete, estimate_weighted
+from prolific_sk.surfaces.families import FAMILIES, check_range
+from prolific_sk.surfaces.spans import shown_days
+from prolific_sk.surfaces.surface_columns import SurfaceColumns, surface_columns
+
+_FEW_SUBJECTS = 10
+
+
+def _from_format_1(model: object, state: State) -> State:
+    state = {"family": "gaussian"} | state
+    if "_surfaces" in state:
+        parts = (state.pop(name) for name in ("_surfaces", "_changes", "_effective"))
+        state |= {"_estimates": Estimates(*parts), "_levels_per_point": {}}
+    return state
+
+
+class FunctionalCrossoverModel(StoredEstimator):
+    """Surfaces over position and day for the mean, the treatment and the carryover.
+
+    This is the paper's model (1), as tensor P-splines smoothed by REML, with a curve for each
+    covariate and period. Standard errors come from leaving out one subject at a time. Gaps
+    are never filled: they widen the bands, and where too little was measured the estimate is NaN.
+
+    Parameters
+    ----------
+    n_grid_knots, n_day_knots : int, default=20 and 5
+        B-splines along the curve and along the days; fewer if there are fewer distinct values.
+    grid : array, optional
+        The columns' positions, as numbers or clock times, if their labels do not give them.
+    family : {"gaussian", "poisson", "binomial"}, default="gaussian"
+        ``"poisson"`` is for counts, and gives ratios of their means, whatever their distribution.
+        ``"binomial"`` is for 0/1 curves, and gives odds ratios.
+    period_effects : bool, default=True
+        Fit a curve for each period.
+    subject_levels : bool, default=True
+        Take each subject's own mean curve out of the contrasts. With this and
+        ``period_effects`` False, the fit is the paper's, and that of
+        ``MarginalFPCA(blind=False)``.
+    random_state : int, default=0
+        Seeds the sign flips that set the width of simultaneous bands.
+
+    Attributes
+    ----------
+    terms_ : list of str
+        The names that ``effect`` takes.
+    grid_ : ndarray
+        The positions; clock times are in hours.
+    clock_ : bool
+        Whether the positions are clock times.
+    arm_terms_, carryover_terms_ : dict
+        By active arm, the name of its term; the second lacks arms with no carryover term.
+    covariate_terms_ : list of str
+    uses_mean_axis_ : bool
+    notes_ : list of str
+        Terms that the design cannot estimate and positions that have no estimate, and why.
+    family_ : str
+    converged_ : bool
+
+    Examples
+    --------
+    >>> from prolific_sk import FunctionalCrossoverModel, make_crossover
+    >>> curves, design = make_crossover(n_subjects=20, effect=0.2, random_state=0)
+    >>> model = FunctionalCrossoverModel().fit(curves, design)
+    >>> model.effect("treatment", days=[0.3]).columns[:5].tolist()
+    ['day', 'position', 'estimate', 'lower', 'upper']
+    >>> bool(model.effect_size("treatment")["lower"] > 0)
+    True
+
+    Counts give ratios, and differences in their own units:
+
+    >>> from prolific_sk import make_activity_trial
+    >>> counts, design = make_activity_trial(20, effect=0.5, n_days=7, random_state=0)
+    >>> model = FunctionalCrossoverModel(family="poisson").fit(counts, design)
+    >>> ratio, per_day = model.effect_size(), model.difference(total=True)
+    >>> bool(ratio["ratio_lower"] > 1), bool(per_day["lower"] > 0)
+    (True, True)
+    """
+
+    _upgrades = {1: _from_format_1}
+
+    def __init__(
+        self,
+        n_grid_knots: int = 20,
+        n_day_knots: int = 5,
+        grid: Any = None,
+        *,
+        family: str = "gaussian",
+        period_effects: bool = True,
+        subject_levels: bool = True,
+        random_state: RandomState = 0,
+    ) -> None:
+        self.n_grid_knots = n_grid_knots
+        self.n_day_knots = n_day_knots
+        self.grid = grid
+        self.family = family
+        self.period_effects = period_effects
+        self.subject_levels = subject_levels
+        self.random_state = random_state
+
+    @one_blas_thread()
+    def fit(self, X: Any, y: pd.DataFrame) -> Self:
+        """Fit the surfaces.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_curves, n_points)
+            The curves of one outcome, with NaN where nothing was measured.
+        y : DataFrame
+            The design.
+
+        Returns
+        -------
+        self
+        """
+        self._check_params()
+        _refuse_channels(X)
+        data = read_observations(self, X, y, grid=self.grid, fill=False)
+        trial, grid, family = data.trial(), data.grid, FAMILIES.get(self.family)
+        if family is not None:
+            check_range(family, data)
+        terms = find_terms(trial, self.period_effects)
+        if trial.n_subjects < 3:
+            raise ValueError(
+                "Bands need at least 3 subjects, as the subject is the independent unit."
+            )
+        columns = surface_columns(trial, terms, self.n_day_knots, self.period_effects)
+        problem = (data.values, grid, trial, columns, self.n_grid_knots, self.subject_levels)
+        if family is None and not data.curves.n_missing[data.used].any():
+            found = estimate_complete(*problem)
+        else:
+            found = estimate_weighted(*problem, family)
+
+        if not found.surfaces.fit.converged:
+            emit(
+                Note("not-converged", "REML for the surfaces did not converge.", ConvergenceWarning)
+            )
+        _warn_if_few(min(found.effective[contrast.treatment] for contrast in terms.contrasts))
+        lacking = support.describe(found.support, found.events, terms.names, grid)
+        for note in lacking:
+            tell("no-estimate", note)
+        self._grid, self._estimates, self._seed = grid, found, draw_seed(self.random_state)
+        self._levels_per_point: dict[tuple[str, float], float] = {}
+        self.grid_ = grid.positions
+        self.terms_ = list(columns.places)
+        self.notes_ = [*terms.notes, *lacking]
+        self.converged_ = found.surfaces.fit.converged
+        self.n_subjects_, self.n_curves_ = trial.n_subjects, trial.n_curves
+        return self
+
+    def _check_params(self) -> None:
+        check_count("n_grid_knots", self.n_grid_knots)
+        check_count("n_day_knots", self.n_day_knots)
+        check_choice("family", self.family, ("gaussian", *FAMILIES))
+        check_choice("period_effects", self.period_effects, (True, False))
+        check_choice("subject_levels", self.subject_levels, (True, False))
+
+    def predict(self, X: pd.DataFrame) -> np.ndarray:
+        """The mean curve for each row of a design, without any subject's own level.
+
+        Parameters
+        ----------
+        X : DataFrame
+            A design.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_points)
+            In the curves' own units; NaN where the row's arm was not measured.
+        """
+        check_is_fitted(self)
+        trial = check_design(X)
+        check_levels(self._columns.adjustments, trial)
+        return trial.unsort(self._estimates.predict(trial))
+
+    @one_blas_thread()
+    def effect(
+        self, term: Any = "treatment", days: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """A term's surface or curve, with its bands.
+
+        Parameters
+        ----------
+        term : str, default="treatment"
+            One of ``terms_``, or an arm's name. A covariate's curve is per unit of it.
+        days : array, optional
+            In the design's units. By default the observed days, or 21 evenly spaced ones if
+            there are more than 60.
+        level : float, default=0.95
+
+        Returns
+        -------
+        DataFrame
+            ``day``, ``position``, ``estimate``; ``lower`` and ``upper``, a band that holds for
+            the whole surface at once, whichever days are asked for; ``standard_error``,
+            ``pointwise_lower`` and ``pointwise_upper``. ``day`` is NaN for a single curve.
+            For counts and 0/1 curves these are on the log or logit scale, and ``ratio``,
+            ``ratio_lower`` and ``ratio_upper`` are the exponentials of the first three.
+        """
+        check_share("level", level)
+        name = self.term_name(term)
+        shown = shown_days(self._columns.observed_days(name), days, name)
+        if (name, level) not in self._levels_per_point:
+            per_point = effect_tables.level_per_point(self._estimates, name, level, self._seed)
+            self._levels_per_point[name, level] = per_point
+        levels = self._levels_per_point[name, level], level
+        return effect_tables.effect_table(self._estimates, name, shown, self.grid_, *levels)
+
+    @one_blas_thread()
+    def effect_size(
+        self,
+        term: Any = "treatment",
+        *,
+        window: tuple[Any, Any] | None = None,
+        days: tuple[float, float] | None = None,
+        level: float = 0.95,
+    ) -> pd.Series:
+        """The average of a surface over a window of positions and days.
+
+        The interval holds for a window chosen before seeing the effect. Only the measured part of
+        the window counts. For counts, this is the ratio of mean counts in the window. For 0/1
+        curves, it is the one odds ratio that accounts for the window's number of ones.
+
+        Parameters
+        ----------
+        term : str, default="treatment"
+        window : pair of positions or clock times, optional
+            By default the whole curve.
+        days : pair of numbers, optional
+            The first and last day. By default the whole period.
+        level : float, default=0.95
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``standard_error``, ``lower`` and ``upper``. For counts and 0/1 curves
+            these are logarithms, followed by ``ratio``, ``ratio_lower`` and ``ratio_upper``.
+        """
+        check_share("level", level)
+        name = self.term_name(term)
+        return effect_sizes.effect_size(self._estimates, self._grid, name, window, days, level)
+
+    @one_blas_thread()
+    def difference(
+        self,
+        term: Any = "treatment",
+        *,
+        window: tuple[Any, Any] | None = None,
+        days: tuple[float, float] | None = None,
+        level: float = 0.95,
+        total: bool = False,
+    ) -> pd.Series:
+        """An arm's mean less the control's, in the curves' own units.
+
+        Its interval excludes zero when that of ``effect_size`` does.
+
+        Parameters
+        ----------
+        term, window, days, level
+            As for ``effect_size``; the term is an arm or a carryover.
+        total : bool, default=False
+            Give the sum over the window's measured columns, not their mean: counts a day, or for
+            0/1 curves the number of active epochs a day.
+
+        Returns
+        -------
+        Series
+            ``control`` and ``active``, the two adjusted means; their difference, ``estimate``,
+            with ``standard_error``, ``lower`` and ``upper``; and ``n_points``, the number of
+            measured columns in the window.
+        """
+        check_share("level", level)
+        name = self.term_name(term)
+        if name not in self._columns.terms.names:
+            raise ValueError(
+                f"difference compares arms: choose from {listing(self._columns.terms.names)}, or "
+                f"use effect_size({name!r})."
+            )
+        return effect_sizes.difference(
+            self._estimates, self._grid, name, window, days, level, total
+        )
+
+    def significant_stretches(
+        self, term: Any = "treatment", days: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Where, day by day, the simultaneous band excludes zero.
+
+        Parameters
+        ----------
+        term, days, level
+            As for ``effect``.
+
+        Returns
+        -------
+        DataFrame
+            One row per stretch: ``day``, ``start``, ``end``, ``sign``, and the ``peak`` estimate
+            with its ``peak_position``. For counts and 0/1 curves also the ``peak_ratio``.
+        """
+        return effect_tables.stretches(self.effect(term, days, level))
+
+    @property
+    def _columns(self) -> SurfaceColumns:
+        return self._estimates.surfaces.columns
+
+    @property
+    def family_(self) -> str:
+        counts = self._estimates.counts
+        return "gaussian" if counts is None else counts.counts.family.name
+
+    @property
+    def clock_(self) -> bool:
+        return self._grid.clock
+
+    @property
+    def arm_terms_(self) -> dict[Any, str]:
+        return {item.arm: item.treatment for item in self._columns.terms.contrasts}
+
+    @property
+    def carryover_terms_(self) -> dict[Any, str]:
+        contrasts = self._columns.terms.contrasts
+        return {item.arm: item.carryover for item in contrasts if item.carryover}
+
+    @property
+    def covariate_terms_(self) -> list[str]:
+        return [item.name for item in self._columns.adjustments if item.source != "period"]
+
+    @property
+    def uses_mean_axis_(self) -> bool:
+        return self._columns.uses_mean_axis
+
+    def term_days(self, term: Any = "treatment") -> np.ndarray:
+        """The days on which ``effect`` gives a term by default; one NaN for a single curve."""
+        name = self.term_name(term)
+        return shown_days(self._columns.observed_days(name), None, name)
+
+    def term_name(self, term: Any) -> str:
+        """The entry of ``terms_`` that a term's, an arm's or a covariate's name stands for."""
+        check_is_fitted(self)
+        columns = self._columns
+        levels = [item.name for item in columns.adjustments if item.source == term]
+        return levels[0] if len(levels) == 1 else columns.terms.resolve(term, self.terms_)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.target_tags.required = True
+        return tags
+
+
+def _refuse_channels(X: Any) -> None:
+    channels = split_channels(X)
+    if channels is not None:
+        one = f"X[{next(iter(channels))!r}]" if isinstance(X, pd.DataFrame) else "X[:, 0]"
+        raise ValueError(
+            f"The curves have channels ({listing(channels)}), but FunctionalCrossoverModel fits "
+            f"one outcome. Pass one of them, such as {one}; analyze fits each in turn."
+        )
+
+
+def _warn_if_few(n_effective: float) -> None:
+    if round(n_effective) < _FEW_SUBJECTS:
+        caution(
+            "few-subjects",
+            f"The effect rests on about {n_effective:.0f} subjects, allowing for unequal groups, "
+            "so its bands are only a rough guide.",
+        )
