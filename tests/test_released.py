@@ -1,25 +1,36 @@
-"""The same call and seed give the number that release 0.1.0 gave."""
+"""The same call and seed give the numbers that each release gave."""
 
-import gzip
 import json
-from pathlib import Path
 
-import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
-from tests.released import CASES
+from tests.released import CASES, SENSITIVITY, distance, is_exact, kind_of, recorded
 
-RECORDED = json.loads(
-    gzip.decompress((Path(__file__).with_name("released") / "0.1.0.json.gz").read_bytes())
-)
+RECORDED = recorded()
+CHANGES = json.loads(SENSITIVITY.read_text())
+
+
+def tolerance(kind):
+    """The measured change with a margin, as a few trials do not find the worst of rounding.
+
+    The bands' margin is small because all of their input was moved in single precision, where
+    another processor changes only one sum. Nothing is held to more than eight digits.
+    """
+    margin = 2 if kind == "bands" else 1000
+    return max(margin * CHANGES[kind], 1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", RECORDED)
-def test_released_numbers_are_repeated(name):
-    if name.startswith("surfaces") and np.__version__.startswith("1."):
-        pytest.skip("under numpy 1, the bands of 0.1.0 itself differ in the eighth digit")
-    found = CASES[name]()
-    assert_array_equal(found["exact"], RECORDED[name]["exact"])
-    assert_allclose(found["close"], RECORDED[name]["close"], rtol=1e-8, atol=1e-10)
+@pytest.mark.parametrize("case", RECORDED)
+def test_released_numbers_are_repeated(case):
+    numbers = CASES[case]()
+    for name, expected in RECORDED[case].items():
+        if is_exact(name):
+            assert_array_equal(numbers[name], expected, err_msg=name)
+        elif expected:
+            assert distance(numbers[name], expected) <= tolerance(kind_of(case, name)), name
+
+
+def test_no_tolerance_is_wide_enough_to_hide_a_printed_digit():
+    assert max(map(tolerance, CHANGES)) < 1e-4

@@ -10,25 +10,48 @@ import pytest
 from numpy.testing import assert_allclose
 
 from prolific_sk.cli import main
+from tests.store_release import evaluate, store
 
 STORED = Path(__file__).with_name("stored")
+# Simultaneous bands are worked out when they are read, partly in single precision.
+TOLERANCE = {"rtol": 1e-6, "atol": 1e-6}
+
+
+def check_pickles(path):
+    """A file holds simulated curves, and a list of (estimator, expression, its value)."""
+    curves, cases = pickle.loads(gzip.decompress(path.read_bytes()))
+    assert len(cases) >= 6
+    for estimator, expression, expected in cases:
+        values = evaluate(expression, estimator, curves)
+        assert_allclose(values, expected, **TOLERANCE, err_msg=expression)
+
+
+def check_plan(folder, capsys):
+    assert main(["test", "--plan", str(folder / "plan.toml"), "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    expected = json.loads((folder / "expected.json").read_text())
+    assert result["effect_sizes"][0]["estimate"] == pytest.approx(expected.pop("estimate"))
+    assert {key: result[key] for key in expected} == expected
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.pickle.gz")), ids=lambda p: p.name)
 def test_stored_estimators_give_their_stored_results(path):
-    """A file holds simulated curves, and a list of (estimator, expression, its value)."""
     if path.name != "0.1.0.pickle.gz" and pd.__version__.startswith("2."):
         pytest.skip("it holds tables that pandas 3 pickled")
-    curves, cases = pickle.loads(gzip.decompress(path.read_bytes()))
-    assert len(cases) >= 6
-    for estimator, expression, expected in cases:
-        assert_allclose(eval(expression, {"it": estimator, "curves": curves}), expected, rtol=1e-6)
+    check_pickles(path)
 
 
 @pytest.mark.parametrize("folder", sorted(STORED.glob("*-plan")), ids=lambda p: p.name)
 def test_stored_plans_give_their_stored_results(folder, capsys):
-    assert main(["test", "--plan", str(folder / "plan.toml"), "--json"]) == 0
-    found = json.loads(capsys.readouterr().out)
-    expected = json.loads((folder / "expected.json").read_text())
-    assert found["effect_sizes"][0]["estimate"] == pytest.approx(expected.pop("estimate"))
-    assert {key: found[key] for key in expected} == expected
+    check_plan(folder, capsys)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_this_release_can_be_stored_but_only_once(tmp_path, capsys, monkeypatch):
+    # Drawing the reports is slow, and the stored releases do it already.
+    monkeypatch.setattr("tests.store_release.ANALYSIS", "it.tables['effect_sizes']['estimate']")
+    pickles, plan = store(tmp_path)
+    check_pickles(pickles)
+    check_plan(plan, capsys)
+    with pytest.raises(SystemExit, match="stored already"):
+        store(tmp_path)

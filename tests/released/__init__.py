@@ -1,185 +1,59 @@
-"""Calls whose numbers were released, and must never change. ``0.1.0.json.gz`` has the numbers.
+"""Calls whose numbers were released, and must never change.
 
-This module also runs against release 0.1.0, so it uses nothing but that release's public names
-and the settings that the upgrade page gives for repeating it.
+A case is a function that returns lists of numbers by name. ``VERSION.json.gz`` has what that
+release gave for the cases that were new in it. Resampled p-values, decisions and counts must be
+repeated digit for digit. Other numbers have a tolerance, which ``sensitivity.py`` measures.
 """
 
-import contextlib
-import inspect
-import io
+import gzip
 import json
-import tempfile
-from functools import partial
+import re
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from sklearn.pipeline import make_pipeline
 
-import prolific_sk as sk
-from prolific_sk.cli import main
+from tests.released import calls_0_1, calls_0_2
+from tests.released.trials import DESIGNS, WILLIAMS_3, untidy_trial
 
-_LATER = "compare" in inspect.signature(sk.PROLIFICTest).parameters
-CONTROL = {"compare": "control"} if _LATER else {}
-WILLIAMS_3 = ["ABC", "BCA", "CAB", "CBA", "ACB", "BAC"]
-DESIGNS = {
-    "paper": {"n_days": None},
-    "calendar": {},
-    "few": {"n_subjects": 8},
-    "dropout": {"dropout": 0.3},
-    "lopsided": {"allocation": (1, 3)},
-    "AB/BA": {"sequences": ["AB", "BA"]},
-    "AB/BA, one curve": {"sequences": ["AB", "BA"], "n_days": 1},
-    "ABB/BAA": {"sequences": ["ABB", "BAA"], "n_days": [5, 3, 2]},
-    "Balaam": {"sequences": ["AB", "BA", "AA", "BB"]},
-    "parallel": {"sequences": ["A", "B"]},
-    "parallel, three arms": {"sequences": ["A", "B", "C"]},
-    "Williams 3": {"sequences": WILLIAMS_3, "n_subjects": 24},
-    "Williams 4": {"sequences": ["ABDC", "BCAD", "CDBA", "DACB"]},
-    "Latin square": {"sequences": WILLIAMS_3[:3], "n_days": 1},
-}
-TESTS = {
-    "default": partial(sk.PROLIFICTest, **CONTROL),
-    "published": partial(sk.PROLIFICTest.as_published, **CONTROL),
-    "bootstrap": sk.AdaptedZCTest,
-    "chi2": partial(sk.AdaptedZCTest, null="chi2"),
-}
-SETTINGS = {
-    "no scan": {"scan": False},
-    "no extra": {"n_extra": 0},
-    "smooth": {"model__covariance": "smooth", "model__degree": 2},
-    "independent": {"model__covariance": "independent", "fpca__n_components": 4},
-    "passthrough": {"fpca": "passthrough"},
-    "spectral, blind": {"null": "spectral"},
-    "many draws": {"n_resamples": 9999, "alpha_carryover": 0.5},
-}
+__all__ = ["CASES", "DESIGNS", "WILLIAMS_3", "untidy_trial"]
+
+FOLDER = Path(__file__).parent
+SENSITIVITY = FOLDER / "sensitivity.json"
+CASES = calls_0_1.CASES | calls_0_2.CASES
+# Below this size, a difference is absolute: an estimate near zero has no relative precision.
+SMALL = 0.01
+_BAND = re.compile(r"effects?, (ratio_)?(lower|upper)$")
 
 
-def trial(name, seed=3):
-    options = {"n_subjects": 18, "n_days": 5, "n_points": 24} | DESIGNS[name]
-    return sk.make_crossover(
-        effect=0.004, carryover=1.0, random_state=seed, serial_correlation=0.3, **options
-    )
+def recorded():
+    """The numbers of every release, by case."""
+    releases = [json.loads(gzip.decompress(p.read_bytes())) for p in FOLDER.glob("*.json.gz")]
+    return dict(sorted(case for release in releases for case in release.items()))
 
 
-def untidy_trial():
-    """With covariates, strata, an axis for the mean, an uneven grid, gaps and an empty curve."""
-    curves, design = trial("dropout")
-    curves[np.random.default_rng(0).random(curves.shape) < 0.03] = np.nan
-    curves[7] = np.nan
-    design = design.assign(
-        stratum=design["subject"] % 2,
-        age=np.sqrt(design["subject"]),
-        site=design["subject"].mod(3).map(dict(enumerate("xyz"))),
-        mean_axis=design["period"] + design["day"],
-    )
-    return pd.DataFrame(curves, columns=np.arange(24) ** 1.3), design
+def kind_of(case, name):
+    """Numbers of one kind share their arithmetic, and so their tolerance.
+
+    The kind is the start of the case's name, but simultaneous bands are a kind of their own.
+    """
+    kind = case.partition(":")[0]
+    # 0.1.0 recorded a surface's bands in one list with its other numbers.
+    if _BAND.search(name) or (kind, name) == ("surfaces", "close"):
+        return "bands"
+    return kind
 
 
-def numbers(table):
-    return pd.DataFrame(table).select_dtypes("number").to_numpy(float).ravel().tolist()
+def is_exact(name):
+    return name.startswith("exact")
 
 
-def read_test(test, curves, design):
-    """``exact`` must be repeated digit for digit, and ``close`` to eight digits."""
-    test.fit(curves, design)
-    arms = [test.summary(arm) for arm in test.contrasts_.index]
-    return {
-        "exact": [
-            *[test.global_p_value_, test.scan_p_value_, test.global_carryover_p_value_],
-            *[*test.p_values_, *test.adjusted_p_values_, *test.carryover_p_values_],
-            *numbers(test.contrasts_) + numbers(test.accounting_),
-            *[value for table in arms for value in numbers(table.filter(like="p_value"))],
-            *[float(test.exact_), float(test.reject_)],
-        ],
-        "close": [
-            *[value for table in arms for value in numbers(table)],
-            *numbers(test.diagnostics()) + numbers(test.influence()),
-            *test.estimators_[0].fixed_effects_,
-            test.score(curves, design),
-        ],
-    }
-
-
-def of_design(test, design):
-    return read_test(TESTS[test](n_resamples=499, random_state=1), *trial(design))
-
-
-def of_setting(name):
-    curves, design = trial("calendar")
-    test = TESTS["default"](n_resamples=499, random_state=1).set_params(**SETTINGS[name])
-    return read_test(test, curves[:, :3] if name == "passthrough" else curves, design)
-
-
-def of_untidy(test):
-    return read_test(TESTS[test](n_resamples=499, random_state=1), *untidy_trial())
-
-
-def of_paper(test, seed):
-    data = sk.make_crossover(50, 0.002, 1.0, seed)
-    return read_test(TESTS[test](random_state=seed), *data)
-
-
-def of_surfaces(design):
-    model = sk.FunctionalCrossoverModel().fit(*trial(design))
-    term = model.terms_[1]
-    tables = [model.effect(term).iloc[::7], model.effect_size(term)]
-    return {"exact": [], "close": [value for table in tables for value in numbers(table)]}
-
-
-def of_planning(counts):
-    if counts:
-        pilot = sk.make_activity_trial(14, 0.0, random_state=0, n_days=3)
-        test, options = make_pipeline(sk.ActivityProfile(), sk.PROLIFICTest()), {"effect": 0.04}
-        options["effect_scale"] = "log"
-    else:
-        pilot, test, options = trial("calendar"), sk.PROLIFICTest(), {"effect": 0.04}
-    table = sk.estimate_power(
-        test, *pilot, n_subjects=[12, 20], n_trials=15, random_state=0, **options
-    )
-    return {"exact": numbers(table), "close": []}
-
-
-def of_command(design, *flags):
-    if design == "counts":
-        curves, table = sk.make_activity_trial(12, random_state=0, n_days=3, as_frame=True)
-        flags += ("--no-views",) * _LATER
-    else:
-        curves, table = trial(design)
-    if "--effect" not in flags:
-        flags += ("--compare", "control") * _LATER
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as out:
-        table.join(pd.DataFrame(curves)).to_csv(path := Path(folder, "trial.csv"), index=False)
-        command = "power" if "--effect" in flags else "test"
-        assert main([command, str(path), "--json", "--seed", "1", *flags]) == 0
-    result = json.loads(out.getvalue())
-    if command == "power":
-        return {"exact": numbers(result["power"]), "close": []}
-    sizes = pd.DataFrame(result["effect_sizes"])[["estimate", "standard_error", "lower", "upper"]]
-    exact = [result["global_p_value"], *result["p_values"], *result["adjusted_p_values"]]
-    return {"exact": exact + numbers(result["contrasts"]), "close": numbers(sizes)}
-
-
-CASES = {f"{t}: {d}": partial(of_design, t, d) for t in TESTS for d in DESIGNS}
-CASES |= {f"setting: {name}": partial(of_setting, name) for name in SETTINGS}
-CASES |= {f"{test}: untidy": partial(of_untidy, test) for test in TESTS}
-CASES |= {
-    f"{test}: the paper's size, seed {seed}": partial(of_paper, test, seed)
-    for test in ("default", "published")
-    for seed in range(3)
-}
-CASES |= {f"surfaces: {design}": partial(of_surfaces, design) for design in DESIGNS}
-CASES |= {
-    "planning: curves": partial(of_planning, False),
-    "planning: counts": partial(of_planning, True),
-    "command: default": partial(of_command, "calendar"),
-    "command: published": partial(of_command, "calendar", "--published", "--pve", "0.9"),
-    "command: arms": partial(of_command, "Williams 3", "--control", "B"),
-    "command: activity": partial(of_command, "counts", "--activity"),
-    "command: window": partial(
-        of_command, "counts", "--activity", "--no-cumulative", "--window", "06:00", "20:00"
-    ),
-    "command: power": partial(
-        of_command, "calendar", "--effect", "0.04", "--subjects", "16", "--trials", "15"
-    ),
-}
+def distance(values, expected):
+    """The largest relative difference. It is infinite if only one of a pair is finite."""
+    values, expected = np.asarray(values, float), np.asarray(expected, float)
+    finite = np.isfinite(expected)
+    if values.shape != expected.shape or not np.isfinite(values[finite]).all():
+        return np.inf
+    if not np.array_equal(values[~finite], expected[~finite], equal_nan=True):
+        return np.inf
+    values, expected = values[finite], expected[finite]
+    return float(np.max(np.abs(values - expected) / np.maximum(np.abs(expected), SMALL), initial=0))
