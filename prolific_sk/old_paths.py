@@ -44,7 +44,7 @@ MOVED = {
     "inference.study:Settings": "curve_test.study:Settings",
     "inference.study:Study": "curve_test.study:Study",
     "inference.summary:SummaryTest": "endpoints.summary:SummaryTest",
-    "measures:DayBins": "activity.measures:DayBins",
+    "measures:DayBins": "activity.day_measures:DayBins",
     "mixed.columns:MixedColumns": "mixed.mixed_columns:MixedColumns",
     "mixed.columns:TruncatedSpline": "mixed.mixed_columns:TruncatedSpline",
     "mixed.estimator:SmoothMixedModel": "mixed.mixed_model:SmoothMixedModel",

@@ -22,8 +22,8 @@ from prolific_sk import (
     make_crossover,
 )
 from prolific_sk.data.grid import Grid
-from prolific_sk.planning.counts import change_bouts
-from prolific_sk.planning.study import plan_study
+from prolific_sk.planning.count_changes import change_bouts
+from prolific_sk.planning.simulation import prepare_simulation
 
 MINUTES = Grid(np.arange(1440) / 60, clock=True)
 PAIRS = pd.DataFrame({"subject": np.repeat(np.arange(10), 2), "period": [1, 2] * 10})
@@ -36,7 +36,7 @@ def cats():
 
 def before_and_after(curves, design, effect, n_subjects=48, **options):
     """One trial without and with the effect, and its design."""
-    scenario = plan_study(PROLIFICTest(), curves, design, effect, **options).scenario
+    scenario = prepare_simulation(PROLIFICTest(), curves, design, effect, **options).scenario
     before, planned = scenario.draw(n_subjects, 0.0, np.random.default_rng(0))
     return before, scenario.draw(n_subjects, 1.0, np.random.default_rng(0))[0], planned
 
@@ -230,7 +230,9 @@ def test_shared_work_gives_the_test_what_whole_pipelines_would(cats, case):
     effect = {"A": lambda position, day: sizes() * day, "C": 0.2}
     options = {"sequences": ["ABC", "CAB", "BCA"], "dropout": 0.2, "carryover_effect": 0.05}
     test = make_pipeline(*steps, Recorder())
-    study = plan_study(test, counts, cats[1], effect, effect_scale="log", random_state=3, **options)
+    study = prepare_simulation(
+        test, counts, cats[1], effect, effect_scale="log", random_state=3, **options
+    )
     Recorder.seen.clear()
     study.decisions(15, 2.0, range(2))
     assert len(Recorder.seen) == 2

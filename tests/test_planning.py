@@ -20,7 +20,7 @@ from prolific_sk import (
     make_power_scorer,
     required_subjects,
 )
-from prolific_sk.planning.study import plan_study
+from prolific_sk.planning.simulation import prepare_simulation
 from prolific_sk.planning.targets import _find_crossing
 
 SIMULATE = partial(make_crossover, sequences=["AB", "BA"], n_days=1, n_points=1)
@@ -73,18 +73,22 @@ def test_a_record_is_cut_into_the_planned_periods():
         "dropout": 0.5,
         "carryover_effect": 0.5,
     }
-    study = plan_study(PROLIFICTest(), curves, design, lambda hour, day: hour * day, **options)
+    study = prepare_simulation(
+        PROLIFICTest(), curves, design, lambda hour, day: hour * day, **options
+    )
     drawn, planned = study.scenario.draw(30, 1.0, np.random.default_rng(0))
     expected = planned["day"] + 3 * planned["period"] + 18 * planned["day"] * planned["treatment"]
     assert_allclose(drawn["18:00"], expected + 0.5 * planned["carryover"])
     assert set(planned.groupby("subject").size()) == {2, 5}
     with pytest.raises(ValueError, match="Repeating days would overstate power"):
-        plan_study(PROLIFICTest(), curves, design, 1.0, days_per_period=5)
+        prepare_simulation(PROLIFICTest(), curves, design, 1.0, days_per_period=5)
 
 
 def test_an_effect_on_log_counts(trial):
     pipeline = make_pipeline(ActivityProfile(), PROLIFICTest())
-    study = plan_study(pipeline, np.full((240, 24), 9), trial[1], np.log(2), effect_scale="log")
+    study = prepare_simulation(
+        pipeline, np.full((240, 24), 9), trial[1], np.log(2), effect_scale="log"
+    )
     counts, design = study.scenario.draw(12, 1.0, np.random.default_rng(0))
     assert_allclose(counts[:, 0], 9 + 10 * design["treatment"])
 
@@ -127,7 +131,9 @@ def test_required_subjects_and_detectable_effect_agree_with_the_t_test():
 def test_weekly_visits_small_levels_and_named_arms(trial):
     curves, design = trial
     weekly = design.assign(day=(7 + 28 * design["day"]).round())
-    study = plan_study(PROLIFICTest(alpha=0.005), curves, weekly, {"A": 1}, days_per_period=4)
+    study = prepare_simulation(
+        PROLIFICTest(alpha=0.005), curves, weekly, {"A": 1}, days_per_period=4
+    )
     assert set(study.scenario.draw(12, 1.0, np.random.default_rng(0))[1]["day"]) == {7, 14, 21, 28}
     assert study.test.n_resamples == 8000
     with pytest.raises(ValueError, match="no 'day' column"):

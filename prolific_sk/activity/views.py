@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from prolific_sk.activity import measures
+from prolific_sk.activity import day_measures as measures
 from prolific_sk.activity.profile import ActivityProfile, epoch_ends
 from prolific_sk.data.channels import PROFILE, VIEW
 from prolific_sk.data.chunks import row_chunks

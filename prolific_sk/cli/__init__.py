@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace) -> tuple[str, list[str]]:
     """The command's output, and the notes that the output already holds."""
     if args.command == "power":
-        from prolific_sk.cli.power import power
+        from prolific_sk.cli.power_command import power
 
         return power(args), []
     from prolific_sk.cli import testing

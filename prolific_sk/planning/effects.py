@@ -13,8 +13,8 @@ from prolific_sk.data.grid import Grid
 from prolific_sk.formatting import listing
 from prolific_sk.notes import caution
 from prolific_sk.parameters import check_choice
-from prolific_sk.planning.counts import are_whole, change_bouts, scale_counts
-from prolific_sk.planning.forms import Form
+from prolific_sk.planning.count_changes import are_whole, change_bouts, scale_counts
+from prolific_sk.planning.curve_layout import Form
 
 RATIO_SCALES = ("ratio", "bouts")
 _USUAL_RATIOS = (0.5, 5.0)

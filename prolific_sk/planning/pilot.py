@@ -12,7 +12,7 @@ from prolific_sk.data.planned_sequences import PAPER_SEQUENCES, PlannedSequences
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.notes import caution, tell
 from prolific_sk.parameters import check_count, check_share
-from prolific_sk.planning.forms import Form, flatten
+from prolific_sk.planning.curve_layout import Form, flatten
 
 _USUAL_SEQUENCES = {2: ("AB", "BA"), 3: ("ABB", "BAA")}
 _FEW_SUBJECTS = 10

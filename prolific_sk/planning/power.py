@@ -9,7 +9,7 @@ import pandas as pd
 
 from prolific_sk.notes import collect, emit
 from prolific_sk.parameters import RandomState, check_count, draw_seed
-from prolific_sk.planning.study import plan_study
+from prolific_sk.planning.simulation import prepare_simulation
 
 
 def power_table(name: str, values: Any, rejections: Any, n_trials: Any) -> pd.DataFrame:
@@ -118,7 +118,7 @@ def estimate_power(
     sizes = np.atleast_1d(n_subjects).tolist()
     for size in sizes or [None]:
         check_count("n_subjects", size, least=2)
-    study = plan_study(test, pilot_curves, pilot_design, effect, **options)
+    study = prepare_simulation(test, pilot_curves, pilot_design, effect, **options)
     study.warn_if_pilot_is_small(max(sizes))
     study.scenario.rehearse(max(sizes))
     rejections = [study.rejections(size, 1.0, range(n_trials)) for size in sizes]

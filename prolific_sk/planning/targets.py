@@ -13,7 +13,7 @@ from prolific_sk.notes import caution
 from prolific_sk.parameters import check_count, check_share
 from prolific_sk.planning.pilot import Pilot
 from prolific_sk.planning.power import power_table
-from prolific_sk.planning.study import final_test, plan_study
+from prolific_sk.planning.simulation import final_test, prepare_simulation
 
 _SCOUTING_TRIALS = 30
 _MOST_DOUBLINGS = 20
@@ -97,7 +97,7 @@ def required_subjects(
     True
     """
     check_count("min_subjects", min_subjects, least=2)
-    study = plan_study(test, pilot_curves, pilot_design, effect, **options)
+    study = prepare_simulation(test, pilot_curves, pilot_design, effect, **options)
     if isinstance(study.scenario.source, Pilot):
         min_subjects = max(min_subjects, len(study.scenario.source.layout.arm))
     check_count("max_subjects", max_subjects, least=min_subjects + 1)
@@ -159,7 +159,7 @@ def detectable_effect(
     check_count("n_subjects", n_subjects, least=2)
     if effect is None:
         raise ValueError("detectable_effect needs an effect to scale: a number or a function.")
-    study = plan_study(test, pilot_curves, pilot_design, effect, **options)
+    study = prepare_simulation(test, pilot_curves, pilot_design, effect, **options)
     if getattr(final_test(study.test), "margin", None) is not None:
         raise ValueError(
             "A test with a margin has no smallest detectable effect. Use required_subjects, or "

@@ -9,8 +9,8 @@ import pandas as pd
 
 from prolific_sk.data.design_columns import read_arms
 from prolific_sk.parameters import draw_seed
+from prolific_sk.planning.curve_layout import Form, flatten
 from prolific_sk.planning.effects import Effect
-from prolific_sk.planning.forms import Form, flatten
 from prolific_sk.planning.pilot import Pilot
 
 

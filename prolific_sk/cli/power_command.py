@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn.pipeline import make_pipeline
 
 from prolific_sk.cli import estimators, saving
-from prolific_sk.cli.pilot import Size, Source, make_effect, read_source
+from prolific_sk.cli.power_inputs import Size, Source, make_effect, read_source
 from prolific_sk.cli.reading import reading_options
 from prolific_sk.exceptions import naming
 from prolific_sk.io.sources import list_files

@@ -18,7 +18,7 @@ from prolific_sk.parameters import RandomState, check_count, draw_seed
 from prolific_sk.permutation.engine import UNREACHABLE
 from prolific_sk.planning.effects import Effect
 from prolific_sk.planning.pilot import Pilot, read_pilot
-from prolific_sk.planning.trials import Scenario, make_stock
+from prolific_sk.planning.scenario import Scenario, make_stock
 
 _BATCH = 5
 
@@ -37,7 +37,7 @@ def final_test(test: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class PowerStudy:
+class PowerSimulation:
     """A test, a scenario, and how to run trials of it."""
 
     test: Any
@@ -112,7 +112,7 @@ def _run(draw: Draw, test: Any, seed: int, trials: range) -> tuple[list[bool], l
     return decisions, failures, cautions
 
 
-def plan_study(
+def prepare_simulation(
     test: Any,
     pilot_curves: Any,
     pilot_design: pd.DataFrame | None,
@@ -131,7 +131,7 @@ def plan_study(
     n_jobs: int | None = None,
     random_state: RandomState = None,
     verbose: int = 0,
-) -> PowerStudy:
+) -> PowerSimulation:
     """Check the options that ``estimate_power`` describes."""
     test = clone(test)
     last = final_test(test)
@@ -161,4 +161,4 @@ def plan_study(
     spread = 0.0 if effect_spread is None else effect_spread
     change = Effect(effect, carryover_effect, effect_scale, spread, effect_channels, arms)
     scenario = Scenario(source, change, grid)
-    return PowerStudy(test, scenario, draw_seed(random_state), n_jobs, verbose)
+    return PowerSimulation(test, scenario, draw_seed(random_state), n_jobs, verbose)
