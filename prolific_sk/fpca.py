@@ -1,17 +1,20 @@
 """MarginalFPCA: the directions in which the curves vary most."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted
 
+from prolific_sk.data.checked import CheckedData, Observations, blind_observations, rows_with_values
 from prolific_sk.data.chunks import inner_products
-from prolific_sk.data.curves import CurveTransformerMixin, check_curves
-from prolific_sk.data.gaps import GapFiller, warn_of_gaps
-from prolific_sk.data.observations import Observations, read_observations
+from prolific_sk.data.curves import CurveInput, Curves, CurveTransformerMixin, check_curves
+from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
+from prolific_sk.data.grid import Grid, GridInput
+from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.directions import Decomposition, decompose
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice, check_count, check_share
@@ -63,7 +66,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         pve: float = 0.95,
         n_components: int | None = None,
         n_knots: int = 35,
-        grid: Any = None,
+        grid: GridInput = None,
         blind: bool = True,
     ) -> None:
         self.pve = pve
@@ -73,7 +76,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         self.blind = blind
 
     @one_blas_thread()
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: CurveInput | CheckedData | Observations, y: object = None) -> Self:
         """Find the eigenfunctions.
 
         Parameters
@@ -88,17 +91,19 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         self
         """
         self.check_params()
+        if isinstance(X, CheckedData):
+            X = X.channel().observations(self.grid).filled()
         if isinstance(X, Observations):  # a test has read them already
-            data, has_design = X, True
-            validate_data(self, data.curves.columns_only(), skip_check_array=True)
+            curves, values, grid, filler = check_curves(self, X.curves), X.values, X.grid, X.filler
+            trial: Trial | None = X.trial
         else:
-            data = read_observations(self, X, y, grid=self.grid, blind=True)
-            has_design = isinstance(y, pd.DataFrame | dict) or not self.blind
-        trial = data.trial(blind=self.blind) if has_design else None
-        if len(data.values) < 2:
+            curves = check_curves(self, X, y)
+            grid = curves.grid(self.grid)
+            values, trial, filler = self._complete(curves, grid, y)
+        if len(values) < 2:
             raise ValueError("MarginalFPCA needs at least 2 curves, but got 1 sample.")
-        found = decompose(data.values, data.grid, trial, n_knots=self.n_knots, blind=self.blind)
-        shares = found.eigenvalues / found.eigenvalues.sum()
+        decomposition = decompose(values, grid, trial, n_knots=self.n_knots, blind=self.blind)
+        shares = decomposition.eigenvalues / decomposition.eigenvalues.sum()
         if self.n_components is None:
             count = min(int(np.sum(np.cumsum(shares) < self.pve - 1e-12)) + 1, len(shares))
         else:
@@ -106,16 +111,16 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
             if count > len(shares):
                 raise ValueError(
                     f"n_components={count}, but the smoothed covariance of these "
-                    f"{len(data.grid)} feature(s) has rank {len(shares)}. Ask for no more."
+                    f"{len(grid)} feature(s) has rank {len(shares)}. Ask for no more."
                 )
-        self._decomposition, self._labels = found, data.curves.labels
-        self._filler = data.filler
+        self._decomposition, self._labels = decomposition, curves.labels
+        self._filler = filler
         self.n_components_ = int(count)
-        self.components_ = found.eigenfunctions[:count]
-        self.explained_variance_ = found.eigenvalues[:count]
+        self.components_ = decomposition.eigenfunctions[:count]
+        self.explained_variance_ = decomposition.eigenvalues[:count]
         self.explained_variance_ratio_ = shares[:count]
-        self.mean_ = found.mean
-        self.grid_, self.weights_ = data.grid.positions, data.grid.weights
+        self.mean_ = decomposition.mean
+        self.grid_, self.weights_ = grid.positions, grid.weights
         return self
 
     def check_params(self) -> None:
@@ -130,15 +135,30 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
     def decomposition_(self) -> Decomposition:
         return self._decomposition
 
-    def read(self, X: Any, y: pd.DataFrame) -> Observations:
+    def read(self, X: CurveInput, y: pd.DataFrame) -> Observations:
         """New curves on the fitted grid, checked and with their gaps filled as in ``fit``."""
-        grid, filler = self._decomposition.grid, self._gap_filler()
-        data = read_observations(self, X, y, grid=grid, filler=filler, reset=False, blind=True)
-        data.curves.check_labels(self._labels)
-        return data
+        curves = check_curves(self, X, y, reset=False)
+        curves.check_labels(self._labels)
+        data = blind_observations(curves, self._decomposition.grid, y)
+        return replace(data, filler=self._gap_filler()).filled()
+
+    def _complete(
+        self, curves: Curves, grid: Grid, y: object
+    ) -> tuple[np.ndarray, Trial | None, GapFiller | None]:
+        """The curves that have values, with gaps filled; and their design, if ``y`` is one."""
+        used = rows_with_values(curves.empty, y.index if isinstance(y, pd.DataFrame) else None)
+        values, filler = curves.take(used), None
+        if curves.n_missing[used].any():
+            warn_of_gaps(curves.n_missing, len(grid))
+            filler = fit_gap_filler(values, grid)
+            values = filler.fill(values)
+        if self.blind and not isinstance(y, pd.DataFrame | dict):
+            return values, None, filler
+        design = y[used] if isinstance(y, pd.DataFrame) else y
+        return values, check_design(design, blind=self.blind), filler
 
     @one_blas_thread()
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: CurveInput) -> np.ndarray:
         """The quasi-projections: each curve itself, not its residual, times each eigenfunction.
 
         Parameters
@@ -185,19 +205,23 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         ndarray of shape (n_points, n_points)
         """
         check_is_fitted(self)
-        found = self._decomposition
-        return found.eigenfunctions.T * found.eigenvalues @ found.eigenfunctions
+        decomposition = self._decomposition
+        return (
+            decomposition.eigenfunctions.T
+            * decomposition.eigenvalues
+            @ decomposition.eigenfunctions
+        )
 
     def _gap_filler(self) -> GapFiller:
         """The filler from ``fit``; if it met no gaps, one made from the eigenfunctions."""
         if self._filler is not None:
             return self._filler
-        found = self._decomposition
-        basis, stretch = np.linalg.qr(found.eigenfunctions.T)
-        smooth = found.eigenvalues.sum()
-        noise = max(found.residual_variance - smooth, 1e-6 * smooth)
-        covariance = stretch * found.eigenvalues @ stretch.T
-        return GapFiller(found.mean, basis, covariance, noise, (-np.inf, np.inf))
+        decomposition = self._decomposition
+        basis, stretch = np.linalg.qr(decomposition.eigenfunctions.T)
+        smooth = decomposition.eigenvalues.sum()
+        noise = max(decomposition.residual_variance - smooth, 1e-6 * smooth)
+        covariance = stretch * decomposition.eigenvalues @ stretch.T
+        return GapFiller(decomposition.mean, basis, covariance, noise, (-np.inf, np.inf))
 
     @property
     def _n_features_out(self) -> int:

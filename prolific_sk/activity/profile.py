@@ -10,7 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.curves import Curves, CurveTransformerMixin, check_curves
 from prolific_sk.data.gaps import fit_gap_filler, warn_of_gaps
-from prolific_sk.data.grid import Grid, clock_hours, clock_labels
+from prolific_sk.data.grid import Grid, Position, clock_hours, clock_labels, label_number
+from prolific_sk.data.windows import Window, check_pair
 from prolific_sk.notes import tell
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice
@@ -54,7 +55,7 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
         self,
         log: bool = True,
         cumulative: bool = True,
-        window: tuple[Any, Any] | None = ("05:00", "22:00"),
+        window: Window = ("05:00", "22:00"),
     ) -> None:
         self.log = log
         self.cumulative = cumulative
@@ -191,17 +192,22 @@ def epoch_ends(curves: Curves) -> Grid:
     return Grid(start + step * np.arange(1, len(grid) + 1), clock=True)
 
 
-def _window_columns(day: Grid, window: Any) -> slice:
+def _hours(end: Position | None, if_open: float) -> float:
+    """A number is hours since midnight, as in any window on a grid of clock times."""
+    hours = label_number(end) if clock_hours(end) is None else clock_hours(end)
+    if hours is not None and not 0 <= hours <= 24:
+        raise ValueError(f"window must be like ('05:00', '22:00') or None; it has {end!r}.")
+    return if_open if hours is None else hours
+
+
+def _window_columns(day: Grid, window: Window) -> slice:
     if window is None:
         return slice(None)
-    pair = not isinstance(window, str) and np.shape(window) == (2,)
-    hours = [clock_hours(end) for end in window] if pair else [None]
-    ends = [value for value in hours if value is not None and value <= 24]
-    if len(ends) != 2:
-        raise ValueError(f"window must be like ('05:00', '22:00') or None, not {window!r}.")
+    check_pair("window", window, "('05:00', '22:00')")
     start = day.positions[-1] - 24
-    first = ends[0] + 24 * (ends[0] < start - 1e-9)
-    last = ends[1] + 24 * (ends[1] <= start + 1e-9)
+    first, last = _hours(window[0], start), _hours(window[1], start + 24)
+    first += 24 if first < start - 1e-9 else 0
+    last += 24 if last <= start + 1e-9 else 0
     inside = np.flatnonzero((day.positions > first - 1e-9) & (day.positions < last + 1e-9))
     if len(inside) == 0:
         raise ValueError(

@@ -27,12 +27,12 @@ class Comparison:
     def __init__(self, study: Study, null: type[Null], compare: str, doses: Doses) -> None:
         contrasts = study.terms.contrasts
         self.study = study
-        if not null.redraws and not all(channel.projected.names for channel in study.channels):
+        if not null.permutes and not all(channel.projected.names for channel in study.channels):
             raise ValueError(
                 "The views of a day need the default permutation test. With another null, use "
                 f"{option('ActivityProfile', '--no-views')}."
             )
-        self.compare = compare if null.redraws and len(contrasts) > 1 else "control"
+        self.compare = compare if null.permutes and len(contrasts) > 1 else "control"
         pairs = [Pair(contrast) for contrast in contrasts]
         if self.compare == "pairs":
             pairs += [Pair(later, first) for first, later in itertools.combinations(contrasts, 2)]

@@ -49,7 +49,7 @@ def conclusion(study: Study, result: CurvePValues, notes: list[str]) -> str:
                 "evidence of an effect lingering into the next period (carryover "
                 f"{p_text(carryover)}, at the {100 * settings.alpha_carryover:g}% level)."
             )
-    return " ".join(sentences + [note for note in notes if note not in unreachable])
+    return " ".join(sentences)
 
 
 def _answer(study: Study, result: CurvePValues) -> str:

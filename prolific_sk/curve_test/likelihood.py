@@ -1,23 +1,26 @@
 """The likelihood of new subjects' whole curves, under a model that knows of no treatment."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from prolific_sk.curve_test.channel_input import read_one
+from prolific_sk.curve_test.channel_input import column_grid, complete
 from prolific_sk.curve_test.study import ProjectedChannel
 from prolific_sk.data.channels import design_for_channel, split_channels
+from prolific_sk.data.checked import blind_observations
 from prolific_sk.data.chunks import project
+from prolific_sk.data.curves import CurveInput, check_curves
 from prolific_sk.data.terms import Terms
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.formatting import listing
 from prolific_sk.mixed.mixed_fit import MixedFit, fit_mixed, prepare_responses
 
 
-def score_channels(test: BaseEstimator, channels: list[ProjectedChannel], X: Any, y: Any) -> float:
+def score_channels(
+    test: BaseEstimator, channels: list[ProjectedChannel], X: CurveInput, y: pd.DataFrame
+) -> float:
     """Per curve, summed over the channels that have a model. They are taken as independent."""
     if not isinstance(y, pd.DataFrame):
         check_design(y)
@@ -30,16 +33,15 @@ def score_channels(test: BaseEstimator, channels: list[ProjectedChannel], X: Any
         curves, single = parts[channel.name], channel.name is None
         design = y if single else design_for_channel(y, channel.name, names)
         if channel.fpca is None:
-            data = read_one(
-                test if single else None, curves, design, "columns", reset=False, blind=True
+            checked = check_curves(test if single else None, curves, design, reset=False)
+            data = complete(blind_observations(checked, column_grid(checked), design), "columns")
+            log_likelihood = projections_log_likelihood(
+                channel, data.trial, data.values[data.trial.order]
             )
-            trial = data.trial(blind=True)
-            found = projections_log_likelihood(channel, trial, data.values[trial.order])
         else:
             data = channel.fpca.read(curves, design)
-            trial = data.trial(blind=True)
-            found = curves_log_likelihood(channel, trial, data.values)
-        total += found / trial.n_curves
+            log_likelihood = curves_log_likelihood(channel, data.trial, data.values)
+        total += log_likelihood / data.trial.n_curves
     return total
 
 

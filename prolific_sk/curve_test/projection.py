@@ -8,8 +8,8 @@ from scipy.stats import rankdata
 from prolific_sk.curve_test.channel_input import ChannelCurves
 from prolific_sk.curve_test.scan_windows import finest_windows, window_dictionary
 from prolific_sk.data.channels import SPREAD, WHOLE_DAY
+from prolific_sk.data.checked import Observations
 from prolific_sk.data.chunks import inner_products
-from prolific_sk.data.observations import Observations
 from prolific_sk.data.trial import Trial
 from prolific_sk.directions import extra_directions
 from prolific_sk.formatting import listing
@@ -57,7 +57,7 @@ def _project_curves(data: Observations, fpca: MarginalFPCA, n_extra: int, scan: 
     # The windows add up to 1 at every point, so they also give each curve's total.
     windows = finest_windows(len(grid)) if scan else np.ones((len(grid), 1))
     functions = np.hstack([(directions * grid.weights).T, windows])
-    products = inner_products(data.values, functions, data.trial().order)
+    products = inner_products(data.values, functions, data.trial.order)
     projections, sums = np.split(products, [len(directions)], axis=1)
     # Noise-free curves can be constant along an extra direction, up to rounding.
     spread = projections.std(axis=0)
@@ -85,7 +85,7 @@ def _take_columns(data: Observations) -> Projected:
     constant = [label for label, spread in zip(labels, np.ptp(data.values, axis=0)) if not spread]
     if constant:
         raise ValueError(f"Columns {listing(constant)} are constant. Leave them out.")
-    projections = data.values[data.trial().order].astype(float)
+    projections = data.values[data.trial.order].astype(float)
     return Projected(np.eye(count), list(map(str, labels)), np.full(count, np.nan), projections)
 
 
@@ -96,7 +96,7 @@ def _take_measures(data: Observations) -> Projected:
     wear and long hikes would otherwise drown the rest. Ranks hide an effect that lies in a few
     extreme days, so the whole day's measure is also kept as it is, and the spread only so.
     """
-    trial, labels = data.trial(), data.curves.labels or []
+    trial, labels = data.trial, data.curves.labels or []
     given = data.values[trial.order].astype(float)
     whole = np.array([label == WHOLE_DAY for label in labels])
     spread = np.array([str(label).startswith(SPREAD) for label in labels])

@@ -7,7 +7,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.curve_test import direction_tables, migration
-from prolific_sk.curve_test.channel_input import read_channels
+from prolific_sk.curve_test.channel_input import channel_label, prepare_channels
 from prolific_sk.curve_test.comparison import QUESTIONS, Comparison
 from prolific_sk.curve_test.likelihood import score_channels
 from prolific_sk.curve_test.nulls.interface import Null
@@ -16,7 +16,9 @@ from prolific_sk.curve_test.nulls.spectral import Spectral
 from prolific_sk.curve_test.projection import project
 from prolific_sk.curve_test.study import Settings, Study, make_channel
 from prolific_sk.curve_test.two_stage import TwoStageTest
-from prolific_sk.data.accounting import CurveUse
+from prolific_sk.data.accounting import CurveUse, curve_use
+from prolific_sk.data.checked import CheckedData, check_data
+from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.doses import Doses
 from prolific_sk.data.terms import find_terms
 from prolific_sk.exceptions import naming
@@ -157,7 +159,7 @@ class PROLIFICTest(TwoStageTest):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Any, y: pd.DataFrame) -> Self:
+    def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
         """Check the trial, find the directions and set up the test.
 
         The resampling runs when a result is first read, or at once under ``verbose``. Its seed
@@ -179,25 +181,27 @@ class PROLIFICTest(TwoStageTest):
         self.__dict__.pop("_outcome", None)  # a failed refit must not leave the old result
         null, fpca, model = self._parts()
         with threads(self.n_jobs):
-            data = read_channels(self, X, y, fpca)
-            sequences = data.trial.sequences if null.redraws else None
-            # Re-drawing compares subjects within a period, whatever the model says of periods.
-            terms = find_terms(data.trial, model.period_effects or null.redraws, sequences)
+            data = check_data(X, y, self)
+            inputs, trial = prepare_channels(data, fpca), data.analysed[1]
+            sequences = trial.sequences if null.permutes else None
+            # Permuting compares subjects within a period, whatever the model says of periods.
+            terms = find_terms(trial, model.period_effects or null.permutes, sequences)
             channels = []
-            for curves in data.channels:
-                with naming(curves.label):
+            for curves in inputs:
+                with naming(channel_label(curves.name)):
                     # 1. Fit the mean, and find the eigenfunctions of what it leaves.
-                    found = clone(fpca).fit(curves.data) if curves.kind == "curves" else None
+                    fitted = clone(fpca).fit(curves.data) if curves.kind == "curves" else None
                     # 2. Project every curve on them.
-                    projected = project(curves, found, self.n_extra, self._scans(null))
+                    projected = project(curves, fitted, self.n_extra, self._scans(null))
                     # 3. Give each projection a mixed model that is smooth in the day.
-                    layout = model.layout(curves.trial, terms)
-                    channels.append(make_channel(curves, found, projected, layout, model))
+                    layout = model.layout(curves.data.trial, terms)
+                    channels.append(make_channel(curves, fitted, projected, layout, model))
             # 4. In each direction, test carryover and then treatment against the null.
             # 5. Combine the directions, then the channels, then the arms.
-            study = Study(data.trial, sequences, terms, channels, self._settings())
+            study = Study(trial, sequences, terms, channels, self._settings())
             comparison = Comparison(study, null, self.compare, self.doses)
-            self._keep(comparison, data.counts, model)
+            measures = [curves.name for curves in inputs if curves.kind == "measures"]
+            self._keep(comparison, curve_use(data, gapless=measures), model)
         return self
 
     @classmethod
@@ -240,7 +244,7 @@ class PROLIFICTest(TwoStageTest):
         self._parts()
 
     @one_blas_thread()
-    def score(self, X: Any, y: pd.DataFrame, sample_weight: None = None) -> float:
+    def score(self, X: CurveInput, y: pd.DataFrame, sample_weight: None = None) -> float:
         """The log-likelihood of other subjects' whole curves, per curve.
 
         It reads no treatment label, so a test tuned on it stays exact. With
@@ -281,13 +285,13 @@ class PROLIFICTest(TwoStageTest):
         fpca = None if isinstance(self.fpca, str) else self.fpca or MarginalFPCA()
         for part in filter(None, [fpca, model]):
             part.check_params()
-        if self.scan is True and not (null.redraws and fpca):
+        if self.scan is True and not (null.permutes and fpca):
             raise ValueError("scan=True needs null='randomization', and curves to scan.")
-        if self.compare in ("pairs", "trend") and not null.redraws:
+        if self.compare in ("pairs", "trend") and not null.permutes:
             raise ValueError(f"compare={self.compare!r} needs null='randomization'.")
         if self.doses is not None and self.compare != "trend":
             raise ValueError("doses are used only by compare='trend'. Set that, or leave them out.")
-        if null.redraws and fpca and not fpca.blind:
+        if null.permutes and fpca and not fpca.blind:
             raise ValueError(
                 "blind=False lets the directions see the treatment, so null='randomization' "
                 "would not be exact. Use blind=True, or null='spectral'."
@@ -295,7 +299,7 @@ class PROLIFICTest(TwoStageTest):
         return null, fpca, model
 
     def _scans(self, null: type[Null]) -> bool:
-        return null.redraws and self.n_extra > 0 if self.scan == "auto" else bool(self.scan)
+        return null.permutes and self.n_extra > 0 if self.scan == "auto" else bool(self.scan)
 
     def _settings(self) -> Settings:
         seed = draw_seed(self.random_state)
@@ -319,4 +323,4 @@ class PROLIFICTest(TwoStageTest):
         self.fpca_: Any = fpcas.popitem()[1] if len(fpcas) == 1 else fpcas
         self.directions_: Any = directions.popitem()[1] if len(directions) == 1 else directions
         if self.verbose:
-            self._found()
+            self._fitted()

@@ -1,8 +1,8 @@
 """What ``fit`` leaves for a null to test: the design, the projections and the settings."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class PairColumns:
 class ProjectedChannel:
     """One outcome. Its ``trial`` has the curves that it has, which may be fewer than all."""
 
-    name: Any
+    name: Hashable
     weight: float
     trial: Trial
     fpca: MarginalFPCA | None
@@ -119,7 +119,7 @@ def make_channel(
     model: SmoothMixedModel,
 ) -> ProjectedChannel:
     """Raise now if the resampling, which may come later, would find nothing to fit."""
-    trial = curves.trial
+    trial = curves.data.trial
     channel = ProjectedChannel(
         curves.name, curves.weight, trial, fpca, projected, layout, model.covariance
     )
@@ -178,6 +178,6 @@ class ChannelView:
         return spread
 
 
-def _among(labels: list[Any], wanted: list[Any]) -> list[bool]:
+def _among(labels: list[Hashable], wanted: list[Hashable]) -> list[bool]:
     present = set(wanted)
     return [label in present for label in labels]

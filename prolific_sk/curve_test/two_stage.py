@@ -1,5 +1,6 @@
 """The attributes and methods through which a fitted test shows its result."""
 
+from collections.abc import Hashable
 from html import escape
 from typing import Any, ClassVar
 
@@ -14,9 +15,11 @@ from prolific_sk.curve_test.comparison import Comparison
 from prolific_sk.curve_test.nulls.interface import Null
 from prolific_sk.curve_test.p_values import CurvePValues, PairResult
 from prolific_sk.curve_test.study import Study
-from prolific_sk.data.accounting import CurveUse, count_curves
+from prolific_sk.data.accounting import CurveUse
+from prolific_sk.formatting import p_text
 from prolific_sk.mixed.mixed_model import SmoothMixedModel
 from prolific_sk.parallel import one_blas_thread
+from prolific_sk.results import Result
 from prolific_sk.stored import StoredEstimator
 
 
@@ -31,12 +34,24 @@ class TwoStageTest(StoredEstimator):
     notes_: list[str]
 
     @property
-    def result_(self) -> CurvePValues:
-        """Every p-value and null distribution, as a frozen record."""
-        check_is_fitted(self)
-        if isinstance(self._outcome, Comparison):
-            self._outcome = self._outcome.result
-        return self._outcome
+    def result_(self) -> Result:
+        """All that the test found, as one frozen record."""
+        study, details = self._fitted()
+        return Result(
+            question=details.compare,
+            p_value=details.verdict.p_value,
+            alpha=study.settings.alpha,
+            exact=details.verdict.exact,
+            table=self.contrasts_,
+            conclusion=curve_sentences.conclusion(study, details, self.notes_),
+            methods=curve_sentences.methods(study, details),
+            notes=tuple(self.notes_),
+            n_subjects=study.trial.n_subjects,
+            n_curves=study.trial.n_curves,
+            smallest_p_value=details.verdict.smallest_p_value,
+            tables={"comparisons": self.comparisons_, "channels": self.channels_},
+            details=details,
+        )
 
     def decide(self) -> bool:
         """``reject_``, from no more re-drawn assignments than it takes to settle it.
@@ -53,12 +68,12 @@ class TwoStageTest(StoredEstimator):
     @property
     def global_p_value_(self) -> float:
         """The p-value for any effect of treatment, in any direction, channel and arm."""
-        return self.result_.verdict.p_value
+        return self._fitted()[1].verdict.p_value
 
     @property
     def smallest_p_value_(self) -> float:
         """The smallest ``global_p_value_`` that any assignment could have given."""
-        return self.result_.verdict.smallest_p_value
+        return self._fitted()[1].verdict.smallest_p_value
 
     @property
     def reject_(self) -> bool:
@@ -68,58 +83,61 @@ class TwoStageTest(StoredEstimator):
     @property
     def p_values_(self) -> np.ndarray:
         """The two-stage p-value in each direction."""
-        return direction_tables.over_arms(*self._found(), "p_value")
+        return direction_tables.over_arms(*self._fitted(), "p_value")
 
     @property
     def adjusted_p_values_(self) -> np.ndarray:
         """``p_values_``, adjusted for the number of directions."""
-        return direction_tables.over_arms(*self._found(), "adjusted_p_value")
+        return direction_tables.over_arms(*self._fitted(), "adjusted_p_value")
 
     @property
     def carryover_p_values_(self) -> np.ndarray:
         """Stage 1's p-value in each direction; NaN if the stage was left out."""
-        return direction_tables.over_arms(*self._found(), "carryover_p_value")
+        return direction_tables.over_arms(*self._fitted(), "carryover_p_value")
 
     @property
     def global_carryover_p_value_(self) -> float:
         """Bonferroni's p-value for carryover in any direction; NaN if it was not tested."""
-        return direction_tables.carryover_p_value(*self._found())
+        return direction_tables.carryover_p_value(*self._fitted())
 
     @property
     def scan_p_value_(self) -> float:
         """The p-value of the scan over windows alone; NaN if there was none."""
-        return direction_tables.scan_p_value(*self._found())
+        return direction_tables.scan_p_value(*self._fitted())
 
     @property
     def contrasts_(self) -> pd.DataFrame:
         """Each active arm against the control, adjusted as ``compare`` calls for."""
-        return direction_tables.contrasts(*self._found())
+        return direction_tables.contrasts(*self._fitted())
 
     @property
     def comparisons_(self) -> pd.DataFrame:
         """Every hypothesis about the arms that was tested, and whether its p-value is exact."""
-        return direction_tables.comparisons(*self._found())
+        return direction_tables.comparisons(*self._fitted())
 
     @property
     def channels_(self) -> pd.DataFrame:
         """The global question in each channel, and adjusted for the number of channels."""
-        return direction_tables.channels(*self._found())
+        return direction_tables.channels(*self._fitted())
 
     @property
     def accounting_(self) -> pd.DataFrame:
         """Curves used, dropped and filled, and values filled, by arm and period."""
         check_is_fitted(self)
-        counts = self._counts
-        return count_curves(pd.DataFrame(counts.design), counts.n_missing, counts.used)
+        return self._counts.table()
 
     @property
     @one_blas_thread()
     def estimators_(self) -> list[SmoothMixedModel]:
         """The fitted mixed model of each direction."""
         check_is_fitted(self)
-        return [clone(self.model_).adopt(fit) for own in self._study.channels for fit in own.fits]
+        return [
+            clone(self.model_).adopt(fit)
+            for channel in self._study.channels
+            for fit in channel.fits
+        ]
 
-    def arm_result(self, arm: Any = None) -> PairResult:
+    def arm_result(self, arm: Hashable = None) -> PairResult:
         """The part of ``result_`` that compares an active arm with the control.
 
         Parameters
@@ -131,9 +149,9 @@ class TwoStageTest(StoredEstimator):
         -------
         record
         """
-        return direction_tables.find_pair(*self._found(), arm)
+        return direction_tables.find_pair(*self._fitted(), arm)
 
-    def summary(self, arm: Any = None) -> pd.DataFrame:
+    def summary(self, arm: Hashable = None) -> pd.DataFrame:
         """One row per direction.
 
         Parameters
@@ -148,7 +166,7 @@ class TwoStageTest(StoredEstimator):
             The share of variance, Stage 1's statistic and p-value, the stage taken next with
             its statistic, and the two-stage p-value before and after adjustment.
         """
-        return direction_tables.summary(*self._found(), arm)
+        return direction_tables.summary(*self._fitted(), arm)
 
     @one_blas_thread()
     def diagnostics(self) -> pd.DataFrame:
@@ -186,7 +204,7 @@ class TwoStageTest(StoredEstimator):
         -------
         str
         """
-        return curve_sentences.conclusion(*self._found(), self.notes_)
+        return self.result_.in_words()
 
     def methods(self) -> str:
         """What was done, for a paper's methods section.
@@ -195,16 +213,18 @@ class TwoStageTest(StoredEstimator):
         -------
         str
         """
-        return curve_sentences.methods(*self._found())
+        return curve_sentences.methods(*self._fitted())
 
-    def _found(self) -> tuple[Study, CurvePValues]:
-        result = self.result_
-        return self._study, result
+    def _fitted(self) -> tuple[Study, CurvePValues]:
+        check_is_fitted(self)
+        if isinstance(self._outcome, Comparison):
+            self._outcome = self._outcome.result
+        return self._study, self._outcome
 
     def __getstate__(self) -> dict[str, Any]:
         # A stored test holds its p-values, so they cannot change with the version that loads it.
         if self.__sklearn_is_fitted__():
-            self._found()
+            self._fitted()
         return super().__getstate__()
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -229,9 +249,9 @@ class TwoStageTest(StoredEstimator):
         shown.append(self.summary())
         body = "".join(t.to_html(float_format="{:.3g}".format, na_rep="", border=0) for t in shown)
         if not np.isnan(self.scan_p_value_):
-            body += f"<p>Scan over windows: {curve_sentences.p_text(self.scan_p_value_)}</p>"
+            body += f"<p>Scan over windows: {p_text(self.scan_p_value_)}</p>"
         return (
             f"<div><p><b>{escape(type(self).__name__)}</b>: global "
-            f"{escape(curve_sentences.p_text(self.global_p_value_))}</p>"
+            f"{escape(p_text(self.global_p_value_))}</p>"
             f"<p style='max-width:50em'>{escape(self.conclusion())}</p>{body}</div>"
         )

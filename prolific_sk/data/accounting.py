@@ -1,11 +1,15 @@
 """Counting the curves that were used, dropped and filled."""
 
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.trial import check_design
+from prolific_sk.data.checked import CheckedData
+from prolific_sk.data.trial import Trial, check_design
+
+_COUNTED = ("subject", "period", "treatment", "sequence")
 
 
 @dataclass(frozen=True)
@@ -16,10 +20,12 @@ class CurveUse:
     n_missing: np.ndarray
     used: np.ndarray
 
+    def table(self) -> pd.DataFrame:
+        return count_curves(check_design(pd.DataFrame(self.design)), self.n_missing, self.used)
 
-def count_curves(design: pd.DataFrame, n_missing: np.ndarray, used: np.ndarray) -> pd.DataFrame:
+
+def count_curves(trial: Trial, n_missing: np.ndarray, used: np.ndarray) -> pd.DataFrame:
     """What was used, filled and dropped, by arm and period."""
-    trial = check_design(design)
     used, filled = used[trial.order], (n_missing * used)[trial.order]
     n_periods = len(trial.periods)
     groups, group = np.unique(trial.arm * n_periods + trial.period, return_inverse=True)
@@ -36,3 +42,14 @@ def count_curves(design: pd.DataFrame, n_missing: np.ndarray, used: np.ndarray) 
         names=["arm", "period"],
     )
     return pd.DataFrame(counts, index=index).astype(int)
+
+
+def curve_use(data: CheckedData, gapless: Collection[Hashable] = ()) -> CurveUse:
+    """Missing values in the ``gapless`` channels are not counted as gaps."""
+    gaps = [
+        curves.n_missing * ~curves.empty
+        for name, curves in data.channels.items()
+        if name not in gapless
+    ]
+    design = {name: data.design[name].array for name in _COUNTED if name in data.design}
+    return CurveUse(design, sum(gaps, np.zeros(len(data.design), dtype=int)), data.analysed[0])

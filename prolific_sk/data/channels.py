@@ -1,10 +1,12 @@
 """Several outcomes of the same curves: taking them apart, and putting them side by side."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from prolific_sk.data.trial import Trial
 
 # Curves whose first column level has this name are views of one outcome. The one called
 # ``PROFILE`` is a curve; the columns of each other are separate measures, in up to
@@ -22,7 +24,7 @@ VIEWS = {
 }
 
 
-def split_channels(X: Any) -> dict[Any, Any] | None:
+def split_channels(X: Any) -> dict[Hashable, Any] | None:
     """Each channel's curves, in the order given; None for curves without channels.
 
     Channels are the middle axis of an array, or the first of a DataFrame's two column levels.
@@ -49,12 +51,30 @@ def split_channels(X: Any) -> dict[Any, Any] | None:
     return {channel: X[:, channel] for channel in range(X.shape[1])}
 
 
-def join_channels(channels: Mapping[Any, pd.DataFrame], level: str = "channel") -> pd.DataFrame:
+def join_channels(
+    channels: Mapping[Hashable, pd.DataFrame], level: str = "channel"
+) -> pd.DataFrame:
     """One DataFrame whose column levels are the channel and the position."""
     return pd.concat(channels, axis=1, names=[level, "position"])
 
 
-def design_for_channel(design: pd.DataFrame, channel: Any, channels: Iterable[Any]) -> pd.DataFrame:
-    """Without the covariates of other channels, which are named like ``baseline[knee]``."""
-    others = tuple(f"[{name}]" for name in channels if name != channel)
+def covariates_of_channel(
+    trial: Trial, channel: Hashable, channels: Iterable[Hashable]
+) -> dict[Hashable, pd.Series]:
+    """All but those of other channels, which are named like ``baseline[knee]``."""
+    others = _endings_of_others(channel, channels)
+    return {
+        name: column for name, column in trial.covariates.items() if not str(name).endswith(others)
+    }
+
+
+def design_for_channel(
+    design: pd.DataFrame, channel: Hashable, channels: Iterable[Hashable]
+) -> pd.DataFrame:
+    """The same for a design that is not checked yet."""
+    others = _endings_of_others(channel, channels)
     return design.drop(columns=[name for name in design.columns if str(name).endswith(others)])
+
+
+def _endings_of_others(channel: Hashable, channels: Iterable[Hashable]) -> tuple[str, ...]:
+    return tuple(f"[{name}]" for name in channels if name != channel)

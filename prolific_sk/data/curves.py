@@ -1,57 +1,92 @@
 """Checks on the curves, none of which copies them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from functools import wraps
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_array, validate_data
 
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.design_columns import DESIGN_COLUMNS
-from prolific_sk.data.grid import Grid, read_grid
+from prolific_sk.data.grid import Grid, GridInput, read_grid
 from prolific_sk.formatting import listing
 from prolific_sk.parallel import in_threads
 
 _BY_POSITION = "prolific_sk rows have no labels"
 
 
+CurveInput: TypeAlias = ArrayLike | pd.DataFrame
+
+
 @dataclass(frozen=True)
 class Curves:
-    """The values as given, their column labels, and the count of gaps in each curve."""
+    """The values as given, their column labels, and the count of gaps in each curve.
+
+    ``positions`` is the grid, where it is known better than the labels tell it.
+    """
 
     values: np.ndarray
-    labels: list[Any] | None
+    labels: list[Hashable] | None
     n_missing: np.ndarray
+    positions: Grid | None = None
 
     @property
     def empty(self) -> np.ndarray:
         """Which curves have no value at all."""
         return self.n_missing == self.values.shape[1]
 
-    def grid(self, given: Any = None) -> Grid:
+    def grid(self, given: GridInput = None) -> Grid:
+        if isinstance(given, Grid) and len(given) == self.values.shape[1]:
+            return given
+        if given is None and self.positions is not None:
+            return self.positions
         return read_grid(self.labels, self.values.shape[1], given)
 
-    def columns_only(self) -> Any:
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """The values of the rows that the mask marks; no copy if it marks all."""
+        return self.values if rows.all() else self.values[rows]
+
+    def select(self, rows: np.ndarray) -> "Curves":
+        return replace(self, values=self.take(rows), n_missing=self.n_missing[rows])
+
+    def cut(self, columns: slice | np.ndarray) -> "Curves":
+        """Only these columns, which keep their positions."""
+        grid, values = self.grid(), self.values[:, columns]
+        gaps = np.isnan(values).sum(axis=1) if self.n_missing.any() else self.n_missing
+        return Curves(values, None, gaps, Grid(grid.positions[columns], grid.clock))
+
+    def columns_only(self) -> np.ndarray | pd.DataFrame:
         """One row, from which scikit-learn can take the number and names of the features."""
         row = self.values[:1]
         return row if self.labels is None else pd.DataFrame(row, columns=self.labels)
 
-    def check_labels(self, fitted: list[Any] | None) -> None:
+    def check_labels(self, fitted: list[Hashable] | None) -> None:
         """scikit-learn compares only text labels; a numeric grid must match as well."""
         if fitted is not None and self.labels is not None and fitted != self.labels:
             raise ValueError("The curves' columns differ from those seen in fit. Use one grid.")
 
 
 def check_curves(
-    estimator: BaseEstimator | None, X: Any, design: Any = None, *, reset: bool = True
+    estimator: BaseEstimator | None,
+    X: CurveInput | Curves,
+    design: object = None,
+    *,
+    reset: bool = True,
 ) -> Curves:
     """Check the curves, and that they line up with the design if that is a DataFrame."""
+    if isinstance(X, Curves):
+        if estimator is not None:
+            validate_data(estimator, X.columns_only(), reset=reset, skip_check_array=True)
+        return X
     labels = None
-    table = X
+    table: object = X
+    if isinstance(X, np.ma.MaskedArray):  # scikit-learn would read what lies under the mask
+        table = np.ma.filled(X.astype(float), np.nan) if np.ma.is_masked(X) else X.data
     if isinstance(X, pd.DataFrame):
         labels = X.columns.tolist()
         table = _numeric_values(X)

@@ -3,17 +3,19 @@
 import datetime
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from prolific_sk.formatting import listing
 
 _CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?", re.I)
+_MOST_CACHED_LABELS = 10_000
 _NUMBERED = re.compile(r"(\D+?)(\d+(?:\.\d+)?)")
 
 
@@ -60,11 +62,18 @@ class Grid:
         wraps = hours < self.positions[0] - 1e-9 and self.positions[-1] >= 24
         return hours + 24 if wraps else hours
 
+    def __getitem__(self, columns: slice) -> "Grid":
+        return Grid(self.positions[columns], self.clock)
+
     def label(self, position: float) -> str:
         return clock_label(position) if self.clock else f"{position:.4g}"
 
 
-def clock_hours(label: Any) -> float | None:
+Position: TypeAlias = float | str | datetime.time | datetime.timedelta
+GridInput: TypeAlias = Grid | ArrayLike | Sequence[Position] | None
+
+
+def clock_hours(label: object) -> float | None:
     """Hours since midnight, or None if the label is no clock time."""
     if isinstance(label, datetime.time):
         return label.hour + label.minute / 60 + (label.second + label.microsecond / 1e6) / 3600
@@ -80,7 +89,7 @@ def _written_hours(label: str) -> float | None:
         return None
     hour = int(match[1])
     if match[4]:
-        hour = hour % 12 + 12 * (match[4].lower() == "p")
+        hour = hour % 12 + (12 if match[4].lower() == "p" else 0)
     return hour + int(match[2]) / 60 + float(match[3] or 0) / 3600
 
 
@@ -99,7 +108,7 @@ def clock_labels(hours: Iterable[float]) -> list[str]:
     return [clock_label(value, seconds) for value in values]
 
 
-def label_number(label: Any) -> float | None:
+def label_number(label: object) -> float | None:
     """The label as a finite number, or None."""
     if isinstance(label, bool) or not isinstance(label, Real | str):
         return None
@@ -115,7 +124,7 @@ def series_number(label: str) -> float:
     return float(_NUMBERED.sub(r"\2", label.strip()))
 
 
-def label_kind(label: Any) -> str | None:
+def label_kind(label: object) -> str | None:
     """``"number"``, ``"clock"``, the stem of a numbered label such as ``m0001``, or None."""
     if clock_hours(label) is not None:
         return "clock"
@@ -125,8 +134,21 @@ def label_kind(label: Any) -> str | None:
     return f"{match[1].casefold()}#" if match else None
 
 
-def read_grid(labels: Sequence[Any] | None, n_points: int, given: Any = None) -> Grid:
+def read_grid(labels: Sequence[Hashable] | None, n_points: int, given: GridInput = None) -> Grid:
     """The grid from ``given``, else from column labels that give one, else an even one."""
+    if given is not None or labels is None or n_points > _MOST_CACHED_LABELS:
+        return _read_grid(labels, n_points, given)
+    grid = _grid_of_labels(tuple(labels))
+    return Grid(grid.positions.copy(), grid.clock)
+
+
+# A search or a power study reads the same labels in every fit.
+@lru_cache(maxsize=16)
+def _grid_of_labels(labels: tuple[Hashable, ...]) -> Grid:
+    return _read_grid(labels, len(labels), None)
+
+
+def _read_grid(labels: Sequence[Any] | None, n_points: int, given: Any) -> Grid:
     kinds = None if labels is None else [label_kind(label) for label in labels]
     if labels is not None and kinds is not None:
         common, count = Counter(kinds).most_common(1)[0]

@@ -1,8 +1,8 @@
 """The checked design: integer codes and arrays, with the rows in one fixed order."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,19 +31,19 @@ class Trial:
 
     order: np.ndarray
     subject: np.ndarray
-    subjects: list[Any]
+    subjects: list[Hashable]
     period: np.ndarray
-    periods: list[Any]
+    periods: list[Hashable]
     day: np.ndarray | None
     mean_axis: np.ndarray | None
-    covariates: dict[Any, pd.Series]
+    covariates: dict[Hashable, pd.Series]
     arm: np.ndarray
-    arms: list[Any]
+    arms: list[Hashable]
     carryover: np.ndarray | None
     sequence: np.ndarray | None
     stratum: np.ndarray
     ordered: bool = True
-    arm_labels: tuple[Any, ...] | None = None
+    arm_labels: tuple[Hashable, ...] | None = None
     carryover_arm: np.ndarray | None = None
 
     @property
@@ -55,12 +55,12 @@ class Trial:
         return len(self.subjects)
 
     @property
-    def arm_names(self) -> list[Any]:
+    def arm_names(self) -> list[Hashable]:
         """The arms' labels for display, with words for a 0/1 treatment."""
         return ["control", "treatment"] if self.arms == [0, 1] else self.arms
 
     @property
-    def given_names(self) -> list[Any]:
+    def given_names(self) -> list[Hashable]:
         """``arm_names``, or the names that a 0/1 treatment had before ``make_design`` coded it."""
         return list(self.arm_labels) if self.arm_labels and self.arms == [0, 1] else self.arm_names
 
@@ -129,17 +129,51 @@ class Trial:
         table[self.subject, self.period] = values
         return table
 
-    def name_subjects(self, codes: np.ndarray) -> str:
-        return listing(self.subjects[code] for code in np.unique(codes))
+    def name_subjects(self, codes: np.ndarray, most: int = 8) -> str:
+        return listing((self.subjects[code] for code in np.unique(codes)), most)
+
+    def select(self, rows: np.ndarray) -> "Trial":
+        """What ``check_design(table[rows])`` would give, for a mask over the user's table."""
+        if rows.all():
+            return self
+        kept = rows[self.order]
+        subjects, subject = np.unique(self.subject[kept], return_inverse=True)
+        periods, period = np.unique(self.period[kept], return_inverse=True)
+
+        def of_curves(values: np.ndarray | None) -> np.ndarray | None:
+            return None if values is None else values[kept]
+
+        def of_subjects(codes: np.ndarray) -> np.ndarray:
+            return np.unique(codes[subjects], return_inverse=True)[1]
+
+        trial = replace(
+            self,
+            order=(np.cumsum(rows) - 1)[self.order[kept]],
+            subject=subject,
+            subjects=[self.subjects[code] for code in subjects],
+            period=period,
+            periods=[self.periods[code] for code in periods],
+            day=of_curves(self.day),
+            mean_axis=of_curves(self.mean_axis),
+            covariates={name: column[kept] for name, column in self.covariates.items()},
+            arm=self.arm[kept],
+            carryover=of_curves(self.carryover),
+            sequence=None if self.sequence is None else of_subjects(self.sequence),
+            stratum=of_subjects(self.stratum),
+            carryover_arm=of_curves(self.carryover_arm),
+        )
+        if not trial.ordered and len(trial.cell_starts) == trial.n_subjects:  # parallel groups
+            return replace(trial, period=np.zeros_like(period), periods=[1], ordered=True)
+        return trial
 
     def unsort(self, values: np.ndarray) -> np.ndarray:
         """Put per-curve values back in the user's row order."""
         return values[np.argsort(self.order)]
 
 
-def check_design(design: Any, *, blind: bool = False) -> Trial:
+def check_design(table: object, *, blind: bool = False) -> Trial:
     """Check the design table. With ``blind``, no treatment, carryover or sequence is read."""
-    _check_table(design, ("subject",) if blind else ("subject", "treatment"))
+    design = _check_table(table, ("subject",) if blind else ("subject", "treatment"))
     subject, subjects = design_columns.read_labels(design["subject"])
     period, periods, ordered = _read_periods(design, subject)
     day = design_columns.read_numbers(design["day"]) if "day" in design else None
@@ -154,7 +188,8 @@ def check_design(design: Any, *, blind: bool = False) -> Trial:
             raise ValueError(f"Column {name!r} changes within subjects {named}. Give each one.")
         return codes[np.unique(subject, return_index=True)[1]]
 
-    arm, arms = np.zeros(len(order), dtype=np.intp), [0]
+    arm = np.zeros(len(order), dtype=np.intp)
+    arms: list[Hashable] = [0]
     carryover = sequence = None
     if not blind:
         arm, arms = design_columns.read_arms(design["treatment"])
@@ -196,7 +231,9 @@ def check_design(design: Any, *, blind: bool = False) -> Trial:
     return trial
 
 
-def _read_periods(design: pd.DataFrame, subject: np.ndarray) -> tuple[np.ndarray, list[Any], bool]:
+def _read_periods(
+    design: pd.DataFrame, subject: np.ndarray
+) -> tuple[np.ndarray, list[Hashable], bool]:
     """Period codes, their labels, and whether they are an order in time."""
     if "period" in design:
         return *design_columns.read_labels(design["period"]), True
@@ -217,7 +254,7 @@ def _read_periods(design: pd.DataFrame, subject: np.ndarray) -> tuple[np.ndarray
     return arm, ["not recorded"] * len(arms), False
 
 
-def _check_table(design: Any, required: tuple[str, ...]) -> None:
+def _check_table(design: object, required: tuple[str, ...]) -> pd.DataFrame:
     if design is None:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None. Pass the design: "
@@ -237,6 +274,7 @@ def _check_table(design: Any, required: tuple[str, ...]) -> None:
         )
     if len(design) == 0:
         raise ValueError("The design has no rows. Give it one row per curve.")
+    return design
 
 
 def _check_fixed_in_period(trial: Trial, name: str, values: np.ndarray) -> None:

@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from prolific_sk.data.checked import Observations
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.design_columns import DESIGN_COLUMNS, arm_name, read_numbers
 from prolific_sk.data.doses import doses_in_names
 from prolific_sk.data.grid import Grid
-from prolific_sk.data.observations import Observations
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import overreach, window_columns
 from prolific_sk.formatting import listing, option

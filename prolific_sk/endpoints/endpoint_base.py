@@ -1,5 +1,7 @@
 """What ``SummaryTest`` and ``CurveEquivalenceTest`` have in common as estimators."""
 
+from abc import abstractmethod
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -7,30 +9,37 @@ import pandas as pd
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from prolific_sk.data.grid import Grid, clock_hours
+from prolific_sk.data.grid import Grid
 from prolific_sk.data.trial import Trial
-from prolific_sk.data.windows import check_pair
+from prolific_sk.data.windows import Days, Window, check_days, check_pair
 from prolific_sk.endpoints.endpoint_records import Setting
 from prolific_sk.endpoints.period_means import PeriodColumns
+from prolific_sk.notes import Note
 from prolific_sk.parameters import check_choice, check_share
-from prolific_sk.stored import StoredEstimator
+from prolific_sk.results import Result
+from prolific_sk.stored import State, StoredEstimator
+
+
+def _from_format_2(test: object, state: State) -> State:
+    return {"_details" if name == "result_" else name: value for name, value in state.items()}
 
 
 class EndpointTest(StoredEstimator):
-    """Checks the shared parameters, and reads the shared results from ``result_``."""
+    """Checks the shared parameters, and reads the shared results."""
 
-    window: Any
-    days: Any
+    window: Window
+    days: Days
+    channel: Hashable
     alpha: float
     carryover: bool
-    result_: Any
+    notes_: list[Note]
+    _details: Any
+    _upgrades = {2: _from_format_2}
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
         check_pair("window", self.window, "(0, 12) or ('08:00', '20:00')")
-        check_pair("days", self.days, "(3, 7)")
-        if self.days is not None and any(clock_hours(day) is not None for day in self.days):
-            raise ValueError(f"days must be two numbers, not {self.days!r}. Times go in window.")
+        check_days(self.days)
         check_share("alpha", self.alpha)
         if self.alpha >= 0.5:
             raise ValueError(f"alpha must be below 0.5, like 0.05, not {self.alpha!r}.")
@@ -46,32 +55,45 @@ class EndpointTest(StoredEstimator):
         )
 
     @property
-    def _found(self) -> Any:
+    def _fitted(self) -> Any:
         check_is_fitted(self)
-        return self.result_
+        return self._details
+
+    @property
+    @abstractmethod
+    def result_(self) -> Result:
+        """All that the test found, as one frozen record."""
+
+    def conclusion(self) -> str:
+        """The answer in plain words, with the notes."""
+        return self.result_.in_words()
+
+    def methods(self) -> str:
+        """A paragraph for a paper's methods section."""
+        return self.result_.methods
 
     @property
     def contrasts_(self) -> pd.DataFrame:
-        return self._found.contrasts()
+        return self._fitted.contrasts()
 
     @property
     def level_(self) -> float:
-        return self._found.level
+        return self._fitted.level
 
     @property
     def control_(self) -> Any:
-        return self._found.setting.arms[0]
+        return self._fitted.setting.arms[0]
 
     @property
     def n_subjects_(self) -> int:
-        return self._found.setting.n_subjects
+        return self._fitted.setting.n_subjects
 
     @property
     def n_curves_(self) -> int:
-        return self._found.setting.n_curves
+        return self._fitted.setting.n_curves
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "result_" in vars(self)
+        return "_details" in vars(self)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

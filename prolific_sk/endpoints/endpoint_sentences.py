@@ -5,6 +5,7 @@ import numpy as np
 from prolific_sk.data.design_columns import arm_name
 from prolific_sk.data.terms import NO_ORDER, Terms
 from prolific_sk.data.trial import Trial
+from prolific_sk.data.windows import name_stretches
 from prolific_sk.endpoints.endpoint_records import EquivalenceResult, Setting, SummaryResult
 from prolific_sk.endpoints.margins import Margin
 from prolific_sk.endpoints.period_means import PeriodColumns
@@ -12,7 +13,6 @@ from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import listing, option, p_text
 from prolific_sk.notes import Note, with_code
 from prolific_sk.permutation.engine import UNREACHABLE, unreachable_note
-from prolific_sk.surfaces.spans import name_stretches
 
 _CHANGES = {"two-sided": "changed", "greater": "raised", "less": "lowered"}
 
@@ -86,7 +86,7 @@ def summary_conclusion(result: SummaryResult, notes: list[Note]) -> str:
                 f"p-value could be below {result.permutation.smallest_adjusted:.2g}."
             )
     sentences.append(_two_p_values(result))
-    return " ".join([*sentences, _size(setting), *(n for n in notes if n not in unreachable)])
+    return " ".join([*sentences, _size(setting)])
 
 
 def _evidence(result: SummaryResult, what: str) -> str:
@@ -155,7 +155,7 @@ def unmeasured_notes(result: EquivalenceResult) -> list[str]:
     ]
 
 
-def equivalence_conclusion(result: EquivalenceResult, notes: list[Note]) -> str:
+def equivalence_conclusion(result: EquivalenceResult) -> str:
     setting, table, sentences = result.setting, result.contrasts(), []
     for arm, row in zip(table.index, table.to_dict("records")):
         sentence = (
@@ -172,7 +172,7 @@ def equivalence_conclusion(result: EquivalenceResult, notes: list[Note]) -> str:
                 f"{numbers[2]})."
             )
         sentences.append(sentence)
-    return " ".join([*sentences, _size(setting), *notes])
+    return " ".join([*sentences, _size(setting)])
 
 
 def equivalence_methods(result: EquivalenceResult) -> str:

@@ -1,13 +1,16 @@
 """CurveEquivalenceTest: is the effect within a margin at every position?"""
 
+from collections.abc import Hashable
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.grid import Grid
+from prolific_sk.data.checked import CheckedData
+from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.grid import GridInput
 from prolific_sk.data.terms import find_terms, separate_arms
-from prolific_sk.data.windows import overreach, window_columns
+from prolific_sk.data.windows import Days, Window, overreach, window_columns
 from prolific_sk.endpoints import endpoint_sentences
 from prolific_sk.endpoints.endpoint_base import EndpointTest
 from prolific_sk.endpoints.endpoint_records import EquivalenceResult
@@ -17,6 +20,7 @@ from prolific_sk.endpoints.period_means import on_days, period_columns, period_m
 from prolific_sk.notes import collect, tell
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import RandomState, draw_seed
+from prolific_sk.results import Estimand, Result
 
 
 class CurveEquivalenceTest(EndpointTest):
@@ -71,12 +75,12 @@ class CurveEquivalenceTest(EndpointTest):
         self,
         margin: Any,
         *,
-        window: tuple[Any, Any] | None = None,
+        window: Window = None,
         alpha: float = 0.05,
-        days: tuple[float, float] | None = None,
+        days: Days = None,
         carryover: bool = False,
-        channel: Any = None,
-        grid: Any = None,
+        channel: Hashable = None,
+        grid: GridInput = None,
         n_jobs: int | None = None,
         random_state: RandomState = None,
         verbose: int = 0,
@@ -93,7 +97,7 @@ class CurveEquivalenceTest(EndpointTest):
         self.verbose = verbose
 
     @one_blas_thread()
-    def fit(self, X: Any, y: pd.DataFrame) -> Self:
+    def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
         """Bound the effect at each position.
 
         Parameters
@@ -107,15 +111,15 @@ class CurveEquivalenceTest(EndpointTest):
         -------
         self
         """
-        self.__dict__.pop("result_", None)  # a failed refit must not leave the old result
+        self.__dict__.pop("_details", None)  # a failed refit must not leave the old result
         self.check_params()
         with collect() as notes:
             data = read_outcome(self, X, y, self.grid, self.channel)
-            trial, columns = data.trial(), window_columns(data.grid, self.window)
+            trial, columns = data.trial, window_columns(data.grid, self.window)
             if beyond := overreach(data.grid, self.window):
-                raise ValueError(f"{beyond} Nothing can be shown where nobody looked: narrow it.")
+                raise ValueError(f"{beyond} Choose a narrower window.")
             grid, curves = (
-                Grid(data.grid.positions[columns], data.grid.clock),
+                data.grid[columns],
                 data.values[:, columns],
             )
             used = on_days(trial, self.days) & ~np.isnan(curves).all(axis=1)[trial.order]
@@ -136,7 +140,7 @@ class CurveEquivalenceTest(EndpointTest):
             for note in endpoint_sentences.unmeasured_notes(result):
                 tell("unmeasured-positions", note)
         notes += endpoint_sentences.design_notes(trial, terms, cells, self.carryover)
-        self.result_, self.notes_, self.seed_ = result, notes, draw_seed(self.random_state)
+        self._details, self.notes_, self.seed_ = result, notes, draw_seed(self.random_state)
         return self
 
     def check_params(self) -> None:
@@ -148,13 +152,37 @@ class CurveEquivalenceTest(EndpointTest):
         """Whether the trial succeeded, which is ``equivalent_``."""
         return self.equivalent_
 
-    def conclusion(self) -> str:
-        """The answer in plain words, with the notes."""
-        return endpoint_sentences.equivalence_conclusion(self._found, self.notes_)
-
-    def methods(self) -> str:
-        """A paragraph for a paper's methods section."""
-        return endpoint_sentences.equivalence_methods(self._found)
+    @property
+    def result_(self) -> Result:
+        """All that the test found, as one frozen record."""
+        details = self._fitted
+        setting, margin = details.setting, details.margin
+        estimand = Estimand(
+            None,
+            setting.grid,
+            details.level,
+            setting.adjusted_for,
+            channel=self.channel,
+            days=setting.days,
+            margin=(margin.lower, margin.upper),
+            margin_text=margin.describe(),
+        )
+        return Result(
+            question="equivalence",
+            p_value=self.p_value_,
+            alpha=setting.alpha,
+            exact=False,
+            table=self.contrasts_,
+            conclusion=endpoint_sentences.equivalence_conclusion(details),
+            methods=endpoint_sentences.equivalence_methods(details),
+            notes=tuple(self.notes_),
+            n_subjects=setting.n_subjects,
+            n_curves=setting.n_curves,
+            equivalent=self.equivalent_,
+            estimand=estimand,
+            tables={"bounds": self.bounds_.set_index("arm")},
+            details=details,
+        )
 
     @property
     def equivalent_(self) -> bool:
@@ -166,4 +194,4 @@ class CurveEquivalenceTest(EndpointTest):
 
     @property
     def bounds_(self) -> pd.DataFrame:
-        return self._found.bounds()
+        return self._fitted.bounds()

@@ -1,58 +1,47 @@
 """A trial with one value for each subject and period, whatever its number of days."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import validate_data
 
-from prolific_sk.data.channels import PROFILE, VIEW, design_for_channel, split_channels
+from prolific_sk.data.channels import PROFILE
+from prolific_sk.data.checked import CheckedData, Observations, check_data
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.covariates import adjustment_matrix, find_adjustments
-from prolific_sk.data.observations import Observations, read_observations
+from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.grid import GridInput
 from prolific_sk.data.terms import Terms, carryover_arms, check_covariates
-from prolific_sk.data.trial import Trial, check_design
-from prolific_sk.formatting import listing
+from prolific_sk.data.trial import Trial
+from prolific_sk.data.windows import Days, check_days
 
 
-def read_outcome(estimator: BaseEstimator, X: Any, y: Any, grid: Any, channel: Any) -> Observations:
+def read_outcome(
+    estimator: BaseEstimator,
+    X: CurveInput | CheckedData,
+    y: pd.DataFrame | None,
+    grid: GridInput,
+    channel: Hashable,
+) -> Observations:
     """The curves of one outcome, with their gaps, less those that are empty."""
-    if not isinstance(y, pd.DataFrame):
-        check_design(y)
-    channels = split_channels(X)
-    if channels is None:
-        if channel is not None:
-            raise ValueError(f"channel={channel!r}, but the curves have no channels. Leave it out.")
-        return read_observations(estimator, X, y, grid=grid, fill=False)
-    if isinstance(X, pd.DataFrame) and X.columns.names[0] == VIEW and channel != PROFILE:
+    data = check_data(X, y, estimator)
+    if data.has_views and channel != PROFILE:
         raise ValueError(
             f"{type(estimator).__name__} needs curves, not ActivityViews. Pass the counts."
         )
-    chosen = [name for name in channels if str(name) == str(channel)]
-    if channel is None and len(channels) == 1:
-        chosen = list(channels)
-    if not chosen:
-        raise ValueError(
-            f"A question fixed in advance is about one outcome, but the curves have the channels "
-            f"{listing(channels, 20)}. Name one with channel=."
-        )
-    validate_data(estimator, X, skip_check_array=True)
-    design = design_for_channel(y, chosen[0], channels)
-    return read_observations(None, channels[chosen[0]], design, grid=grid, fill=False)
+    return data.channel(channel).observations(grid)
 
 
-def on_days(trial: Trial, days: Any) -> np.ndarray:
+def on_days(trial: Trial, days: Days) -> np.ndarray:
     """Which curves, in the trial's order, lie in a span of days."""
     if days is None:
         return np.ones(trial.n_curves, bool)
     if trial.day is None:
         raise ValueError(f"days={days!r}, but the design has no column 'day'. Leave out days.")
-    first, last = (
-        open_end if end is None else float(end) for end, open_end in zip(days, (-np.inf, np.inf))
-    )
+    first, last = check_days(days)
     slack = 1e-9 * np.abs(trial.day).max()
     inside = (trial.day >= first - slack) & (trial.day <= last + slack)
     if not inside.any():

@@ -1,14 +1,17 @@
 """SummaryTest: one number for each curve, named in advance."""
 
+from collections.abc import Hashable
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.grid import Grid
-from prolific_sk.data.observations import Observations
+from prolific_sk.data.checked import CheckedData, Observations
+from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.terms import find_terms, separate_arms
 from prolific_sk.data.trial import Trial
+from prolific_sk.data.windows import Days, Window
 from prolific_sk.endpoints import curve_summaries, endpoint_sentences
 from prolific_sk.endpoints.endpoint_base import EndpointTest
 from prolific_sk.endpoints.endpoint_records import SummaryResult
@@ -27,6 +30,7 @@ from prolific_sk.notes import collect, emit
 from prolific_sk.parallel import threads
 from prolific_sk.parameters import RandomState, check_choice, check_count, draw_seed
 from prolific_sk.permutation.multiplicity import bonferroni
+from prolific_sk.results import Estimand, Result
 
 
 class SummaryTest(EndpointTest):
@@ -110,8 +114,8 @@ class SummaryTest(EndpointTest):
         self,
         summary: curve_summaries.Summary = "mean",
         *,
-        window: tuple[Any, Any] | None = None,
-        days: tuple[float, float] | None = None,
+        window: Window = None,
+        days: Days = None,
         log: bool = False,
         alternative: str = "two-sided",
         margin: Any = None,
@@ -119,8 +123,8 @@ class SummaryTest(EndpointTest):
         per: Any = None,
         carryover: bool = False,
         robust: bool | str = "auto",
-        channel: Any = None,
-        grid: Any = None,
+        channel: Hashable = None,
+        grid: GridInput = None,
         n_resamples: int = 9999,
         n_jobs: int | None = None,
         random_state: RandomState = None,
@@ -143,7 +147,7 @@ class SummaryTest(EndpointTest):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Any, y: pd.DataFrame) -> Self:
+    def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
         """Summarise the curves, fit the model and re-draw the randomisation.
 
         Parameters
@@ -157,7 +161,7 @@ class SummaryTest(EndpointTest):
         -------
         self
         """
-        self.__dict__.pop("result_", None)  # a failed refit must not leave the old result
+        self.__dict__.pop("_details", None)  # a failed refit must not leave the old result
         self.check_params()
         seed = draw_seed(self.random_state)
         with collect() as notes, threads(self.n_jobs):
@@ -191,7 +195,7 @@ class SummaryTest(EndpointTest):
             *endpoint_sentences.design_notes(trial, terms, cells, self.carryover),
             *result.permutation.notes,
         ]
-        self.result_, self.notes_, self.seed_ = result, notes, seed
+        self._details, self.notes_, self.seed_ = result, notes, seed
         return self
 
     def check_params(self) -> None:
@@ -209,22 +213,53 @@ class SummaryTest(EndpointTest):
         """Whether the trial succeeded: ``equivalent_`` with a margin, else ``reject_``."""
         return self.reject_ if self.equivalent_ is None else self.equivalent_
 
-    def conclusion(self) -> str:
-        """The answer in plain words, with the notes."""
-        return endpoint_sentences.summary_conclusion(self._found, self.notes_)
-
-    def methods(self) -> str:
-        """A paragraph for a paper's methods section."""
-        return endpoint_sentences.summary_methods(self._found)
+    @property
+    def result_(self) -> Result:
+        """All that the test found, as one frozen record."""
+        details = self._fitted
+        setting, margin = details.setting, details.margin
+        estimand = Estimand(
+            curve_summaries.summary_name(self.summary),
+            setting.grid,
+            details.level,
+            setting.adjusted_for,
+            channel=self.channel,
+            days=setting.days,
+            per="unit of dose" if self.per == "treatment" else self.per,
+            ratios=details.log,
+            keeps_unit=self.per is None and self.summary in ("mean", "peak"),
+            alternative=details.alternative,
+            margin=margin and (margin.lower, margin.upper),
+            margin_text=margin.describe() if margin else "",
+        )
+        names = ("reject", "exact", "model_p_value", "margin_p_value")
+        return Result(
+            question="summary",
+            p_value=self.p_value_,
+            alpha=setting.alpha,
+            exact=self.exact_,
+            table=self.contrasts_,
+            conclusion=endpoint_sentences.summary_conclusion(details, self.notes_),
+            methods=endpoint_sentences.summary_methods(details),
+            notes=tuple(self.notes_),
+            n_subjects=setting.n_subjects,
+            n_curves=setting.n_curves,
+            smallest_p_value=details.permutation.smallest,
+            equivalent=self.equivalent_,
+            estimand=estimand,
+            tables={"summaries": self.summaries_.set_index("subject")},
+            values={name: getattr(self, f"{name}_") for name in names},
+            details=details,
+        )
 
     def _margin(self) -> Margin | None:
         return None if self.margin is None else read_margin(self.margin, self.log, self.alternative)
 
     def _summarise(self, data: Observations) -> tuple[Trial, Grid, np.ndarray]:
         """The trial, the window's grid, and each curve's summary as the model takes it."""
-        trial, divisors = curve_summaries.divisors(data.trial(), self.per)
+        trial, divisors = curve_summaries.divisors(data.trial, self.per)
         columns = curve_summaries.measured_window(data, self.window)
-        grid = Grid(data.grid.positions[columns], data.grid.clock)
+        grid = data.grid[columns]
         used = on_days(trial, self.days)
         found = curve_summaries.summarise(self.summary, grid, data.values[:, columns], trial, used)
         if self.log:
@@ -244,34 +279,34 @@ class SummaryTest(EndpointTest):
 
     @property
     def p_value_(self) -> float:
-        return self._found.permutation.p_value
+        return self._fitted.permutation.p_value
 
     @property
     def reject_(self) -> bool:
-        return bool(self.p_value_ <= self._found.setting.alpha)
+        return bool(self.p_value_ <= self._fitted.setting.alpha)
 
     @property
     def exact_(self) -> bool:
-        permutation = self._found.permutation
+        permutation = self._fitted.permutation
         return bool(len(permutation.exact) > 1 or permutation.exact[0])
 
     @property
     def model_p_value_(self) -> float:
-        return self._found.model_p_value
+        return self._fitted.model_p_value
 
     @property
     def margin_p_value_(self) -> float:
-        found = self._found
+        found = self._fitted
         return np.nan if found.margin is None else float(found.deciding_p_values().max())
 
     @property
     def equivalent_(self) -> bool | None:
-        found = self._found
+        found = self._fitted
         return None if found.margin is None else bool(self.margin_p_value_ < found.setting.alpha)
 
     @property
     def summaries_(self) -> pd.DataFrame:
-        return self._found.summaries.copy()
+        return self._fitted.summaries.copy()
 
 
 def _per_words(per: Any) -> str:

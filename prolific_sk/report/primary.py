@@ -12,7 +12,7 @@ def subject_of(primary: Primary, names: Names) -> str:
     outcome = names.outcome(primary.channel)
     if not isinstance(primary, SummaryTest):
         return outcome or "the curve"
-    kind, per, divisor = primary.result_.name.partition(" per ")
+    kind, per, divisor = primary.result_.details.name.partition(" per ")
     return f"the {kind} of {outcome or 'the curve'}{per}{divisor}"
 
 

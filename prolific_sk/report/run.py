@@ -11,10 +11,10 @@ from sklearn.base import clone
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
 from prolific_sk.curve_test.prolific import PROLIFICTest
-from prolific_sk.data.accounting import count_curves
+from prolific_sk.data.accounting import count_curves, curve_use
 from prolific_sk.data.channels import PROFILE, split_channels
+from prolific_sk.data.checked import check_data
 from prolific_sk.data.curves import check_curves
-from prolific_sk.data.observations import usable_rows
 from prolific_sk.data.trial import check_design
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.endpoints.summary import SummaryTest
@@ -238,7 +238,6 @@ def _surface_settings(test: PROLIFICTest) -> dict[str, Any]:
 
 def _count(data: TrialData) -> tuple[pd.DataFrame, np.ndarray]:
     """The accounting, and which curves were used."""
-    parts = [check_curves(None, own, data.design) for own in scope.by_channel(data.curves).values()]
-    used = usable_rows(np.all([own.empty for own in parts], axis=0), data.design)[0]
-    n_missing = np.sum([own.n_missing * ~own.empty for own in parts], axis=0)
-    return count_curves(data.design, n_missing, used), used
+    checked = check_data(data.curves, data.design)
+    use = curve_use(checked)
+    return count_curves(checked.trial, use.n_missing, use.used), use.used

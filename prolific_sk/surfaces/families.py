@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from prolific_sk.data.checked import Observations
 from prolific_sk.data.chunks import row_chunks
-from prolific_sk.data.observations import Observations
 
 # Quarter hours of a day of minutes: five to a spline, so the surfaces hardly feel the bins.
 _LEAST_BINS = 96
@@ -109,8 +109,9 @@ def check_range(family: Family, data: Observations) -> None:
         else "For time spent active, pass (counts > 0), with NaN kept where nothing was measured."
     )
     allowed = "counts, which cannot be negative" if family.highest > 1 else "values from 0 to 1"
+    subject = data.trial.subjects[data.trial.unsort(data.trial.subject)[row]]
     raise ValueError(
-        f"family={family.name!r} needs {allowed}, but row {data.design.index[row]} (subject "
-        f"{data.design['subject'].iloc[row]}) has {values[row, column]:g} at "
+        f"The {family.name} family needs {allowed}, but row {np.flatnonzero(data.used)[row]} "
+        f"(subject {subject}) has {values[row, column]:g} at "
         f"{grid.label(grid.positions[column])}. {remedy}"
     )

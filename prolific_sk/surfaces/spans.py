@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from prolific_sk.data.grid import Grid
+from prolific_sk.data.windows import Days, Window, analysed_columns, check_days
 
 MOST_LISTED_DAYS = 60
 
@@ -29,15 +30,16 @@ def shown_days(observed: np.ndarray, days: Any, name: str) -> np.ndarray:
     return asked
 
 
-def day_ends(observed: np.ndarray, days: Any, name: str) -> np.ndarray:
+def day_ends(observed: np.ndarray, days: Days, name: str) -> np.ndarray:
     """The first and last day of a span."""
-    ends = observed[[0, -1]] if days is None else shown_days(observed, days, name)
-    if len(ends) != 2 or ends[0] > ends[1]:
+    asked = np.array(check_days(days))
+    ends = shown_days(observed, np.where(np.isinf(asked), observed[[0, -1]], asked).tolist(), name)
+    if ends[0] > ends[1]:
         raise ValueError(f"days must be a pair, the first day and the last, not {days!r}.")
     return ends
 
 
-def day_span(observed: np.ndarray, days: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+def day_span(observed: np.ndarray, days: Days, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Days that stand for a span, and their weights."""
     if len(observed) == 1:
         return observed, np.ones(1)
@@ -48,30 +50,8 @@ def day_span(observed: np.ndarray, days: Any, name: str) -> tuple[np.ndarray, np
     return chosen, Grid(chosen).weights
 
 
-def window_weights(grid: Grid, window: tuple[Any, Any] | None) -> np.ndarray:
-    """Weights that average over a window, both of whose ends count."""
-    if window is None:
-        return grid.weights
-    first, last = map(grid.locate, window)
-    positions = grid.positions
-    slack = 1e-9 * np.abs(positions).max()
-    inside = (positions >= first - slack) & (positions <= last + slack)
-    reach = np.diff(positions).max(initial=0) + slack
-    if not inside.any() or first < positions[0] - reach or last > positions[-1] + reach:
-        raise ValueError(
-            f"The window {window!r} must hold a grid point and lie within the curves, which "
-            f"run from {grid.label(positions[0])} to {grid.label(positions[-1])}."
-        )
-    weights = np.zeros(len(grid))
-    weights[inside] = Grid(positions[inside]).weights
+def window_weights(grid: Grid, window: Window) -> np.ndarray:
+    """Weights that average over a window."""
+    columns, weights = analysed_columns(grid, window), np.zeros(len(grid))
+    weights[columns] = grid[columns].weights
     return weights
-
-
-def name_stretches(grid: Grid, marked: np.ndarray, most: int = 6) -> str:
-    """The runs of marked positions, in words: ``from 1 to 3 and at 7``."""
-    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
-    labels = [map(grid.label, grid.positions[[start, stop - 1]]) for start, stop in edges[:most]]
-    words = [f"at {a}" if a == b else f"from {a} to {b}" for a, b in labels]
-    if len(edges) > most:
-        words.append(f"in {len(edges) - most:,} more places")
-    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"

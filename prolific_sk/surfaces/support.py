@@ -8,10 +8,11 @@ from scipy import ndimage, sparse
 from prolific_sk.data.covariates import adjustment_matrix
 from prolific_sk.data.grid import Grid
 from prolific_sk.data.trial import Trial
+from prolific_sk.data.windows import name_stretches
 from prolific_sk.formatting import listing
 from prolific_sk.surfaces.equations import products, triangle_places
 from prolific_sk.surfaces.families import Counts
-from prolific_sk.surfaces.spans import MOST_LISTED_DAYS, name_stretches
+from prolific_sk.surfaces.spans import MOST_LISTED_DAYS
 from prolific_sk.surfaces.surface_columns import SurfaceColumns
 
 LEAST_SUBJECTS = 3

@@ -9,10 +9,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.data.channels import split_channels
+from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.covariates import check_levels
-from prolific_sk.data.observations import read_observations
+from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.grid import GridInput
 from prolific_sk.data.terms import find_terms
 from prolific_sk.data.trial import check_design
+from prolific_sk.data.windows import Days, Window
 from prolific_sk.formatting import listing
 from prolific_sk.notes import Note, caution, emit, tell
 from prolific_sk.parallel import one_blas_thread
@@ -103,7 +106,7 @@ class FunctionalCrossoverModel(StoredEstimator):
         self,
         n_grid_knots: int = 20,
         n_day_knots: int = 5,
-        grid: Any = None,
+        grid: GridInput = None,
         *,
         family: str = "gaussian",
         period_effects: bool = True,
@@ -119,7 +122,7 @@ class FunctionalCrossoverModel(StoredEstimator):
         self.random_state = random_state
 
     @one_blas_thread()
-    def fit(self, X: Any, y: pd.DataFrame) -> Self:
+    def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
         """Fit the surfaces.
 
         Parameters
@@ -135,8 +138,8 @@ class FunctionalCrossoverModel(StoredEstimator):
         """
         self._check_params()
         _refuse_channels(X)
-        data = read_observations(self, X, y, grid=self.grid, fill=False)
-        trial, grid, family = data.trial(), data.grid, FAMILIES.get(self.family)
+        data = check_data(X, y, self).channel().observations(self.grid)
+        trial, grid, family = data.trial, data.grid, FAMILIES.get(self.family)
         if family is not None:
             check_range(family, data)
         terms = find_terms(trial, self.period_effects)
@@ -146,7 +149,7 @@ class FunctionalCrossoverModel(StoredEstimator):
             )
         columns = surface_columns(trial, terms, self.n_day_knots, self.period_effects)
         problem = (data.values, grid, trial, columns, self.n_grid_knots, self.subject_levels)
-        if family is None and not data.curves.n_missing[data.used].any():
+        if family is None and not data.has_gaps:
             found = estimate_complete(*problem)
         else:
             found = estimate_weighted(*problem, family)
@@ -231,8 +234,8 @@ class FunctionalCrossoverModel(StoredEstimator):
         self,
         term: Any = "treatment",
         *,
-        window: tuple[Any, Any] | None = None,
-        days: tuple[float, float] | None = None,
+        window: Window = None,
+        days: Days = None,
         level: float = 0.95,
     ) -> pd.Series:
         """The average of a surface over a window of positions and days.
@@ -265,8 +268,8 @@ class FunctionalCrossoverModel(StoredEstimator):
         self,
         term: Any = "treatment",
         *,
-        window: tuple[Any, Any] | None = None,
-        days: tuple[float, float] | None = None,
+        window: Window = None,
+        days: Days = None,
         level: float = 0.95,
         total: bool = False,
     ) -> pd.Series:

@@ -17,7 +17,7 @@ class Null(ABC):
     """Made in ``fit``, where it raises what it can foresee; its draws wait until needed."""
 
     # Whether it re-draws the randomisation, and so needs steps that are blind to the treatment.
-    redraws: ClassVar[bool] = False
+    permutes: ClassVar[bool] = False
 
     def __init__(self, study: Study, pairs: list[Pair]) -> None:
         self.study, self.pairs = study, pairs

@@ -29,7 +29,7 @@ from prolific_sk.permutation.shuffles import shuffle_arms
 class PermutationNull(Null):
     """Each pair of arms is exchanged, while the other arms stay where they are."""
 
-    redraws = True
+    permutes = True
 
     def __init__(self, study: Study, pairs: list[Pair]) -> None:
         super().__init__(study, pairs)

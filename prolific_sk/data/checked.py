@@ -1,0 +1,213 @@
+"""The one checked input: curves and design together, as every estimator takes them."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+
+from prolific_sk.data.channels import VIEW, covariates_of_channel, split_channels
+from prolific_sk.data.curves import CurveInput, Curves, check_curves
+from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
+from prolific_sk.data.grid import Grid, GridInput
+from prolific_sk.data.terms import carryover_arms
+from prolific_sk.data.trial import Trial, check_design
+from prolific_sk.data.uncrossed_arms import without_uncrossed_arms
+from prolific_sk.exceptions import naming
+from prolific_sk.formatting import counted, listing, option
+from prolific_sk.notes import tell
+
+
+@dataclass(frozen=True)
+class Observations:
+    """One channel's curves that are analysed, with their design.
+
+    ``curves`` is the input as it came, and ``used`` marks its rows that are in ``values``. These
+    keep the user's order; ``trial.order`` sorts them.
+    """
+
+    curves: Curves
+    values: np.ndarray
+    grid: Grid
+    used: np.ndarray
+    trial: Trial
+    filler: GapFiller | None = None
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.curves.n_missing[self.used].any())
+
+    def filled(self, channel: Hashable = None) -> "Observations":
+        """With the gaps filled, by the ``filler`` if there is one, and a note that says so."""
+        if not self.has_gaps:
+            return self
+        warn_of_gaps(self.curves.n_missing[self.used | self.curves.empty], len(self.grid), channel)
+        filler = self.filler or fit_gap_filler(self.values, self.grid)
+        return replace(self, values=filler.fill(self.values), filler=filler)
+
+
+@dataclass(frozen=True)
+class CheckedData:
+    """Every row that the user gave. Curves without channels are under the name None.
+
+    ``trial`` has the arms and the sequences, and each channel its grid. The methods give changed
+    copies without checking anything again. ``design`` is a copy of the user's table; it is kept for
+    row labels and for counting, and does not follow a change of ``trial``.
+    """
+
+    design: pd.DataFrame
+    trial: Trial
+    channels: Mapping[Hashable, Curves]
+    has_views: bool = False
+
+    @property
+    def has_channels(self) -> bool:
+        return None not in self.channels
+
+    @cached_property
+    def empty(self) -> np.ndarray:
+        """Which rows have no value in any channel."""
+        return np.all([curves.empty for curves in self.channels.values()], axis=0)
+
+    @cached_property
+    def analysed(self) -> tuple[np.ndarray, Trial]:
+        """The rows that can inform a comparison of arms, and their trial."""
+        used = rows_with_values(self.empty, self.design.index)
+        kept, trial = without_uncrossed_arms(self.trial.select(used))
+        used[used] = kept
+        return used, trial
+
+    def observations(self, grid: GridInput = None) -> Observations:
+        """Of data with a single channel. Gaps are left as they are."""
+        [curves] = self.channels.values()
+        used, trial = self.analysed
+        return Observations(curves, curves.take(used), curves.grid(grid), used, trial)
+
+    def among_channels(self, name: Hashable, rows: np.ndarray, grid: Grid) -> Observations:
+        """A channel's analysed ``rows``, with what only the whole design can tell of them."""
+        used, whole = self.analysed
+        trial = replace(whole, covariates=covariates_of_channel(whole, name, self.channels))
+        trial, kept = trial.select(rows[used]), rows[used][whole.order]
+        absent = [arm for code, arm in enumerate(whole.given_names) if code not in trial.arm]
+        if absent:
+            raise ValueError(
+                f"It has no curve on {listing(absent)}. Leave out the channel or the arm."
+            )
+        if (carried := carryover_arms(whole)) is not None:
+            trial = replace(trial, carryover_arm=carried[kept])
+        if not whole.ordered:
+            trial = replace(trial, period=whole.period[kept], periods=whole.periods, ordered=False)
+        curves = self.channels[name]
+        return Observations(curves, curves.take(rows), grid, rows, trial)
+
+    def channel(self, name: Hashable = None) -> "CheckedData":
+        """One channel alone, with its own covariates. ``name`` may be None if there is one."""
+        if not self.has_channels:
+            if name is not None:
+                raise ValueError(
+                    f"{option('channel', '--primary-outcome')} is {name!r}, but the curves have "
+                    "only one outcome. Leave it out."
+                )
+            return self
+        chosen = [known for known in self.channels if str(known) == str(name)]
+        if name is None and len(self.channels) == 1:
+            chosen = list(self.channels)
+        if not chosen:
+            raise ValueError(
+                f"This test is of one outcome, but the curves have {listing(self.channels, 20)}. "
+                f"Name one with {option('channel=', '--primary-outcome')}."
+            )
+        covariates = covariates_of_channel(self.trial, chosen[0], self.channels)
+        trial = replace(self.trial, covariates=covariates)
+        return CheckedData(self.design, trial, {None: self.channels[chosen[0]]})
+
+    def select(self, rows: np.ndarray) -> "CheckedData":
+        """Only the rows that the mask marks."""
+        channels = {name: curves.select(rows) for name, curves in self.channels.items()}
+        return CheckedData(self.design[rows], self.trial.select(rows), channels, self.has_views)
+
+    def with_trial(self, trial: Trial) -> "CheckedData":
+        """The same curves under another design of the same rows."""
+        return replace(self, trial=trial)
+
+    def with_curves(self, X: CurveInput) -> "CheckedData":
+        """Other curves for the same rows, such as a transformer's output."""
+        return replace(self, channels=_check_channels(X, self.design), has_views=_has_views(X))
+
+
+def check_data(
+    X: CurveInput | CheckedData, y: pd.DataFrame | None, estimator: BaseEstimator | None = None
+) -> CheckedData:
+    """Check raw curves and design, or pass on checked ones. ``estimator`` learns the features."""
+    if isinstance(X, CheckedData):
+        if estimator is not None:
+            validate_data(estimator, _features(X), skip_check_array=True)
+        return X
+    if not isinstance(y, pd.DataFrame):
+        check_design(y)  # raises, with the remedy
+    assert y is not None
+    design = y.copy()
+    channels = _check_channels(X, design, estimator)
+    empty = np.all([curves.empty for curves in channels.values()], axis=0)
+    data = CheckedData(design, _check_rows(design, empty), channels, _has_views(X))
+    if "period" not in design and data.trial.ordered and len(data.trial.periods) > 1:
+        text = "Periods were derived from the sequences, which spell the order of the arms."
+        tell("periods-derived", text)
+    return data
+
+
+def blind_observations(curves: Curves, grid: Grid, design: pd.DataFrame) -> Observations:
+    """New curves for a fitted model that reads no treatment label."""
+    used = rows_with_values(curves.empty, design.index)
+    trial = check_design(design[used], blind=True)
+    return Observations(curves, curves.take(used), grid, used, trial)
+
+
+def rows_with_values(empty: np.ndarray, labels: pd.Index | None = None) -> np.ndarray:
+    """The opposite of ``empty``, with a note on the rows that it leaves out."""
+    if empty.all():
+        raise ValueError("The curves hold no values: all are missing.")
+    if empty.any():
+        rows = np.flatnonzero(empty) if labels is None else labels[empty]
+        text = f"Left out {counted(len(rows), 'curve')} with no values: rows {listing(rows)}."
+        tell("empty-curves", text)
+    return ~empty
+
+
+def _check_rows(design: pd.DataFrame, empty: np.ndarray) -> Trial:
+    """A row that has no curve need not have a complete design."""
+    try:
+        return check_design(design)
+    except ValueError:
+        if empty.all() or not empty.any():
+            raise
+    trial = check_design(design[~empty])
+    return replace(trial, order=np.flatnonzero(~empty)[trial.order])
+
+
+def _check_channels(
+    X: CurveInput, design: pd.DataFrame, estimator: BaseEstimator | None = None
+) -> dict[Hashable, Curves]:
+    parts = split_channels(X)
+    if parts is None:
+        return {None: check_curves(estimator, X, design)}
+    if estimator is not None:
+        validate_data(estimator, X, skip_check_array=True)
+    channels = {}
+    for name, part in parts.items():
+        with naming(f"Channel {name!r}"):
+            channels[name] = check_curves(None, part, design)
+    return channels
+
+
+def _has_views(X: CurveInput) -> bool:
+    return isinstance(X, pd.DataFrame) and X.columns.nlevels > 1 and X.columns.names[0] == VIEW
+
+
+def _features(data: CheckedData) -> np.ndarray | pd.DataFrame:
+    if not data.has_channels:
+        return data.channels[None].columns_only()
+    return np.empty((1, sum(curves.values.shape[1] for curves in data.channels.values())))
