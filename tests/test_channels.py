@@ -73,7 +73,7 @@ def test_exact_also_when_some_curves_lack_a_channel():
     )
     found = []
     for order in set(itertools.permutations([0, 0, 0, 1, 1, 1])):
-        with pytest.warns(DataWarning, match="leaves out the curves"):
+        with pytest.warns(DataWarning, match="leaves out 8 curves"):
             test = PROLIFICTest().fit(curves, assign(design, sequences, order))
         found.append([test.global_p_value_, *test.channels_["p_value"]])
     for p_values in np.transpose(found):

@@ -135,7 +135,7 @@ def test_gaps_are_filled_from_the_rest_of_the_curve_and_counted():
     holed[0] = np.nan
     with pytest.warns(DataWarning) as caught:
         test = PROLIFICTest(n_resamples=199, random_state=0).fit(holed, design)
-    assert "1 curves have no values" in str(caught[0].message) and test.reject_
+    assert "Left out 1 curve with no values" in str(caught[0].message) and test.reject_
     assert test.accounting_.sum().tolist() == [80, 399, 1, 399, 399 * 15]
 
 

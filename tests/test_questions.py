@@ -249,7 +249,7 @@ def test_a_margin_that_rests_on_one_variance_is_doubted():
         ({"log": True}, r"positive summaries, but the mean is -.* for subject \d"),
         ({"per": "treatment"}, "arms that are doses"),
         ({"per": "dose"}, "not in the design"),
-        ({"channel": "knee"}, "have no channels"),
+        ({"channel": "knee"}, "only one outcome"),
         ({"summary": "area", "window": (0, 0)}, "two values"),
     ],
 )

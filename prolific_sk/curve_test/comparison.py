@@ -40,7 +40,7 @@ class Comparison:
         self.doses = read_doses(study.trial, doses) if self.compare == "trend" else None
         self.gate = None
         if self.compare != "control":
-            self.gate = OverallPermutationTest(study, self.doses, exact=not self.null.revealing)
+            self.gate = OverallPermutationTest(study, self.doses, exact=self.null.valid)
 
     @property
     def exact(self) -> bool:

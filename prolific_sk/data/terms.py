@@ -19,6 +19,14 @@ NO_ORDER = Note(
 )
 
 
+FIXED_ORDER = Note(
+    "fixed-order",
+    "The order of the arms was ignored, so treatment cannot be separated from time: any drift "
+    "over the trial counts as an effect of treatment.",
+    AssumptionWarning,
+)
+
+
 @dataclass(frozen=True)
 class Contrast:
     """An active arm against the control, with the names of its terms."""
@@ -90,7 +98,7 @@ def find_terms(trial: Trial, period_effects: bool, sequences: Sequences | None =
     if sequences is not None:
         arm, after = sequences.arm, sequences.carryover_arm
     carried = [code for code in codes if (after == code).any()]
-    notes = [] if trial.ordered else [NO_ORDER]
+    notes = order_notes(trial)
     if carryover_arm is not None and not carried:
         text = "No recorded period follows an active one, so carryover was not tested."
         notes.append(Note("no-carryover-term", text))
@@ -118,6 +126,13 @@ def find_terms(trial: Trial, period_effects: bool, sequences: Sequences | None =
         names = (str(label), f"carryover of {label}") if several else ("treatment", "carryover")
         contrasts.append(Contrast(label, code, names[0], names[1] if code in carried else None))
     return Terms(contrasts, notes)
+
+
+def order_notes(trial: Trial) -> list[Note]:
+    """What is assumed of a trial that has no period effects."""
+    if trial.ordered:
+        return []
+    return [NO_ORDER if trial.randomised else FIXED_ORDER]
 
 
 def check_covariates(trial: Trial, terms: Terms, adjustments: list[Adjustment]) -> None:

@@ -27,6 +27,7 @@ class Trial:
     and no ``carryover`` or ``sequence``. ``sequence`` and ``stratum`` have one entry per subject.
     In a trial that is not ``ordered``, a "period" is one arm of one subject, and has no effect.
     ``carryover_arm`` is the arm that may carry over, where a fuller design has settled it.
+    Nothing is exact in a trial whose order was not ``randomised``.
     """
 
     order: np.ndarray
@@ -45,6 +46,7 @@ class Trial:
     ordered: bool = True
     arm_labels: tuple[Hashable, ...] | None = None
     carryover_arm: np.ndarray | None = None
+    randomised: bool = True
 
     @property
     def n_curves(self) -> int:
@@ -165,6 +167,27 @@ class Trial:
         if not trial.ordered and len(trial.cell_starts) == trial.n_subjects:  # parallel groups
             return replace(trial, period=np.zeros_like(period), periods=[1], ordered=True)
         return trial
+
+    def without_order(self) -> "Trial":
+        """For a trial with one order for everybody. A subject's periods on an arm become one."""
+        day = np.zeros(self.n_curves) if self.day is None else self.day
+        place = np.lexsort((day, self.arm, self.subject))
+        arms, period = np.unique(self.arm[place], return_inverse=True)
+        return replace(
+            self,
+            order=self.order[place],
+            period=period,
+            periods=["not recorded"] * len(arms),
+            day=None if self.day is None else self.day[place],
+            mean_axis=None if self.mean_axis is None else self.mean_axis[place],
+            covariates={name: column.iloc[place] for name, column in self.covariates.items()},
+            arm=self.arm[place],
+            carryover=None,
+            sequence=None,
+            carryover_arm=None,
+            ordered=False,
+            randomised=False,
+        )
 
     def unsort(self, values: np.ndarray) -> np.ndarray:
         """Put per-curve values back in the user's row order."""

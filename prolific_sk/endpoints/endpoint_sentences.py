@@ -3,7 +3,7 @@
 import numpy as np
 
 from prolific_sk.data.design_columns import arm_name
-from prolific_sk.data.terms import NO_ORDER, Terms
+from prolific_sk.data.terms import Terms, order_notes
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import name_stretches
 from prolific_sk.endpoints.endpoint_records import EquivalenceResult, Setting, SummaryResult
@@ -19,7 +19,7 @@ _CHANGES = {"two-sided": "changed", "greater": "raised", "less": "lowered"}
 
 def design_notes(trial: Trial, terms: Terms, cells: PeriodColumns, carryover: bool) -> list[Note]:
     """What the model assumes of this design."""
-    notes = [] if trial.ordered else [NO_ORDER]
+    notes = order_notes(trial)
     single = np.flatnonzero(np.sum(trial.by_period(trial.arm) >= 0, axis=1) == 1)
     if cells.within and len(single):
         text = (

@@ -288,7 +288,7 @@ class SummaryTest(EndpointTest):
     @property
     def exact_(self) -> bool:
         permutation = self._fitted.permutation
-        return bool(len(permutation.exact) > 1 or permutation.exact[0])
+        return permutation.randomised and bool(len(permutation.exact) > 1 or permutation.exact[0])
 
     @property
     def model_p_value_(self) -> float:

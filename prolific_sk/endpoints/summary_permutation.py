@@ -28,6 +28,7 @@ class SummaryPermutation:
     smallest_adjusted: float
     exact: np.ndarray
     notes: tuple[Note, ...]
+    randomised: bool = True
 
 
 def permute_summary(
@@ -60,7 +61,7 @@ def permute_summary(
         overall = shares(OverallSummary(cells, values, recorded, alternative), whole, 0)
         possible = set(range(len(pairs) + 1))
         adjusted, best = behind_gate(p_values, overall[0], possible), behind_gate(best, 0, possible)
-    exact = np.array([not pair.flips for pair in pairs])
+    exact = np.array([trial.randomised and not pair.flips for pair in pairs])
     notes = [note for shuffle in (whole, *pairs) for note in shuffle.notes]
     return SummaryPermutation(
         p_value=float(overall[0]),
@@ -71,5 +72,6 @@ def permute_summary(
         adjusted_p_values=adjusted,
         smallest_adjusted=float(best.min()),
         exact=exact,
+        randomised=trial.randomised,
         notes=tuple(dict.fromkeys(notes)),
     )

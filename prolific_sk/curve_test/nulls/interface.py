@@ -47,9 +47,9 @@ class Null(ABC):
         return np.inf
 
     @property
-    def revealing(self) -> list[str]:
-        """Covariates that give the assignment away, so that no test is exact."""
-        return []
+    def valid(self) -> bool:
+        """Whether permuting whole sequences repeats how the data came about, and so is exact."""
+        return False
 
     def notes(self) -> list[Note]:
         """What was assumed."""

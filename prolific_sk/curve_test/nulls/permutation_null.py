@@ -92,7 +92,11 @@ class PermutationNull(Null):
         return settle(statistics, randomization, assignments, p_value, alpha)
 
     def is_exact(self, pair: Pair) -> bool:
-        return not (self.randomizations[pair].flips or self.revealing)
+        return self.valid and not self.randomizations[pair].flips
+
+    @property
+    def valid(self) -> bool:
+        return self.study.trial.randomised and not self._revealing
 
     def n_assignments(self) -> float:
         return max(item.n_assignments for item in self.randomizations.values())
@@ -101,10 +105,11 @@ class PermutationNull(Null):
         return [note for shuffle in self.randomizations.values() for note in shuffle.notes]
 
     def cautions(self) -> list[Note]:
-        return sequence_cautions(self.revealing)
+        return sequence_cautions(self._revealing)
 
     @cached_property
-    def revealing(self) -> list[str]:
+    def _revealing(self) -> list[str]:
+        """Covariates that give the assignment away."""
         study, names = self.study, []
         for channel in study.channels:
             sequence = study.trial.sequences.sequence[study.places(channel)[0]]
