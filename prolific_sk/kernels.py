@@ -1,9 +1,15 @@
 """The compiled kernels, if they could be built. Each has a numpy twin that gives its result."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
+compiled: ModuleType | None
 try:
-    compiled: Any = importlib.import_module("prolific_sk._kernels")
+    compiled = importlib.import_module("prolific_sk._kernels")
 except ImportError:
     compiled = None
+
+
+def status() -> str:
+    """A few words to follow "C kernels:" in a list of versions."""
+    return "not built (numpy is used, which is slower)" if compiled is None else "built"

@@ -7,28 +7,53 @@ from typing import Any, TypeAlias
 import numpy as np
 from sklearn.utils import check_random_state
 
+from prolific_sk.formatting import option
+
 RandomState: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 
+# The command's option for each argument that it passes on unchecked.
+_FLAGS = {
+    "alpha": "--alpha",
+    "compare": "--compare",
+    "days_per_period": "--days-per-period",
+    "dropout": "--dropout",
+    "epoch": "--epoch",
+    "n_grid_knots": "--knots",
+    "n_resamples": "--resamples",
+    "n_subjects": "--subjects",
+    "n_trials": "--trials",
+    "power": "--target",
+    "pve": "--pve",
+    "random_state": "--seed",
+}
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+
+def _as_typed(name: str) -> str:
+    return option(name, _FLAGS.get(name, name))
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
     """Raise unless ``value`` is a whole number of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise ValueError(
+            f"{_as_typed(name)} must be a whole number of at least {least}, not {value!r}."
+        )
 
 
-def check_share(name: str, value: Any, *, zero: bool = False, one: bool = False) -> None:
+def check_share(name: str, value: object, *, zero: bool = False, one: bool = False) -> None:
     """Raise unless ``value`` lies between 0 and 1; ``zero`` and ``one`` admit the ends."""
     if isinstance(value, Real) and not isinstance(value, bool):
         share = float(value)
         if 0 < share < 1 or (zero and share == 0) or (one and share == 1):
             return
-    raise ValueError(f"{name} must be a number between 0 and 1, not {value!r}.")
+    raise ValueError(f"{_as_typed(name)} must be a number between 0 and 1, not {value!r}.")
 
 
-def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     if not np.isscalar(value) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        allowed = ", ".join(map(repr, choices))
+        raise ValueError(f"{_as_typed(name)} must be one of {allowed}, not {value!r}.")
 
 
 def draw_seed(random_state: RandomState) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import cast
 
+from prolific_sk import kernels
 from prolific_sk.cli import options
 from prolific_sk.cli.parser import Parser, nearest
 from prolific_sk.cli.reading import add_reading
@@ -40,7 +41,8 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
     parser = Parser(
         prog="prolific", description="Test and plan crossover trials whose outcome is a curve."
     )
-    parser.add_argument("--version", action="version", version=f"prolific_sk {__version__}")
+    version = f"prolific_sk {__version__}, C kernels: {kernels.status()}"
+    parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str, *examples: str) -> Parser:

@@ -109,6 +109,7 @@ class ArmMeansDisplay:
         ax.update_datalim([(positions[0], 0), (positions[-1], 0)], updatey=False)
         style.tidy(ax, Grid(positions, self.clock))
         band_drawing.name_positions(ax, self.position_axis)
+        style.use_fallback_fonts(self.figure_)
         return self
 
 

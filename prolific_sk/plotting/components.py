@@ -70,6 +70,7 @@ class EigenfunctionDisplay:
         ax.legend(title="Share of variance", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
         ax.set_ylabel("Eigenfunction")
         style.tidy(ax, Grid(self.positions, self.clock))
+        style.use_fallback_fonts(self.figure_)
         return self
 
 
@@ -125,4 +126,5 @@ class CorrelationDisplay:
         ax.set_aspect("equal")
         for axis in (ax.xaxis, ax.yaxis):
             style.position_axis(axis, Grid(self.positions, self.clock))
+        style.use_fallback_fonts(self.figure_)
         return self

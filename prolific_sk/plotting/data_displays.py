@@ -99,6 +99,7 @@ class SubjectCurvesDisplay(_CurvesDisplay):
         if np.ptp(day):
             bar = self.figure_.colorbar(shades, ax=self.axes_, label="Day", shrink=0.8, pad=0.01)
             bar.locator.set_params(integer=bool(np.all(day % 1 == 0)))
+        style.use_fallback_fonts(self.figure_)
         return self
 
 
@@ -153,6 +154,7 @@ class PeriodCurvesDisplay(_CurvesDisplay):
             style.tidy(panel, grid, most_ticks=4)
         self.axes_[0].set_ylabel("Mean curve")
         self.axes_[0].legend(handles.values(), handles.keys(), frameon=False, fontsize=9)
+        style.use_fallback_fonts(self.figure_)
         return self
 
 
@@ -196,4 +198,5 @@ class CurveCountDisplay:
             panel.locator_params(integer=True)
             style.tidy(panel)
         self.axes_[0].set_ylabel("Subjects")
+        style.use_fallback_fonts(self.figure_)
         return self

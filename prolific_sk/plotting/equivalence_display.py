@@ -109,6 +109,7 @@ class EquivalenceDisplay:
             panel.set_title(f"{style.literal(arm_name(arm))}: {verdict} the margin", size=10)
             if index % columns == 0:
                 panel.set_ylabel(f"{what} {against},\nwith {100 * self.level:g}% bounds")
+        style.use_fallback_fonts(self.figure_)
         return self
 
     def _draw(self, ax: Any, table: pd.DataFrame) -> None:

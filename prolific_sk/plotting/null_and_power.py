@@ -112,6 +112,7 @@ class NullDistributionDisplay:
         ax.set_title(style.literal(self.title), size=10, loc="left")
         ax.legend(frameon=False, loc="upper center")
         style.tidy(ax)
+        style.use_fallback_fonts(self.figure_)
         return self
 
 
@@ -182,4 +183,5 @@ class PowerCurveDisplay:
         if label:
             ax.legend(frameon=False)
         style.tidy(ax)
+        style.use_fallback_fonts(self.figure_)
         return self

@@ -7,6 +7,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.data.grid import Grid, clock_label
+from prolific_sk.plotting.fonts import use_fallback_fonts as use_fallback_fonts
 
 # Okabe and Ito's palette, which readers with any common colour-vision deficiency can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

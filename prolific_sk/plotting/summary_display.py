@@ -94,6 +94,7 @@ class SummaryDisplay:
                 band_drawing.ratio_ticks(panel.yaxis)
         control = self._draw_subjects(self.axes_[0])
         self._draw_effects(self.axes_[1], control)
+        style.use_fallback_fonts(self.figure_)
         return self
 
     def _draw_subjects(self, ax: Any) -> Any:

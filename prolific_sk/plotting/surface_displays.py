@@ -165,6 +165,7 @@ class EffectDisplay(_SurfaceDisplay):
                 panel.set_xlabel("")
             if index % columns == 0:
                 panel.set_ylabel(self._label())
+        style.use_fallback_fonts(self.figure_)
         return self
 
 
@@ -269,6 +270,7 @@ class EffectMapDisplay(_SurfaceDisplay):
         else:
             ax.set_ylabel(style.literal(self.axis))
             ax.locator_params(axis="y", integer=True)
+        style.use_fallback_fonts(self.figure_)
         return self
 
     def _draw_cells(self, x: np.ndarray, y: np.ndarray, estimate: np.ndarray) -> Any:
@@ -387,4 +389,5 @@ class CovariateDisplay(_Named):
                 self.outcome, self.unit, band_drawing.table_family(table, self.family)
             )
             panel.set_ylabel(shown.label(name, per_unit=True))
+        style.use_fallback_fonts(self.figure_)
         return self
