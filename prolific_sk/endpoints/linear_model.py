@@ -49,7 +49,8 @@ class LinearFit:
 
         levels = present.any(axis=1).sum() if cells.within else 0
         self.df = int(present.sum() - levels - axes.shape[1])
-        self.estimate = np.where(identified[:, None] & (self.df > 0), estimate, np.nan)
+        self.coefficients = np.where(identified[:, None], estimate, np.nan)
+        self.estimate = self.coefficients if self.df > 0 else np.full_like(estimate, np.nan)
         self._axes = axes.reshape(*present.shape, -1)
         self._weights = weights.T.reshape(*present.shape, -1)
         self._residuals = residuals.reshape(*present.shape, -1)

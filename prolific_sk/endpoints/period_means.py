@@ -52,15 +52,17 @@ def on_days(trial: Trial, days: Days) -> np.ndarray:
     return inside
 
 
-def period_means(trial: Trial, values: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Subjects by periods by columns: the mean of the ``used`` curves' values, or NaN.
+def period_sums(
+    trial: Trial, values: np.ndarray, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum and the number of the ``used`` curves' values, as subjects by periods by columns.
 
     ``values`` is in the user's order, and ``used`` in the trial's.
     """
     shape = (trial.n_subjects, len(trial.periods))
-    cells = (trial.subject * shape[1] + trial.period)[used]
+    periods = (trial.subject * shape[1] + trial.period)[used]
     members = sparse.csc_array(
-        (np.ones(len(cells)), (cells, trial.order[used])), shape=(np.prod(shape), len(values))
+        (np.ones(len(periods)), (periods, trial.order[used])), shape=(np.prod(shape), len(values))
     )
     sums, counts = np.zeros((2, members.shape[0], values.shape[1]))
     for rows in row_chunks(values):
@@ -68,8 +70,13 @@ def period_means(trial: Trial, values: np.ndarray, used: np.ndarray) -> np.ndarr
         part = members[:, rows][present]
         sums[present] += part @ np.where(seen, values[rows], 0.0)
         counts[present] += part @ seen
-    means = np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
-    return means.reshape(*shape, -1)
+    return sums.reshape(*shape, -1), counts.reshape(*shape, -1)
+
+
+def period_means(trial: Trial, values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The means of ``period_sums``, and NaN where there is no value."""
+    sums, counts = period_sums(trial, values, used)
+    return np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
 
 
 @dataclass(frozen=True)
@@ -91,6 +98,10 @@ class PeriodColumns:
     @property
     def matrix(self) -> np.ndarray:
         return np.concatenate([self.arms, self.carryover, self.others], axis=2)
+
+    def independent(self, present: np.ndarray) -> bool:
+        """Without a level for each subject, a subject's several periods are correlated."""
+        return self.within or bool(present.sum(axis=1).max() == 1)
 
 
 def period_columns(

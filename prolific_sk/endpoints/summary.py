@@ -166,7 +166,7 @@ class SummaryTest(EndpointTest):
         seed = draw_seed(self.random_state)
         with collect() as notes, threads(self.n_jobs):
             data = read_outcome(self, X, y, self.grid, self.channel)
-            trial, grid, by_curve = self._summarise(data)
+            trial, grid, by_curve = self.summarise(data)
             used = ~np.isnan(by_curve)
             values = period_means(trial, trial.unsort(by_curve)[:, None], used)[:, :, 0]
 
@@ -176,7 +176,7 @@ class SummaryTest(EndpointTest):
             cells = period_columns(trial, terms, used, bool(within), self.carryover)
             result = SummaryResult(
                 self._setting(trial, cells, grid, used),
-                curve_summaries.summary_name(self.summary) + _per_words(self.per),
+                self.summary_words(),
                 bool(self.log),
                 self.alternative,
                 self._margin(),
@@ -252,10 +252,19 @@ class SummaryTest(EndpointTest):
             details=details,
         )
 
+    def summary_words(self) -> str:
+        """What is taken from each curve, such as "area per unit of dose"."""
+        return curve_summaries.summary_name(self.summary) + _per_words(self.per)
+
+    def confidence_level(self) -> float:
+        """The ``level_`` that a fit will have."""
+        two_sided = self.margin is None and self.alternative == "two-sided"
+        return 1 - self.alpha if two_sided else 1 - 2 * self.alpha
+
     def _margin(self) -> Margin | None:
         return None if self.margin is None else read_margin(self.margin, self.log, self.alternative)
 
-    def _summarise(self, data: Observations) -> tuple[Trial, Grid, np.ndarray]:
+    def summarise(self, data: Observations) -> tuple[Trial, Grid, np.ndarray]:
         """The trial, the window's grid, and each curve's summary as the model takes it."""
         trial, divisors = curve_summaries.divisors(data.trial, self.per)
         columns = curve_summaries.measured_window(data, self.window)

@@ -1,0 +1,283 @@
+"""The estimates that a statistician reports first: those of the ordinary crossover model."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from prolific_sk.data.checked import CheckedData
+from prolific_sk.data.design_columns import arm_name, read_numbers
+from prolific_sk.data.terms import carryover_arms, find_terms, separate_arms
+from prolific_sk.data.trial import Trial
+from prolific_sk.endpoints.period_means import PeriodColumns, period_columns
+from prolific_sk.endpoints.period_outcomes import (
+    ModelFit,
+    PeriodOutcome,
+    outcome_of_curves,
+    period_outcome,
+)
+from prolific_sk.endpoints.summary import SummaryTest
+from prolific_sk.exceptions import AssumptionWarning
+from prolific_sk.formatting import joined, listing, p_text, percent, with_interval
+from prolific_sk.notes import Note, collect, tell
+from prolific_sk.parallel import one_blas_thread
+from prolific_sk.parameters import check_choice, check_share
+
+ORDINARY, WITH_CARRYOVER, WASHOUTS = "ordinary", "with carryover", "washout periods"
+_COLUMNS = ["arm", "model", "estimate", "lower", "upper", "p_value", "df", "control_mean"]
+# An interval for a ratio that reaches this factor to either side of the estimate says nothing.
+_WIDEST_FACTOR = 1000
+_BASELINE_ALPHA = 0.05
+
+
+@dataclass(frozen=True)
+class EffectEstimates:
+    """Each arm against the control, from one number for each subject's period.
+
+    Attributes
+    ----------
+    table : DataFrame
+        ``arm``, ``model`` ("ordinary" or "with carryover"), ``estimate``, ``lower``, ``upper``,
+        ``p_value``, ``df`` and ``control_mean``. The p-values are two-sided and not adjusted for
+        the number of arms. ``control_mean`` is the model's mean without treatment.
+    carryover : DataFrame
+        The same for each arm's carryover. Its ``model`` is "washout periods" if it comes from
+        these alone, and otherwise "with carryover".
+    scale : {"difference", "ratio", "odds ratio"}
+    level : float
+        Of the confidence intervals.
+    p_value : float
+        The ordinary model's test that no arm differs from the control.
+    summary : str
+        What was taken from each curve, such as "time-weighted mean".
+    adjusted_for : tuple of str
+    methods : str
+    differences : DataFrame or None
+        For counts and 0/1 curves, indexed by arm: the ordinary model's ``estimate``, ``lower`` and
+        ``upper`` as a difference in the curves' own units per column.
+    """
+
+    table: pd.DataFrame
+    carryover: pd.DataFrame
+    scale: str
+    level: float
+    p_value: float
+    summary: str
+    adjusted_for: tuple[str, ...]
+    methods: str
+    differences: pd.DataFrame | None = None
+
+
+@one_blas_thread()
+def estimate_effects(
+    data: CheckedData,
+    *,
+    family: str = "gaussian",
+    summary: SummaryTest | None = None,
+    level: float = 0.95,
+) -> EffectEstimates:
+    """Fit ``lm(y ~ subject + period + treatment + covariates)`` to the data of one channel.
+
+    ``y`` is the mean of a period's curves. A ``summary`` test, fitted or not, supplies its own
+    ``y`` and level, and ``family`` is then not used.
+    """
+    check_choice("family", family, ("gaussian", "poisson", "binomial"))
+    check_share("level", level)
+    if summary is not None:
+        summary.check_params()
+        level = summary.confidence_level()
+    observations = data.observations(None if summary is None else summary.grid)
+    outcome = period_outcome(observations, family, summary)
+    arms, full = outcome.trial.given_names, _model_columns(outcome)
+    columns = _without_carryover(full)
+    ordinary = outcome.fit(columns)
+    table = _rows(outcome, ordinary, arms[1:], ORDINARY, level)
+    _tell_of_missing_intervals(table, "effect")
+    differences = None if outcome.family is None else _differences(outcome, ordinary, table, level)
+
+    carryover = _carryover_in_washouts(outcome, columns, level)
+    if full.carried and full.within:
+        both = replace(columns, arms=np.concatenate([full.arms, full.carryover], axis=2))
+        names = [*arms[1:], *(arms[code] for code in full.carried)]
+        rows = _rows(outcome, outcome.fit(both), names, WITH_CARRYOVER, level)
+        direct = rows.iloc[: len(table)].dropna(subset="estimate")
+        carried = rows.iloc[len(table) :].dropna(subset="estimate")
+        table = pd.concat([table, direct], ignore_index=True)
+        _tell_of_missing_intervals(direct, "effect, allowing for carryover,")
+        if carryover.empty:
+            carryover = carried.reset_index(drop=True)
+    _tell_of_missing_intervals(carryover, "carryover")
+    return EffectEstimates(
+        table=table,
+        carryover=carryover,
+        scale=outcome.scale,
+        level=level,
+        p_value=ordinary.p_value,
+        summary=outcome.name,
+        adjusted_for=columns.adjusted_for,
+        methods=_methods(outcome, columns, level),
+        differences=differences,
+    )
+
+
+def baseline_imbalance(data: CheckedData, name: Hashable = "baseline") -> Note | None:
+    """A caution if the baseline already differs by arm, by the crossover model's F test at 5%.
+
+    ``data`` has one channel, whose baseline may be named like ``baseline[knee]``.
+    """
+    with collect(silent=True):  # the analysis itself gives the notes on this design
+        trial = data.analysed[1]
+        sources = [key for key in trial.covariates if str(key).split("[")[0] == str(name)]
+        if name not in trial.covariates and len(sources) != 1:
+            return None
+        baseline = read_numbers(trial.covariates[name if name in trial.covariates else sources[0]])
+        others = {
+            key: column
+            for key, column in trial.covariates.items()
+            if key != name and str(key).split("[")[0] not in (str(name), f"mean_{name}")
+        }
+        outcome = outcome_of_curves(replace(trial, covariates=others), baseline, str(name))
+        fit = outcome.fit(_without_carryover(_model_columns(outcome)))
+    if not fit.p_value <= _BASELINE_ALPHA:
+        return None
+    rows = _rows(outcome, fit, trial.given_names[1:], ORDINARY, 1 - _BASELINE_ALPHA)
+    row = rows.iloc[rows["p_value"].argmin()]
+    estimate, interval = with_interval(row["estimate"], row["lower"], row["upper"])
+    text = (
+        f"The arms already differ at baseline ({p_text(fit.p_value, _BASELINE_ALPHA)}): "
+        f"{arm_name(row['arm'])} differs from {arm_name(trial.given_names[0])} by {estimate} "
+        f"(95% CI {interval}). If treatment began before the baseline was measured, adjusting for "
+        "the baseline removes part of the effect."
+    )
+    return Note("baseline-imbalance", text, AssumptionWarning)
+
+
+def _model_columns(outcome: PeriodOutcome) -> PeriodColumns:
+    """With a column for each carryover that the design can estimate."""
+    trial = outcome.trial
+    terms = find_terms(trial, True, trial.sequences)
+    within = bool(separate_arms(trial.sequences.arm, trial.ordered, within=True).all())
+    # With one yes or no in a period, subjects' levels would square the odds ratio (Andersen, 1973).
+    if outcome.scale == "odds ratio" and np.isin(outcome.values[outcome.present], (0, 1)).all():
+        within = False
+    return period_columns(trial, terms, outcome.used, within, carryover=True)
+
+
+def _without_carryover(columns: PeriodColumns) -> PeriodColumns:
+    names = tuple(name for name in columns.adjusted_for if name != "carryover")
+    return replace(columns, carryover=columns.carryover[:, :, :0], carried=(), adjusted_for=names)
+
+
+def _washout_periods(trial: Trial) -> np.ndarray:
+    """The periods in which nobody has an active arm."""
+    return trial.by_period(trial.arm).max(axis=0) == 0
+
+
+def _carryover_in_washouts(
+    outcome: PeriodOutcome, columns: PeriodColumns, level: float
+) -> pd.DataFrame:
+    """Carryover as the treatment, in periods that no treatment effect can reach. May be empty."""
+    trial, after = outcome.trial, carryover_arms(outcome.trial)
+    washouts = outcome.in_periods(_washout_periods(trial))
+    if after is None or not washouts.present.any():
+        return pd.DataFrame(columns=_COLUMNS)
+    after = np.where(washouts.present, trial.by_period(after), 0)
+    codes = np.unique(after[after > 0])
+    if len(codes) == 0:
+        return pd.DataFrame(columns=_COLUMNS)
+    indicators, names = (after[..., None] == codes) * 1.0, [trial.given_names[c] for c in codes]
+    # A single washout period can only be compared between subjects.
+    for within in dict.fromkeys([columns.within, False]):
+        fit = washouts.fit(replace(columns, arms=indicators, within=within))
+        if not np.isnan(fit.effects.estimate).any():
+            return _rows(washouts, fit, names, WASHOUTS, level)
+    return pd.DataFrame(columns=_COLUMNS)
+
+
+def _rows(
+    outcome: PeriodOutcome, fit: ModelFit, arms: Sequence[Hashable], model: str, level: float
+) -> pd.DataFrame:
+    effects = fit.effects
+    estimate, lower, upper = (x[:, 0] for x in (effects.estimate, *effects.interval(level)))
+    untreated = fit.untreated[~np.isnan(fit.untreated)]
+    if outcome.family is not None:
+        untreated = outcome.family.mean(untreated)
+    control_mean = untreated.mean() if len(untreated) else np.nan
+    if outcome.scale != "difference":
+        lower, upper = np.where(upper - lower < 2 * np.log(_WIDEST_FACTOR), [lower, upper], np.nan)
+        estimate, lower, upper = np.exp([estimate, lower, upper])
+    columns = {
+        "arm": list(arms),
+        "model": model,
+        "estimate": estimate,
+        "lower": lower,
+        "upper": upper,
+        "p_value": effects.p_values("two-sided")[:, 0],
+        "df": effects.df[:, 0],
+        "control_mean": np.exp(control_mean) if outcome.log else control_mean,
+    }
+    return pd.DataFrame(columns)
+
+
+def _differences(
+    outcome: PeriodOutcome, fit: ModelFit, table: pd.DataFrame, level: float
+) -> pd.DataFrame:
+    """The ratios and their bounds in the curves' own units.
+
+    The bounds are widened for the uncertainty of the subjects' mean level. That part vanishes at no
+    effect, so the two intervals agree on whether there is one.
+    """
+    family, trial = outcome.family, outcome.trial
+    assert family is not None
+    known, arm = ~np.isnan(fit.untreated), trial.by_period(trial.arm)
+    untreated, subject = fit.untreated[known], np.nonzero(known)[0]
+    subject_means = pd.Series(family.mean(untreated)).groupby(subject).mean()
+    multiplier = stats.t.ppf((1 + level) / 2, len(subject_means) - 1)
+    relative = min(multiplier * subject_means.sem() / (subject_means.mean() or np.nan), 1)
+    rows = np.full((len(table), 3), np.nan)
+    for index, ratios in enumerate(table[["estimate", "lower", "upper"]].to_numpy()):
+        if not 0 < ratios[0] < np.inf:
+            continue
+        # A larger ratio goes with a lower control mean, as their fitted total is the observed one.
+        effects = np.log(ratios)[:, None]
+        share = np.average(arm[known] == index + 1, weights=family.mean(untreated))
+        share = share * ratios[0] / (share * ratios[0] + 1 - share)
+        control = untreated - share * (effects - effects[0])
+        estimate, low, high = np.mean(family.mean(control + effects) - family.mean(control), axis=1)
+        lower = estimate - np.hypot(estimate - low, low * relative)
+        rows[index] = estimate, lower, estimate + np.hypot(high - estimate, high * relative)
+    return pd.DataFrame(rows, pd.Index(table["arm"]), ["estimate", "lower", "upper"])
+
+
+def _tell_of_missing_intervals(rows: pd.DataFrame, what: str) -> None:
+    lacking = rows["arm"][rows["lower"].isna()]
+    if len(lacking):
+        tell(
+            "no-interval",
+            f"The {what} of {listing(lacking)} has no confidence interval: there are too few "
+            "subjects, or too little variation between their periods, to measure its precision.",
+        )
+
+
+def _methods(outcome: PeriodOutcome, columns: PeriodColumns, level: float) -> str:
+    terms = f"with fixed effects of {joined([*columns.adjusted_for, 'treatment'])}"
+    intervals = f"Effects and their {percent(level)} confidence intervals"
+    if outcome.family is not None:
+        model = "Poisson" if outcome.scale == "ratio" else "logistic"
+        text = (
+            f"{intervals} come from a {model} regression of the mean of each subject's period, "
+            f"{terms}. Standard errors allow for overdispersion, and intervals use the t "
+            "distribution."
+        )
+    else:
+        name = f"logarithm of the {outcome.name}" if outcome.log else outcome.name
+        text = f"{intervals} come from a linear model of each curve's {name}, {terms}."
+        if outcome.used.sum() > outcome.present.sum():
+            text += " The curves of each subject's period were averaged."
+        if not columns.independent(outcome.present):
+            text += " Standard errors are clustered by subject (CR2)."
+    if outcome.trial.carryover is not None and _washout_periods(outcome.trial).any():
+        text += " Washout periods count as control periods."
+    return text

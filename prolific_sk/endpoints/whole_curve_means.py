@@ -1,0 +1,76 @@
+"""The mean of the whole curve in each subject's period, allowing for where its gaps are."""
+
+import numpy as np
+
+from prolific_sk.data.checked import Observations
+from prolific_sk.data.grid import Grid
+from prolific_sk.endpoints.period_means import period_means, period_sums
+from prolific_sk.endpoints.sampling_times import has_own_times, interpolate_gaps, trapezoid_weights
+
+_MOST_STEPS = 500
+_TOLERANCE = 1e-10
+
+
+def is_time_weighted(grid: Grid) -> bool:
+    """A long grid of equal epochs with a stretch cut out, such as the night, counts as even."""
+    if grid.even:
+        return False
+    steps = np.diff(grid.positions)
+    return bool(np.isclose(steps, np.median(steps), rtol=1e-3, atol=0).mean() < 0.99)
+
+
+def mean_by_period(data: Observations) -> np.ndarray:
+    """Subjects by periods. A gap counts as the mean curve there, plus the period's own level."""
+    trial = data.trial
+    means = period_means(trial, data.values, np.ones(trial.n_curves, bool))
+    present, measured = ~np.isnan(means).all(axis=2), ~np.isnan(means).all(axis=(0, 1))
+    curves, positions = means[present][:, measured], data.grid.positions[measured]
+    weights = np.full(len(positions), 1 / len(positions))
+    if is_time_weighted(data.grid):
+        weights = trapezoid_weights(positions)
+        if has_own_times(data.grid, means[present]):
+            curves = interpolate_gaps(positions, curves)
+    result = np.full(present.shape, np.nan)
+    result[present] = _additive_means(curves, weights)
+    return result
+
+
+def _additive_means(curves: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weighted least squares for ``curves[i, j] = level[i] + shape[j]``, by alternating."""
+    seen = ~np.isnan(curves)
+    if seen.all():
+        return curves @ weights
+    origin = np.nanmean(curves)
+    values, seen = np.where(seen, curves - origin, 0.0), seen.astype(float)
+    row_sums, row_weights = values @ weights, seen @ weights
+    column_sums, column_counts = values.sum(axis=0), seen.sum(axis=0)
+    levels, tolerance = np.zeros(len(curves)), _TOLERANCE * np.abs(values).max()
+    for _ in range(_MOST_STEPS):
+        shape = (column_sums - levels @ seen) / column_counts
+        previous, levels = levels, (row_sums - seen @ (weights * shape)) / row_weights
+        if np.abs(levels - previous).max() <= tolerance:
+            break
+    return origin + levels + weights @ shape
+
+
+def rate_by_period(data: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """For counts: the mean per column and the exposure, each as subjects by periods.
+
+    The exposure is in whole curves. A gap takes from it the share of a curve's counts that is
+    usual there, so a missing night costs less than a missing afternoon. This is the Poisson fit of
+    ``sums[i, j] = counts[i, j] * rate[i] * shape[j]``, by iterative proportional fitting.
+    """
+    sums, counts = period_sums(data.trial, data.values, np.ones(data.trial.n_curves, bool))
+    measured = counts.any(axis=(0, 1))
+    totals, column_sums = sums.sum(axis=2), sums.sum(axis=(0, 1))[measured]
+    counts, shape = counts[:, :, measured], np.ones(measured.sum())
+    for _ in range(_MOST_STEPS):
+        exposure = counts @ shape / shape.sum()
+        rates = np.divide(totals, exposure, out=np.zeros_like(totals), where=exposure > 0)
+        if not totals.any():
+            break
+        expected = np.tensordot(rates, counts, axes=2)
+        previous, shape = shape, column_sums / np.where(expected > 0, expected, 1)
+        if np.abs(shape - previous).max() <= _TOLERANCE:
+            break
+    return np.where(exposure > 0, rates, np.nan), exposure
