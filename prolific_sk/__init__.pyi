@@ -8,6 +8,7 @@ from .data.design_builder import make_design as make_design
 from .datasets.activity import make_activity_trial as make_activity_trial
 from .datasets.crossover import crossover_effect as crossover_effect
 from .datasets.crossover import make_crossover as make_crossover
+from .datasets.fetching import fetch_trial as fetch_trial
 from .endpoints.equivalence import CurveEquivalenceTest as CurveEquivalenceTest
 from .endpoints.summary import SummaryTest as SummaryTest
 from .exceptions import AssumptionWarning as AssumptionWarning

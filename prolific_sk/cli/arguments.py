@@ -10,6 +10,7 @@ from prolific_sk import kernels
 from prolific_sk.cli import options
 from prolific_sk.cli.parser import Parser, nearest
 from prolific_sk.cli.reading import add_reading
+from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
 from prolific_sk.version import __version__
 
 
@@ -60,6 +61,12 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
 
     demo = command(
         "demo", "Analyse a simulated trial and write its report.", "demo --report demo.html"
+    )
+    demo.add_argument(
+        "--trial",
+        choices=list(PUBLIC_TRIALS),
+        metavar="NAME",
+        help="download and analyse a real trial instead: %(choices)s",
     )
     options.add_results(demo, report=Path("prolific-demo.html"))
     options.add_running(demo, seed=0)

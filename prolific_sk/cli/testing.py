@@ -11,6 +11,7 @@ from prolific_sk.cli.reading import reading_options
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.grid import label_number
 from prolific_sk.datasets.activity import make_activity_trial
+from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
 from prolific_sk.io.reading import TrialData, read_trial
 from prolific_sk.io.sources import list_files
 from prolific_sk.io.writing import check_outputs
@@ -29,8 +30,13 @@ _NO_SEED = (
 
 
 def demo(args: Namespace) -> Output:
-    counts, design = make_activity_trial(random_state=args.seed, as_frame=True)
     chosen = PROLIFICTest(n_jobs=args.jobs, random_state=args.seed, verbose=sys.stderr.isatty())
+    if args.trial:
+        from prolific_sk.datasets.fetching import fetch_trial  # pooch is slow to import
+
+        analysis = analyze(fetch_trial(args.trial), test=chosen)
+        return _present(analysis, args, PUBLIC_TRIALS[args.trial].title)
+    counts, design = make_activity_trial(random_state=args.seed, as_frame=True)
     analysis = analyze(TrialData(counts, design, [_SIMULATED]), activity=True, test=chosen)
     return _present(analysis, args, "A simulated trial of a pain drug in cats")
 
