@@ -10,6 +10,7 @@ from .datasets.crossover import crossover_effect as crossover_effect
 from .datasets.crossover import make_crossover as make_crossover
 from .datasets.fetching import fetch_trial as fetch_trial
 from .endpoints.equivalence import CurveEquivalenceTest as CurveEquivalenceTest
+from .endpoints.pointwise.pointwise_estimator import PointwiseTest as PointwiseTest
 from .endpoints.summary import SummaryTest as SummaryTest
 from .exceptions import AssumptionWarning as AssumptionWarning
 from .exceptions import DataWarning as DataWarning
@@ -36,6 +37,7 @@ from .plotting.data_displays import SubjectCurvesDisplay as SubjectCurvesDisplay
 from .plotting.equivalence_display import EquivalenceDisplay as EquivalenceDisplay
 from .plotting.null_and_power import NullDistributionDisplay as NullDistributionDisplay
 from .plotting.null_and_power import PowerCurveDisplay as PowerCurveDisplay
+from .plotting.pointwise_display import PointwiseDisplay as PointwiseDisplay
 from .plotting.summary_display import SummaryDisplay as SummaryDisplay
 from .plotting.surface_displays import CovariateDisplay as CovariateDisplay
 from .plotting.surface_displays import EffectDisplay as EffectDisplay

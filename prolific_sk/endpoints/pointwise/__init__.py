@@ -1,0 +1,1 @@
+"""``PointwiseTest``: the unsmoothed effect at each position or on each day."""

@@ -1,0 +1,121 @@
+"""Adjusting for many bins by the largest statistic among the permuted assignments.
+
+This is Westfall and Young's (1993) step-down procedure with one change. A bin that has been
+rejected stays in the maximum, with its estimated effect taken out. The p-values are then at least
+those of the step-down procedure, so the familywise error is controlled as strongly. And the last
+critical value allows for the noise of every bin, which simultaneous intervals need: with a large
+effect left in, all its bins would move together under permutation, and count as one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from prolific_sk.endpoints.pointwise.bin_scores import BinModel
+from prolific_sk.parallel import in_threads
+from prolific_sk.permutation.engine import TIED
+from prolific_sk.permutation.randomization import Randomization
+
+_BATCH_VALUES = 2**17
+_LEAST_BATCH = 32
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """|z| in some bins, for any assignments. ``summands`` has a column for each bin.
+
+    ``leverage`` is needed where signs are flipped: see ``BinModel.leverage``.
+    """
+
+    summands: np.ndarray
+    leverage: np.ndarray | None = None
+
+    @classmethod
+    def from_scores(cls, model: BinModel, scores: np.ndarray, present: np.ndarray) -> "Statistics":
+        leverage = model.leverage(present) if model.shuffle.flips else None
+        return cls(model.shuffle.summands(scores), leverage)
+
+    def __call__(self, chosen: np.ndarray) -> np.ndarray:
+        z = chosen @ self.summands
+        np.abs(z, out=z)
+        if self.leverage is None:
+            return z
+        # The adjustments absorb part of a flipped contrast, but none of the observed one. Divide
+        # the t statistic, z / sqrt(1 - z^2 / n), by what is left of its standard deviation.
+        absorbed = np.sum(((1 - 2 * chosen[:, :-1]) @ self.leverage) ** 2, axis=1, keepdims=True)
+        absorbed = np.minimum(absorbed, 1 - 1e-6)
+        return z / np.sqrt(1 - absorbed + absorbed * z**2 / len(self.leverage))
+
+
+@dataclass(frozen=True)
+class MaxT:
+    """P-values by bin, and the ``critical`` |z| that just the rejected bins exceed."""
+
+    p_values: np.ndarray
+    adjusted_p_values: np.ndarray
+    critical: float
+
+
+def smallest_p_value(shuffle: Randomization, n_resamples: int) -> float:
+    """For a two-sided test, in which an assignment ties with its mirror image if it has one."""
+    if shuffle.n_assignments > n_resamples:
+        return 1 / (n_resamples + 1)
+    counts = [np.unique(shuffle.observed[block], return_counts=True)[1] for block in shuffle.blocks]
+    mirrored = all(len(count) == 1 or (len(count) == 2 and np.ptp(count) == 0) for count in counts)
+    return min((2 if mirrored else 1) / shuffle.n_assignments, 1.0)
+
+
+def max_t(
+    null: Sequence[Statistics],
+    residual: Sequence[Statistics],
+    shuffle: Randomization,
+    assignments: np.ndarray,
+    alpha: float,
+    progress: str | None = None,
+) -> MaxT:
+    """``null`` has the statistics under no effect, and ``residual`` those less their estimates."""
+    n_bins = sum(part.summands.shape[1] for part in null)
+    step = max(_BATCH_VALUES // n_bins, _LEAST_BATCH)
+    batches = [assignments[start : start + step] for start in range(0, len(assignments), step)]
+
+    def evaluate(parts: Sequence[Statistics], batch: np.ndarray) -> np.ndarray:
+        chosen = shuffle.encode(batch)
+        return parts[0](chosen) if len(parts) == 1 else np.hstack([part(chosen) for part in parts])
+
+    observed = evaluate(null, assignments[:1])[0]
+    order = np.argsort(-observed, kind="stable")
+    floors = observed[order] - TIED * (1 + observed[order])
+
+    def count(batch: np.ndarray) -> np.ndarray:
+        values = evaluate(null, batch).take(order, axis=1)
+        largest = np.maximum.accumulate(values[:, ::-1], axis=1)[:, ::-1]
+        earlier = np.maximum.accumulate(evaluate(residual, batch).take(order[:-1], axis=1), axis=1)
+        np.maximum(largest[:, 1:], earlier, out=largest[:, 1:])
+        return np.array(
+            [np.sum(part >= floors, axis=0, dtype=np.int32) for part in (values, largest)]
+        )
+
+    counts = np.sum(in_threads(count, batches, progress), axis=0)
+    p_values, adjusted = np.empty((2, n_bins))
+    p_values[order] = counts[0] / len(assignments)
+    adjusted[order] = np.maximum.accumulate(counts[1]) / len(assignments)
+    rejected = adjusted <= alpha * (1 + TIED)
+
+    def maxima(batch: np.ndarray) -> np.ndarray:
+        values = evaluate(null, batch)
+        if rejected.any():
+            values = np.where(rejected, evaluate(residual, batch), values)
+        return values.max(axis=1)
+
+    descending = -np.sort(-np.concatenate(in_threads(maxima, batches)))
+    critical = descending[int(alpha * (1 + TIED) * len(assignments))]
+    return MaxT(p_values, adjusted, float(agreeing(critical, observed, rejected).min()))
+
+
+def agreeing(critical: np.ndarray | float, z: np.ndarray, rejected: np.ndarray) -> np.ndarray:
+    """Move critical values as little as it takes for |z| to exceed them just where ``rejected``."""
+    size = np.abs(z)
+    return np.where(
+        rejected, np.minimum(critical, size * (1 - 1e-6)), np.maximum(critical, size * (1 + 1e-6))
+    )

@@ -1,0 +1,314 @@
+"""PointwiseTest: at which positions, or on which days, is there an effect?"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from prolific_sk.data.covariates import adjustment_matrix, find_adjustments
+from prolific_sk.data.grid import Grid
+from prolific_sk.data.terms import (
+    check_covariates,
+    covariates_of_sequence,
+    find_terms,
+    sequence_cautions,
+)
+from prolific_sk.data.trial import Trial
+from prolific_sk.endpoints.period_means import read_outcome
+from prolific_sk.endpoints.pointwise import pointwise_notes
+from prolific_sk.endpoints.pointwise.bin_inference import analyse_group, arm_groups
+from prolific_sk.endpoints.pointwise.bin_models import term_designs
+from prolific_sk.endpoints.pointwise.binned_trial import bin_term
+from prolific_sk.endpoints.pointwise.bins import Edges, check_bins
+from prolific_sk.endpoints.pointwise.max_t import smallest_p_value
+from prolific_sk.endpoints.pointwise.pointwise_record import PointwiseDetails
+from prolific_sk.endpoints.pointwise.time_sentences import pointwise_conclusion, pointwise_methods
+from prolific_sk.notes import Note, collect, emit
+from prolific_sk.parallel import threads
+from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
+from prolific_sk.stored import StoredEstimator
+from prolific_sk.surfaces.families import FAMILIES, check_range
+
+
+class PointwiseTest(StoredEstimator):
+    """Estimate and test the effect in each part of the curve, or on each day, without smoothing.
+
+    Each bin has the crossover model of its own data. P-values are adjusted for all bins and arms
+    by permutation, so an effect in one bin cannot cause a false claim in another. Washout periods
+    inform the carryover alone, and the other periods the treatment alone.
+
+    Parameters
+    ----------
+    along : {"position", "day"}, default="position"
+        "position" gives the effect in each part of the curve, averaged over the days. "day" gives
+        the effect on the whole curve, on each day of treatment and of the washout after it.
+    bins : "auto" or list of edges, default="auto"
+        "auto" is hours for a day of short epochs, and otherwise each position or day. If subjects
+        were measured at times of their own, neighbouring times are pooled. Edges are numbers or
+        clock times, such as ``["06:00", "22:00", "06:00"]`` for day and night. A bin includes its
+        start, and the last one also its end.
+    family : {"gaussian", "poisson", "binomial"}, default="gaussian"
+        Effects are differences, ratios of counts, or odds ratios of values from 0 to 1.
+    channel : name, optional
+        The outcome to test, if the curves have channels.
+    alpha : float, default=0.05
+        The familywise error rate. Intervals have the level 1 - alpha.
+    n_resamples : int, default=9999
+    carryover : bool, default=False
+        Allow for carryover into treated periods, as in a Williams square without washouts. The
+        test is then approximate.
+    grid : array, optional
+        The columns' positions, if their labels do not give them.
+    n_jobs : int, optional
+    random_state : int, optional
+    verbose : int, default=0
+
+    Attributes
+    ----------
+    table_ : DataFrame
+        A row for each ``arm``, ``term`` ("treatment" or "carryover") and bin from ``start`` to
+        ``end``, with clock times in hours: ``estimate``; the simultaneous ``lower`` and ``upper``;
+        ``pointwise_lower`` and ``pointwise_upper``; ``p_value`` and ``adjusted_p_value``. For
+        ratios these are logarithms, and ``ratio``, ``ratio_lower`` and ``ratio_upper`` follow.
+        A bound is infinite if the data set no limit, and NaN if it cannot be computed.
+    p_value_, reject_ : float and bool
+        The smallest adjusted p-value, which tests for an effect in any bin.
+    constant_p_value_ : float
+        Tests that each arm's effect is the same in every bin: the treatment-by-time interaction.
+    constant_p_values_ : Series
+        The same by arm, adjusted for the number of arms.
+    exact_ : bool
+    result_, notes_, seed_, control_, n_subjects_, n_curves_
+
+    Examples
+    --------
+    >>> from prolific_sk import PointwiseTest, make_activity_trial
+    >>> counts, design = make_activity_trial(30, 0.5, n_days=7, random_state=0, as_frame=True)
+    >>> test = PointwiseTest("position", family="poisson", random_state=0).fit(counts, design)
+    >>> len(test.table_), test.reject_, test.constant_p_value_ < 0.05
+    (24, True, True)
+    """
+
+    def __init__(
+        self,
+        along: str = "position",
+        *,
+        bins: str | Edges = "auto",
+        family: str = "gaussian",
+        channel: Hashable | None = None,
+        alpha: float = 0.05,
+        n_resamples: int = 9999,
+        carryover: bool = False,
+        grid: ArrayLike | None = None,
+        n_jobs: int | None = None,
+        random_state: RandomState = None,
+        verbose: int = 0,
+    ) -> None:
+        self.along = along
+        self.bins = bins
+        self.family = family
+        self.channel = channel
+        self.alpha = alpha
+        self.n_resamples = n_resamples
+        self.carryover = carryover
+        self.grid = grid
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: pd.DataFrame) -> Self:
+        """Estimate and test the effect in every bin.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_curves, n_points)
+            The curves, with NaN where nothing was measured.
+        y : DataFrame
+            The design.
+
+        Returns
+        -------
+        self
+        """
+        self.__dict__.pop("result_", None)  # a failed refit must not leave the old result
+        self.check_params()
+        seed = draw_seed(self.random_state)
+        with collect() as notes, threads(self.n_jobs):
+            data = read_outcome(self, X, y, self.grid, self.channel)
+            if self.family != "gaussian":
+                check_range(FAMILIES[self.family], data)
+            details, assumptions = self._analyse(data.trial(), data.values, data.grid, seed)
+        self.result_, self.notes_, self.seed_ = details, [*notes, *assumptions], seed
+        return self
+
+    def check_params(self) -> None:
+        """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
+        check_choice("along", self.along, ("position", "day"))
+        check_bins(self.bins)
+        check_choice("family", self.family, ("gaussian", *FAMILIES))
+        check_share("alpha", self.alpha)
+        if self.alpha >= 0.5:
+            raise ValueError(f"alpha must be below 0.5, like 0.05, not {self.alpha!r}.")
+        check_count("n_resamples", self.n_resamples)
+        check_choice("carryover", self.carryover, (True, False))
+
+    def decide(self) -> bool:
+        """Whether the trial succeeded, which is ``reject_``."""
+        return self.reject_
+
+    def conclusion(self) -> str:
+        """The answer in plain words, with the notes."""
+        return pointwise_conclusion(self._details, self.notes_)
+
+    def methods(self) -> str:
+        """A paragraph for a paper's methods section."""
+        return pointwise_methods(self._details)
+
+    def _analyse(
+        self, trial: Trial, values: np.ndarray, grid: Grid, seed: int
+    ) -> tuple[PointwiseDetails, list[Note]]:
+        """The result, and the notes on what it assumes."""
+        if self.along == "day" and not trial.varies_with_day:
+            raise ValueError(
+                "along='day' needs a column 'day' in the design, and curves from several days of "
+                "a period. Use along='position'."
+            )
+        terms, adjustments = find_terms(trial, True, trial.sequences), find_adjustments(trial, True)
+        check_covariates(trial, terms, adjustments)
+        strata = trial.stratum[trial.subject, None] == np.unique(trial.stratum)
+        columns = np.hstack([strata, adjustment_matrix(adjustments, trial)])
+        designs = term_designs(trial, terms, self.carryover)
+        options = {"along": self.along, "edges": self.bins, "family": self.family}
+        binned = [
+            bin_term(trial, values, grid, columns, design, **options)
+            for design in (designs if self.along == "day" else designs[:1])
+        ]
+        if binned[0] is None:
+            raise ValueError(f"No day of treatment lies in the bins {self.bins!r}. Choose others.")
+        found = [term for term in binned if term is not None]
+
+        groups = arm_groups(trial, designs[0].joint, self.alpha, self.n_resamples)
+        results = [
+            analyse_group(
+                trial,
+                found,
+                group,
+                family=self.family,
+                alpha=self.alpha,
+                n_groups=len(groups),
+                n_resamples=self.n_resamples,
+                seed=seed,
+                progress="Permuting" if self.verbose else None,
+            )
+            for group in groups
+        ]
+        shuffles = [group.shuffle for group in groups]
+        fewest = min(shuffles, key=lambda shuffle: shuffle.n_assignments)
+        smallest = len(groups) * smallest_p_value(fewest, self.n_resamples)
+        revealing = covariates_of_sequence(trial, trial.sequences.sequence, adjustments)
+        arms = tuple(trial.given_names)
+        index = pd.Index(arms[1:], name="arm")
+        constant = np.concatenate([result.constant_p_values for result in results])
+        names = ["subject"] if designs[0].within else ["stratum"] if strata.shape[1] > 1 else []
+        names += [str(item.source) for item in adjustments]
+        if designs[0].joint:
+            names.append("carryover")
+        details = PointwiseDetails(
+            along=self.along,
+            family=self.family,
+            alpha=self.alpha,
+            clock=found[0].bins.clock,
+            arms=arms,
+            table=self._table([result.table for result in results], arms, found[0].bins.clock),
+            constant_p_values=pd.Series(np.minimum(len(groups) * constant, 1), index),
+            overall_p_values=pd.Series(
+                np.concatenate([result.overall_p_values for result in results]), index
+            ),
+            reachable=bool(smallest <= self.alpha),
+            exact=not (fewest.flips or revealing),
+            flips=fewest.flips,
+            n_assignments=min(result.n_assignments for result in results),
+            complete=fewest.n_assignments <= self.n_resamples,
+            adjusted_for=tuple(dict.fromkeys(names)),
+            n_subjects=trial.n_subjects,
+            n_curves=int(np.any([t.design.periods for t in found], axis=0)[trial.period].sum()),
+        )
+        emit(*sequence_cautions(revealing), *pointwise_notes.cautions(details, smallest))
+        assumptions = pointwise_notes.assumptions(trial, terms, designs, shuffles, self.carryover)
+        return details, [*assumptions, *pointwise_notes.missing_intervals(details)]
+
+    def _table(
+        self, parts: Sequence[pd.DataFrame], arms: tuple[Hashable, ...], clock: bool
+    ) -> pd.DataFrame:
+        table = pd.concat(parts, ignore_index=True)
+        if table["p_value"].isna().all():
+            raise ValueError(
+                "No bin has values from enough subjects to compare the arms. Choose wider bins, or "
+                "leave out covariates."
+            )
+        table["arm"] = pd.Index(arms[1:]).take(table["arm"].to_numpy() - 1)
+        if self.family != "gaussian":
+            table[["ratio", "ratio_lower", "ratio_upper"]] = np.exp(
+                table[["estimate", "lower", "upper"]].to_numpy()
+            )
+        table.attrs = {
+            "along": self.along,
+            "clock": clock,
+            "family": self.family,
+            "alpha": self.alpha,
+        }
+        return table
+
+    @property
+    def _details(self) -> PointwiseDetails:
+        check_is_fitted(self)
+        return self.result_
+
+    @property
+    def table_(self) -> pd.DataFrame:
+        return self._details.table.copy()
+
+    @property
+    def p_value_(self) -> float:
+        return self._details.p_value
+
+    @property
+    def reject_(self) -> bool:
+        return self.p_value_ <= self._details.alpha
+
+    @property
+    def exact_(self) -> bool:
+        return self._details.exact
+
+    @property
+    def constant_p_value_(self) -> float:
+        return self._details.constant_p_value
+
+    @property
+    def constant_p_values_(self) -> pd.Series:
+        return self._details.constant_p_values.copy()
+
+    @property
+    def control_(self) -> Hashable:
+        return self._details.arms[0]
+
+    @property
+    def n_subjects_(self) -> int:
+        return self._details.n_subjects
+
+    @property
+    def n_curves_(self) -> int:
+        return self._details.n_curves
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "result_" in vars(self)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.target_tags.required = True
+        return tags

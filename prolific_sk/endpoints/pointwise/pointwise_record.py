@@ -1,0 +1,41 @@
+"""What ``PointwiseTest`` found, as numbers."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class PointwiseDetails:
+    """``arms`` has the control first. With ``clock``, the table's positions are hours.
+
+    ``constant_p_values`` are adjusted for the arms, and NaN where constancy cannot be tested.
+    ``overall_p_values`` test each arm's effect on all bins together. ``reachable`` says whether
+    any adjusted p-value could have been at most ``alpha``.
+    """
+
+    along: str
+    family: str
+    alpha: float
+    clock: bool
+    arms: tuple[Hashable, ...]
+    table: pd.DataFrame = field(repr=False)
+    constant_p_values: pd.Series = field(repr=False)
+    overall_p_values: pd.Series = field(repr=False)
+    reachable: bool
+    exact: bool
+    flips: bool
+    n_assignments: int
+    complete: bool
+    adjusted_for: tuple[str, ...]
+    n_subjects: int
+    n_curves: int
+
+    @property
+    def p_value(self) -> float:
+        return float(self.table["adjusted_p_value"].min())
+
+    @property
+    def constant_p_value(self) -> float:
+        return float(self.constant_p_values.min())
