@@ -14,7 +14,8 @@ from scipy import stats
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from prolific_sk import PointwiseDisplay, PointwiseTest, SummaryTest, join_channels, make_design
+from prolific_sk import PointwiseDisplay, PointwiseTest, SummaryTest, make_design
+from prolific_sk.data.channels import join_channels
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.endpoints.pointwise.time_claims import find_claims
 from prolific_sk.endpoints.pointwise.time_sentences import time_course
