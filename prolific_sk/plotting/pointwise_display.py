@@ -146,7 +146,7 @@ class PointwiseDisplay:
         needed = ["arm", "term", "start", "end", "estimate", *_BOUNDS, "adjusted_p_value"]
         if absent := [name for name in needed if name not in table]:
             raise ValueError(f"The table has no column {listing(absent)}. Pass a test's table_.")
-        known = {"along": "day"} if (table["term"] == CARRYOVER).any() else {}
+        known: dict[str, Any] = {"along": "day"} if (table["term"] == CARRYOVER).any() else {}
         known |= {
             n: table.attrs[n] for n in ("along", "clock", "family", "alpha") if n in table.attrs
         }
@@ -221,7 +221,7 @@ class PointwiseDisplay:
             ax.set_yscale("log")
             band_drawing.ratio_ticks(ax.yaxis)
         ax.set_ylim(*self._shown(limits))
-        ax.axhline(self._shown(0.0), color="0.3", linewidth=0.8, linestyle="--")
+        ax.axhline(int(self._ratios), color="0.3", linewidth=0.8, linestyle="--")
         treated, after = (rows[rows["term"] == term] for term in (TREATMENT, CARRYOVER))
         step = np.diff(np.unique(rows[["start", "end"]])).min(initial=np.inf)
         step = step if np.isfinite(step) else 1.0
@@ -259,11 +259,11 @@ class PointwiseDisplay:
 
             wide = bars(simultaneous, color=_COLOR, linewidth=1)
             narrow = bars(pointwise, color=_COLOR, linewidth=4, alpha=0.35)
-            dots = {"color": _COLOR, "markersize": 4.5, "zorder": 3}
+            dots: dict[str, Any] = {"color": _COLOR, "markersize": 4.5, "zorder": 3}
             self.lines_ += ax.plot(place, estimate, "o", markerfacecolor="white", **dots)
             [marks] = ax.plot(place[significant], estimate[significant], "o", **dots)
         else:
-            shade = {"color": _COLOR, "linewidth": 0}
+            shade: dict[str, Any] = {"color": _COLOR, "linewidth": 0}
             wide = ax.fill_between(place, *simultaneous, alpha=0.15, **shade)
             narrow = ax.fill_between(place, *pointwise, alpha=0.3, **shade)
             self.lines_ += ax.plot(place, estimate, color=_COLOR, linewidth=1.2)
@@ -286,6 +286,7 @@ class PointwiseDisplay:
             band_drawing.shade_unknown(ax, place, np.isnan(estimate))
 
     def _draw_smooth(self, ax: "Axes", arm: Hashable, term: str, offset: float) -> None:
+        curves: Mapping[Hashable, Curve | None]
         curves = self.smooth if isinstance(self.smooth, Mapping) else {TREATMENT: self.smooth}
         keys = [(arm, term), arm, term] if term == TREATMENT else [(arm, term), term]
         curve = next((curves[key] for key in keys if key in curves), None)
@@ -322,7 +323,12 @@ class PointwiseDisplay:
         if len(after):
             border = after["start"].min() + shift - step / 2
             ax.axvspan(border, ax.get_xlim()[1], color="0.95", linewidth=0, zorder=0)
-            corner = {"size": 8, "color": "0.3", "va": "bottom", "transform": ax.transAxes}
+            corner: dict[str, Any] = {
+                "size": 8,
+                "color": "0.3",
+                "va": "bottom",
+                "transform": ax.transAxes,
+            }
             ax.text(0.99, 0.03, "After treatment", ha="right", **corner)
             if len(treated):
                 ax.text(0.01, 0.03, "On treatment", ha="left", **corner)

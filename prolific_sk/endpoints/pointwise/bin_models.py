@@ -49,7 +49,7 @@ def term_designs(trial: Trial, terms: Terms, carryover: bool) -> list[TermDesign
     """
     arm, after = trial.sequences.arm, trial.sequences.carryover_arm
     codes = tuple(range(1, len(trial.arms)))
-    untreated = (arm <= 0).all(axis=0)
+    untreated = arm.max(axis=0) <= 0
     follows = (after > 0).any(axis=0) & trial.ordered
     carried = tuple(item.code for item in terms.contrasts if item.carryover)
     if carryover and carried and (follows & ~untreated).any():

@@ -106,7 +106,7 @@ class BinModel:
             columns -= weights * divide(columns.sum(axis=1), weights.sum(axis=1), 0.0)[:, None]
         axes, lengths, _ = np.linalg.svd(columns.reshape(weights.size, -1), full_matrices=False)
         axes = (axes * (lengths > 1e-8)).reshape(*weights.shape[:2], -1)
-        return divide(np.sum(axes * contrast, axis=1), np.linalg.norm(contrast), 0.0)
+        return divide(np.sum(axes * contrast, axis=1), float(np.linalg.norm(contrast)), 0.0)
 
     @cached_property
     def _chances(self) -> np.ndarray:
@@ -115,7 +115,7 @@ class BinModel:
             return np.full(self.options.shape[:2], 0.5)
         chances = np.zeros(self.options.shape[:2])
         for block in self.shuffle.blocks:
-            counts = np.bincount(self.shuffle.observed[block], minlength=chances.shape[1])
+            counts = np.bincount(self.shuffle.observed[block], minlength=self.options.shape[1])
             chances[block] = counts / len(block)
         return chances
 
@@ -239,7 +239,9 @@ class _LogRatios(BinEffects):
         """Where z, which falls as the effect rises, crosses ``target`` between two effects."""
 
         def excess(angle: np.ndarray) -> np.ndarray:
-            return self.model.total(self.residual_scores(np.tan(angle))) - target
+            scores = self.model.scores(*self.working(np.tan(angle)))
+            deviation = np.sqrt(self.model.covariance(scores, scores))
+            return self.model.total(scores) - target * deviation
 
         # Halving the arctangent gives the most precision to the effects that are usual.
         low, high = np.sort(np.arctan(np.clip([inner, outer], -_LARGEST, _LARGEST)), axis=0)

@@ -68,7 +68,6 @@ def bin_term(
     grid: Grid,
     adjustments: np.ndarray,
     design: TermDesign,
-    *,
     along: str,
     edges: str | Edges,
     family: str,

@@ -157,7 +157,9 @@ def bin_means(values: np.ndarray, rows: np.ndarray, member: np.ndarray, family: 
     return BinMeans(mean.clip(0, 1) if family == "binomial" else mean, exposure, n_columns)
 
 
-def divide(top: np.ndarray | float, bottom: np.ndarray, otherwise: float = np.nan) -> np.ndarray:
+def divide(
+    top: np.ndarray | float, bottom: np.ndarray | float, otherwise: float = np.nan
+) -> np.ndarray:
     """The quotient where ``bottom`` is positive."""
     out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
     return np.divide(top, bottom, out=out, where=bottom > 0)

@@ -1,16 +1,17 @@
 """PointwiseTest: at which positions, or on which days, is there an effect?"""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.covariates import adjustment_matrix, find_adjustments
-from prolific_sk.data.grid import Grid
+from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.terms import (
     check_covariates,
     covariates_of_sequence,
@@ -30,6 +31,7 @@ from prolific_sk.endpoints.pointwise.time_sentences import pointwise_conclusion,
 from prolific_sk.notes import Note, collect, emit
 from prolific_sk.parallel import threads
 from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
+from prolific_sk.results import Result
 from prolific_sk.stored import StoredEstimator
 from prolific_sk.surfaces.families import FAMILIES, check_range
 
@@ -103,7 +105,7 @@ class PointwiseTest(StoredEstimator):
         alpha: float = 0.05,
         n_resamples: int = 9999,
         carryover: bool = False,
-        grid: ArrayLike | None = None,
+        grid: GridInput = None,
         n_jobs: int | None = None,
         random_state: RandomState = None,
         verbose: int = 0,
@@ -120,7 +122,7 @@ class PointwiseTest(StoredEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Any, y: pd.DataFrame) -> Self:
+    def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
         """Estimate and test the effect in every bin.
 
         Parameters
@@ -134,15 +136,15 @@ class PointwiseTest(StoredEstimator):
         -------
         self
         """
-        self.__dict__.pop("result_", None)  # a failed refit must not leave the old result
+        self.__dict__.pop("_details", None)  # a failed refit must not leave the old result
         self.check_params()
         seed = draw_seed(self.random_state)
         with collect() as notes, threads(self.n_jobs):
             data = read_outcome(self, X, y, self.grid, self.channel)
             if self.family != "gaussian":
                 check_range(FAMILIES[self.family], data)
-            details, assumptions = self._analyse(data.trial(), data.values, data.grid, seed)
-        self.result_, self.notes_, self.seed_ = details, [*notes, *assumptions], seed
+            details, assumptions = self._analyse(data.trial, data.values, data.grid, seed)
+        self._details, self.notes_, self.seed_ = details, [*notes, *assumptions], seed
         return self
 
     def check_params(self) -> None:
@@ -162,11 +164,11 @@ class PointwiseTest(StoredEstimator):
 
     def conclusion(self) -> str:
         """The answer in plain words, with the notes."""
-        return pointwise_conclusion(self._details, self.notes_)
+        return self.result_.in_words()
 
     def methods(self) -> str:
         """A paragraph for a paper's methods section."""
-        return pointwise_methods(self._details)
+        return pointwise_methods(self._fitted)
 
     def _analyse(
         self, trial: Trial, values: np.ndarray, grid: Grid, seed: int
@@ -182,9 +184,8 @@ class PointwiseTest(StoredEstimator):
         strata = trial.stratum[trial.subject, None] == np.unique(trial.stratum)
         columns = np.hstack([strata, adjustment_matrix(adjustments, trial)])
         designs = term_designs(trial, terms, self.carryover)
-        options = {"along": self.along, "edges": self.bins, "family": self.family}
         binned = [
-            bin_term(trial, values, grid, columns, design, **options)
+            bin_term(trial, values, grid, columns, design, self.along, self.bins, self.family)
             for design in (designs if self.along == "day" else designs[:1])
         ]
         if binned[0] is None:
@@ -228,8 +229,8 @@ class PointwiseTest(StoredEstimator):
             overall_p_values=pd.Series(
                 np.concatenate([result.overall_p_values for result in results]), index
             ),
-            reachable=bool(smallest <= self.alpha),
-            exact=not (fewest.flips or revealing),
+            smallest_p_value=min(smallest, 1.0),
+            exact=trial.randomised and not (fewest.flips or revealing),
             flips=fewest.flips,
             n_assignments=min(result.n_assignments for result in results),
             complete=fewest.n_assignments <= self.n_resamples,
@@ -237,7 +238,7 @@ class PointwiseTest(StoredEstimator):
             n_subjects=trial.n_subjects,
             n_curves=int(np.any([t.design.periods for t in found], axis=0)[trial.period].sum()),
         )
-        emit(*sequence_cautions(revealing), *pointwise_notes.cautions(details, smallest))
+        emit(*sequence_cautions(revealing), *pointwise_notes.cautions(details))
         assumptions = pointwise_notes.assumptions(trial, terms, designs, shuffles, self.carryover)
         return details, [*assumptions, *pointwise_notes.missing_intervals(details)]
 
@@ -264,48 +265,68 @@ class PointwiseTest(StoredEstimator):
         return table
 
     @property
-    def _details(self) -> PointwiseDetails:
+    def _fitted(self) -> PointwiseDetails:
         check_is_fitted(self)
-        return self.result_
+        return self._details
+
+    @property
+    def result_(self) -> Result:
+        """All that the test found, as one frozen record."""
+        details = self._fitted
+        return Result(
+            question=details.along,
+            p_value=details.p_value,
+            alpha=details.alpha,
+            exact=details.exact,
+            table=self.table_,
+            conclusion=pointwise_conclusion(details),
+            methods=pointwise_methods(details),
+            notes=tuple(self.notes_),
+            n_subjects=details.n_subjects,
+            n_curves=details.n_curves,
+            smallest_p_value=details.smallest_p_value,
+            values={"constant_p_value": details.constant_p_value},
+            details=details,
+        )
 
     @property
     def table_(self) -> pd.DataFrame:
-        return self._details.table.copy()
+        return self._fitted.table.copy()
 
     @property
     def p_value_(self) -> float:
-        return self._details.p_value
+        return self._fitted.p_value
 
     @property
     def reject_(self) -> bool:
-        return self.p_value_ <= self._details.alpha
+        return self.p_value_ <= self._fitted.alpha
 
     @property
     def exact_(self) -> bool:
-        return self._details.exact
+        return self._fitted.exact
 
     @property
     def constant_p_value_(self) -> float:
-        return self._details.constant_p_value
+        return self._fitted.constant_p_value
 
     @property
     def constant_p_values_(self) -> pd.Series:
-        return self._details.constant_p_values.copy()
+        return self._fitted.constant_p_values.copy()
 
     @property
     def control_(self) -> Hashable:
-        return self._details.arms[0]
+        return self._fitted.arms[0]
 
     @property
     def n_subjects_(self) -> int:
-        return self._details.n_subjects
+        return self._fitted.n_subjects
 
     @property
     def n_curves_(self) -> int:
-        return self._details.n_curves
+        return self._fitted.n_curves
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "result_" in vars(self)
+        return "_details" in vars(self)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

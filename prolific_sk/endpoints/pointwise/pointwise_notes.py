@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prolific_sk.data.terms import NO_ORDER, Terms
+from prolific_sk.data.terms import Terms, order_notes
 from prolific_sk.data.trial import Trial
 from prolific_sk.endpoints.pointwise.bin_models import TermDesign
 from prolific_sk.endpoints.pointwise.pointwise_record import PointwiseDetails
@@ -21,8 +21,7 @@ _FLIPS = Note(
 )
 
 
-def cautions(details: PointwiseDetails, smallest: float) -> list[Note]:
-    """``smallest`` is the least adjusted p-value that the design allows."""
+def cautions(details: PointwiseDetails) -> list[Note]:
     if details.reachable:
         return []
     count = details.n_assignments if details.complete else None
@@ -31,7 +30,7 @@ def cautions(details: PointwiseDetails, smallest: float) -> list[Note]:
         f"{details.alpha:g}. The pointwise intervals assume normal errors."
     )
     return [
-        unreachable_note(details.alpha, smallest, count),
+        unreachable_note(details.alpha, details.smallest_p_value, count),
         Note("no-simultaneous-intervals", text, AssumptionWarning),
     ]
 
@@ -43,7 +42,7 @@ def assumptions(
     shuffles: Sequence[Randomization],
     carryover: bool,
 ) -> list[Note]:
-    notes = [] if trial.ordered else [NO_ORDER]
+    notes = order_notes(trial)
     if shuffles[0].flips:
         notes.append(_FLIPS)
     notes += dict.fromkeys(note for shuffle in shuffles for note in shuffle.notes)

@@ -11,8 +11,7 @@ class PointwiseDetails:
     """``arms`` has the control first. With ``clock``, the table's positions are hours.
 
     ``constant_p_values`` are adjusted for the arms, and NaN where constancy cannot be tested.
-    ``overall_p_values`` test each arm's effect on all bins together. ``reachable`` says whether
-    any adjusted p-value could have been at most ``alpha``.
+    ``overall_p_values`` test each arm's effect on all bins together.
     """
 
     along: str
@@ -23,7 +22,7 @@ class PointwiseDetails:
     table: pd.DataFrame = field(repr=False)
     constant_p_values: pd.Series = field(repr=False)
     overall_p_values: pd.Series = field(repr=False)
-    reachable: bool
+    smallest_p_value: float
     exact: bool
     flips: bool
     n_assignments: int
@@ -31,6 +30,11 @@ class PointwiseDetails:
     adjusted_for: tuple[str, ...]
     n_subjects: int
     n_curves: int
+
+    @property
+    def reachable(self) -> bool:
+        """Whether any adjusted p-value could have been at most ``alpha``."""
+        return self.smallest_p_value <= self.alpha
 
     @property
     def p_value(self) -> float:

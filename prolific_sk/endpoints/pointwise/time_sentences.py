@@ -9,6 +9,7 @@ from prolific_sk.data.grid import clock_label
 from prolific_sk.endpoints.pointwise.pointwise_record import PointwiseDetails
 from prolific_sk.endpoints.pointwise.time_claims import Claims, Stretch, find_claims
 from prolific_sk.formatting import counted, joined, p_text, percent
+from prolific_sk.results import Result
 
 _DIRECTIONS = {1: "higher", -1: "lower"}
 _MOST_STRETCHES = 3
@@ -41,7 +42,7 @@ class _Axis:
 
 
 def time_course(
-    details: PointwiseDetails,
+    result: Result | PointwiseDetails,
     *,
     arm_name: Callable[[Hashable], str] = str,
     axis: str | None = None,
@@ -50,6 +51,7 @@ def time_course(
 
     ``axis`` names the positions or days, such as ``"hour"``. A single active arm is not named.
     """
+    details = result.details if isinstance(result, Result) else result
     words, claims = _axis(details, axis), find_claims(details)
     if not details.reachable:
         lacking = "subjects" if details.complete else "permutations"
@@ -132,8 +134,8 @@ def _times(stretches: Sequence[Stretch], axis: _Axis, most: int) -> str:
     return ", ".join(parts)
 
 
-def pointwise_conclusion(details: PointwiseDetails, notes: Sequence[str]) -> str:
-    """Whether any bin shows an effect, when it occurs, and the notes."""
+def pointwise_conclusion(details: PointwiseDetails) -> str:
+    """Whether any bin shows an effect, and when it occurs."""
     line = time_course(details)
     sentences = [f"{line[0].upper()}{line[1:]}."]
     if details.reachable:
@@ -143,7 +145,7 @@ def pointwise_conclusion(details: PointwiseDetails, notes: Sequence[str]) -> str
             sentences.insert(0, f"There is evidence of an effect (adjusted {p_value}).")
         else:
             sentences.insert(0, f"No single {unit} is significant after adjustment ({p_value}).")
-    return " ".join([*sentences, *notes])
+    return " ".join(sentences)
 
 
 def pointwise_methods(details: PointwiseDetails) -> str:
