@@ -1,6 +1,7 @@
 # The public names. Both type checkers and __init__.py read this list.
 from .activity.profile import ActivityProfile as ActivityProfile
 from .activity.views import ActivityViews as ActivityViews
+from .carryover.carryover_estimator import CarryoverTest as CarryoverTest
 from .curve_test.adapted_zc import AdaptedZCTest as AdaptedZCTest
 from .curve_test.prolific import PROLIFICTest as PROLIFICTest
 from .data.baseline import adjust_for_baseline as adjust_for_baseline

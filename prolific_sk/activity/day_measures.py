@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from prolific_sk.data.channels import SPREAD, WHOLE_DAY
+from prolific_sk.data.channels import LOG_TOTAL, SPREAD, WHOLE_DAY
 from prolific_sk.data.grid import clock_label
 
 _BIN_HOURS = 0.5
@@ -79,7 +79,7 @@ def volume(found: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
     names, members = bins.windows(_WINDOW_HOURS)
     sums = _made_whole(found.counts, found, bins, usual, members)
     tenth = np.diff(bins.edges) @ usual / 10 or 1.0
-    whole = {WHOLE_DAY: sums[:, 0], "log total": np.log(sums[:, 0] + tenth)}
+    whole = {WHOLE_DAY: sums[:, 0], LOG_TOTAL: np.log(sums[:, 0] + tenth)}
     return dict(zip(names, np.sqrt(sums.T))) | whole
 
 

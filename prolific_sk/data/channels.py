@@ -13,7 +13,9 @@ from prolific_sk.data.trial import Trial
 # three groups that matter equally: ``WHOLE_DAY``, those that start with ``SPREAD``, and the rest.
 VIEW = "view"
 PROFILE = "profile"
+VOLUME = "volume"
 WHOLE_DAY = "whole day"
+LOG_TOTAL = "log total"
 SPREAD = "half hours"
 VIEWS = {
     "volume": "the amount of activity",

@@ -10,7 +10,7 @@ import pandas as pd
 from prolific_sk.data import design_columns
 from prolific_sk.data.period_order import derive_period
 from prolific_sk.data.sequences import UNKNOWN
-from prolific_sk.data.trial import check_design
+from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.formatting import listing
 from prolific_sk.notes import tell
 
@@ -109,7 +109,9 @@ def make_design(
     if len(names) == 2:
         design.attrs[design_columns.ARM_NAMES] = tuple(names)
     if carryover == "auto" and "period" in design:
-        design.insert(list(design).index("treatment") + 1, "carryover", _derive_carryover(design))
+        trial = check_design(design)
+        follows = trial.unsort(derive_carryover(trial, design["period"])).astype(int)
+        design.insert(list(design).index("treatment") + 1, "carryover", follows)
     check_design(design)
     return design
 
@@ -168,9 +170,9 @@ def _code_arms(column: pd.Series, control: Any) -> tuple[Any, list[Any]]:
     return (arm if len(active) <= 1 else pd.Categorical.from_codes(arm, names)), names
 
 
-def _derive_carryover(design: pd.DataFrame) -> np.ndarray:
-    trial = check_design(design)
-    _check_period_order(design["period"], trial.periods)
+def derive_carryover(trial: Trial, period: pd.Series) -> np.ndarray:
+    """In the trial's order, which curves follow an active period."""
+    _check_period_order(period, trial.periods)
     sequences = trial.sequences
     before = np.zeros_like(sequences.arm)
     before[:, 1:] = sequences.arm[:, :-1]
@@ -193,7 +195,7 @@ def _derive_carryover(design: pd.DataFrame) -> np.ndarray:
             f"{trial.name_subjects(trial.subject[previous == UNKNOWN])}: nobody in their sequence "
             "was recorded in the period before. Pass a carryover column, or carryover=None."
         )
-    return trial.unsort(previous > 0).astype(int)
+    return previous > 0
 
 
 def _check_period_order(column: pd.Series, labels: list[Any]) -> None:

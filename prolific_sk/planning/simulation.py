@@ -140,8 +140,9 @@ def prepare_simulation(
         check_count("n_resamples", n_resamples)
         if hasattr(last, "n_resamples"):
             cap = max(n_resamples, math.ceil(40 / last.alpha))
-            last.set_params(n_resamples=min(cap, last.n_resamples))
-    grid = getattr(getattr(last, "fpca", last), "grid", None) if last is test else None
+            last.set_params(n_resamples=min(cap, last.n_resamples or cap))
+    inner = getattr(last, "test", last)  # a CarryoverTest's own test holds the grid
+    grid = getattr(getattr(inner, "fpca", inner), "grid", None) if last is test else None
     if callable(pilot_curves):
         if sequences or allocation or days_per_period or dropout or pilot_design is not None:
             raise ValueError(
