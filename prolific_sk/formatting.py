@@ -31,16 +31,19 @@ def p_cell(p_value: float, alpha: float | None = None) -> str:
     """For a table: ``0.012`` or ``< 0.0001``, and nothing for NaN."""
     if math.isnan(p_value):
         return ""
-    return f"< {_SMALLEST_SHOWN:g}" if _is_tiny(p_value) else p_digits(p_value, alpha)
+    return f"< {_SMALLEST_SHOWN:g}" if _is_tiny(p_value, alpha) else p_digits(p_value, alpha)
 
 
 def p_text(p_value: float, alpha: float | None = None) -> str:
     """For a sentence: ``p = 0.012`` or ``p < 0.0001``."""
-    return f"p < {_SMALLEST_SHOWN:g}" if _is_tiny(p_value) else f"p = {p_digits(p_value, alpha)}"
+    if _is_tiny(p_value, alpha):
+        return f"p < {_SMALLEST_SHOWN:g}"
+    return f"p = {p_digits(p_value, alpha)}"
 
 
-def _is_tiny(p_value: float) -> bool:
-    return p_value < 0.9999 * _SMALLEST_SHOWN
+def _is_tiny(p_value: float, alpha: float | None) -> bool:
+    """Below a still smaller ``alpha``, the bound would not show the decision."""
+    return p_value < 0.9999 * _SMALLEST_SHOWN and (alpha is None or alpha >= _SMALLEST_SHOWN)
 
 
 def number(value: float, *, signed: bool = False) -> str:

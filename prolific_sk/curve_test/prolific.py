@@ -22,6 +22,7 @@ from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.doses import Doses
 from prolific_sk.data.terms import find_terms
 from prolific_sk.exceptions import naming
+from prolific_sk.formatting import option
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.mixed.mixed_model import SmoothMixedModel
 from prolific_sk.notes import emit
@@ -288,9 +289,12 @@ class PROLIFICTest(TwoStageTest):
         if self.scan is True and not (null.permutes and fpca):
             raise ValueError("scan=True needs null='randomization', and curves to scan.")
         if self.compare in ("pairs", "trend") and not null.permutes:
-            raise ValueError(f"compare={self.compare!r} needs null='randomization'.")
+            question = option(f"compare={self.compare!r}", f"--compare {self.compare}")
+            remedy = option("Use null='randomization'.", "Leave out --published.")
+            raise ValueError(f"{question} needs the permutation test. {remedy}")
         if self.doses is not None and self.compare != "trend":
-            raise ValueError("doses are used only by compare='trend'. Set that, or leave them out.")
+            doses, trend = option("doses", "--doses"), option("compare='trend'", "--compare trend")
+            raise ValueError(f"Only the trend test uses doses. Set {trend}, or leave out {doses}.")
         if null.permutes and fpca and not fpca.blind:
             raise ValueError(
                 "blind=False lets the directions see the treatment, so null='randomization' "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from prolific_sk.data.curves import masked_as_nan
 from prolific_sk.data.trial import Trial
 
 # Curves whose first column level has this name are views of one outcome. The one called
@@ -47,7 +48,7 @@ def split_channels(X: Any) -> dict[Hashable, Any] | None:
             for code, name in enumerate(names.tolist())
         }
     if isinstance(X, list | tuple) and len(X) and np.ndim(X[0]) == 2:
-        X = np.asarray(X)
+        X = np.asarray(masked_as_nan(X))
     if getattr(X, "ndim", 2) != 3:
         return None
     return {channel: X[:, channel] for channel in range(X.shape[1])}

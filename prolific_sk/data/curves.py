@@ -84,9 +84,7 @@ def check_curves(
             validate_data(estimator, X.columns_only(), reset=reset, skip_check_array=True)
         return X
     labels = None
-    table: object = X
-    if isinstance(X, np.ma.MaskedArray):  # scikit-learn would read what lies under the mask
-        table = np.ma.filled(X.astype(float), np.nan) if np.ma.is_masked(X) else X.data
+    table = masked_as_nan(X)
     if isinstance(X, pd.DataFrame):
         labels = X.columns.tolist()
         table = _numeric_values(X)
@@ -105,6 +103,15 @@ def check_curves(
             n_missing[rows] = np.isnan(values[rows]).sum(axis=1)
             _refuse_infinite(values[rows], rows.start, X, design)
     return Curves(values, labels, n_missing)
+
+
+def masked_as_nan(X: CurveInput) -> CurveInput:
+    """NaN for masked values, also in a list of arrays. numpy would read what is under the mask."""
+    if isinstance(X, list | tuple) and any(np.ma.isMaskedArray(row) for row in X):
+        X = np.ma.stack(X)
+    if isinstance(X, np.ma.MaskedArray):
+        return np.ma.filled(X.astype(float), np.nan) if np.ma.is_masked(X) else X.data
+    return X
 
 
 def _numeric_values(frame: pd.DataFrame) -> np.ndarray:

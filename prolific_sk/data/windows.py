@@ -18,12 +18,12 @@ def check_pair(name: str, pair: object, example: str) -> None:
     if pair is None:
         return
     ends = pair if isinstance(pair, tuple | list | np.ndarray) else ()
-    if len(ends) != 2 or not all(map(_is_end, ends)):
+    if len(ends) != 2 or not (_is_end(ends[0], -np.inf) and _is_end(ends[1], np.inf)):
         raise ValueError(f"{name} must be a first and a last value, like {example}, not {pair!r}.")
 
 
-def _is_end(end: object) -> bool:
-    is_open = end is None or (isinstance(end, float) and np.isinf(end))
+def _is_end(end: object, infinity: float) -> bool:
+    is_open = end is None or (isinstance(end, float | np.floating) and bool(end == infinity))
     return is_open or label_number(end) is not None or clock_hours(end) is not None
 
 

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prolific_sk.data.covariates import find_adjustments
 from prolific_sk.data.sequences import UNKNOWN, Sequences
+from prolific_sk.data.terms import covariates_of_sequence, sequence_cautions
 from prolific_sk.data.trial import Trial
 from prolific_sk.endpoints.period_means import PeriodColumns
 from prolific_sk.endpoints.summary_statistics import ArmSummary, OverallSummary
-from prolific_sk.notes import Note
+from prolific_sk.notes import Note, emit
 from prolific_sk.permutation.engine import Statistic, redraw, share_as_large
 from prolific_sk.permutation.multiplicity import behind_gate
 from prolific_sk.permutation.randomization import find_randomization
@@ -61,7 +63,10 @@ def permute_summary(
         overall = shares(OverallSummary(cells, values, recorded, alternative), whole, 0)
         possible = set(range(len(pairs) + 1))
         adjusted, best = behind_gate(p_values, overall[0], possible), behind_gate(best, 0, possible)
-    exact = np.array([trial.randomised and not pair.flips for pair in pairs])
+    revealing = covariates_of_sequence(trial, sequences.sequence, find_adjustments(trial, True))
+    emit(*sequence_cautions(revealing))
+    randomised = trial.randomised and not revealing
+    exact = np.array([randomised and not pair.flips for pair in pairs])
     notes = [note for shuffle in (whole, *pairs) for note in shuffle.notes]
     return SummaryPermutation(
         p_value=float(overall[0]),
@@ -72,6 +77,6 @@ def permute_summary(
         adjusted_p_values=adjusted,
         smallest_adjusted=float(best.min()),
         exact=exact,
-        randomised=trial.randomised,
+        randomised=randomised,
         notes=tuple(dict.fromkeys(notes)),
     )

@@ -207,7 +207,7 @@ def _read(design: Any, projection: Any) -> tuple[Trial, np.ndarray]:
     if isinstance(projection, pd.Series):
         projection = projection.to_frame("projection")
     elif not isinstance(projection, pd.DataFrame) and np.ndim(projection) == 1:
-        projection = np.asarray(projection)[:, None]
+        projection = np.asanyarray(projection)[:, None]  # keeps a mask
     curves = check_curves(None, projection, design)
     if curves.values.shape[1] != 1:
         raise ValueError(f"y must be one projection, but it has {curves.values.shape[1]} columns.")
