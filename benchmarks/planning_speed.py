@@ -1,64 +1,47 @@
-"""``estimate_power`` on the step counts, beside release 0.1.0. Use an idle machine, in a clone."""
+"""``prolific power --activity`` on the step counts, beside release 0.2.0. Run it in a clone."""
 
 import numpy as np
-import pandas as pd
 
-from benchmarks.placebo import data_folder, step_counts
+from benchmarks.placebo import data_folder
 from benchmarks.release import released_source, run_on
-from benchmarks.speed import spread
 from benchmarks.study import ROOT, open_study, rate
 
+# The manual's command. The time is the processor's, which other work on the machine disturbs less.
+OPTIONS = "--where usable=1 --covariates --activity --effect 20% --effect-spread 0.5 --jobs 1"
 PROGRAM = """
-from sklearn.pipeline import make_pipeline
+import contextlib, io
+from prolific_sk.cli import main
 
-decisions = []
+decisions, decide = [], sk.PROLIFICTest.decide
 
-def keep(decision):
-    decisions.append(bool(decision))
-    return decision
+def recording(test):
+    decisions.append(bool(decide(test)))
+    return decisions[-1]
 
-class Watched(sk.PROLIFICTest):
-    if hasattr(sk.PROLIFICTest, "decide"):
-        decide = lambda self: keep(sk.PROLIFICTest.decide(self))
-    else:
-        reject_ = property(lambda self: keep(sk.PROLIFICTest.reject_.fget(self)))
-
-counts, design, n_trials, seed = task
-test = make_pipeline(sk.ActivityProfile(), Watched())
-for count in (1, n_trials):  # the first run loads what is imported late
-    decisions.clear()
-    start = time.perf_counter()
-    sk.estimate_power(test, counts, design, 0.02, 33, effect_scale="log", n_trials=count,
-                      random_state=seed)
-print(json.dumps([time.perf_counter() - start, decisions]))
+sk.PROLIFICTest.decide = recording
+printed = io.StringIO()
+with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(io.StringIO()):
+    assert main(["power", *task, "--json"]) == 0
+print(json.dumps([time.process_time(), decisions, json.loads(printed.getvalue())["power"]]))
 """
 
 
 if __name__ == "__main__":
-    with open_study("planning_speed", __doc__) as study, released_source() as released:
-        data_folder()
-        counts, design = step_counts()
-        pilots = {"array": counts}
-        if not study.quick:
-            pilots["DataFrame"] = pd.DataFrame(counts).rename(columns="m{:04d}".format)
-        n_trials, n_rounds = (2, 1) if study.quick else (100, 3)
-        rows = []
-        for number, (form, pilot) in enumerate(pilots.items()):
-            ratios, before, now = [], [], []
-            for seed in range(number * n_rounds, (number + 1) * n_rounds):
-                old, new = (
-                    run_on(path, PROGRAM, pilot, design, n_trials, seed)
-                    for path in (released, ROOT)
-                )
-                ratios.append(old[0] / new[0])
-                before, now = before + old[1], now + new[1]
-            rows.append(
-                {
-                    "pilot": form,
-                    "times as fast": spread(ratios, 1),
-                    "trials": len(now),
-                    "power": rate(now),
-                    "decisions that differ": np.sum(np.not_equal(before, now)),
-                }
-            )
-        study.report("planning speed", rows)
+    with open_study("planning_speed", __doc__) as study, released_source("0.2.0") as released:
+        pilot = str(data_folder().resolve() / "fitbit_steps.csv.gz")
+        sizes, n_trials, n_rounds = ("12", 1, 1) if study.quick else ("20 40", 100, 3)
+        ratios, before, now, same_tables = [], [], [], []
+        for seed in range(n_rounds):
+            options = f"{OPTIONS} --subjects {sizes} --trials {n_trials} --seed {seed}".split()
+            old, new = (run_on(source, PROGRAM, pilot, *options) for source in (released, ROOT))
+            ratios.append(old[0] / new[0])
+            before, now = before + old[1], now + new[1]
+            same_tables.append(old[2] == new[2])
+        row = {
+            "times as fast": f"{np.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
+            "trials": len(now),
+            "share significant": rate(now),
+            "decisions that differ": np.sum(np.not_equal(before, now)),
+            "same tables": "yes" if all(same_tables) else "no",
+        }
+        study.report("planning speed", [row])

@@ -1,9 +1,10 @@
-"""Running a program on release 0.1.0, taken from the clone's history, and on today's source."""
+"""Running a program on a release from the clone's history, and on today's source."""
 
 import compileall
 import io
 import json
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ from typing import Any
 from benchmarks.study import ROOT
 
 RELEASED = "528a964"
+COMMITS = {"0.1.0": RELEASED, "0.2.0": "69fe27b"}
 _OPENING = """
 import json, os, pickle, sys, time
 import prolific_sk as sk
@@ -26,13 +28,17 @@ task = pickle.load(sys.stdin.buffer)
 
 
 @contextmanager
-def released_source() -> Iterator[Path]:
-    command = ["git", "archive", "--format=zip", RELEASED, "prolific_sk"]
+def released_source(version: str = "0.1.0") -> Iterator[Path]:
+    commit = COMMITS[version]
+    command = ["git", "archive", "--format=zip", commit, "prolific_sk"]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True)
     if archive.returncode:
-        raise SystemExit(f"Skipped: this needs a git clone that has commit {RELEASED}.")
+        raise SystemExit(f"Skipped: this needs a git clone that has commit {commit}.")
     with tempfile.TemporaryDirectory() as folder:
         zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
+        # Both sides get the same C kernels. 0.1.0 has none, and does not look for them.
+        for kernels in (ROOT / "prolific_sk").glob("_kernels*"):
+            shutil.copy(kernels, Path(folder, "prolific_sk"))
         compileall.compile_dir(folder, quiet=1)  # as today's source is
         yield Path(folder)
 

@@ -188,7 +188,7 @@ def test_a_day_that_was_hardly_measured_has_no_measures(untreated):
     counts[0, 30:] = np.nan
     with pytest.warns(DataWarning) as caught:
         views = ActivityViews().fit_transform(counts)
-    assert any("1 days were measured for under a quarter" in str(w.message) for w in caught)
+    assert any("On 1 day, the measured times cover" in str(w.message) for w in caught)
     assert views.loc[0, "volume"].isna().all() and views.loc[0, "profile"].notna().all()
 
 

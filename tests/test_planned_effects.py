@@ -23,6 +23,7 @@ from prolific_sk import (
 )
 from prolific_sk.data.grid import Grid
 from prolific_sk.planning.count_changes import change_bouts
+from prolific_sk.planning.shared_work import share_work
 from prolific_sk.planning.simulation import prepare_simulation
 
 MINUTES = Grid(np.arange(1440) / 60, clock=True)
@@ -37,7 +38,7 @@ def cats():
 def before_and_after(curves, design, effect, n_subjects=48, **options):
     """One trial without and with the effect, and its design."""
     scenario = prepare_simulation(PROLIFICTest(), curves, design, effect, **options).scenario
-    before, planned = scenario.draw(n_subjects, 0.0, np.random.default_rng(0))
+    before, planned, _ = scenario.draw(n_subjects, 0.0, np.random.default_rng(0))
     return before, scenario.draw(n_subjects, 1.0, np.random.default_rng(0))[0], planned
 
 
@@ -238,7 +239,7 @@ def test_shared_work_gives_the_test_what_whole_pipelines_would(cats, case):
     assert len(Recorder.seen) == 2
     for number, (given_curves, given_design, seed) in enumerate(Recorder.seen):
         rng = np.random.default_rng([3, number])
-        curves, design = study.scenario.draw(15, 2.0, rng)
+        curves, design, _ = study.scenario.draw(15, 2.0, rng)
         assert design.equals(given_design) and seed == rng.integers(2**31 - 1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -250,3 +251,45 @@ def test_shared_work_gives_the_test_what_whole_pipelines_would(cats, case):
     if case == "random function":
         first, second = (pd.DataFrame(X)[y["treatment"] == "A"] for X, y, _ in Recorder.seen)
         assert first.merge(second, on=0).empty
+
+
+def wrist_counts(counts):
+    """Seldom zero, so that each trial has another median as its threshold."""
+    return counts + np.random.default_rng(0).gamma(2, 5, counts.shape)
+
+
+def with_gaps(counts):
+    counts = np.array(counts, float)
+    counts[::5, 600:700], counts[3], counts[4, 100:] = np.nan, np.nan, np.nan
+    return counts
+
+
+def with_an_empty_day(counts):
+    return counts.astype(float).mask(pd.Series(np.arange(len(counts)) == 3, counts.index), axis=0)
+
+
+@pytest.mark.parametrize(
+    "pilot", [pd.DataFrame, np.array, wrist_counts, with_gaps, with_an_empty_day]
+)
+@pytest.mark.parametrize(
+    ("effect", "scale"), [(1.2, "ratio"), (0.8, "bouts"), (0.1, "log"), (1.0, "ratio")]
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_reused_days_give_the_views_to_the_last_bit(cats, pilot, effect, scale):
+    test = make_pipeline(ActivityViews(ActivityProfile(window=("06:00", "20:00"))), Recorder())
+    options = {"effect_scale": scale, "dropout": 0.2, "random_state": 3}
+    simulation = prepare_simulation(test, pilot(cats[0]), cats[1], effect, **options)
+    assert share_work(test, simulation.scenario, 1.0).day_cache is not None
+    Recorder.seen.clear()
+    simulation.decisions(15, 1.0, range(1))
+    [(views, design, _)] = Recorder.seen
+    trial = simulation.scenario.draw(15, 1.0, np.random.default_rng([3, 0]))
+    expected = test[0].fit_transform(trial.curves)
+    assert design.equals(trial.design) and views.attrs == expected.attrs
+    pd.testing.assert_frame_equal(views, expected, check_exact=True)
+
+
+def test_reused_days_do_not_hide_negative_counts(cats):
+    test = make_pipeline(ActivityViews(), PROLIFICTest())
+    with pytest.warns(AssumptionWarning), pytest.raises(ValueError, match="cannot be negative"):
+        estimate_power(test, *cats, -0.5, 12, n_trials=1)

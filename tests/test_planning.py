@@ -76,7 +76,7 @@ def test_a_record_is_cut_into_the_planned_periods():
     study = prepare_simulation(
         PROLIFICTest(), curves, design, lambda hour, day: hour * day, **options
     )
-    drawn, planned = study.scenario.draw(30, 1.0, np.random.default_rng(0))
+    drawn, planned, _ = study.scenario.draw(30, 1.0, np.random.default_rng(0))
     expected = planned["day"] + 3 * planned["period"] + 18 * planned["day"] * planned["treatment"]
     assert_allclose(drawn["18:00"], expected + 0.5 * planned["carryover"])
     assert set(planned.groupby("subject").size()) == {2, 5}
@@ -89,7 +89,7 @@ def test_an_effect_on_log_counts(trial):
     study = prepare_simulation(
         pipeline, np.full((240, 24), 9), trial[1], np.log(2), effect_scale="log"
     )
-    counts, design = study.scenario.draw(12, 1.0, np.random.default_rng(0))
+    counts, design, _ = study.scenario.draw(12, 1.0, np.random.default_rng(0))
     assert_allclose(counts[:, 0], 9 + 10 * design["treatment"])
 
 

@@ -1,20 +1,28 @@
 """Measures of a day of counts: how much, how long, how vigorously and when."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self, TypeAlias
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from prolific_sk.data.channels import LOG_TOTAL, SPREAD, WHOLE_DAY
-from prolific_sk.data.grid import clock_label
+from prolific_sk.data.chunks import row_chunks
+from prolific_sk.data.grid import Grid, clock_label
+from prolific_sk.formatting import counted
+from prolific_sk.notes import tell
 
 _BIN_HOURS = 0.5
 _WINDOW_HOURS = (1, 2, 4, 8)
 _PEAK_SHARES = (0.05, 0.2, 0.5)
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _HARMONICS = 3
+_LEAST_MEASURED = 0.25
 
-Measures = dict[str, np.ndarray]
+Measures: TypeAlias = dict[str, np.ndarray]
+# In each bin, the mean count of an epoch and the share of epochs that are active.
+UsualDay: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,10 @@ class DayBins:
     n_epochs: int
     start: float
 
+    @classmethod
+    def ending_at(cls, epoch_ends: Grid) -> Self:
+        return cls(len(epoch_ends), epoch_ends.positions[-1] - 24)
+
     @property
     def edges(self) -> np.ndarray:
         count = min(self.n_epochs, round(24 / _BIN_HOURS))
@@ -32,16 +44,18 @@ class DayBins:
     def sums(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self.edges[:-1], axis=1, dtype=float)
 
-    def windows(self, hours: tuple[int, ...]) -> tuple[list[str], np.ndarray]:
-        """Names, and bins by windows as 0/1: the whole day, then half-overlapping windows."""
-        edges, count = self.start + 24 * self.edges / self.n_epochs, len(self.edges) - 1
-        names, members = [WHOLE_DAY], [np.ones(count, dtype=bool)]
-        for width in sorted({max(round(length * count / 24), 1) for length in hours} - {count}):
-            for first in range(0, count, max(width // 2, 1)):
-                last = edges[(first + width - 1) % count + 1]
-                names.append(f"{clock_label(edges[first] % 24)}-{clock_label(last)}")
-                members.append((np.arange(count) - first) % count < width)
-        return names, np.array(members, dtype=float).T
+
+@lru_cache(maxsize=16)
+def _windows(bins: DayBins, hours: tuple[int, ...]) -> tuple[tuple[str, ...], np.ndarray]:
+    """Names, and bins by windows as 0/1: the whole day, then half-overlapping windows."""
+    edges, count = bins.start + 24 * bins.edges / bins.n_epochs, len(bins.edges) - 1
+    names, members = [WHOLE_DAY], [np.ones(count, dtype=bool)]
+    for width in sorted({max(round(length * count / 24), 1) for length in hours} - {count}):
+        for first in range(0, count, max(width // 2, 1)):
+            last = edges[(first + width - 1) % count + 1]
+            names.append(f"{clock_label(edges[first] % 24)}-{clock_label(last)}")
+            members.append((np.arange(count) - first) % count < width)
+    return tuple(names), np.array(members, dtype=float).T
 
 
 @dataclass(frozen=True)
@@ -56,8 +70,13 @@ class Tallies:
     peaks: np.ndarray
 
 
-def tally(values: np.ndarray, bins: DayBins, threshold: float) -> tuple[np.ndarray, ...]:
-    """The fields of ``Tallies`` for some days. An epoch is active if it is above ``threshold``."""
+def tally(values: np.ndarray, bins: DayBins, threshold: float) -> Tallies:
+    """An epoch is active if it is above ``threshold``. A day's tallies depend on no other day."""
+    chunks = [_tally_chunk(values[rows], bins, threshold) for rows in row_chunks(values)]
+    return Tallies(*map(np.concatenate, zip(*chunks)))
+
+
+def _tally_chunk(values: np.ndarray, bins: DayBins, threshold: float) -> tuple[np.ndarray, ...]:
     missing = np.isnan(values)
     measured = np.tile(np.diff(bins.edges).astype(float), (len(values), 1))
     if missing.any():
@@ -74,46 +93,79 @@ def tally(values: np.ndarray, bins: DayBins, threshold: float) -> tuple[np.ndarr
     return measured, bins.sums(values), bins.sums(active), bins.sums(logs), bouts, peaks
 
 
-def volume(found: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
+def usual_day(tallies: Tallies) -> UsualDay:
+    measured = np.maximum(tallies.measured.sum(axis=0), 1)
+    return tallies.counts.sum(axis=0) / measured, tallies.active.sum(axis=0) / measured
+
+
+def measures_by_view(tallies: Tallies, bins: DayBins, usual: UsualDay) -> dict[str, Measures]:
+    usual_counts, usual_active = usual
+    return {
+        "volume": volume(tallies, bins, usual_counts),
+        "time active": time_active(tallies, bins, usual_active),
+        "intensity": intensity(tallies, bins),
+        "timing": timing(tallies, bins, usual_active),
+    }
+
+
+def measure_table(tallies: Tallies, bins: DayBins, usual: UsualDay) -> np.ndarray:
+    """Days by the measures of all views; NaN for a day of which too little was measured."""
+    views = measures_by_view(tallies, bins, usual).values()
+    table = np.column_stack([column for measures in views for column in measures.values()])
+    whole_day = np.ones((tallies.measured.shape[1], 1))
+    share = measured_share(tallies, bins, usual[0], whole_day)[:, 0]
+    table[share < _LEAST_MEASURED] = np.nan
+    if n_sparse := np.count_nonzero((share > 0) & (share < _LEAST_MEASURED)):
+        tell(
+            "thin-days",
+            f"On {counted(int(n_sparse), 'day')}, the measured times cover under a quarter of the "
+            "usual day's activity. These days are used only in the profile.",
+        )
+    return table
+
+
+def volume(tallies: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
     """The total, its logarithm, and each window's square root, which has a steadier variance."""
-    names, members = bins.windows(_WINDOW_HOURS)
-    sums = _made_whole(found.counts, found, bins, usual, members)
+    names, members = _windows(bins, _WINDOW_HOURS)
+    sums = _scale_for_gaps(tallies.counts, tallies, bins, usual, members)
     tenth = np.diff(bins.edges) @ usual / 10 or 1.0
     whole = {WHOLE_DAY: sums[:, 0], LOG_TOTAL: np.log(sums[:, 0] + tenth)}
     return dict(zip(names, np.sqrt(sums.T))) | whole
 
 
-def time_active(found: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
-    names, members = bins.windows(_WINDOW_HOURS)
-    epochs = _made_whole(found.active, found, bins, usual, members)
+def time_active(tallies: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
+    names, members = _windows(bins, _WINDOW_HOURS)
+    epochs = _scale_for_gaps(tallies.active, tallies, bins, usual, members)
     minutes = np.minimum(epochs, np.diff(bins.edges) @ members) * 1440 / bins.n_epochs
     # Half hours with any activity vary little from day to day, so a long stillness stands out.
-    spans, within = bins.windows(_WINDOW_HOURS[1:])
-    stirred = _made_whole(found.active > 0, found, bins, usual, within)
-    spread = {f"{SPREAD}, {span}": own for span, own in zip(spans, stirred.T)}
-    length = _ratio(found.active.sum(axis=1), found.bouts)
+    spans, within = _windows(bins, _WINDOW_HOURS[1:])
+    any_activity = _scale_for_gaps(tallies.active > 0, tallies, bins, usual, within)
+    spread = {f"{SPREAD}, {span}": column for span, column in zip(spans, any_activity.T)}
+    length = _ratio(tallies.active.sum(axis=1), tallies.bouts)
     bouts = {"bouts": np.sqrt(_ratio(minutes[:, 0], length)), "log bout length": np.log(length)}
     return dict(zip(names, np.sqrt(minutes.T))) | {WHOLE_DAY: minutes[:, 0]} | bouts | spread
 
 
-def intensity(found: Tallies, bins: DayBins) -> Measures:
+def intensity(tallies: Tallies, bins: DayBins) -> Measures:
     """Logarithms, in which scaling every count is the same step for every subject."""
-    names, members = bins.windows(_WINDOW_HOURS[-1:])
-    typical = _ratio(found.active_logs @ members, found.active @ members)
+    names, members = _windows(bins, _WINDOW_HOURS[-1:])
+    typical = _ratio(tallies.active_logs @ members, tallies.active @ members)
     highest = {
-        f"highest {share:.0%}": peak for share, peak in zip(_PEAK_SHARES, np.log(found.peaks.T))
+        f"highest {share:.0%}": peak for share, peak in zip(_PEAK_SHARES, np.log(tallies.peaks.T))
     }
     return dict(zip(names, typical.T)) | highest
 
 
-def timing(found: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
+def timing(tallies: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
     """Where in the day the active time lies, however much of it there is."""
     sizes = np.diff(bins.edges)
-    weights = np.sqrt(found.active + (sizes - found.measured) * usual)
+    weights = np.sqrt(tallies.active + (sizes - tallies.measured) * usual)
     shares = _ratio(weights, weights.sum(axis=1, keepdims=True))
     # The day is taken to turn at its quietest hour, so that a late evening counts as late.
-    calm = np.argmin(uniform_filter1d(usual, max(len(sizes) // 6, 1), mode="wrap"))
-    shares = np.roll(shares, -calm, axis=1)
+    quietest = np.argmin(uniform_filter1d(usual, max(len(sizes) // 6, 1), mode="wrap"))
+    shares = np.roll(shares, -quietest, axis=1)
+    # The hour by which a share q is reached, linear within a bin: 24 times the mean over the bins
+    # of clip((q - share before the bin) / share in the bin, 0, 1).
     passed, measures = np.cumsum(shares, axis=1), {}
     for quantile in _QUANTILES:
         part = np.clip((quantile - passed + shares) / np.maximum(shares, 1e-12), 0, 1)
@@ -126,21 +178,24 @@ def timing(found: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
 
 
 def measured_share(
-    found: Tallies, bins: DayBins, usual: np.ndarray, members: np.ndarray
+    tallies: Tallies, bins: DayBins, usual: np.ndarray, members: np.ndarray
 ) -> np.ndarray:
     """Days by windows: how much of a window's usual activity falls in its measured epochs."""
+    # sum(measured epochs * usual) / sum(all epochs * usual), over the window's bins. The small
+    # addition gives some weight to bins in which nobody moves.
     expected = usual + 1e-3 * usual.mean() if usual.any() else np.ones(len(usual))
-    return found.measured * expected @ members / (np.diff(bins.edges) * expected @ members)
+    return tallies.measured * expected @ members / (np.diff(bins.edges) * expected @ members)
 
 
-def _made_whole(
-    sums: np.ndarray, found: Tallies, bins: DayBins, usual: np.ndarray, members: np.ndarray
+def _scale_for_gaps(
+    sums: np.ndarray, tallies: Tallies, bins: DayBins, usual: np.ndarray, members: np.ndarray
 ) -> np.ndarray:
     """Sums over windows, scaled up for what was not measured; NaN for under half of a window."""
-    share = measured_share(found, bins, usual, members)
-    share[:, 1:] *= share[:, 1:] >= 0.5  # the first is the whole day
+    share = measured_share(tallies, bins, usual, members)
+    windows = share[:, 1:]  # the first is the whole day
+    windows[windows < 0.5] = 0
     return _ratio(sums @ members, share)
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return top / np.where(bottom > 0, bottom, np.nan)
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    return numerator / np.where(denominator > 0, denominator, np.nan)

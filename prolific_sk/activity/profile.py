@@ -1,14 +1,16 @@
 """From a day of activity counts to the paper's response curve."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.data.chunks import row_chunks
-from prolific_sk.data.curves import Curves, CurveTransformerMixin, check_curves
+from prolific_sk.data.curves import CurveInput, Curves, CurveTransformerMixin, check_curves
 from prolific_sk.data.gaps import fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, Position, clock_hours, clock_labels, label_number
 from prolific_sk.data.windows import Window, check_pair
@@ -62,7 +64,7 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
         self.window = window
 
     @one_blas_thread()
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: CurveInput | Curves, y: pd.DataFrame | None = None) -> Self:
         """Find the window's columns, and learn how to fill gaps.
 
         Parameters
@@ -89,7 +91,7 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
         return self
 
     @one_blas_thread()
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: CurveInput | Curves) -> np.ndarray:
         """Make the profiles. A curve with no value at all stays NaN.
 
         Parameters
@@ -116,7 +118,7 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
             profiles[rows] = chunk[:, self._columns]
         return profiles
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """Name the output columns with clock times.
 
         Parameters
@@ -133,7 +135,7 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
             seen = getattr(self, "feature_names_in_", None)
             if seen is not None and not np.array_equal(seen, input_features):
                 raise ValueError("input_features is not equal to feature_names_in_")
-            if len(input_features) != self.n_features_in_:
+            if np.size(input_features) != self.n_features_in_:
                 raise ValueError(
                     f"input_features should have length equal to {self.n_features_in_}"
                 )

@@ -1,32 +1,30 @@
 """ActivityViews: what a treatment can do to a day of counts, one view for each."""
 
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from prolific_sk.activity import day_measures as measures
+from prolific_sk.activity import day_measures
+from prolific_sk.activity.day_measures import DayBins, Tallies
 from prolific_sk.activity.profile import ActivityProfile, epoch_ends
 from prolific_sk.data.channels import PROFILE, VIEW
-from prolific_sk.data.chunks import row_chunks
-from prolific_sk.data.curves import Curves, check_curves, mark_unlabelled
-from prolific_sk.notes import tell
+from prolific_sk.data.curves import CurveInput, Curves, check_curves, mark_unlabelled
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import with_default_parts
-
-_LEAST_MEASURED = 0.25
 
 
 class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Turn days of counts into views of them that ``PROLIFICTest`` tests together.
 
-    The logarithm in the paper's profile leaves little of a day with many zeros but its time spent
-    active, so it is blind to vigour. The other views cover the whole day, and the test's
-    ``channels_`` says which changed:
+    On days with many zeros, the paper's profile of log counts mostly measures the time spent
+    active, and misses changes in intensity. The other views cover the whole day, and the test's
+    ``channels_`` says which of them changed:
 
     - ``"volume"``: the counts, in all and in windows of 1 to 8 hours.
     - ``"time active"``: the same for active minutes and for half hours with any activity, and the
@@ -69,8 +67,8 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         self.threshold = threshold
 
     @one_blas_thread()
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the threshold, and the usual day against which gaps are weighed.
+    def fit(self, X: CurveInput, y: pd.DataFrame | None = None) -> Self:
+        """Find the threshold, and the mean day that is used to allow for gaps.
 
         Parameters
         ----------
@@ -83,11 +81,11 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         -------
         self
         """
-        self._fit(X, y)
+        self._fit(self._read(X, y, reset=True))
         return self
 
     @one_blas_thread()
-    def transform(self, X: Any) -> pd.DataFrame:
+    def transform(self, X: CurveInput) -> pd.DataFrame:
         """Make the views. A curve with no value at all stays NaN.
 
         Parameters
@@ -101,29 +99,32 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
             Its two column levels are the view and the measure or clock time.
         """
         check_is_fitted(self)
-        return self._views(X, self._tally(self._read(X, None, reset=False)))
+        curves = self._read(X, None, reset=False)
+        return self._views(
+            X, curves, day_measures.tally(curves.values, self._bins, self.threshold_)
+        )
 
     @one_blas_thread()
-    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+    def fit_transform(self, X: CurveInput, y: pd.DataFrame | None = None) -> pd.DataFrame:
         """``fit`` and ``transform``, with one pass over the counts for both."""
-        return self._views(X, self._fit(X, y))
+        curves = self._read(X, y, reset=True)
+        return self._views(X, curves, self._fit(curves))
 
     def set_output(self, *, transform: str | None = None) -> Self:
         """The output is always a DataFrame, since its columns tell the views apart."""
         return self
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
         """Set parameters, including those of a ``profile`` that was left as None."""
         return super().set_params(**with_default_parts(self, params, {"profile": ActivityProfile}))
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
         """The output's columns, as pairs of a view and a measure or clock time."""
         check_is_fitted(self)
         self.profile_.get_feature_names_out(input_features)
-        blank = measures.tally(np.zeros((1, self.n_features_in_)), self._bins, self.threshold_)
-        return self._columns(self._measures(measures.Tallies(*blank))).to_numpy()
+        return self._columns().to_numpy()
 
-    def _read(self, X: Any, y: Any, reset: bool) -> Curves:
+    def _read(self, X: CurveInput, y: pd.DataFrame | None, reset: bool) -> Curves:
         curves = check_curves(self, X, y, reset=reset)
         if np.fmin.reduce(curves.values, axis=None) < 0:
             row, column = np.argwhere(curves.values < 0)[0]
@@ -133,56 +134,30 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
             )
         return curves
 
-    def _fit(self, X: Any, y: Any) -> measures.Tallies:
+    def _fit(self, curves: Curves) -> Tallies:
         if not (self.profile is None or isinstance(self.profile, ActivityProfile)):
             raise ValueError(f"profile must be an ActivityProfile or None, not {self.profile!r}.")
-        curves = self._read(X, y, reset=True)
         self.profile_ = clone(self.profile or ActivityProfile()).set_output(transform="default")
-        self.profile_.fit(X)
-        self.threshold_ = _find_threshold(curves.values, self.threshold)
-        self._bins = measures.DayBins(self.n_features_in_, epoch_ends(curves).positions[-1] - 24)
-        found = self._tally(curves)
-        measured = np.maximum(found.measured.sum(axis=0), 1)
-        self._usual = found.counts.sum(axis=0) / measured, found.active.sum(axis=0) / measured
-        return found
+        self.profile_.fit(curves)
+        self.threshold_ = find_threshold(curves.values, self.threshold)
+        self._bins = DayBins.ending_at(epoch_ends(curves))
+        tallies = day_measures.tally(curves.values, self._bins, self.threshold_)
+        self._usual = day_measures.usual_day(tallies)
+        return tallies
 
-    def _tally(self, curves: Curves) -> measures.Tallies:
-        parts = [
-            measures.tally(curves.values[rows], self._bins, self.threshold_)
-            for rows in row_chunks(curves.values)
-        ]
-        return measures.Tallies(*map(np.concatenate, zip(*parts)))
-
-    def _measures(self, found: measures.Tallies) -> dict[str, measures.Measures]:
-        bins, (usual_counts, usual_active) = self._bins, self._usual
-        return {
-            "volume": measures.volume(found, bins, usual_counts),
-            "time active": measures.time_active(found, bins, usual_active),
-            "intensity": measures.intensity(found, bins),
-            "timing": measures.timing(found, bins, usual_active),
-        }
-
-    def _columns(self, views: dict[str, measures.Measures]) -> pd.MultiIndex:
-        labels = [(view, name) for view, own in views.items() for name in own]
+    def _columns(self) -> pd.MultiIndex:
+        blank = day_measures.tally(np.zeros((1, self.n_features_in_)), self._bins, self.threshold_)
+        views = day_measures.measures_by_view(blank, self._bins, self._usual)
+        labels = [(view, name) for view, measures in views.items() for name in measures]
         labels += [(PROFILE, time) for time in self.profile_.get_feature_names_out()]
         return pd.MultiIndex.from_tuples(labels, names=[VIEW, "position"])
 
-    def _views(self, X: Any, found: measures.Tallies) -> pd.DataFrame:
-        views = self._measures(found)
-        values = np.column_stack([column for own in views.values() for column in own.values()])
-        whole_day = np.ones((found.measured.shape[1], 1))
-        share = measures.measured_share(found, self._bins, self._usual[0], whole_day)[:, 0]
-        values[share < _LEAST_MEASURED] = np.nan
-        if thin := np.count_nonzero((share > 0) & (share < _LEAST_MEASURED)):
-            tell(
-                "thin-days",
-                f"{thin:,} days were measured for under a quarter of the usual day's activity, and "
-                "count only in the profile.",
-            )
+    def _views(self, X: CurveInput, curves: Curves, tallies: Tallies) -> pd.DataFrame:
+        measures = day_measures.measure_table(tallies, self._bins, self._usual)
         table = pd.DataFrame(
-            np.hstack([values, self.profile_.transform(X)]),
+            np.hstack([measures, self.profile_.transform(curves)]),
             index=X.index if isinstance(X, pd.DataFrame) else None,
-            columns=self._columns(views),
+            columns=self._columns(),
             copy=False,
         )
         return mark_unlabelled(table, X)
@@ -195,7 +170,8 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         return tags
 
 
-def _find_threshold(values: np.ndarray, given: Any) -> float:
+def find_threshold(values: np.ndarray, given: float | str) -> float:
+    """The count above which an epoch is active."""
     if not (isinstance(given, str) and given == "auto"):
         if not isinstance(given, Real) or not 0 <= float(given) < np.inf:
             raise ValueError(f"threshold must be 'auto' or a count of 0 or more, not {given!r}.")

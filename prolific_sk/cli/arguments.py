@@ -102,7 +102,7 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
     )
     options.add_files(power, "the pilot; without one, the paper's simulation is used")
     options.add_planning(power)
-    options.add_running(power, seed=None)
+    options.add_running(power, seed=None, jobs=-1)
     options.add_plan(power)
     options.add_analysis(power, planning=True)
     options.add_primary(power, planning=True)

@@ -31,7 +31,7 @@ def add_results(parser: argparse.ArgumentParser, report: Path | None) -> None:
     add("--title", metavar="TEXT", help="the report's title")
 
 
-def add_running(parser: argparse.ArgumentParser, seed: int | None) -> None:
+def add_running(parser: argparse.ArgumentParser, seed: int | None, jobs: int = 1) -> None:
     add = parser.add_argument
     add("--tables", type=Path, metavar="FOLDER", help="write the result tables as CSV")
     add("--json", action="store_true", help="print one JSON object instead of text")
@@ -42,7 +42,7 @@ def add_running(parser: argparse.ArgumentParser, seed: int | None) -> None:
         metavar="N",
         help="makes the result repeatable; the one used is always shown",
     )
-    add("--jobs", type=int, metavar="N", help="workers; -1 for all cores")
+    add("--jobs", type=int, metavar="N", help=f"workers; -1 for all cores (default: {jobs})")
 
 
 def add_analysis(parser: argparse.ArgumentParser, planning: bool) -> None:

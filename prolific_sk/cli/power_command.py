@@ -7,24 +7,29 @@ import sys
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import make_pipeline
 
 from prolific_sk.cli import estimators, saving
-from prolific_sk.cli.power_inputs import Size, Source, make_effect, read_source
+from prolific_sk.cli.power_inputs import EffectSize, Source, make_effect, read_source
 from prolific_sk.cli.reading import reading_options
+from prolific_sk.data.doses import Doses
 from prolific_sk.exceptions import naming
 from prolific_sk.io.sources import list_files
 from prolific_sk.io.writing import check_outputs, csv_bytes, write_whole
 from prolific_sk.notes import caution
 from prolific_sk.parameters import draw_seed
+from prolific_sk.planning.effects import PlannedEffect
 from prolific_sk.planning.power import estimate_power
+from prolific_sk.planning.simulation import SimulationOptions
 from prolific_sk.planning.targets import PowerTarget, detectable_effect, required_subjects
 from prolific_sk.plotting.null_and_power import PowerCurveDisplay
 from prolific_sk.report.analysis import FORMAT_VERSION, plain
 
+_ALL_CORES = -1
 _WAYS = {"ratio": "every count is scaled", "bouts": "the time spent active changes"}
 _ADDED_TO_LOGS = (
     "With --activity, a plain --effect is added to log(1 + count), also in minutes at rest. No "
@@ -38,7 +43,7 @@ def power(args: Namespace) -> str:
     if args.target is not None and len(args.subjects or []) > 1:
         raise ValueError("With --target, give one number of --subjects, or none.")
     args.seed = draw_seed(args.seed)
-    size, (test, doses) = Size.read(args.effect), _planned_test(args)
+    size, (test, doses) = EffectSize.read(args.effect), _planned_test(args)
     reading_options(args)
     if args.save_plan and saving.absent_inputs(args):
         return saving.save_plan_alone(args)
@@ -48,15 +53,15 @@ def power(args: Namespace) -> str:
 
     source = read_source(args, size)
     effect, scales = make_effect(args, size, source.grid, doses), _scales(args, size, source)
-    found = {}
+    curves, targets = {}, {}
     for scale in scales:
         with naming(f"If {_WAYS[scale]}" if len(scales) > 1 else None):
-            found[scale] = _simulate(args, test, source, effect, scale)
-    curves = {scale: getattr(own, "curve", own) for scale, own in found.items()}
-    if args.target is None:
-        table, result, lines = _lower_power(curves)
-    else:
-        table, result, lines = _larger_target(args, size, found)
+            outcome = _simulate(args, test, source, effect, scale)
+        if isinstance(outcome, PowerTarget):
+            curves[scale], targets[scale] = outcome.curve, outcome
+        else:
+            curves[scale] = outcome
+    table, result, lines = _larger_target(args, size, targets) if targets else _lower_power(curves)
 
     contents = {table_path: csv_bytes(table)} if table_path else {}
     if args.plot:
@@ -78,7 +83,7 @@ def power(args: Namespace) -> str:
     return "\n\n".join([*_assumed(args, scales), *lines, shown, f"Seed {args.seed}", *saved])
 
 
-def _planned_test(args: Namespace) -> tuple[Any, Any]:
+def _planned_test(args: Namespace) -> tuple[BaseEstimator, Doses]:
     """The primary question if there is one, and the doses."""
     test, activity = estimators.choose_test(args), estimators.choose_activity(args)
     if (primary := estimators.choose_primary(args)) is None:
@@ -88,7 +93,7 @@ def _planned_test(args: Namespace) -> tuple[Any, Any]:
     return primary, test.doses
 
 
-def _scales(args: Namespace, size: Size, source: Source) -> list[str]:
+def _scales(args: Namespace, size: EffectSize, source: Source) -> list[str]:
     if size.is_ratio:
         return list(_WAYS) if args.activity or source.has_counts else ["ratio"]
     if args.activity:
@@ -96,87 +101,96 @@ def _scales(args: Namespace, size: Size, source: Source) -> list[str]:
     return ["log" if args.activity else "additive"]
 
 
-def _simulate(args: Namespace, test: Any, source: Source, effect: Any, scale: str) -> Any:
-    study = (test, source.curves, source.design, effect)
-    options: dict[str, Any] = source.options | {
+def _simulate(
+    args: Namespace, test: BaseEstimator, source: Source, effect: PlannedEffect, scale: str
+) -> pd.DataFrame | PowerTarget:
+    inputs = (test, source.curves, source.design, effect)
+    options: SimulationOptions = {
+        **source.options,
         "effect_scale": scale,
         "effect_spread": args.effect_spread,
-        "n_trials": args.trials,
         "n_resamples": None,
-        "n_jobs": args.jobs,
+        "n_jobs": _ALL_CORES if args.jobs is None else args.jobs,
         "random_state": args.seed,
         "verbose": sys.stderr.isatty(),
     }
     if args.target is None:
-        return estimate_power(*study, args.subjects, **options)
+        return estimate_power(*inputs, args.subjects, n_trials=args.trials, **options)
     if args.subjects:
-        return detectable_effect(*study, args.subjects[0], args.target, **options)
-    return required_subjects(*study, args.target, **options)
+        n_subjects = args.subjects[0]
+        return detectable_effect(*inputs, n_subjects, args.target, n_trials=args.trials, **options)
+    return required_subjects(*inputs, args.target, n_trials=args.trials, **options)
 
 
-Answer = tuple[pd.DataFrame, dict[str, Any], list[str]]
+class Answer(NamedTuple):
+    table: pd.DataFrame
+    for_json: dict[str, object]
+    sentences: list[str]
 
 
 def _lower_power(curves: dict[str, pd.DataFrame]) -> Answer:
     if len(curves) == 1:
-        return next(iter(curves.values())), {}, []
+        return Answer(next(iter(curves.values())), {}, [])
     scaled, bouts = curves["ratio"], curves["bouts"]
     table = pd.concat([scaled, bouts]).sort_values("power", kind="stable").groupby(level=0).head(1)
     table = table.sort_index().assign(power_ratio=scaled["power"], power_bouts=bouts["power"])
     line = (
-        f"power_ratio holds if {_WAYS['ratio']}, and power_bouts if {_WAYS['bouts']}. Plan on "
-        "power, which is the lower."
+        f"power_ratio is the power if {_WAYS['ratio']}, and power_bouts if {_WAYS['bouts']}. "
+        "Rely on the column power, which is the lower of the two."
     )
-    return table, {}, [line]
+    return Answer(table, {}, [line])
 
 
-def _larger_target(args: Namespace, size: Size, found: dict[str, PowerTarget]) -> Answer:
+def _larger_target(args: Namespace, size: EffectSize, targets: dict[str, PowerTarget]) -> Answer:
     name = "detectable_effect" if args.subjects else "required_subjects"
-    weaker = max(found, key=lambda scale: found[scale].estimate)
-    ends = {scale: _ends(args, size, own) for scale, own in found.items()}
+    weaker = max(targets, key=lambda scale: targets[scale].estimate)
+    ends = {scale: _ends(args, size, target) for scale, target in targets.items()}
 
-    def words(scale: str) -> str:
-        estimate, lower, upper = (
-            f"{value - 1:+.1%}"
-            if args.subjects and size.is_ratio and math.isfinite(value)
-            else f"{value:.3g}"
-            for value in ends[scale].values()
-        )
+    def shown(value: float) -> str:
+        is_change = args.subjects and size.is_ratio and math.isfinite(value)
+        return f"{value - 1:+.1%}" if is_change else f"{value:.3g}"
+
+    def with_interval(scale: str) -> str:
+        estimate, lower, upper = map(shown, ends[scale].values())
         return f"{estimate} (95% simulation interval {lower} to {upper})"
 
-    lines = [f"{name.replace('_', ' ').capitalize()} for {args.target:.0%} power: {words(weaker)}."]
+    heading = "Detectable effect" if args.subjects else "Required subjects"
+    sentence = f"{heading} for {args.target:.0%} power: {with_interval(weaker)}."
     result = {"target": args.target, name: ends[weaker]}
-    if len(found) > 1:
-        [other] = set(found) - {weaker}
-        lines[0] += (
-            f" That holds if {_WAYS[weaker]}, which is the harder to find. If {_WAYS[other]}, "
-            f"it is {words(other)}."
+    if len(targets) > 1:
+        [other] = set(targets) - {weaker}
+        sentence += (
+            f" This assumes that {_WAYS[weaker]}, which is harder to detect. If {_WAYS[other]}, "
+            f"it is {with_interval(other)}."
         )
         result |= {"weaker": weaker, "by_effect_scale": ends}
-    return found[weaker].curve, result, lines
+    return Answer(targets[weaker].curve, result, [sentence])
 
 
-def _ends(args: Namespace, size: Size, found: PowerTarget) -> dict[str, Any]:
+def _ends(args: Namespace, size: EffectSize, target: PowerTarget) -> dict[str, float]:
     """In subjects, as a ratio, or in the effect's own units."""
-    values: list[Any] = [found.estimate, found.lower, found.upper]
-    if args.subjects and size.is_ratio:
-        values = [found.ratio, found.ratio_lower, found.ratio_upper]
+    values = [target.estimate, target.lower, target.upper]
+    ratios = [target.ratio, target.ratio_lower, target.ratio_upper]
+    if target.ratio is not None:
+        values = [ratio for ratio in ratios if ratio is not None]
     elif args.subjects:
         values = [size.value * value for value in values]
     return {"estimate": values[0], "lower": min(values[1:]), "upper": max(values[1:])}
 
 
 def _assumed(args: Namespace, scales: list[str]) -> list[str]:
-    several = len(set("".join(args.sequences or ()).upper()) - set("-0")) > 2
-    said = {
-        "No pilot was given: these figures are for the paper's simulated data.": not args.files,
-        "The pilot's values are not counts, so the effect scales each of them.": scales
-        == ["ratio"],
-        "The power is that of the primary question.": args.summary or args.curve_equivalence,
-        "Every active arm has the whole effect.": several and not args.doses,
-        "The effect is that of the highest dose, and the others' are in proportion.": args.doses,
-    }
-    lines = [line for line, holds in said.items() if holds]
+    lines = []
+    if not args.files:
+        lines.append("No pilot was given: these figures are for the paper's simulated data.")
+    if scales == ["ratio"]:
+        lines.append("The pilot's values are not counts, so the effect scales each of them.")
+    if args.summary or args.curve_equivalence:
+        lines.append("The power is that of the primary question.")
+    n_arms = len(set("".join(args.sequences or ()).upper()) - set("-0"))
+    if args.doses:
+        lines.append("The effect is that of the highest dose, and the others' are in proportion.")
+    elif n_arms > 2:
+        lines.append("Every active arm has the whole effect.")
     if plan := args.protocol:
         lines.append(f"Plan: {plan.file} (SHA-256 {plan.sha256})")
         lines += [f"The command line overrode it: {override}." for override in plan.overrides]

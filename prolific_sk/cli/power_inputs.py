@@ -1,9 +1,9 @@
 """``prolific power``: the pilot, and the effect that is put on it."""
 
 from argparse import Namespace
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,22 +12,27 @@ from prolific_sk.cli.estimators import span
 from prolific_sk.cli.reading import reading_options
 from prolific_sk.data.baseline import adjust_for_baseline
 from prolific_sk.data.curves import check_curves
+from prolific_sk.data.doses import Doses
 from prolific_sk.data.grid import Grid, label_number
+from prolific_sk.data.planned_sequences import PAPER_SEQUENCES
 from prolific_sk.datasets.crossover import make_crossover
 from prolific_sk.io.reading import USUAL_WEAR_HOURS, TrialData, read_curves
 from prolific_sk.notes import tell
+from prolific_sk.planning.effects import EffectShape, PlannedEffect
+from prolific_sk.planning.scenario import Simulator
+from prolific_sk.planning.simulation import SimulationOptions
 from prolific_sk.report import scope
 
 
 @dataclass(frozen=True)
-class Size:
+class EffectSize:
     """``--effect``: a ratio if it was a percentage, and otherwise the number to add."""
 
     value: float
     is_ratio: bool
 
     @classmethod
-    def read(cls, text: str) -> "Size":
+    def read(cls, text: str) -> "EffectSize":
         number, is_ratio = label_number(text.strip().removesuffix("%")), text.strip().endswith("%")
         if number is None or (is_ratio and number <= -100):
             raise ValueError(
@@ -35,7 +40,7 @@ class Size:
             )
         return cls(1 + number / 100 if is_ratio else number, is_ratio)
 
-    def part(self, share: Any) -> Any:
+    def part(self, share: float | np.ndarray) -> float | np.ndarray:
         """The effect at a share of its strength."""
         return self.value**share if self.is_ratio else self.value * share
 
@@ -44,37 +49,44 @@ class Size:
 class Source:
     """The first two arguments of ``estimate_power``, their grid, and the design's options."""
 
-    curves: Any
+    curves: pd.DataFrame | Simulator
     design: pd.DataFrame | None
     grid: Grid
-    options: dict[str, Any]
+    options: SimulationOptions
 
     @property
     def has_counts(self) -> bool:
-        values = self.curves.to_numpy(float)
+        values = np.asarray(self.curves, dtype=float)
         return not np.any((values < 0) | (values % 1 > 0))
 
 
-def read_source(args: Namespace, size: Size) -> Source:
+def read_source(args: Namespace, size: EffectSize) -> Source:
     sequences = args.sequences and [letters.upper().replace("0", "-") for letters in args.sequences]
     if not args.files:
-        needs = {"--activity": args.activity, "An effect in percent": size.is_ratio}
-        for option, given in (
-            needs | {"--baseline": args.baseline, "--window": args.window}
-        ).items():
+        needs_pilot = {
+            "--activity": args.activity,
+            "An effect in percent": size.is_ratio,
+            "--baseline": args.baseline,
+            "--window": args.window,
+        }
+        for option, given in needs_pilot.items():
             if given:
                 raise ValueError(f"{option} needs pilot records. Give a FILE.")
-        layout: dict[str, Any] = {"sequences": sequences} if sequences else {}
         simulator = partial(
-            make_crossover, n_days=args.days_per_period, dropout=args.dropout, **layout
+            make_crossover,
+            sequences=sequences or PAPER_SEQUENCES,
+            n_days=args.days_per_period,
+            dropout=args.dropout,
         )
         return Source(simulator, None, Grid(np.linspace(0, 1, 101)), {})
     curves, table = _cut(args, *_read_pilot(args))
     grid = check_curves(None, next(iter(scope.by_channel(curves).values()))).grid()
     if args.activity and not grid.clock:
         grid = Grid(np.arange(len(grid)) * 24 / len(grid), clock=True)
-    options = {"days_per_period": args.days_per_period, "dropout": args.dropout}
-    return Source(curves, table, grid, options | {"sequences": sequences})
+    options = SimulationOptions(
+        days_per_period=args.days_per_period, dropout=args.dropout, sequences=sequences
+    )
+    return Source(curves, table, grid, options)
 
 
 def _read_pilot(args: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -93,7 +105,9 @@ def _read_pilot(args: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     return curves, table.drop(columns=["date", "start", "end"], errors="ignore")
 
 
-def _cut(args: Namespace, curves: pd.DataFrame, table: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
+def _cut(
+    args: Namespace, curves: pd.DataFrame, table: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The effect must not reach the baseline, so that is taken off first."""
     if args.baseline:
         if args.activity or "period" not in table:
@@ -111,10 +125,11 @@ def _cut(args: Namespace, curves: pd.DataFrame, table: pd.DataFrame) -> tuple[An
     return curves, table
 
 
-def make_effect(args: Namespace, size: Size, grid: Grid, doses: Any) -> Any:
+def make_effect(args: Namespace, size: EffectSize, grid: Grid, doses: Doses) -> PlannedEffect:
     """With ``doses``, each arm has a share of the effect, and the furthest from the control all."""
     if doses is None:
         return _of_one_arm(args, size, grid, 1)
+    scores: dict[Hashable, float]
     scores = doses if isinstance(doses, dict) else {arm: rank for rank, arm in enumerate(doses)}
     if "B" not in scores or len(set(scores.values())) == 1:
         raise ValueError("--doses needs the letters of --sequences, B as the control: B=0 A=1 C=2.")
@@ -123,9 +138,9 @@ def make_effect(args: Namespace, size: Size, grid: Grid, doses: Any) -> Any:
     return {arm: _of_one_arm(args, size, grid, dose / furthest) for arm, dose in above.items()}
 
 
-def _of_one_arm(args: Namespace, size: Size, grid: Grid, share: float) -> Any:
+def _of_one_arm(args: Namespace, size: EffectSize, grid: Grid, share: float) -> EffectShape:
     if not args.effect_window:
-        return size.part(share)
+        return float(size.part(share))
     first, last = map(grid.locate, span(args, "effect_window"))
     after, before = grid.positions >= first, grid.positions <= last
     inside = after | before if grid.clock and first > last else after & before
@@ -134,4 +149,6 @@ def _of_one_arm(args: Namespace, size: Size, grid: Grid, share: float) -> Any:
             "--effect-window holds no grid point; the curves run from "
             f"{grid.label(grid.positions[0])} to {grid.label(grid.positions[-1])}."
         )
-    return lambda position, day: np.broadcast_to(size.part(share * inside), position.shape)
+    return lambda position, day: np.broadcast_to(
+        size.part(np.where(inside, share, 0)), position.shape
+    )

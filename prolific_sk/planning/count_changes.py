@@ -3,6 +3,7 @@
 import numpy as np
 
 from prolific_sk.data.grid import Grid
+from prolific_sk.formatting import option
 from prolific_sk.notes import caution
 
 # Longer bouts change piece by piece, so that one long walk does not decide a day.
@@ -35,33 +36,34 @@ def change_bouts(
     """Drop or repeat bouts at random, so that a day's expected count changes by ``ratio``.
 
     A dropped bout becomes rest. A repeated one goes into rest nearby, apart from other bouts if
-    there is room: longer bouts would be a second sign of the treatment, and flatter the power.
-    Active epochs are as vigorous as before, and gaps stay gaps.
+    there is room: longer bouts would be a second sign of the treatment, and overstate the power.
+    Active epochs keep their intensity, and gaps stay gaps.
     """
     minutes = _epoch_minutes(grid)
     if minutes > _PIECE_MINUTES:
         caution(
-            "bouts",
-            f"Epochs of {minutes:.3g} minutes are too long to show bouts. More time active makes "
-            "their counts larger, so effect_scale='bouts' scaled them as 'ratio' does.",
+            "epochs-too-long-for-bouts",
+            f"Epochs of {minutes:.3g} minutes are too long to show bouts, so a change in the time "
+            "spent active was simulated by scaling every count.",
         )
         return scale_counts(counts, ratio, rng)
     change = np.broadcast_to(ratio - 1, counts.shape)
     threshold, rest = _resting_levels(counts)
     row, column = np.nonzero(counts > threshold[:, None])
-    excess, own = counts[row, column] - rest[row], change[row, column]
+    excess, epoch_change = counts[row, column] - rest[row], change[row, column]
 
-    # Where rest is not zero, the bouts must change by more, to make up for what rest leaves as is.
+    # A day should change by sum(count * |ratio - 1|), but only the excess over rest can move. So
+    # an epoch is dropped or copied |ratio - 1| * wanted / offered times, on average.
     wanted = np.nansum(counts * np.abs(change), axis=1)
-    offered = np.bincount(row, excess * np.abs(own), len(counts))
-    chance = np.abs(own) * wanted[row] / np.where(offered > 0, offered, 1)[row]
-    chance = np.minimum(chance, np.where(own < 0, 1, _MOST_COPIES))
+    offered = np.bincount(row, excess * np.abs(epoch_change), len(counts))
+    chance = np.abs(epoch_change) * wanted[row] / np.where(offered > 0, offered, 1)[row]
+    chance = np.minimum(chance, np.where(epoch_change < 0, 1, _MOST_COPIES))
     bout = _number_bouts(row, column, round(_PIECE_MINUTES / minutes))
     times = np.floor(chance + rng.random(len(bout))[bout]).astype(int)
 
-    changed, dropped = counts.copy(), (own < 0) & (times > 0)
+    changed, dropped = counts.copy(), (epoch_change < 0) & (times > 0)
     changed[row[dropped], column[dropped]] = rest[row[dropped]]
-    times *= own > 0
+    times[epoch_change <= 0] = 0
     copies = np.repeat(np.arange(len(row)), times)
     repeat = np.arange(len(copies)) - (np.cumsum(times) - times)[copies]
     new_bout = np.unique(bout[copies] * _MOST_COPIES + repeat, return_inverse=True)[1]
@@ -77,11 +79,11 @@ def change_bouts(
     if reached < _NEARLY_ALL * wanted.sum():
         share = max(reached / wanted.sum(), 0)
         caution(
-            "bouts",
+            "bouts-fall-short",
             f"Changing the time spent active reaches only about {share:.0%} of the planned change "
             "in counts: the records have too little rest near their bouts, or too little activity "
-            "above rest. The power is that of the smaller change. Plan a ratio nearer to 1, or use "
-            "effect_scale='ratio'.",
+            "above rest. The power is for this smaller change. Choose a smaller effect, or use "
+            + option("effect_scale='ratio'.", "the power for scaled counts."),
         )
     return changed
 
@@ -124,12 +126,12 @@ def _find_room(
     n_bouts = bout.max(initial=-1) + 1
     for _ in range(_TRIES):
         waiting = np.flatnonzero(place < 0)
-        rows, own = row[waiting], bout[waiting]
-        moved = column[waiting] + rng.integers(-reach, reach + 1, n_bouts)[own]
+        rows, bouts = row[waiting], bout[waiting]
+        moved = column[waiting] + rng.integers(-reach, reach + 1, n_bouts)[bouts]
         moved = np.clip(moved, 0, free.shape[1] - 1)  # neither end has room
-        owner[rows, moved] = own  # of two that want one epoch, the later has it
-        clashes = ~room[rows, moved] | (owner[rows, moved] != own)
-        fits = np.bincount(own, clashes, n_bouts)[own] == 0
+        owner[rows, moved] = bouts  # of two that want one epoch, the later has it
+        clashes = ~room[rows, moved] | (owner[rows, moved] != bouts)
+        fits = np.bincount(bouts, clashes, n_bouts)[bouts] == 0
         place[waiting[fits]] = moved[fits]
         room[rows[fits, None], moved[fits, None] + [-1, 0, 1]] = False
     return place
@@ -160,6 +162,6 @@ def _nearest_free(free: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.n
     forwards = np.maximum.accumulate(wish) - offset
     backwards = np.minimum.accumulate(wish[::-1])[::-1] - offset
     slot = rank + np.minimum(np.maximum((forwards + backwards) // 2, 0), (n_free - n_entries)[row])
-    place, found = np.full(len(row), -1), slot >= 0
-    place[found] = np.nonzero(free)[1][((np.cumsum(n_free) - n_free)[row] + slot)[found]]
+    place, has_room = np.full(len(row), -1), slot >= 0
+    place[has_room] = np.nonzero(free)[1][((np.cumsum(n_free) - n_free)[row] + slot)[has_room]]
     return place

@@ -1,32 +1,34 @@
-"""Curves of any form as one table of numbers, and back in the form in which they came."""
+"""Curves with or without channels as one table of numbers, and back in their first layout."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.data.channels import split_channels
-from prolific_sk.data.curves import check_curves
-from prolific_sk.data.grid import Grid
+from prolific_sk.data.curves import CurveInput, check_curves
+from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.exceptions import naming
 
 
 @dataclass(frozen=True)
-class Form:
+class CurveLayout:
     """``channels`` has each one's columns and grid; curves without channels have one, None."""
 
-    channels: dict[Any, tuple[slice, Grid]]
+    channels: dict[Hashable, tuple[slice, Grid]]
     columns: pd.Index | None
     shape: tuple[int, ...]
 
-    def restore(self, values: np.ndarray) -> Any:
+    def restore(self, values: np.ndarray) -> np.ndarray | pd.DataFrame:
         if self.columns is None:
             return values.reshape(len(values), *self.shape)
         return pd.DataFrame(values, columns=self.columns, copy=False)
 
 
-def flatten(curves: Any, design: pd.DataFrame, grid: Any = None) -> tuple[np.ndarray, Form]:
+def flatten(
+    curves: CurveInput, design: pd.DataFrame, grid: GridInput = None
+) -> tuple[np.ndarray, CurveLayout]:
     """Check the curves, and put their channels side by side."""
     parts = split_channels(curves) or {None: curves}
     blocks, channels, start = [], {}, 0
@@ -39,7 +41,7 @@ def flatten(curves: Any, design: pd.DataFrame, grid: Any = None) -> tuple[np.nda
     values = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
     columns = curves.columns if isinstance(curves, pd.DataFrame) else None
     if None in parts:
-        return values, Form(channels, columns, (start,))
+        return values, CurveLayout(channels, columns, (start,))
     if columns is not None:
         columns = columns[np.argsort(pd.factorize(columns.get_level_values(0))[0], kind="stable")]
-    return values, Form(channels, columns, (len(parts), -1))
+    return values, CurveLayout(channels, columns, (len(parts), -1))

@@ -1,18 +1,20 @@
-"""Untreated records, cut into the planned periods and dealt out to the planned sequences."""
+"""Untreated records, cut into the planned periods and randomised to the planned sequences."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.data.channels import VIEW
+from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.grid import GridInput
 from prolific_sk.data.planned_sequences import PAPER_SEQUENCES, PlannedSequences, parse_sequences
 from prolific_sk.data.trial import Trial, check_design
+from prolific_sk.formatting import option
 from prolific_sk.notes import caution, tell
 from prolific_sk.parameters import check_count, check_share
-from prolific_sk.planning.curve_layout import Form, flatten
+from prolific_sk.planning.curve_layout import CurveLayout, flatten
 
 _USUAL_SEQUENCES = {2: ("AB", "BA"), 3: ("ABB", "BAA")}
 _FEW_SUBJECTS = 10
@@ -24,10 +26,10 @@ class Pilot:
     """Untreated records cut into the planned periods; ``rows[i]`` are subject i's."""
 
     values: np.ndarray
-    form: Form
+    layout: CurveLayout
     design: pd.DataFrame
     rows: list[np.ndarray]
-    layout: PlannedSequences
+    sequences: PlannedSequences
     allocation: Sequence[float] | None
     dropout: float
 
@@ -37,8 +39,8 @@ class Pilot:
         missing = np.isnan(self.values)
         return bool(np.any(missing.any(axis=1) & ~missing.all(axis=1)))
 
-    def deal(self, n_subjects: int, seed: int) -> tuple[np.ndarray, pd.DataFrame]:
-        """Draw subjects and randomise them. Gives the pilot's rows, and their design.
+    def randomise(self, n_subjects: int, seed: int) -> tuple[np.ndarray, pd.DataFrame]:
+        """Draw subjects and randomise them. Returns the pilot's rows, and their design.
 
         Each copy of a subject is randomised on its own, so copies add to the contrast's noise as
         new subjects would. Subjects are used equally often, as far as the numbers allow.
@@ -46,47 +48,48 @@ class Pilot:
         rng = np.random.default_rng(seed)
         rounds = [rng.permutation(len(self.rows)) for _ in range(n_subjects // len(self.rows) + 1)]
         drawn = [self.rows[index] for index in np.concatenate(rounds)[:n_subjects]]
-        sequence = self.layout.allocate(n_subjects, self.allocation, rng)
-        completed = self.layout.periods_completed(n_subjects, self.dropout, rng)
+        sequence = self.sequences.allocate(n_subjects, self.allocation, rng)
+        completed = self.sequences.periods_completed(n_subjects, self.dropout, rng)
         rows = np.concatenate(drawn)
-        subject = np.repeat(np.arange(n_subjects), [len(own) for own in drawn])
+        subject = np.repeat(np.arange(n_subjects), [len(record) for record in drawn])
         period = self.design["period"].to_numpy()[rows]
         stays = period < completed[subject]
         rows, subject, period = rows[stays], subject[stays], period[stays]
         columns = {name: column.array[rows] for name, column in self.design.items()}
         columns |= {"subject": subject, "sequence": sequence[subject]}
-        columns |= self.layout.columns(sequence[subject], period)
+        columns |= self.sequences.columns(sequence[subject], period)
         return rows, pd.DataFrame(columns, copy=False)
 
     def all_on(self, arm: int, carryover: int) -> pd.DataFrame:
         """The pilot's design, as if every period had this arm and carryover."""
-        treatment = pd.Categorical.from_codes(np.full(len(self.design), arm), self.layout.arms)
+        treatment = pd.Categorical.from_codes(np.full(len(self.design), arm), self.sequences.arms)
         return self.design.reset_index(drop=True).assign(treatment=treatment, carryover=carryover)
 
     def warn_if_small(self, n_subjects: int) -> None:
         if len(self.rows) < _FEW_SUBJECTS or n_subjects > _MOST_COPIES * len(self.rows):
             caution(
                 "small-pilot",
-                f"A pilot of {len(self.rows)} subjects is a rough guide to a trial of "
-                f"{n_subjects}: copies of a subject add no information, and the standard error "
-                "leaves out the pilot's own sampling error.",
+                f"A pilot of {len(self.rows)} subjects is only a rough guide to a trial of "
+                f"{n_subjects}. The standard error is that of the simulation, and does not "
+                "include the pilot's sampling error.",
             )
 
 
 def read_pilot(
-    curves: Any,
-    design: Any,
-    grid: Any,
-    sequences: Sequence[Sequence[Any]] | None,
-    control: Any,
+    curves: CurveInput,
+    design: pd.DataFrame | None,
+    *,
+    grid: GridInput,
+    sequences: Sequence[Sequence[Hashable]] | None,
+    control: Hashable,
     allocation: Sequence[float] | None,
     days_per_period: int | None,
     dropout: float,
 ) -> Pilot:
     """Lay the planned periods over the pilot. No treatment label of the pilot's is read."""
-    check_share("dropout", dropout, zero=True)
+    check_share(option("dropout", "--dropout"), dropout, zero=True)
     if days_per_period is not None:
-        check_count("days_per_period", days_per_period)
+        check_count(option("days_per_period", "--days-per-period"), days_per_period)
     if not isinstance(design, pd.DataFrame):
         raise ValueError("pilot_design must be a DataFrame with at least a 'subject' column.")
     if isinstance(curves, pd.DataFrame) and curves.columns.names[0] == VIEW:
@@ -94,22 +97,22 @@ def read_pilot(
             "The pilot holds views, but a treatment acts on counts. Pass the counts, and "
             "make_pipeline(ActivityViews(), PROLIFICTest()) as the test."
         )
-    values, form = flatten(curves, design, grid)
+    values, layout = flatten(curves, design, grid)
     if "period" not in design:
         design = design.assign(period=_unrecorded_periods(design))
     design = design.drop(columns=["treatment", "carryover", "sequence", "stratum"], errors="ignore")
     trial = check_design(design, blind=True)
     n_periods = len(trial.periods) if len(trial.periods) > 1 else _record_length(trial)
     usual = _USUAL_SEQUENCES.get(n_periods, PAPER_SEQUENCES)
-    layout = parse_sequences(usual) if sequences is None else parse_sequences(sequences, control)
+    planned = parse_sequences(usual) if sequences is None else parse_sequences(sequences, control)
     design = design.iloc[trial.order]
-    if len(trial.periods) >= layout.n_periods:
-        period, keep = trial.period, trial.period < layout.n_periods
+    if len(trial.periods) >= planned.n_periods:
+        period, keep = trial.period, trial.period < planned.n_periods
         if days_per_period is not None:
             keep &= _first_days(trial, days_per_period)
     else:
-        period, day = _cut_records(trial, layout.n_periods, days_per_period)
-        design, keep = design.assign(day=day), period < layout.n_periods
+        period, day = _cut_records(trial, planned.n_periods, days_per_period)
+        design, keep = design.assign(day=day), period < planned.n_periods
     subject = trial.subject[keep]
     if len(np.unique(subject)) < trial.n_subjects:
         tell(
@@ -119,16 +122,16 @@ def read_pilot(
         )
     return Pilot(
         values[trial.order[keep]],
-        form,
+        layout,
         design.assign(period=period)[keep],
         np.split(np.arange(len(subject)), np.flatnonzero(np.diff(subject)) + 1),
-        layout,
+        planned,
         allocation,
         dropout,
     )
 
 
-def _unrecorded_periods(design: pd.DataFrame) -> Any:
+def _unrecorded_periods(design: pd.DataFrame) -> np.ndarray | int:
     """One period, unless these are a trial's records whose days start again with each arm."""
     if not {"subject", "day", "treatment"} <= set(design.columns):
         return 1
@@ -161,8 +164,8 @@ def _first_days(trial: Trial, days_per_period: int) -> np.ndarray:
     if numbers.max() + 1 < days_per_period:
         raise ValueError(
             f"The pilot's periods have at most {numbers.max() + 1} days, fewer than "
-            f"days_per_period={days_per_period}. Repeating days would overstate power: plan "
-            "shorter periods, or use a simulator."
+            f"{option('days_per_period=', '--days-per-period ')}{days_per_period}. Repeating days "
+            "would overstate power. Choose shorter periods, or use a longer pilot."
         )
     return numbers < days_per_period
 
@@ -176,7 +179,7 @@ def _cut_records(
     if days * n_periods > length:
         raise ValueError(
             f"{n_periods} periods of {days} days need records of {days * n_periods} days, but the "
-            f"typical pilot subject has {length}. Repeating days would overstate power: plan "
-            "fewer or shorter periods, or use a simulator."
+            f"typical pilot subject has {length}. Repeating days would overstate power. Choose "
+            "fewer or shorter periods, or use a longer pilot."
         )
     return elapsed // days, elapsed % days + 1

@@ -2,34 +2,42 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
+from prolific_sk.data.curves import CurveInput
+from prolific_sk.formatting import option
 from prolific_sk.notes import collect, emit
 from prolific_sk.parameters import RandomState, check_count, draw_seed
-from prolific_sk.planning.simulation import prepare_simulation
+from prolific_sk.planning.effects import PlannedEffect
+from prolific_sk.planning.scenario import PilotCurves
+from prolific_sk.planning.simulation import SimulationOptions, prepare_simulation
 
 
-def power_table(name: str, values: Any, rejections: Any, n_trials: Any) -> pd.DataFrame:
+def power_table(
+    name: str, values: ArrayLike, rejections: ArrayLike, n_trials: np.ndarray | int
+) -> pd.DataFrame:
     """Rates with their binomial standard errors."""
     power = np.asarray(rejections) / n_trials
-    error = np.sqrt(power * (1 - power) / n_trials)
+    standard_error = np.sqrt(power * (1 - power) / n_trials)
     return pd.DataFrame(
-        {name: values, "power": power, "standard_error": error, "n_trials": n_trials}
+        {name: values, "power": power, "standard_error": standard_error, "n_trials": n_trials}
     )
 
 
 def estimate_power(
-    test: Any,
-    pilot_curves: Any,
+    test: BaseEstimator,
+    pilot_curves: PilotCurves,
     pilot_design: pd.DataFrame | None,
-    effect: Any,
+    effect: PlannedEffect | None,
     n_subjects: int | Sequence[int],
     *,
     n_trials: int = 200,
-    **options: Any,
+    **options: Unpack[SimulationOptions],
 ) -> pd.DataFrame:
     """The power of a planned trial, from untreated pilot records or a simulator.
 
@@ -40,8 +48,8 @@ def estimate_power(
     Parameters
     ----------
     test : estimator
-        A ``PROLIFICTest``, ``AdaptedZCTest``, ``SummaryTest`` or ``CurveEquivalenceTest``, or a
-        Pipeline that ends in one.
+        A test of this package, such as ``PROLIFICTest`` or ``SummaryTest``, or a Pipeline that
+        ends in one.
     pilot_curves : array, DataFrame or callable
         Untreated curves, with or without channels; or a simulator, called as
         ``simulator(n_subjects=, random_state=)``, that returns curves and a design, as
@@ -71,10 +79,10 @@ def estimate_power(
     carryover_effect : callable or number, optional
         The effect in the period after an active one, on the same scale.
     effect_scale : {"additive", "ratio", "bouts", "log"}, default="additive"
-        For counts, plan with "ratio" and with "bouts", and rely on the lower power. The effect is
+        For counts, use both "ratio" and "bouts", and rely on the lower power. The effect is
         then the ratio of mean counts: 1.2 is a rise of 20%, 0.8 a fall of 20%, and 1 no change.
         "ratio" multiplies each value, and rounds at random if all are whole. "bouts" changes the
-        time spent active and leaves its vigour: bouts are dropped, or repeated in nearby rest.
+        time spent active and keeps its intensity: bouts are dropped, or repeated in nearby rest.
         "log" adds the effect to log(1 + value), and keeps values at or above zero. That moves the
         zeros too, which no treatment does, so it warns if there are many.
     effect_spread : float, default=0.0
@@ -85,6 +93,7 @@ def estimate_power(
     n_resamples : int or None, default=999
         A cap on the test's own ``n_resamples``, for speed; never below 40 / ``alpha``.
     n_jobs : int, optional
+        Worker processes; -1 for one on each core. The result does not depend on it.
     random_state : int, optional
     verbose : int, default=0
         Show a progress bar.
@@ -114,24 +123,24 @@ def estimate_power(
     >>> table["power"].tolist()
     [1.0]
     """
-    check_count("n_trials", n_trials)
+    check_count(option("n_trials", "--trials"), n_trials)
     sizes = np.atleast_1d(n_subjects).tolist()
     for size in sizes or [None]:
-        check_count("n_subjects", size, least=2)
-    study = prepare_simulation(test, pilot_curves, pilot_design, effect, **options)
-    study.warn_if_pilot_is_small(max(sizes))
-    study.scenario.rehearse(max(sizes))
-    rejections = [study.rejections(size, 1.0, range(n_trials)) for size in sizes]
+        check_count(option("n_subjects", "--subjects"), size, least=2)
+    simulation = prepare_simulation(test, pilot_curves, pilot_design, effect, **options)
+    simulation.warn_if_pilot_is_small(max(sizes))
+    simulation.scenario.check_effect(max(sizes))
+    rejections = [simulation.rejections(size, 1.0, range(n_trials)) for size in sizes]
     return power_table("n_subjects", sizes, rejections, n_trials)
 
 
 @dataclass(frozen=True)
 class _PowerScorer:
-    effect: Any
+    effect: PlannedEffect
     n_subjects: int
-    options: dict[str, Any]
+    options: dict[str, Any]  # keywords of estimate_power, which checks them
 
-    def __call__(self, estimator: Any, X: Any, y: pd.DataFrame) -> float:
+    def __call__(self, estimator: BaseEstimator, X: CurveInput, y: pd.DataFrame) -> float:
         with collect(silent=True) as notes:
             table = estimate_power(estimator, X, y, self.effect, self.n_subjects, **self.options)
         emit(*(note for note in notes if note.code != "small-pilot"))
@@ -139,17 +148,17 @@ class _PowerScorer:
 
 
 def make_power_scorer(
-    effect: Any,
+    effect: PlannedEffect,
     n_subjects: int,
     *,
     n_trials: int = 40,
     random_state: RandomState = 0,
-    **options: Any,
+    **options: object,
 ) -> _PowerScorer:
     """A scorer for ``GridSearchCV``: power against the effect that you expect.
 
     The held-out subjects serve as a pilot. Their real treatment labels are not read, so a test
-    tuned this way stays exact. Every candidate meets the same simulated trials.
+    tuned this way stays exact. Every candidate gets the same simulated trials.
 
     Parameters
     ----------

@@ -1,46 +1,72 @@
 """Running a test on many simulated trials."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
-from prolific_sk.activity.profile import ActivityProfile
+from prolific_sk.formatting import counted
 from prolific_sk.notes import caution, collect, with_code
-from prolific_sk.parallel import one_blas_thread, run_each
+from prolific_sk.parallel import run_each
 from prolific_sk.parameters import RandomState, check_count, draw_seed
 from prolific_sk.permutation.engine import UNREACHABLE
-from prolific_sk.planning.effects import Effect
+from prolific_sk.planning.effects import Effect, EffectShape, PlannedEffect
 from prolific_sk.planning.pilot import Pilot, read_pilot
-from prolific_sk.planning.scenario import Scenario, make_stock
+from prolific_sk.planning.scenario import PilotCurves, Scenario
+from prolific_sk.planning.shared_work import SharedWork, share_work
 
 _BATCH = 5
 
-Draw = Callable[..., tuple[Any, pd.DataFrame]]
+
+class SimulationOptions(TypedDict, total=False):
+    """The keywords of ``prepare_simulation``, which the public functions pass on."""
+
+    sequences: Sequence[Sequence[Hashable]] | None
+    control: Hashable
+    allocation: Sequence[float] | None
+    days_per_period: int | None
+    dropout: float
+    carryover_effect: EffectShape | None
+    effect_scale: str
+    effect_spread: float | None
+    effect_channels: Sequence[Hashable] | None
+    n_resamples: int | None
+    n_jobs: int | None
+    random_state: RandomState
+    verbose: int
 
 
-def final_test(test: Any) -> Any:
+def final_test(test: BaseEstimator) -> BaseEstimator:
     """The test itself, which may be a Pipeline's last step."""
     last = test[-1] if isinstance(test, Pipeline) else test
     if not all(hasattr(last, name) for name in ("decide", "check_params", "alpha")):
         raise ValueError(
-            "test must be a PROLIFICTest, AdaptedZCTest, SummaryTest or CurveEquivalenceTest, or a "
-            f"Pipeline that ends in one: {test!r}."
+            "test must be a test of this package, such as PROLIFICTest or SummaryTest, or a "
+            f"Pipeline that ends in one. It is {test!r}."
         )
     return last
+
+
+@dataclass
+class _Batch:
+    """The results of some trials: decisions, error messages, and notes that alpha is too small."""
+
+    decisions: list[bool] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+    unreachable: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
 class PowerSimulation:
     """A test, a scenario, and how to run trials of it."""
 
-    test: Any
+    test: BaseEstimator
     scenario: Scenario
     seed: int
     n_jobs: int | None
@@ -50,83 +76,73 @@ class PowerSimulation:
         return sum(self.decisions(n_subjects, multiple, trials))
 
     def decisions(self, n_subjects: int, multiple: float, trials: range) -> list[bool]:
-        """A trial's number sets its seed, so these are the same however the work is shared."""
-        label = f"{n_subjects} subjects" + (f", effect × {multiple:.3g}" if multiple != 1 else "")
-        outcomes = run_each(
-            partial(_run, *self._share_work(n_subjects, multiple), self.seed),
-            [trials[i : i + _BATCH] for i in range(0, len(trials), _BATCH)],
-            n_jobs=self.n_jobs,
+        """A trial's number sets its seed, so these are the same for any number of workers."""
+        label = counted(n_subjects, "subject")
+        if multiple != 1:
+            label += f", effect × {multiple:.3g}"
+        work = share_work(self.test, self.scenario, multiple)
+        numbers = [trials[start : start + _BATCH] for start in range(0, len(trials), _BATCH)]
+        batches = run_each(
+            partial(_run_batch, work, n_subjects, self.seed),
+            numbers,
+            # Starting a worker takes longer than one batch does.
+            n_jobs=self.n_jobs if len(numbers) > 1 else 1,
             prefer="processes",
             progress=label if self.verbose else None,
         )
-        failures = [failure for _, failed, _ in outcomes for failure in failed]
-        if len(failures) == len(trials):
-            raise ValueError(f"No simulated trial of {label} could be analysed. {failures[0]}")
-        if failures:
+        errors = [error for batch in batches for error in batch.errors]
+        if len(errors) == len(trials):
+            raise ValueError(f"No simulated trial of {label} could be analysed. {errors[0]}")
+        if errors:
             caution(
                 "failed-trials",
-                f"{len(failures)} of {len(trials)} simulated trials could not be analysed and "
-                f"count as not rejecting. The first said: {failures[0]}",
+                f"{len(errors)} of {len(trials)} simulated trials could not be analysed, and count "
+                f"as not significant. The first error was: {errors[0]}",
             )
-        for text in sorted({note for *_, notes in outcomes for note in notes})[:1]:
-            caution("alpha-unreachable", f"With {n_subjects} subjects: {text}")
-        return [decision for decisions, *_ in outcomes for decision in decisions]
+        if unreachable := {note for batch in batches for note in batch.unreachable}:
+            caution(UNREACHABLE, f"With {n_subjects} subjects: {min(unreachable)}")
+        return [decision for batch in batches for decision in batch.decisions]
 
     def warn_if_pilot_is_small(self, n_subjects: int) -> None:
         if isinstance(self.scenario.source, Pilot):
             self.scenario.source.warn_if_small(n_subjects)
 
-    @one_blas_thread()
-    def _share_work(self, n_subjects: int, multiple: float) -> tuple[Draw, Any]:
-        """Do once what every trial would repeat. Gives the draw, and what is left of the test."""
-        test, pilot = self.test, self.scenario.source
-        first = test[0] if isinstance(test, Pipeline) else None
-        # Without gaps to fill, a day's profile depends on that day alone. A subclass's may not.
-        alone = type(first) is ActivityProfile and isinstance(pilot, Pilot) and not pilot.has_gaps
-        with collect(silent=True):
-            stock = make_stock(self.scenario, multiple, clone(first) if alone else None)
-        if stock is None:
-            return partial(self.scenario.draw, n_subjects, multiple), test
-        if alone:
-            test = test[1:] if len(test) > 2 else test[-1]
-        return partial(stock.draw, n_subjects), test
 
-
-def _run(draw: Draw, test: Any, seed: int, trials: range) -> tuple[list[bool], list[str], set[str]]:
-    decisions, failures, cautions = [], [], set()
-    settable = final_test(test).get_params(deep=False)
+def _run_batch(work: SharedWork, n_subjects: int, seed: int, trials: range) -> _Batch:
+    batch, parameters = _Batch(), final_test(work.test).get_params(deep=False)
     for number in trials:
-        rng, fitted = np.random.default_rng([seed, number]), clone(test)
+        rng, test = np.random.default_rng([seed, number]), clone(work.test)
         with collect(silent=True):  # the notes would repeat for every trial
-            curves, design = draw(rng)
-            own = {"random_state": draw_seed(rng), "n_jobs": 1, "verbose": 0}
-            last = final_test(fitted).set_params(**{k: v for k, v in own.items() if k in settable})
+            trial = work.draw(n_subjects, rng)
+            settings = {"random_state": draw_seed(rng), "n_jobs": 1, "verbose": 0}
+            last = final_test(test)
+            last.set_params(**{name: settings[name] for name in settings if name in parameters})
             try:
-                fitted.fit(curves, design)
+                test.fit(work.curves_to_test(trial), trial.design)
             except ValueError as error:
-                failures.append(str(error))
-                decisions.append(False)
+                batch.errors.append(str(error))
+                batch.decisions.append(False)
             else:
-                decisions.append(bool(last.decide()))
-                cautions |= set(with_code(last.notes_, UNREACHABLE))
-    return decisions, failures, cautions
+                batch.decisions.append(bool(last.decide()))
+                batch.unreachable.update(with_code(last.notes_, UNREACHABLE))
+    return batch
 
 
 def prepare_simulation(
-    test: Any,
-    pilot_curves: Any,
+    test: BaseEstimator,
+    pilot_curves: PilotCurves,
     pilot_design: pd.DataFrame | None,
-    effect: Any,
+    effect: PlannedEffect | None,
     *,
-    sequences: Sequence[Sequence[Any]] | None = None,
-    control: Any = "B",
+    sequences: Sequence[Sequence[Hashable]] | None = None,
+    control: Hashable = "B",
     allocation: Sequence[float] | None = None,
     days_per_period: int | None = None,
     dropout: float = 0.0,
-    carryover_effect: Any = None,
+    carryover_effect: EffectShape | None = None,
     effect_scale: str = "additive",
     effect_spread: float | None = 0.0,
-    effect_channels: Sequence[Any] | None = None,
+    effect_channels: Sequence[Hashable] | None = None,
     n_resamples: int | None = 999,
     n_jobs: int | None = None,
     random_state: RandomState = None,
@@ -146,20 +162,28 @@ def prepare_simulation(
     if callable(pilot_curves):
         if sequences or allocation or days_per_period or dropout or pilot_design is not None:
             raise ValueError(
-                "A simulator makes its own design: pass pilot_design=None, and give it the "
-                "sequences, allocation, days and dropout itself."
+                "A simulator makes its own design. Pass pilot_design=None, and give the sequences, "
+                "allocation, days and dropout to the simulator."
             )
-        source, arms = pilot_curves, None
+        scenario_source, arms = pilot_curves, None
     elif effect is None:
         raise ValueError(
             "A pilot is untreated, so it needs an effect: a number or a function. For no effect, "
             "give 0, or the ratio 1."
         )
     else:
-        plan = sequences, control, allocation, days_per_period, dropout
-        source = read_pilot(pilot_curves, pilot_design, grid, *plan)
-        arms = source.layout.arms
+        pilot = read_pilot(
+            pilot_curves,
+            pilot_design,
+            grid=grid,
+            sequences=sequences,
+            control=control,
+            allocation=allocation,
+            days_per_period=days_per_period,
+            dropout=dropout,
+        )
+        scenario_source, arms = pilot, pilot.sequences.arms
     spread = 0.0 if effect_spread is None else effect_spread
     change = Effect(effect, carryover_effect, effect_scale, spread, effect_channels, arms)
-    scenario = Scenario(source, change, grid)
+    scenario = Scenario(scenario_source, change, grid)
     return PowerSimulation(test, scenario, draw_seed(random_state), n_jobs, verbose)

@@ -3,19 +3,23 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
+from sklearn.base import BaseEstimator
 
+from prolific_sk.formatting import option
 from prolific_sk.notes import caution
 from prolific_sk.parameters import check_count, check_share
+from prolific_sk.planning.effects import PlannedEffect
 from prolific_sk.planning.pilot import Pilot
 from prolific_sk.planning.power import power_table
-from prolific_sk.planning.simulation import final_test, prepare_simulation
+from prolific_sk.planning.scenario import PilotCurves
+from prolific_sk.planning.simulation import SimulationOptions, final_test, prepare_simulation
 
-_SCOUTING_TRIALS = 30
+_BRACKETING_TRIALS = 30
 _MOST_DOUBLINGS = 20
 _LARGEST_RATIO = 100
 
@@ -28,7 +32,7 @@ class PowerTarget:
     ----------
     estimate : number
     lower, upper : number
-        A 95% interval for the simulation's error; it does not cover an untypical pilot.
+        A 95% confidence interval for the simulation's error; it does not cover an untypical pilot.
     power : float
         The target.
     curve : DataFrame
@@ -60,16 +64,16 @@ class PowerTarget:
 
 
 def required_subjects(
-    test: Any,
-    pilot_curves: Any,
+    test: BaseEstimator,
+    pilot_curves: PilotCurves,
     pilot_design: pd.DataFrame | None,
-    effect: Any,
+    effect: PlannedEffect | None,
     power: float = 0.8,
     *,
     min_subjects: int = 6,
     max_subjects: int = 500,
     n_trials: int = 200,
-    **options: Any,
+    **options: Unpack[SimulationOptions],
 ) -> PowerTarget:
     """The smallest number of subjects that reaches ``power``.
 
@@ -92,41 +96,41 @@ def required_subjects(
     --------
     >>> from prolific_sk import PROLIFICTest, make_crossover, required_subjects
     >>> curves, design = make_crossover(n_subjects=20, n_days=1, n_points=12, random_state=0)
-    >>> found = required_subjects(PROLIFICTest(), curves, design, 0.2, n_trials=20, random_state=0)
-    >>> found.lower <= found.estimate <= found.upper
+    >>> target = required_subjects(PROLIFICTest(), curves, design, 0.2, n_trials=20, random_state=0)
+    >>> target.lower <= target.estimate <= target.upper
     True
     """
     check_count("min_subjects", min_subjects, least=2)
-    study = prepare_simulation(test, pilot_curves, pilot_design, effect, **options)
-    if isinstance(study.scenario.source, Pilot):
-        min_subjects = max(min_subjects, len(study.scenario.source.layout.arm))
+    simulation = prepare_simulation(test, pilot_curves, pilot_design, effect, **options)
+    if isinstance(simulation.scenario.source, Pilot):
+        min_subjects = max(min_subjects, len(simulation.scenario.source.sequences.arm))
     check_count("max_subjects", max_subjects, least=min_subjects + 1)
-    study.scenario.rehearse(min(max(min_subjects, 24), max_subjects))
-    found = _find_crossing(
-        lambda size, trials: study.rejections(size, 1.0, trials),
+    simulation.scenario.check_effect(min(max(min_subjects, 24), max_subjects))
+    target = _find_crossing(
+        lambda size, trials: simulation.rejections(int(size), 1.0, trials),
         "n_subjects",
         start=24,
         limits=(min_subjects, max_subjects),
         power=power,
         n_trials=n_trials,
     )
-    study.warn_if_pilot_is_small(math.ceil(found.estimate))
+    simulation.warn_if_pilot_is_small(math.ceil(target.estimate))
     whole = [
-        v if math.isinf(v) else math.ceil(v) for v in (found.estimate, found.lower, found.upper)
+        v if math.isinf(v) else math.ceil(v) for v in (target.estimate, target.lower, target.upper)
     ]
-    return replace(found, estimate=whole[0], lower=whole[1], upper=whole[2])
+    return replace(target, estimate=whole[0], lower=whole[1], upper=whole[2])
 
 
 def detectable_effect(
-    test: Any,
-    pilot_curves: Any,
+    test: BaseEstimator,
+    pilot_curves: PilotCurves,
     pilot_design: pd.DataFrame | None,
-    effect: Any,
+    effect: PlannedEffect | None,
     n_subjects: int,
     power: float = 0.8,
     *,
     n_trials: int = 200,
-    **options: Any,
+    **options: Unpack[SimulationOptions],
 ) -> PowerTarget:
     """The smallest multiple of ``effect`` that a trial of ``n_subjects`` finds with ``power``.
 
@@ -152,30 +156,32 @@ def detectable_effect(
     >>> from prolific_sk import PROLIFICTest, detectable_effect, make_crossover
     >>> curves, design = make_crossover(n_subjects=20, n_days=1, n_points=12, random_state=0)
     >>> test = PROLIFICTest()
-    >>> found = detectable_effect(test, curves, design, 0.2, 20, n_trials=20, random_state=0)
-    >>> 0.3 < found.estimate < 2
+    >>> target = detectable_effect(test, curves, design, 0.2, 20, n_trials=20, random_state=0)
+    >>> 0.3 < target.estimate < 2
     True
     """
-    check_count("n_subjects", n_subjects, least=2)
+    check_count(option("n_subjects", "--subjects"), n_subjects, least=2)
     if effect is None:
         raise ValueError("detectable_effect needs an effect to scale: a number or a function.")
-    study = prepare_simulation(test, pilot_curves, pilot_design, effect, **options)
-    if getattr(final_test(study.test), "margin", None) is not None:
+    simulation = prepare_simulation(test, pilot_curves, pilot_design, effect, **options)
+    if getattr(final_test(simulation.test), "margin", None) is not None:
         raise ValueError(
-            "A test with a margin has no smallest detectable effect. Use required_subjects, or "
-            "estimate_power at each effect that you think likely."
+            "A test with a margin has no smallest detectable effect. Use "
+            + option("required_subjects, or estimate_power", "--target alone, or --subjects alone")
+            + " at each effect that you think likely."
         )
-    study.warn_if_pilot_is_small(n_subjects)
-    scenario = study.scenario
-    scenario.rehearse(n_subjects)
-    peak = scenario.effect.peak(*scenario.untreated(n_subjects, 0)[1:])
+    simulation.warn_if_pilot_is_small(n_subjects)
+    scenario = simulation.scenario
+    scenario.check_effect(n_subjects)
+    untreated = scenario.untreated(n_subjects, 0)
+    peak = scenario.effect.peak(untreated.layout, untreated.design)
     is_ratio, largest = scenario.effect.is_ratio, 2.0**_MOST_DOUBLINGS
     if peak == float(is_ratio):
         raise ValueError(f"effect={peak:g} is no effect, at any multiple. Give one to start from.")
     if is_ratio:
         largest = math.log(_LARGEST_RATIO) / abs(math.log(peak))
-    found = _find_crossing(
-        lambda multiple, trials: study.rejections(n_subjects, multiple, trials),
+    target = _find_crossing(
+        lambda multiple, trials: simulation.rejections(n_subjects, multiple, trials),
         "effect_multiple",
         start=1.0,
         limits=(2.0**-_MOST_DOUBLINGS, largest),
@@ -183,16 +189,16 @@ def detectable_effect(
         n_trials=n_trials,
     )
     if not is_ratio:
-        return found
-    scenario.rehearse(n_subjects, found.estimate)
-    lower, upper = sorted([peak**found.lower, peak**found.upper])
-    curve = found.curve.assign(ratio=peak ** found.curve["effect_multiple"])
-    ratio = peak**found.estimate
-    return replace(found, curve=curve, ratio=ratio, ratio_lower=lower, ratio_upper=upper)
+        return target
+    scenario.check_effect(n_subjects, target.estimate)
+    lower, upper = sorted([peak**target.lower, peak**target.upper])
+    curve = target.curve.assign(ratio=peak ** target.curve["effect_multiple"])
+    ratio = peak**target.estimate
+    return replace(target, curve=curve, ratio=ratio, ratio_lower=lower, ratio_upper=upper)
 
 
 def _find_crossing(
-    rejections: Callable[[Any, range], int],
+    rejections: Callable[[float, range], int],
     name: str,
     start: float,
     limits: tuple[float, float],
@@ -200,8 +206,8 @@ def _find_crossing(
     n_trials: int,
 ) -> PowerTarget:
     """Bracket the target with a few trials, then spend the rest near it and fit a probit curve."""
-    check_share("power", power)
-    check_count("n_trials", n_trials)
+    check_share(option("power", "--target"), power)
+    check_count(option("n_trials", "--trials"), n_trials)
     tried: dict[float, np.ndarray] = {}
     whole = isinstance(start, int)
 
@@ -210,26 +216,27 @@ def _find_crossing(
         value = round(value) if whole else value
         # Each visit has seeds of its own, so that the points' errors are independent.
         first = int(sum(counts[1] for counts in tried.values()))
-        found = np.array([rejections(value, range(first, first + count)), count])
-        tried[value] = tried.get(value, 0) + found
+        outcome = np.array([rejections(value, range(first, first + count)), count])
+        tried[value] = tried.get(value, 0) + outcome
         return value, tried[value][0] / tried[value][1]
 
-    scouting = min(_SCOUTING_TRIALS, n_trials)
-    value, rate = visit(start, scouting)
+    n_bracketing = min(_BRACKETING_TRIALS, n_trials)
+    value, rate = visit(start, n_bracketing)
     factor, limit = (0.5, limits[0]) if rate >= power else (2.0, limits[1])
     while (rate >= power) == (factor < 1) and value != limit:
-        value, rate = visit(value * factor, scouting)
+        value, rate = visit(value * factor, n_bracketing)
     if (rate >= power) == (factor < 1):
         value, rate = visit(value, n_trials)
+    place = f"{value:g} subjects" if whole else f"{value:g} times the effect"
     if rate < power and value == limits[1]:
         raise ValueError(
-            f"Power is only {rate:.0%} at {name}={value:g}, the end of the search. Plan a larger "
-            "effect, more days or more subjects (max_subjects)."
+            f"Power is only {rate:.0%} with {place}, where the search ends. Try a larger effect, "
+            f"more days or more subjects{option(' (max_subjects)', '')}."
         )
     if rate >= power and value == limits[0]:
         caution(
             "target-uncertain",
-            f"Power is already {rate:.0%} at {name}={value:g}, where the search starts.",
+            f"Power is already {rate:.0%} with {place}, where the search ends.",
         )
         return PowerTarget(value, value, value, power, _table(name, tried))
     centre = value / np.sqrt(factor)
@@ -254,6 +261,8 @@ def _probit_crossing(
 ) -> tuple[float, float, float]:
     """The crossing of a probit in the logarithm, with its profile-likelihood interval.
 
+    The model is P(reject) = Phi(Phi^-1(power) + slope * (log(value / centre) - crossing)). The
+    interval holds the crossings whose deviance is within chi-squared(1) at 95% of the least.
     Only points near ``centre`` count, so the curve's shape further off does not matter.
     """
     near = [value for value in tried if centre / 2.2 <= value <= centre * 2.2]
