@@ -143,7 +143,7 @@ def with_washouts(study: Study) -> None:
             size.append(run_cell(study, "washouts", scenario, 1000))
         for shape, ratio in ratios.items():
             power.append(
-                run_cell(study, "washouts", (WASHOUTS, n_subjects, 1.4, ratio, shape), 400)
+                run_cell(study, "washouts", (WASHOUTS, n_subjects, 1.4, ratio, shape), 300)
             )
     study.report("carryover with washouts", size + power)
 

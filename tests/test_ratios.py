@@ -139,7 +139,7 @@ def test_an_arm_without_events_has_no_ratio():
 @pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
 def test_a_ratio_that_hangs_on_one_subject_has_no_interval():
     model = fitted(*counts_with(1.3, 3))
-    with pytest.warns(DataWarning, match="hangs on one subject"):
+    with pytest.warns(DataWarning, match="depends on one subject"):
         for found in (model.effect_size(), model.difference()):
             assert found["estimate"] > 0 and found[["lower", "upper"]].isna().all()
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from prolific_sk import FunctionalCrossoverModel
 from prolific_sk.cli import main
 from tests.store_release import evaluate, store
 
@@ -55,3 +56,10 @@ def test_this_release_can_be_stored_but_only_once(tmp_path, capsys, monkeypatch)
     check_plan(plan, capsys)
     with pytest.raises(SystemExit, match="stored already"):
         store(tmp_path)
+
+
+def test_stored_surfaces_have_the_attributes_of_this_release():
+    cases = pickle.loads(gzip.decompress((STORED / "0.1.0.pickle.gz").read_bytes()))[1]
+    model = next(case[0] for case in cases if isinstance(case[0], FunctionalCrossoverModel))
+    assert model.n_grid_knots_ == min(model.n_grid_knots, len(model.grid_))
+    assert model.bands_usable_ and model.band_problems_ == {}

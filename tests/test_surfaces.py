@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from prolific_sk import (
     AssumptionWarning,
@@ -14,6 +15,7 @@ from prolific_sk import (
 )
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.data.trial import check_design
+from prolific_sk.notes import code_of, collect, with_code
 from tests.reference import surface_case
 
 
@@ -122,3 +124,113 @@ def test_predict_refuses_a_period_it_has_not_seen(trial):
         FunctionalCrossoverModel().fit(*trial).predict(
             trial[1].assign(period=trial[1]["period"] + 1)
         )
+
+
+def with_bump(width, family="gaussian", gaps=0.0, sequences=("AB", "BA")):
+    """A bump of height 2 on the link's scale, over a mean curve that has a spike of its own."""
+    rng, positions = np.random.default_rng(0), np.linspace(0, 1, 160)
+    design = make_crossover(30, sequences=sequences, n_days=2, n_points=2, random_state=0)[1]
+    design = design.drop(columns=["day", "carryover"])
+    bump = 2 * np.exp(-(((positions - 0.4) / width) ** 2) / 2)
+    predictor = np.outer(design["treatment"], bump) + 1.5 * (np.abs(positions - 0.7) < 0.01)
+    predictor += rng.normal(0, 0.3, (31, 1))[design["subject"]]
+    curves = {
+        "gaussian": lambda: rng.normal(predictor, 0.5),
+        "poisson": lambda: rng.poisson(4 * np.exp(predictor)),
+        "binomial": lambda: rng.binomial(20, 1 / (1 + np.exp(1 - predictor))) / 20,
+    }[family]()
+    return np.where(rng.random(curves.shape) < gaps, np.nan, curves), design
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"family": "gaussian"},
+        {"family": "gaussian", "gaps": 0.2},
+        {"family": "gaussian", "sequences": ["A", "B"]},
+        {"family": "poisson"},
+        {"family": "binomial", "gaps": 0.2},
+    ],
+    ids=str,
+)
+def test_the_basis_grows_only_for_an_effect_that_it_cannot_follow(case):
+    default = FunctionalCrossoverModel(family=case["family"])
+    auto = clone(default).set_params(n_grid_knots="auto")
+    wide, narrow = with_bump(0.15, **case), with_bump(0.012, **case)
+    assert auto.fit(*wide).n_grid_knots_ == 20 and auto.effect().equals(default.fit(*wide).effect())
+
+    with pytest.warns(AssumptionWarning, match=r"clearly at 0\.[34].*n_grid_knots='auto'"):
+        default.fit(*narrow)
+    assert with_code(default.notes_, "lack-of-fit")
+    with collect(silent=True):
+        auto.fit(*narrow)
+        again = clone(default).set_params(n_grid_knots=auto.n_grid_knots_).fit(*narrow)
+    assert auto.n_grid_knots_ > 20 and auto.effect().equals(again.effect())
+    # The penalty still shrinks so sharp a peak, but by much less.
+    lost, still_lost = (2 - model.effect()["estimate"].max() for model in (default, auto))
+    assert abs(still_lost) < lost / 2
+
+
+def test_the_peak_of_a_real_event_related_potential(public_data):
+    rdata = pytest.importorskip("rdata")
+    signal, table = (
+        rdata.read_rda(public_data / "trials" / f"{name}.rda")[name]
+        for name in ("attentionshifting_signal", "attentionshifting_design")
+    )
+    visible = (table["visibility"] == "166ms").to_numpy()
+    design = pd.DataFrame({"subject": table["id"].to_numpy(), "treatment": visible.astype(int)})
+    with pytest.warns(AssumptionWarning, match="differs from the unsmoothed"):
+        default = FunctionalCrossoverModel().fit(signal.to_numpy(), design)
+    auto = FunctionalCrossoverModel("auto").fit(signal.to_numpy(), design)
+    assert default.effect()["estimate"].min() == pytest.approx(-3.74, abs=0.01)
+    assert auto.effect()["estimate"].min() == pytest.approx(-6.12, rel=0.1)
+    assert not with_code(auto.notes_, "lack-of-fit")
+
+
+def test_the_size_is_capped_by_the_positions_and_checked(trial):
+    assert FunctionalCrossoverModel("auto").fit(trial[0][:, :7], trial[1]).n_grid_knots_ == 7
+    with pytest.raises(ValueError, match="whole number or 'auto'"):
+        FunctionalCrossoverModel("large").fit(*trial)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize(
+    ("n_subjects", "sequences", "problem"),
+    [
+        (3, ["ABC", "BCA", "CAB"], "no-interval"),
+        (3, ["A-B-", "B-A-"], "no-interval"),
+        (4, ["ABDC", "BCAD", "CDBA", "DACB"], "no-interval"),
+        (4, ["AB", "BA"], "band-too-wide"),
+        (6, ["AB", "BA"], None),
+    ],
+)
+def test_bands_that_mean_nothing_are_named_or_withheld(n_subjects, sequences, problem, family):
+    curves, design = make_crossover(n_subjects, 0, 0, 0, sequences=sequences, n_days=2, n_points=9)
+    with collect(silent=True) as notes:
+        model = FunctionalCrossoverModel(family=family).fit(np.exp(curves / 4), design)
+        term = model.terms_[1]
+        parts = model.effect(term), model.effect_size(term), model.difference(term)
+    assert model.bands_usable_ == (problem is None)
+    assert code_of(model.band_problems_.get(term, "")) == (problem or "")
+    withheld = problem == "no-interval"
+    assert bool(with_code(model.notes_, "no-interval")) == withheld
+    assert bool(with_code(notes, "no-interval")) == withheld
+    for part in parts:
+        assert np.isfinite(part["estimate"]).all()
+        assert (np.isnan(part[["standard_error", "lower", "upper"]].to_numpy()) == withheld).all()
+
+
+def test_one_subject_who_alone_fixes_an_effect_leaves_it_without_an_interval():
+    data = make_crossover(20, random_state=0, sequences=["AB", "BA"], allocation=(1, 19), n_days=2)
+    with pytest.warns(AssumptionWarning, match="Leaving out one subject"):
+        model = FunctionalCrossoverModel().fit(*data)
+    assert not model.bands_usable_ and model.significant_stretches().empty
+
+
+def test_a_rare_covariate_does_not_cost_the_treatment_its_band(trial):
+    curves, design = trial
+    model = FunctionalCrossoverModel().fit(curves, design.assign(ill=design["subject"] == 1))
+    assert model.bands_usable_ and model.effect_size().notna().all()
+    with pytest.warns(AssumptionWarning, match="'ill' has no confidence interval"):
+        assert np.isnan(model.effect_size("ill")["lower"])

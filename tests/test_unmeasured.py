@@ -44,7 +44,7 @@ def test_eliminating_subjects_solves_the_dense_equations():
         levels,
         shrinkage,
     )
-    step = np.linalg.solve(equations.gram, equations.pulls.sum(axis=0))
+    step = np.linalg.solve(equations.gram, equations.subject_scores.sum(axis=0))
     fixed = np.einsum("sj,ca->csja", functions, matrix).reshape(-1, 6)
     dense = np.hstack([fixed, np.kron(np.eye(4)[trial.subject], functions)])
     ridge = np.concatenate([np.zeros(6), np.tile(shrinkage, 4)])

@@ -16,7 +16,7 @@ _ONE = np.ones((1, 1))
 
 
 def minimize(
-    objective: Objective, start: np.ndarray, low: float, high: float, tolerance: float
+    objective: Objective, start: np.ndarray, low: float, high: float | np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, bool]:
     """Minimise a function that returns its value, gradient and Hessian.
 

@@ -3,10 +3,19 @@
 With a grid basis that is orthonormal and diagonalises its penalty, the Kronecker normal
 equations fall apart into one system per grid function, all with the same Gram matrix. Gaps and
 unequal weights couple them again; ``choose_weights`` is for that one larger system.
+
+The penalty is P = sum exp(rho_j) P_j, with diagonal patterns P_j. For the Gram matrix G, the
+solution b = (G + P)⁻¹ c and the penalised residual sum of squares RSS = y'y - b'c, REML minimises
+
+    df log RSS + log |G + P| - log |P|+      if the variance is profiled out, or
+    RSS / scale + log |G + P| - log |P|+     if it is known,
+
+where |P|+ is the product of P's non-zero entries. With S_j = exp(rho_j) P_j, the derivatives in
+rho_j are b'S_j b for RSS, tr((G + P)⁻¹ S_j) for log |G + P|, and the sum of S_j / P for log |P|+.
+The Hessians differentiate these once more, with db / d rho_j = -(G + P)⁻¹ S_j b.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -43,7 +52,7 @@ def fit_tensor(
     ridge = 1e-11 * np.trace(gram) / size
     patterns = scaled_patterns(patterns, np.trace(gram) / size)
     penalised = patterns.sum(axis=0) > 0
-    freedom = max(n_values - np.sum(~penalised), 1)
+    df = max(n_values - np.sum(~penalised), 1)
 
     def system(penalty: np.ndarray) -> np.ndarray:
         matrices = np.repeat(gram[None], len(cross), axis=0)
@@ -59,13 +68,14 @@ def fit_tensor(
         rss = max(total - np.vdot(solution, cross), 1e-9 * total)
         shares = parts[:, penalised] / penalty[penalised]
         by_function = parts.transpose(1, 0, 2)
-        pulled = by_function * solution[:, None]
-        cost = (pulled @ solution[..., None]).sum(axis=0)[:, 0] / rss
-        value = freedom * np.log(rss / total) + np.linalg.slogdet(matrices)[1].sum()
-        gradient = freedom * cost - shares.sum(axis=1)
+        penalty_slopes = by_function * solution[:, None]
+        cost = (penalty_slopes @ solution[..., None]).sum(axis=0)[:, 0] / rss
+        value = df * np.log(rss / total) + np.linalg.slogdet(matrices)[1].sum()
+        gradient = df * cost - shares.sum(axis=1)
         gradient += (parts * inverse[:, diagonal, diagonal]).sum(axis=(1, 2))
-        hessian = np.diag(gradient) + shares @ shares.T - freedom * np.outer(cost, cost)
-        hessian -= 2 * freedom / rss * (pulled @ inverse @ pulled.transpose(0, 2, 1)).sum(axis=0)
+        hessian = np.diag(gradient) + shares @ shares.T - df * np.outer(cost, cost)
+        coupling = (penalty_slopes @ inverse @ penalty_slopes.transpose(0, 2, 1)).sum(axis=0)
+        hessian -= 2 * df / rss * coupling
         hessian -= (by_function @ inverse**2 @ by_function.transpose(0, 2, 1)).sum(axis=0)
         return value - np.log(penalty[penalised]).sum(), gradient, hessian
 
@@ -84,7 +94,7 @@ def choose_weights(
     patterns: np.ndarray,
     ridge: float,
     start: np.ndarray,
-    highest: Any = 20,
+    highest: float | np.ndarray = 20,
 ) -> tuple[np.ndarray, bool, float]:
     """REML for one system in all the coefficients, whose errors have the variance ``scale``.
 
@@ -95,23 +105,23 @@ def choose_weights(
         return start, True, float(len(gram))
     flat = patterns.reshape(len(patterns), -1)
     penalised = flat.sum(axis=0) > 0
-    freedom = float(len(gram))
+    df = float(len(gram))
 
     def objective(log_weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        nonlocal freedom
+        nonlocal df
         parts = np.exp(log_weights)[:, None] * flat
         penalty = parts.sum(axis=0)
         root = linalg.cholesky(gram + np.diag(penalty + ridge), lower=True, check_finite=False)
         lower = linalg.lapack.dpotri(root, lower=True)[0]
         inverse = lower + np.tril(lower, -1).T
         solution = linalg.cho_solve((root, True), cross, check_finite=False)
-        shares, pulled = parts[:, penalised] / penalty[penalised], parts * solution
-        freedom = len(gram) - (penalty + ridge) @ np.diag(inverse)
+        shares, penalty_slopes = parts[:, penalised] / penalty[penalised], parts * solution
+        df = len(gram) - (penalty + ridge) @ np.diag(inverse)
         value = 2 * np.log(np.diag(root)).sum() - solution @ cross / scale
-        gradient = pulled @ solution / scale + parts @ np.diag(inverse) - shares.sum(axis=1)
+        gradient = penalty_slopes @ solution / scale + parts @ np.diag(inverse) - shares.sum(axis=1)
         hessian = np.diag(gradient) + shares @ shares.T - parts @ inverse**2 @ parts.T
-        hessian -= 2 / scale * pulled @ inverse @ pulled.T
+        hessian -= 2 / scale * penalty_slopes @ inverse @ penalty_slopes.T
         return value - np.log(penalty[penalised]).sum(), gradient, hessian
 
     log_weights, converged = minimize(objective, start, -20, highest, tolerance=5e-2)
-    return log_weights, converged, freedom
+    return log_weights, converged, df

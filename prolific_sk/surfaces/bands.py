@@ -16,7 +16,9 @@ def jackknife(
 
     The smoothing over days is left off here. It was chosen from the same noise, less of it when
     the noise happens to be large, and bands that count on it are too narrow.
-    Subjects by grid functions by columns, centred and scaled so that squares sum to a variance.
+
+    Without subject s, the coefficients change by (X'X + P - X_s'X_s)⁻¹ X_s'r_s, for its rows X_s
+    and residuals r_s. Returns an array of shape (n_subjects, n_functions, n_columns).
     """
     residuals = coefficients - matrix @ fit.coefficients.T
     # The first grid function is not rough at all, so its penalty is that on the days alone.
@@ -24,16 +26,22 @@ def jackknife(
     system = matrix.T @ matrix + penalty[:, :, None] * np.eye(matrix.shape[1])
     changes = np.empty((trial.n_subjects, *fit.coefficients.shape))
     for subject, (start, size) in enumerate(zip(trial.starts, trial.sizes)):
-        own = matrix[start : start + size]
-        pull = residuals[start : start + size].T @ own
-        changes[subject] = np.linalg.solve(system - own.T @ own, pull[..., None])[..., 0]
-    return (changes - changes.mean(axis=0)) * np.sqrt(1 - 1 / trial.n_subjects)
+        rows = matrix[start : start + size]
+        score = residuals[start : start + size].T @ rows
+        changes[subject] = np.linalg.solve(system - rows.T @ rows, score[..., None])[..., 0]
+    return scale_changes(changes)
+
+
+def scale_changes(changes: np.ndarray) -> np.ndarray:
+    """Centre and scale the subjects' changes, so that their squares sum to a variance."""
+    return (changes - changes.mean(axis=0)) * np.sqrt(1 - 1 / len(changes))
 
 
 def effective_subjects(trial: Trial, matrix: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """How many equally weighted subjects each column of ``targets`` is estimated from.
 
     It is all of them in a balanced trial, and little more than the smaller group in a lopsided one.
+    This is Kish's formula, (sum w)² / sum w², for the subjects' shares w of the variance.
     """
     gram = matrix.T @ matrix
     weights = matrix @ np.linalg.solve(
@@ -68,9 +76,9 @@ def level_per_point(changes: np.ndarray, level: float, seed: int) -> float:
     bootstrap-t: the standard error is worked out again in every draw.
     """
     n_subjects = len(changes)
-    errors = np.linalg.norm(changes, axis=0)
-    varies = errors > 1e-9 * errors.max(initial=0)
-    standard = (changes[:, varies] / errors[varies]).astype(np.float32)
+    standard_errors = np.linalg.norm(changes, axis=0)
+    varies = standard_errors > 1e-9 * standard_errors.max(initial=0)
+    standard = (changes[:, varies] / standard_errors[varies]).astype(np.float32)
     signs = np.random.default_rng(seed).choice(
         np.array([-1, 1], np.float32), (_N_DRAWS, n_subjects)
     )

@@ -10,21 +10,21 @@ from prolific_sk.surfaces.spans import shown_days
 RATIOS = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
 
 
-def level_per_point(found: Estimates, name: str, level: float, seed: int) -> float:
+def level_per_point(estimates: Estimates, name: str, level: float, seed: int) -> float:
     """The pointwise level at which the band holds for all of the surface that is given."""
-    functions = found.surfaces.functions
-    days = shown_days(found.surfaces.columns.observed_days(name), None, name)
-    given = found.given(name, days)
+    functions = estimates.surfaces.functions
+    days = shown_days(estimates.surfaces.columns.observed_days(name), None, name)
+    given = estimates.given(name, days)
     # Ten points to a spline find the peak of so smooth a surface.
     stride = max(1, len(functions) // (10 * functions.shape[1]))
     picked = np.flatnonzero(given.any(axis=0))
     picked = np.union1d(picked[::stride], picked[-1:])
-    changes = found.evaluate(name, days)[1] @ functions[picked].T
+    changes = estimates.evaluate(name, days)[1] @ functions[picked].T
     return bands.level_per_point(changes[:, given[:, picked]], level, seed)
 
 
 def effect_table(
-    found: Estimates,
+    estimates: Estimates,
     name: str,
     days: np.ndarray,
     positions: np.ndarray,
@@ -32,26 +32,30 @@ def effect_table(
     level: float,
 ) -> pd.DataFrame:
     """One row for each day and position."""
-    functions = found.surfaces.functions
-    coefficients, changes = found.evaluate(name, days)
-    estimate = coefficients @ functions.T + found.surfaces.origin * (name == "mean")
-    spread = changes.transpose(1, 2, 0) @ changes.transpose(1, 0, 2)
-    error = np.sqrt(np.maximum(np.sum(functions @ spread * functions, axis=-1), 0))
-    lacking = ~found.given(name, days)
-    estimate[lacking] = error[lacking] = np.nan
-    n_subjects = found.n_subjects(name, functions)
-    wide, narrow = (bands.multipliers(n_subjects, share) * error for share in (per_point, level))
+    functions = estimates.surfaces.functions
+    coefficients, changes = estimates.evaluate(name, days)
+    estimate = coefficients @ functions.T + estimates.surfaces.origin * (name == "mean")
+    covariance = changes.transpose(1, 2, 0) @ changes.transpose(1, 0, 2)
+    standard_error = np.sqrt(np.maximum(np.sum(functions @ covariance * functions, axis=-1), 0))
+    lacking = ~estimates.given(name, days)
+    estimate[lacking] = standard_error[lacking] = np.nan
+    if name in estimates.without_interval:
+        standard_error[:] = np.nan
+    n_subjects = estimates.n_subjects(name, functions)
+    wide, narrow = (
+        bands.multipliers(n_subjects, share) * standard_error for share in (per_point, level)
+    )
     columns = {
         "day": np.repeat(days, len(positions)),
         "position": np.tile(positions, len(days)),
         "estimate": estimate,
         "lower": estimate - wide,
         "upper": estimate + wide,
-        "standard_error": error,
+        "standard_error": standard_error,
         "pointwise_lower": estimate - narrow,
         "pointwise_upper": estimate + narrow,
     }
-    if found.counts is not None:
+    if estimates.counts is not None:
         columns |= {ratio: exponential(columns[source]) for ratio, source in RATIOS.items()}
     return pd.DataFrame({label: values.ravel() for label, values in columns.items()})
 
@@ -70,7 +74,7 @@ def stretches(table: pd.DataFrame) -> pd.DataFrame:
     stops = np.append(starts[1:], len(sign))[sign[starts] != 0]
     starts = starts[sign[starts] != 0]
     peaks = np.array([a + np.abs(estimate[a:b]).argmax() for a, b in zip(starts, stops)], int)
-    found = pd.DataFrame(
+    runs = pd.DataFrame(
         {
             "day": day[starts],
             "start": position[starts],
@@ -80,4 +84,4 @@ def stretches(table: pd.DataFrame) -> pd.DataFrame:
             "peak_position": position[peaks],
         }
     )
-    return found.assign(peak_ratio=exponential(estimate[peaks])) if "ratio" in table else found
+    return runs.assign(peak_ratio=exponential(estimate[peaks])) if "ratio" in table else runs

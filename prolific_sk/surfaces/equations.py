@@ -1,7 +1,16 @@
-"""Normal equations in which every curve weights the grid in its own way.
+"""Normal equations in which every curve has different weights on the grid.
 
 The unknowns are grid functions by design columns, flattened, and a curve of coefficients for each
 subject. The subjects' are eliminated, so the system is no larger than for one subject.
+
+With b the shared coefficients and u_s those of subject s, a Newton step solves
+
+    [ A    C_s' ] [ db   ]   [ g   ]
+    [ C_s  D_s  ] [ du_s ] = [ h_s ]
+
+A sums each curve's (B'WB) ⊗ (xx'), for the grid functions B, its weights W and its design row x.
+D_s is the subject's B'WB plus its ridge. With R_s the inverse of D_s's Cholesky factor, the links
+L_s = R_s C_s give the Schur complement A - sum L_s'L_s, and the score g - sum L_s' R_s h_s.
 """
 
 from collections.abc import Iterator
@@ -72,31 +81,34 @@ class Equations:
     ) -> None:
         self.regressors, self.grams = regressors, grams
         trial, matrix, size = regressors.trial, regressors.matrix, regressors.n_functions
-        self.pulls = np.array([(scores[r].T @ matrix[r]).ravel() for r in regressors.rows])
+        self.subject_scores = np.array([(scores[r].T @ matrix[r]).ravel() for r in regressors.rows])
         self.gram = regressors.gram(grams)
         self.magnitude = float(np.trace(self.gram)) / len(self.gram)
         self.roots = np.zeros((trial.n_subjects, 0, size))
         self.links = np.zeros((trial.n_subjects, 0, len(self.gram)))
-        self.own_scores = np.zeros((trial.n_subjects, 0, 1))
+        self.level_scores = np.zeros((trial.n_subjects, 0, 1))
         if shrinkage is None:
             return
         square = triangle_places(size)
-        own = trial.subject_sums(grams)[:, square] + np.diag(shrinkage)
-        self.roots = np.linalg.inv(np.linalg.cholesky(own))
+        level_grams = trial.subject_sums(grams)[:, square] + np.diag(shrinkage)
+        self.roots = np.linalg.inv(np.linalg.cholesky(level_grams))
         links = np.array([grams[r].T @ matrix[r] for r in regressors.rows])[:, square]
         self.links = self.roots @ links.reshape(trial.n_subjects, size, -1)
-        self.own_scores = self.roots @ (trial.subject_sums(scores) - shrinkage * levels)[..., None]
+        self.level_scores = (
+            self.roots @ (trial.subject_sums(scores) - shrinkage * levels)[..., None]
+        )
         stacked = self.links.reshape(-1, len(self.gram))
         self.gram -= stacked.T @ stacked
-        self.pulls -= np.sum(self.links * self.own_scores, axis=1)
+        self.subject_scores -= np.sum(self.links * self.level_scores, axis=1)
 
     def level_steps(self, step: np.ndarray) -> np.ndarray:
         """The change in the subjects' coefficients that goes with a step in the others."""
-        left = self.own_scores - (self.links @ step.ravel())[..., None]
-        return np.sum(self.roots * left, axis=1)
+        # du_s = R_s' (R_s h_s - L_s db)
+        remainder = self.level_scores - (self.links @ step.ravel())[..., None]
+        return np.sum(self.roots * remainder, axis=1)
 
-    def level_freedom(self, shrinkage: np.ndarray) -> np.ndarray:
-        """For each grid function, how many subjects' worth of freedom the ridge leaves."""
+    def level_df(self, shrinkage: np.ndarray) -> np.ndarray:
+        """For each grid function, the effective degrees of freedom of the subjects' curves."""
         return np.sum(1 - shrinkage * np.sum(self.roots**2, axis=1), axis=0)
 
     def subject_grams(self) -> Iterator[np.ndarray]:

@@ -14,7 +14,15 @@ from prolific_sk.surfaces import bands, weighted
 from prolific_sk.surfaces.equations import Regressors
 from prolific_sk.surfaces.families import Family, sum_counts
 from prolific_sk.surfaces.ratios import CountData, varies_within
-from prolific_sk.surfaces.residuals import BinnedCounts, MeasuredValues, Outcome
+from prolific_sk.surfaces.residuals import (
+    BinnedCounts,
+    BinnedResiduals,
+    MeasuredValues,
+    Outcome,
+    complete_residuals,
+    count_residuals,
+    measured_residuals,
+)
 from prolific_sk.surfaces.spans import shown_days
 from prolific_sk.surfaces.support import Support, find_events, find_support
 from prolific_sk.surfaces.surface_columns import SurfaceColumns
@@ -27,6 +35,7 @@ class Estimates:
 
     ``effective`` is the number of subjects over the whole curve; ``shares`` give it by position.
     ``support`` is empty for curves without gaps, and ``events`` and ``counts`` for Gaussian ones.
+    The terms ``without_interval`` have no standard error that means anything.
     """
 
     surfaces: Surfaces
@@ -36,6 +45,7 @@ class Estimates:
     support: dict[str, Support] = field(default_factory=dict)
     events: dict[str, np.ndarray] = field(default_factory=dict)
     counts: CountData | None = None
+    without_interval: frozenset[str] = frozenset()
 
     def predict(self, trial: Trial) -> np.ndarray:
         """Each curve's mean, in the trial's order."""
@@ -81,27 +91,31 @@ def day_weights(columns: SurfaceColumns, name: str, days: np.ndarray) -> np.ndar
 
 def estimate_complete(
     values: np.ndarray, grid: Grid, trial: Trial, columns: SurfaceColumns, size: int, levels: bool
-) -> Estimates:
+) -> tuple[Estimates, BinnedResiduals]:
     """Gaussian curves without gaps, which need one small system for each grid function."""
     basis = spline_basis(grid.scaled, size)
     functions = basis(grid.scaled)
     evenly = np.full((len(grid), 1), 1 / len(grid))
     projection = project(values, functions * evenly, evenly, trial.order)
     matrix, coefficients = columns.matrix(trial), projection.coefficients
-    total = projection.squares.sum()
+    total, uncentred = projection.squares.sum(), matrix
+    period_sums = _period_sums(values, trial, projection.origin)
     if levels:
         shares = level_shares(trial, matrix, coefficients)
-        level_squares = _level_squares(values, trial, projection.origin)
-        total -= np.sum((1 - (1 - shares) ** 2) * trial.sizes * level_squares)
+        subject_sums = np.add.reduceat(period_sums, trial.cell[trial.starts])
+        # Taking a share h of their mean m from n curves removes (1 - (1 - h)²) n m² of the squares.
+        total -= np.sum((1 - (1 - shares) ** 2) * np.mean(subject_sums**2, axis=1) / trial.sizes)
         matrix = matrix - shares[trial.subject, None] * trial.subject_means(matrix)
         coefficients -= shares[trial.subject, None] * trial.subject_means(coefficients)
     fit = smooth_surfaces(columns, matrix, coefficients, total, basis, len(grid))
-    effective = bands.effective_subjects(trial, matrix, _day_averages(columns))
-    return Estimates(
+    effective = bands.effective_subjects(trial, matrix, day_averages(columns))
+    estimates = Estimates(
         Surfaces(columns, functions, fit, projection.origin),
         bands.jackknife(trial, matrix, coefficients, fit),
         dict(zip(columns.places, effective)),
     )
+    fitted = uncentred @ fit.coefficients.T
+    return estimates, complete_residuals(period_sums, fitted, trial, functions)
 
 
 def estimate_weighted(
@@ -112,31 +126,37 @@ def estimate_weighted(
     size: int,
     levels: bool,
     family: Family | None,
-) -> Estimates:
+) -> tuple[Estimates, BinnedResiduals]:
     """Counts of a ``family``, or Gaussian curves with gaps, from the values that were measured."""
     seen = ~np.isnan(values)
-    anyone = np.flatnonzero(seen.any(axis=0))
-    basis = spline_basis(grid.scaled[anyone], size)
-    functions, matrix = _constant_first(basis(grid.scaled), anyone), columns.matrix(trial)
+    measured = np.flatnonzero(seen.any(axis=0))
+    basis = spline_basis(grid.scaled[measured], size)
+    functions, matrix = _constant_first(basis(grid.scaled), measured), columns.matrix(trial)
     outcome: Outcome
     if family is None:
         outcome = MeasuredValues(values, trial.order, functions)
     else:
-        outcome = BinnedCounts(sum_counts(family, values, trial.order, anyone, size), functions)
+        outcome = BinnedCounts(sum_counts(family, values, trial.order, measured, size), functions)
         names, plain = _plain_columns(trial, columns, matrix)
         # Between groups of subjects, levels would turn a ratio of means into one of typical values.
         arms = [names.index(contrast.treatment) for contrast in columns.terms.contrasts]
         levels = levels and any(varies_within(trial.subject, plain, arm) for arm in arms)
     regressors = Regressors(trial, matrix, len(basis))
-    found = weighted.fit_weighted(outcome, regressors, columns.penalties(basis.roughness), levels)
-    changes, shares = weighted.jackknife(found, _day_averages(columns))
+    solution = weighted.fit_weighted(
+        outcome, regressors, columns.penalties(basis.roughness), levels
+    )
+    changes, shares = weighted.jackknife(solution, day_averages(columns))
     events, counts = {}, None
+    fitted = matrix @ solution.fit.coefficients.T + solution.levels[trial.subject]
     if isinstance(outcome, BinnedCounts):
         events = find_events(outcome.counts, trial, columns, len(grid))
-        counts = _keep_counts(outcome, found, columns, names, plain)
-    middle = functions[anyone].mean(axis=0, keepdims=True)
-    return Estimates(
-        Surfaces(columns, functions, found.fit, outcome.origin),
+        counts = _keep_counts(outcome, solution, columns, names, plain)
+        residuals = count_residuals(outcome, fitted, trial)
+    else:
+        residuals = measured_residuals(values, fitted, trial, functions, measured, outcome.origin)
+    middle = functions[measured].mean(axis=0, keepdims=True)
+    estimates = Estimates(
+        Surfaces(columns, functions, solution.fit, outcome.origin),
         changes,
         {name: bands.local_subjects(s, middle)[0] for name, s in zip(columns.places, shares)},
         dict(zip(columns.places, shares)),
@@ -144,6 +164,7 @@ def estimate_weighted(
         events,
         counts,
     )
+    return estimates, residuals
 
 
 def _constant_first(functions: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -166,13 +187,13 @@ def _plain_columns(
 
 def _keep_counts(
     outcome: BinnedCounts,
-    found: weighted.WeightedFit,
+    solution: weighted.WeightedFit,
     columns: SurfaceColumns,
     names: list[str],
     plain: np.ndarray,
 ) -> CountData:
-    trial, mean = found.equations.regressors.trial, columns.places["mean"]
-    profiles = plain[:, len(names) :] @ found.fit.coefficients[:, mean].T
+    trial, mean = solution.equations.regressors.trial, columns.places["mean"]
+    profiles = plain[:, len(names) :] @ solution.fit.coefficients[:, mean].T
     profiles[:, 0] += outcome.origin  # the first function is constant
     return CountData(
         counts=outcome.counts,
@@ -183,11 +204,11 @@ def _keep_counts(
         n_contrasts=len(columns.terms.names),
         functions=outcome.functions,
         profiles=profiles,
-        levels=None if found.shrinkage is None else found.levels,
+        levels=None if solution.shrinkage is None else solution.levels,
     )
 
 
-def _day_averages(columns: SurfaceColumns) -> np.ndarray:
+def day_averages(columns: SurfaceColumns) -> np.ndarray:
     """Columns by terms: a term's average over the days is its coefficients times these."""
     places = columns.places
     averages = np.zeros((max(place.stop for place in places.values()), len(places)))
@@ -197,11 +218,12 @@ def _day_averages(columns: SurfaceColumns) -> np.ndarray:
     return averages
 
 
-def _level_squares(values: np.ndarray, trial: Trial, origin: float) -> np.ndarray:
-    """The mean square of each subject's mean curve."""
-    members = sparse.csc_array((1 / trial.sizes[trial.subject], (trial.subject, trial.order)))
-    means = np.zeros((trial.n_subjects, values.shape[1]))
+def _period_sums(values: np.ndarray, trial: Trial, origin: float) -> np.ndarray:
+    """The sum of the curves, less ``origin``, in each subject's period."""
+    members = sparse.csc_array((np.ones(trial.n_curves), (trial.cell, trial.order)))
+    sums = np.zeros((members.shape[0], values.shape[1]))
     for rows in row_chunks(values):
-        present = np.unique(members[:, rows].indices)
-        means[present] += members[:, rows][present] @ np.subtract(values[rows], origin, dtype=float)
-    return np.mean(means**2, axis=1)
+        part = members[:, rows]
+        present = np.unique(part.indices)
+        sums[present] += part[present] @ np.subtract(values[rows], origin, dtype=float)
+    return sums

@@ -76,14 +76,18 @@ class Counts:
         return self.bin_sums(values) / np.diff(self.starts, append=len(self.columns))
 
 
-def sum_counts(
-    family: Family, values: np.ndarray, order: np.ndarray, columns: np.ndarray, n_splines: int
-) -> Counts:
-    """One pass over the curves; ``order`` sorts them."""
+def bin_starts(columns: np.ndarray, n_splines: int) -> np.ndarray:
+    """Each bin's first place among the ``columns`` that anyone measured."""
     size = -(-len(columns) // max(_LEAST_BINS, _BINS_PER_SPLINE * n_splines))
     # No bin reaches across a stretch that nobody measured.
     runs = np.split(np.arange(len(columns)), np.flatnonzero(np.diff(columns) > size) + 1)
-    starts = np.concatenate([run[::size] for run in runs])
+    return np.concatenate([run[::size] for run in runs])
+
+
+def sum_bins(
+    values: np.ndarray, order: np.ndarray, columns: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Curves by bins, sorted by ``order``: the sums of the measured values, and their number."""
     sums, exposure = np.empty((2, len(values), len(starts)))
     for rows in row_chunks(values):
         chunk = values[rows] if len(columns) == values.shape[1] else values[rows][:, columns]
@@ -93,7 +97,14 @@ def sum_counts(
             exposure[rows] -= np.add.reduceat(missing, starts, axis=1, dtype=float)
             chunk = np.where(missing, 0, chunk)
         sums[rows] = np.add.reduceat(chunk, starts, axis=1, dtype=float)
-    return Counts(family, sums[order], exposure[order], columns, starts)
+    return sums[order], exposure[order]
+
+
+def sum_counts(
+    family: Family, values: np.ndarray, order: np.ndarray, columns: np.ndarray, n_splines: int
+) -> Counts:
+    starts = bin_starts(columns, n_splines)
+    return Counts(family, *sum_bins(values, order, columns, starts), columns, starts)
 
 
 def check_range(family: Family, data: Observations) -> None:

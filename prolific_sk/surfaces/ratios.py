@@ -1,14 +1,19 @@
-"""One ratio for a window of counts or 0/1 curves, and what it comes to in their own units.
+"""One ratio for a window of counts or 0/1 curves, and what it comes to in their units.
 
 An average of log ratios would be ruled by the hours in which next to nothing happens. So the
 window's sums get a fit of their own, with one coefficient for the term and a level for each subject
 and period. The fitted mean curves enter only as an offset, which says what a gap is worth.
+
+That fit is a Poisson or logistic regression by Newton's method. The subjects' levels are eliminated
+by taking each subject's weighted mean out of the design X. Without subject s, one Newton step
+changes the coefficients by (X'WX - X_s'W_s X_s)⁻¹ X_s'(y_s - mean_s), which gives the jackknife.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from prolific_sk.surfaces.bands import scale_changes
 from prolific_sk.surfaces.families import Counts, Family
 
 # With less of its variation within subjects, a term is better compared between them.
@@ -67,7 +72,7 @@ class RatioFit:
 
 
 def varies_within(subject: np.ndarray, matrix: np.ndarray, column: int) -> bool:
-    """Whether enough of what is a column's own lies within subjects."""
+    """Whether enough of a column's variation, given the other columns, lies within subjects."""
     means = np.add.reduceat(matrix, np.flatnonzero(np.diff(subject, prepend=-1)))
     means = (means / np.bincount(subject)[:, None])[subject]
 
@@ -126,18 +131,18 @@ def _fit(data: Sums, within: bool, column: int | None) -> RatioFit | None:
     coefficients, shift = np.zeros(data.matrix.shape[1]), np.zeros(len(data.matrix))
     for _ in range(_MOST_STEPS):
         mean = data.family.mean(data.offset + shift[:, None])
-        errors = np.sum(data.sums - data.exposure * mean, axis=1)
+        residuals = np.sum(data.sums - data.exposure * mean, axis=1)
         weights = np.sum(data.exposure * data.family.variance(mean), axis=1)
         matrix, level_steps, total = data.matrix, np.zeros(len(shift)), weights.sum()
         if within:
-            own = data.by_subject(weights) + 1e-13 * total
-            means = data.by_subject(weights[:, None] * matrix) / own[:, None]
+            subject_weights = data.by_subject(weights) + 1e-13 * total
+            means = data.by_subject(weights[:, None] * matrix) / subject_weights[:, None]
             matrix = matrix - means[data.subject]
-            level_steps = (data.by_subject(errors) / own)[data.subject]
+            level_steps = (data.by_subject(residuals) / subject_weights)[data.subject]
         system = (matrix.T * weights) @ matrix + 1e-10 * total * np.eye(len(coefficients))
-        step = np.linalg.solve(system, errors @ matrix)
+        step = np.linalg.solve(system, residuals @ matrix)
         moves = matrix @ step + level_steps
-        if errors @ moves < 1e-9 * total and np.abs(step[column or 0]) < 1e-7:
+        if residuals @ moves < 1e-9 * total and np.abs(step[column or 0]) < 1e-7:
             break
         share = 2 / max(np.abs(moves).max(), 2)
         coefficients, shift = coefficients + share * step, shift + share * moves
@@ -149,18 +154,14 @@ def _fit(data: Sums, within: bool, column: int | None) -> RatioFit | None:
         return None
     shares = data.by_subject(weights * (matrix @ direction) ** 2)
     grams = data.by_subject(weights[:, None, None] * matrix[:, :, None] * matrix[:, None])
-    pulls = data.by_subject(errors[:, None] * matrix)
-    solved = np.linalg.solve(system - grams, np.stack(np.broadcast_arrays(pulls, target), axis=-1))
-    changes = _standardise(solved[..., 0])
+    scores = data.by_subject(residuals[:, None] * matrix)
+    solved = np.linalg.solve(system - grams, np.stack(np.broadcast_arrays(scores, target), axis=-1))
+    changes = scale_changes(solved[..., 0])
     # The noise of a subject without whom there is no estimate shows in no residual.
     if np.max(solved[..., 1] @ target) * total > 1e6:
         changes[:] = np.nan
     n_effective = float(shares.sum() ** 2 / np.sum(shares**2))
     return RatioFit(data, coefficients, changes, shift, matrix, n_effective)
-
-
-def _standardise(changes: np.ndarray) -> np.ndarray:
-    return (changes - changes.mean(axis=0)) * np.sqrt(1 - 1 / len(changes))
 
 
 def control_mean(fit: RatioFit, n_contrasts: int) -> tuple[float, float]:
@@ -169,15 +170,18 @@ def control_mean(fit: RatioFit, n_contrasts: int) -> tuple[float, float]:
     mean = data.family.mean(_untreated(fit, n_contrasts))
     average = np.vdot(data.weights, mean) / data.weights.sum()
     slopes = np.sum(data.weights * data.family.variance(mean), axis=1) / data.weights.sum()
-    error = np.linalg.norm(fit.changes[:, n_contrasts:] @ (slopes @ data.matrix[:, n_contrasts:]))
-    return float(data.family.link(average)), float(error / data.family.variance(average))
+    # The delta method: the derivative of a mean in its link is the family's variance function.
+    gradient = slopes @ data.matrix[:, n_contrasts:]
+    standard_error = np.linalg.norm(fit.changes[:, n_contrasts:] @ gradient)
+    return float(data.family.link(average)), float(standard_error / data.family.variance(average))
 
 
 def difference(fit: RatioFit, column: int, n_contrasts: int, multiplier: float) -> list[float]:
-    """The mean of a column with and without the term, their difference, its error and bounds.
+    """The mean of a column with and without the term, their difference, and its uncertainty.
 
     The bounds are the ratio's, put into these units and widened by the uncertainty of the subjects'
     overall level. That part vanishes at no effect, so both intervals agree on whether there is one.
+    The distances to each bound add in squares, as in the method of variance estimates recovery.
     """
     data, untreated = fit.data, _untreated(fit, n_contrasts)
     weights = data.weights / data.weights.sum()
@@ -192,11 +196,12 @@ def difference(fit: RatioFit, column: int, n_contrasts: int, multiplier: float) 
         return without, active
 
     without, active = means(0.0)
-    estimate, error = np.sum(active - without), np.linalg.norm(fit.changes[:, column])
-    own, size = data.by_subject(active - without), data.by_subject(weights.sum(axis=1))
-    spread = np.linalg.norm(_standardise((estimate - own) / (1 - size)))
+    estimate, log_standard_error = np.sum(active - without), np.linalg.norm(fit.changes[:, column])
+    # The jackknife of the difference at a fixed ratio, from each subject's part and weight in it.
+    part, size = data.by_subject(active - without), data.by_subject(weights.sum(axis=1))
+    spread = np.linalg.norm(scale_changes((estimate - part) / (1 - size)))
     relative = spread / abs(estimate) if estimate else 0.0
-    steps = np.minimum([error * multiplier, error], 30)
+    steps = np.minimum([log_standard_error * multiplier, log_standard_error], 30)
     low, high, near_low, near_high = (
         -np.sum(np.subtract(*means(sign * step))) for step in steps for sign in (-1, 1)
     )

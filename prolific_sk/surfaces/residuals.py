@@ -1,12 +1,13 @@
-"""What the weighted fit needs to know of the curves: their residuals, on the grid functions."""
+"""The curves' residuals: on the grid functions for the weighted fit, and in bins for its check."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from prolific_sk.data.chunks import row_chunks
+from prolific_sk.data.trial import Trial
 from prolific_sk.surfaces.equations import products, triangle_places
-from prolific_sk.surfaces.families import Counts
+from prolific_sk.surfaces.families import Counts, bin_starts, sum_bins
 
 CONSTANT = "The curves are constant: there is no variation to analyse."
 
@@ -26,7 +27,7 @@ class Residuals:
 
 
 class MeasuredValues:
-    """Gaussian curves with gaps. One pass leaves sums over each curve's own points."""
+    """Gaussian curves with gaps. One pass leaves sums over each curve's measured points."""
 
     # Unlike a log, an identity link has no coefficient that can run away.
     widest_prior = widest_level = np.inf
@@ -55,8 +56,10 @@ class MeasuredValues:
 
     def residuals(self, fitted: np.ndarray) -> Residuals:
         scores = self.cross - (self.squares @ fitted[..., None])[..., 0]
-        left = self.total - float(np.vdot(fitted, self.cross + scores))
-        return Residuals(self.grams, scores, left / 2, max(left, 1e-9 * self.total) / self.n_values)
+        # |y - Bc|² = y'y - c'(B'y + B'(y - Bc))
+        squares = self.total - float(np.vdot(fitted, self.cross + scores))
+        dispersion = max(squares, 1e-9 * self.total) / self.n_values
+        return Residuals(self.grams, scores, squares / 2, dispersion)
 
 
 class BinnedCounts:
@@ -81,11 +84,78 @@ class BinnedCounts:
         family, sums, exposure = self.counts.family, self.counts.sums, self.counts.exposure
         predictor = fitted @ self.functions.T + self.origin
         mean = family.mean(predictor)
-        errors, weights = sums - exposure * mean, exposure * family.variance(mean)
+        residuals, weights = sums - exposure * mean, exposure * family.variance(mean)
         loss = np.vdot(exposure, family.cumulant(predictor, mean)) - np.vdot(sums, predictor)
         # A ratio of sums: in Pearson's sum of ratios, one walk at night outweighs all the days.
-        dispersion = max(float(np.vdot(errors, errors) / weights.sum()), 1e-6)
-        return Residuals(weights @ self.pairs, errors @ self.functions, float(loss), dispersion)
+        dispersion = max(float(np.vdot(residuals, residuals) / weights.sum()), 1e-6)
+        return Residuals(weights @ self.pairs, residuals @ self.functions, float(loss), dispersion)
 
 
 Outcome = MeasuredValues | BinnedCounts
+
+
+@dataclass(frozen=True)
+class BinnedResiduals:
+    """``sums`` and ``weights`` are subjects' periods by bins, in the order of ``Trial.cell``.
+
+    ``weights`` has a single column if every bin has the same. ``functions`` are the grid
+    functions' means in each bin, and ``columns`` the grid's column at the middle of each.
+    """
+
+    sums: np.ndarray
+    weights: np.ndarray
+    functions: np.ndarray
+    columns: np.ndarray
+
+
+def complete_residuals(
+    period_sums: np.ndarray, fitted: np.ndarray, trial: Trial, functions: np.ndarray
+) -> BinnedResiduals:
+    """``period_sums`` are less the origin. ``fitted`` is curves by grid functions."""
+    columns = np.arange(len(functions))
+    starts = bin_starts(columns, functions.shape[1])
+    means = _bin_means(functions, starts)
+    sums = _bin_means(period_sums.T, starts).T - _by_period(fitted, trial) @ means.T
+    return BinnedResiduals(
+        sums, 1.0 * np.bincount(trial.cell)[:, None], means, _middles(columns, starts)
+    )
+
+
+def measured_residuals(
+    values: np.ndarray,
+    fitted: np.ndarray,
+    trial: Trial,
+    functions: np.ndarray,
+    columns: np.ndarray,
+    origin: float,
+) -> BinnedResiduals:
+    starts = bin_starts(columns, functions.shape[1])
+    sums, n_values = sum_bins(values, trial.order, columns, starts)
+    means = _bin_means(functions[columns], starts)
+    residuals = sums - n_values * (fitted @ means.T + origin)
+    return BinnedResiduals(
+        _by_period(residuals, trial), _by_period(n_values, trial), means, _middles(columns, starts)
+    )
+
+
+def count_residuals(outcome: BinnedCounts, fitted: np.ndarray, trial: Trial) -> BinnedResiduals:
+    counts, family = outcome.counts, outcome.counts.family
+    mean = family.mean(fitted @ outcome.functions.T + outcome.origin)
+    return BinnedResiduals(
+        _by_period(counts.sums - counts.exposure * mean, trial),
+        _by_period(counts.exposure * family.variance(mean), trial),
+        outcome.functions,
+        _middles(counts.columns, counts.starts),
+    )
+
+
+def _by_period(values: np.ndarray, trial: Trial) -> np.ndarray:
+    return np.add.reduceat(values, trial.cell_starts)
+
+
+def _bin_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(values, starts) / np.diff(starts, append=len(values))[:, None]
+
+
+def _middles(columns: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    return columns[starts + np.diff(starts, append=len(columns)) // 2]

@@ -1,8 +1,7 @@
 """The days and positions that a user asks for, checked, and their weights in an average."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from prolific_sk.data.grid import Grid
 from prolific_sk.data.windows import Days, Window, analysed_columns, check_days
@@ -10,7 +9,7 @@ from prolific_sk.data.windows import Days, Window, analysed_columns, check_days
 MOST_LISTED_DAYS = 60
 
 
-def shown_days(observed: np.ndarray, days: Any, name: str) -> np.ndarray:
+def shown_days(observed: np.ndarray, days: ArrayLike | None, name: str) -> np.ndarray:
     """The days on which to give a surface that was ``observed`` on these; NaN if it has none."""
     if np.isnan(observed[0]):
         return observed

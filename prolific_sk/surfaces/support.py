@@ -44,20 +44,20 @@ def find_support(
     reach = min(_usual_step(seen) - 1, seen.shape[1] // n_splines)
     cells = _nearby(_any_of(seen, trial.cell), reach)
     separable = _separable(cells, trial, columns)
-    found = {}
+    by_term = {}
     for name, sides in _sides(trial, columns).items():
         measured = separable.get(name, np.ones(seen.shape[1], bool)).copy()
         for rows in sides:
-            own = _any_of(seen, trial.subject, rows)
-            needed = min(LEAST_SUBJECTS, own.any(axis=1).sum())
-            measured &= _nearby(own, reach).sum(axis=0) >= needed
-            measured &= _between_values(np.any(own, axis=0), reach)
-        found[name] = Support(np.zeros(1), measured[None])
+            by_subject = _any_of(seen, trial.subject, rows)
+            needed = min(LEAST_SUBJECTS, by_subject.any(axis=1).sum())
+            measured &= _nearby(by_subject, reach).sum(axis=0) >= needed
+            measured &= _between_values(np.any(by_subject, axis=0), reach)
+        by_term[name] = Support(np.zeros(1), measured[None])
         # In sparse curves no single day has enough values to be judged alone.
         if len(columns.observed_days(name)) > 1 and reach == 0:
             axis = columns.curve_days(name, trial)
-            found[name] = _by_day(seen, axis, columns.axes[name], sides, measured)
-    return found
+            by_term[name] = _by_day(seen, axis, columns.axes[name], sides, measured)
+    return by_term
 
 
 def find_events(
@@ -69,12 +69,12 @@ def find_events(
     if counts.family.highest == 1:
         outcomes.append(counts.sums < counts.exposure)
     bins = np.searchsorted(counts.columns[counts.starts[1:]], np.arange(n_points), "right")
-    found = {}
+    by_term = {}
     for name, sides in _sides(trial, columns).items():
         rows = np.logical_or.reduce(sides)
         numbers = [_nearby(_any_of(o, trial.subject, rows), reach).sum(axis=0) for o in outcomes]
-        found[name] = (np.min(numbers, axis=0) >= LEAST_SUBJECTS)[bins]
-    return found
+        by_term[name] = (np.min(numbers, axis=0) >= LEAST_SUBJECTS)[bins]
+    return by_term
 
 
 def describe(
@@ -106,7 +106,8 @@ def _unmeasured(support: Support, grid: Grid) -> str:
     if sometimes.any():
         days = support.days[~support.measured[:, sometimes].all(axis=1)]
         which = listing(int(day) if day == int(day) else float(f"{day:.3g}") for day in days)
-        parts.append(f"{name_stretches(grid, sometimes)} on day{'s' * (len(days) > 1)} {which}")
+        noun = "day" if len(days) == 1 else "days"
+        parts.append(f"{name_stretches(grid, sometimes)} on {noun} {which}")
     return ", nor ".join(parts)
 
 

@@ -45,12 +45,14 @@ def level_shares(trial: Trial, matrix: np.ndarray, coefficients: np.ndarray) -> 
 
     It is nearly all of it when subjects differ much or have many curves. What is left lets
     between-subject terms, such as age or the arm of a parallel trial, still be estimated.
+    For n curves and a ratio r of the variances between and within subjects, the share is
+    1 - 1 / sqrt(1 + n r), the quasi-demeaning of a random-intercept model.
     """
 
-    def variance(design: np.ndarray, response: np.ndarray, used: int) -> float:
+    def variance(design: np.ndarray, response: np.ndarray, n_levels: int) -> float:
         weights, _, rank, _ = np.linalg.lstsq(design, response, rcond=1e-9)
-        freedom = trial.n_curves - used - rank
-        return np.sum((response - design @ weights) ** 2) / freedom if freedom > 0 else np.nan
+        df = trial.n_curves - n_levels - rank
+        return np.sum((response - design @ weights) ** 2) / df if df > 0 else np.nan
 
     centred = matrix - trial.subject_means(matrix)
     centred[:, np.abs(centred).max(axis=0) < 1e-9] = 0

@@ -1,9 +1,12 @@
 """FunctionalCrossoverModel: how large the effect is, and where."""
 
-from typing import Any, Self
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -16,13 +19,16 @@ from prolific_sk.data.grid import GridInput
 from prolific_sk.data.terms import find_terms
 from prolific_sk.data.trial import check_design
 from prolific_sk.data.windows import Days, Window
+from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import listing
-from prolific_sk.notes import Note, caution, emit, tell
+from prolific_sk.notes import Note, caution, emit
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
 from prolific_sk.stored import State, StoredEstimator
 from prolific_sk.surfaces import effect_sizes, effect_tables, support
-from prolific_sk.surfaces.estimates import Estimates, estimate_complete, estimate_weighted
+from prolific_sk.surfaces.band_problems import NO_INTERVAL, find_band_problems, problems_of_size
+from prolific_sk.surfaces.basis_size import fit_with_size
+from prolific_sk.surfaces.estimates import Estimates
 from prolific_sk.surfaces.families import FAMILIES, check_range
 from prolific_sk.surfaces.spans import shown_days
 from prolific_sk.surfaces.surface_columns import SurfaceColumns, surface_columns
@@ -38,6 +44,16 @@ def _from_format_1(model: object, state: State) -> State:
     return state
 
 
+def _from_format_2(model: object, state: State) -> State:
+    if "_estimates" not in state:
+        return state
+    # The design was not stored, so only the number of subjects can speak against the bands.
+    return state | {
+        "n_grid_knots_": state["_estimates"].surfaces.functions.shape[1],
+        "band_problems_": problems_of_size(state["n_subjects_"], state["terms_"]),
+    }
+
+
 class FunctionalCrossoverModel(StoredEstimator):
     """Surfaces over position and day for the mean, the treatment and the carryover.
 
@@ -47,8 +63,12 @@ class FunctionalCrossoverModel(StoredEstimator):
 
     Parameters
     ----------
-    n_grid_knots, n_day_knots : int, default=20 and 5
-        B-splines along the curve and along the days; fewer if there are fewer distinct values.
+    n_grid_knots : int or "auto", default=20
+        B-splines along the curve; fewer if there are fewer positions. ``fit`` warns if the
+        unsmoothed effects contradict the smooth ones. "auto" then doubles the number, from 20 to
+        at most 160 (80 for counts or with gaps), until they agree.
+    n_day_knots : int, default=5
+        B-splines along the days; fewer if there are fewer days.
     grid : array, optional
         The columns' positions, as numbers or clock times, if their labels do not give them.
     family : {"gaussian", "poisson", "binomial"}, default="gaussian"
@@ -76,7 +96,14 @@ class FunctionalCrossoverModel(StoredEstimator):
     covariate_terms_ : list of str
     uses_mean_axis_ : bool
     notes_ : list of str
-        Terms that the design cannot estimate and positions that have no estimate, and why.
+        Terms and positions that have no estimate or no interval, and why; and any lack of fit.
+    n_grid_knots_ : int
+        The number of splines along the curve that was used.
+    bands_usable_ : bool
+        Whether every arm has enough subjects behind it for its band to be worth showing.
+    band_problems_ : dict of str
+        By term, why its band is not. Where no interval would mean anything, the standard errors
+        and all bounds are NaN.
     family_ : str
     converged_ : bool
 
@@ -100,11 +127,11 @@ class FunctionalCrossoverModel(StoredEstimator):
     (True, True)
     """
 
-    _upgrades = {1: _from_format_1}
+    _upgrades = {1: _from_format_1, 2: _from_format_2}
 
     def __init__(
         self,
-        n_grid_knots: int = 20,
+        n_grid_knots: int | str = 20,
         n_day_knots: int = 5,
         grid: GridInput = None,
         *,
@@ -145,34 +172,47 @@ class FunctionalCrossoverModel(StoredEstimator):
         terms = find_terms(trial, self.period_effects)
         if trial.n_subjects < 3:
             raise ValueError(
-                "Bands need at least 3 subjects, as the subject is the independent unit."
+                f"Smooth effects need at least 3 subjects, and the trial has {trial.n_subjects}."
             )
         columns = surface_columns(trial, terms, self.n_day_knots, self.period_effects)
-        problem = (data.values, grid, trial, columns, self.n_grid_knots, self.subject_levels)
-        if family is None and not data.has_gaps:
-            found = estimate_complete(*problem)
-        else:
-            found = estimate_weighted(*problem, family)
+        size = None if isinstance(self.n_grid_knots, str) else self.n_grid_knots
+        sized = fit_with_size(data, columns, size, self.subject_levels, family)
+        problems = find_band_problems(
+            trial, columns, sized.estimates.effective, self.subject_levels
+        )
+        withheld = {name: note for name, note in problems.items() if note.code == NO_INTERVAL}
+        estimates = replace(sized.estimates, without_interval=frozenset(withheld))
 
-        if not found.surfaces.fit.converged:
+        if not estimates.surfaces.fit.converged:
             emit(
                 Note("not-converged", "REML for the surfaces did not converge.", ConvergenceWarning)
             )
-        _warn_if_few(min(found.effective[contrast.treatment] for contrast in terms.contrasts))
-        lacking = support.describe(found.support, found.events, terms.names, grid)
-        for note in lacking:
-            tell("no-estimate", note)
-        self._grid, self._estimates, self._seed = grid, found, draw_seed(self.random_state)
+        with_bands = [item.treatment for item in terms.contrasts if item.treatment not in withheld]
+        if with_bands:
+            _warn_if_few(min(estimates.effective[name] for name in with_bands))
+        lacking = support.describe(estimates.support, estimates.events, terms.names, grid)
+        notes = [Note("no-estimate", text) for text in lacking]
+        notes += _no_interval_notes(
+            {name: withheld[name] for name in terms.names if name in withheld}
+        )
+        notes += sized.notes(grid)
+        emit(*notes)
+        self._grid, self._estimates, self._seed = grid, estimates, draw_seed(self.random_state)
         self._levels_per_point: dict[tuple[str, float], float] = {}
-        self.grid_ = grid.positions
+        self.grid_, self.n_grid_knots_ = grid.positions, sized.size
         self.terms_ = list(columns.places)
-        self.notes_ = [*terms.notes, *lacking]
-        self.converged_ = found.surfaces.fit.converged
+        self.notes_, self.band_problems_ = [*terms.notes, *notes], problems
+        self.converged_ = estimates.surfaces.fit.converged
         self.n_subjects_, self.n_curves_ = trial.n_subjects, trial.n_curves
         return self
 
     def _check_params(self) -> None:
-        check_count("n_grid_knots", self.n_grid_knots)
+        if not isinstance(self.n_grid_knots, str):
+            check_count("n_grid_knots", self.n_grid_knots)
+        elif self.n_grid_knots != "auto":
+            raise ValueError(
+                f"n_grid_knots must be a whole number or 'auto', not {self.n_grid_knots!r}."
+            )
         check_count("n_day_knots", self.n_day_knots)
         check_choice("family", self.family, ("gaussian", *FAMILIES))
         check_choice("period_effects", self.period_effects, (True, False))
@@ -198,7 +238,7 @@ class FunctionalCrossoverModel(StoredEstimator):
 
     @one_blas_thread()
     def effect(
-        self, term: Any = "treatment", days: Any = None, level: float = 0.95
+        self, term: Hashable = "treatment", days: ArrayLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """A term's surface or curve, with its bands.
 
@@ -221,7 +261,7 @@ class FunctionalCrossoverModel(StoredEstimator):
             ``ratio_lower`` and ``ratio_upper`` are the exponentials of the first three.
         """
         check_share("level", level)
-        name = self.term_name(term)
+        name = self._asked_term(term)
         shown = shown_days(self._columns.observed_days(name), days, name)
         if (name, level) not in self._levels_per_point:
             per_point = effect_tables.level_per_point(self._estimates, name, level, self._seed)
@@ -232,7 +272,7 @@ class FunctionalCrossoverModel(StoredEstimator):
     @one_blas_thread()
     def effect_size(
         self,
-        term: Any = "treatment",
+        term: Hashable = "treatment",
         *,
         window: Window = None,
         days: Days = None,
@@ -260,13 +300,13 @@ class FunctionalCrossoverModel(StoredEstimator):
             these are logarithms, followed by ``ratio``, ``ratio_lower`` and ``ratio_upper``.
         """
         check_share("level", level)
-        name = self.term_name(term)
+        name = self._asked_term(term)
         return effect_sizes.effect_size(self._estimates, self._grid, name, window, days, level)
 
     @one_blas_thread()
     def difference(
         self,
-        term: Any = "treatment",
+        term: Hashable = "treatment",
         *,
         window: Window = None,
         days: Days = None,
@@ -304,7 +344,7 @@ class FunctionalCrossoverModel(StoredEstimator):
         )
 
     def significant_stretches(
-        self, term: Any = "treatment", days: Any = None, level: float = 0.95
+        self, term: Hashable = "treatment", days: ArrayLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """Where, day by day, the simultaneous band excludes zero.
 
@@ -321,6 +361,17 @@ class FunctionalCrossoverModel(StoredEstimator):
         """
         return effect_tables.stretches(self.effect(term, days, level))
 
+    def _asked_term(self, term: Hashable) -> str:
+        """``fit`` names the arms that have no interval. Other terms are named here."""
+        name = self.term_name(term)
+        if name in self._estimates.without_interval and name not in self._columns.terms.names:
+            emit(*_no_interval_notes({name: self.band_problems_[name]}))
+        return name
+
+    @property
+    def bands_usable_(self) -> bool:
+        return not any(name in self.band_problems_ for name in self.arm_terms_.values())
+
     @property
     def _columns(self) -> SurfaceColumns:
         return self._estimates.surfaces.columns
@@ -335,11 +386,11 @@ class FunctionalCrossoverModel(StoredEstimator):
         return self._grid.clock
 
     @property
-    def arm_terms_(self) -> dict[Any, str]:
+    def arm_terms_(self) -> dict[Hashable, str]:
         return {item.arm: item.treatment for item in self._columns.terms.contrasts}
 
     @property
-    def carryover_terms_(self) -> dict[Any, str]:
+    def carryover_terms_(self) -> dict[Hashable, str]:
         contrasts = self._columns.terms.contrasts
         return {item.arm: item.carryover for item in contrasts if item.carryover}
 
@@ -351,12 +402,12 @@ class FunctionalCrossoverModel(StoredEstimator):
     def uses_mean_axis_(self) -> bool:
         return self._columns.uses_mean_axis
 
-    def term_days(self, term: Any = "treatment") -> np.ndarray:
+    def term_days(self, term: Hashable = "treatment") -> np.ndarray:
         """The days on which ``effect`` gives a term by default; one NaN for a single curve."""
         name = self.term_name(term)
         return shown_days(self._columns.observed_days(name), None, name)
 
-    def term_name(self, term: Any) -> str:
+    def term_name(self, term: Hashable) -> str:
         """The entry of ``terms_`` that a term's, an arm's or a covariate's name stands for."""
         check_is_fitted(self)
         columns = self._columns
@@ -370,7 +421,7 @@ class FunctionalCrossoverModel(StoredEstimator):
         return tags
 
 
-def _refuse_channels(X: Any) -> None:
+def _refuse_channels(X: CurveInput | CheckedData) -> None:
     channels = split_channels(X)
     if channels is not None:
         one = f"X[{next(iter(channels))!r}]" if isinstance(X, pd.DataFrame) else "X[:, 0]"
@@ -380,10 +431,20 @@ def _refuse_channels(X: Any) -> None:
         )
 
 
+def _no_interval_notes(problems: dict[str, Note]) -> list[Note]:
+    """One note for each reason, with its terms."""
+    notes = []
+    for reason in dict.fromkeys(problems.values()):
+        names = listing(name for name, problem in problems.items() if problem == reason)
+        text = f"The smooth effect of {names} has no confidence interval or band. {reason}"
+        notes.append(Note(NO_INTERVAL, text, AssumptionWarning))
+    return notes
+
+
 def _warn_if_few(n_effective: float) -> None:
     if round(n_effective) < _FEW_SUBJECTS:
         caution(
             "few-subjects",
-            f"The effect rests on about {n_effective:.0f} subjects, allowing for unequal groups, "
-            "so its bands are only a rough guide.",
+            f"Allowing for unequal groups, the effect is estimated from about {n_effective:.0f} "
+            "subjects, so its bands are wide and only approximate.",
         )

@@ -1,4 +1,10 @@
-"""Surfaces from curves with gaps, and from counts: penalised scoring, and its jackknife."""
+"""Surfaces from curves with gaps, and from counts: penalised scoring, and its jackknife.
+
+Each step solves (G + P) b = G b_old + score, for the Gram matrix G of ``Equations`` and the
+diagonal penalty P. Its weights come from REML on that working linear model, as in penalised
+quasi-likelihood. The subjects' variances follow Schall's update: the sum of their squared
+coefficients over their effective degrees of freedom.
+"""
 
 from dataclasses import dataclass
 
@@ -6,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from prolific_sk.smoothing.tensor import TensorFit, choose_weights, scaled_patterns
+from prolific_sk.surfaces.bands import scale_changes
 from prolific_sk.surfaces.equations import Equations, Regressors, triangle_places
 from prolific_sk.surfaces.residuals import Outcome, Residuals
 
@@ -39,19 +46,19 @@ def fit_weighted(
     information = residuals.grams[:, np.diag(triangle_places(size))].mean() * trial.sizes.mean()
     shrinkage = np.full(size, 0.05 * information) if subject_levels else None
     patterns = scaled_patterns(patterns, information * trial.n_subjects)
-    log_weights, used, settled, gain = np.zeros(len(patterns)), 0.0, True, np.inf
+    log_weights, model_df, converged, gain = np.zeros(len(patterns)), 0.0, True, np.inf
 
     for number in range(_MOST_STEPS):
         equations = Equations(regressors, residuals.grams, residuals.scores, levels, shrinkage)
         if number > _TUNING_STEPS and gain < _TOLERANCE:
             break
-        cross = equations.gram @ coefficients.ravel() + equations.pulls.sum(axis=0)
+        cross = equations.gram @ coefficients.ravel() + equations.subject_scores.sum(axis=0)
         if number < _TUNING_STEPS:
-            scale = residuals.dispersion / max(1 - used / outcome.n_values, 0.05)
+            scale = residuals.dispersion / max(1 - model_df / outcome.n_values, 0.05)
             ridge = 1e-11 * equations.magnitude + scale / outcome.widest_prior
             if number:  # the first step's residuals still hold the subjects' levels
                 highest = _most_smoothing(equations.gram, patterns)
-                log_weights, settled, used = choose_weights(
+                log_weights, converged, model_df = choose_weights(
                     equations.gram, cross, scale, patterns, ridge, log_weights, highest
                 )
             penalty = np.tensordot(np.exp(log_weights), patterns, 1) + ridge
@@ -62,13 +69,13 @@ def fit_weighted(
         gain = (position.loss(penalty, shrinkage) - moved.loss(penalty, shrinkage)) / scale
         coefficients, levels, residuals = moved.coefficients, moved.levels, moved.residuals
         if shrinkage is not None and number < _TUNING_STEPS:
-            freedom = np.maximum(equations.level_freedom(shrinkage), 1e-6)
-            used += freedom.sum()
-            variances = np.minimum(np.sum(levels**2, axis=0) / freedom, outcome.widest_level)
-            scale = residuals.dispersion / max(1 - used / outcome.n_values, 0.05)
+            level_df = np.maximum(equations.level_df(shrinkage), 1e-6)
+            model_df += level_df.sum()
+            variances = np.minimum(np.sum(levels**2, axis=0) / level_df, outcome.widest_level)
+            scale = residuals.dispersion / max(1 - model_df / outcome.n_values, 0.05)
             bounded = np.clip(variances * information / scale, 1e-6, 1e6)
             shrinkage = information / bounded
-    fit = TensorFit(coefficients, penalty, settled and gain < _TOLERANCE)
+    fit = TensorFit(coefficients, penalty, converged and gain < _TOLERANCE)
     return WeightedFit(fit, ridge, levels, shrinkage, equations)
 
 
@@ -83,8 +90,8 @@ def _most_smoothing(gram: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     highest = np.full(len(patterns), 20.0)
     for index, pattern in enumerate(patterns):
         if pattern[last].any() and not pattern[0].any():  # along the grid, not the days
-            own = pattern[last] > 0
-            share = max(information[own].sum(), 0) / pattern[last].sum()
+            penalised = pattern[last] > 0
+            share = max(information[penalised].sum(), 0) / pattern[last].sum()
             highest[index] = np.log(np.clip(share, np.exp(-19), np.exp(20)))
     return highest
 
@@ -96,8 +103,8 @@ class _Position:
     residuals: Residuals
 
     def loss(self, penalty: np.ndarray, shrinkage: np.ndarray | None) -> float:
-        own = 0.0 if shrinkage is None else np.sum(shrinkage * self.levels**2)
-        return self.residuals.loss + float(np.sum(penalty * self.coefficients**2) + own) / 2
+        of_levels = 0.0 if shrinkage is None else np.sum(shrinkage * self.levels**2)
+        return self.residuals.loss + float(np.sum(penalty * self.coefficients**2) + of_levels) / 2
 
 
 def _search(
@@ -121,15 +128,16 @@ def _search(
     return start
 
 
-def jackknife(found: WeightedFit, averages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def jackknife(solution: WeightedFit, averages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As ``bands.jackknife``, by one Newton step for each subject; and the subjects' shares.
 
     ``averages`` is design columns by terms. A share is a quadratic form in the grid functions: it
-    gives that subject's part in the working variance of the term at any position.
+    gives that subject's part in the working variance of the term at any position. It is W'G_s W,
+    for the subject's Gram matrix G_s and W = (G + P)⁻¹ (I ⊗ average).
     """
-    fit, equations = found.fit, found.equations
-    size, n_subjects = len(fit.penalty), len(equations.pulls)
-    penalty = fit.penalty - fit.penalty[0] + found.ridge
+    fit, equations = solution.fit, solution.equations
+    size, n_subjects = len(fit.penalty), len(equations.subject_scores)
+    penalty = fit.penalty - fit.penalty[0] + solution.ridge
     system = equations.gram + np.diag(penalty.ravel())
     targets = np.einsum("jk,at->jatk", np.eye(size), averages).reshape(len(system), -1)
     weights = linalg.cho_solve(linalg.cho_factor(system), targets)
@@ -140,10 +148,12 @@ def jackknife(found: WeightedFit, averages: np.ndarray) -> tuple[np.ndarray, np.
     left = by_term(weights).swapaxes(1, 2)
     changes = np.empty((n_subjects, *fit.coefficients.shape))
     shares = np.empty((len(left), n_subjects, size, size))
-    for subject, (own, pull) in enumerate(zip(equations.subject_grams(), equations.pulls)):
-        shares[:, subject] = left @ by_term(own @ weights)
-        changes[subject] = _solve(system - own, pull).reshape(size, -1)
-    return (changes - changes.mean(axis=0)) * np.sqrt(1 - 1 / n_subjects), shares
+    for subject, (gram, score) in enumerate(
+        zip(equations.subject_grams(), equations.subject_scores)
+    ):
+        shares[:, subject] = left @ by_term(gram @ weights)
+        changes[subject] = _solve(system - gram, score).reshape(size, -1)
+    return scale_changes(changes), shares
 
 
 def _solve(system: np.ndarray, vector: np.ndarray) -> np.ndarray:

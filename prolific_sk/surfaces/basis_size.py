@@ -1,0 +1,87 @@
+"""The number of splines along the curve: as given, or enlarged while the data contradict it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prolific_sk.data.checked import Observations
+from prolific_sk.data.grid import Grid
+from prolific_sk.exceptions import AssumptionWarning
+from prolific_sk.formatting import option
+from prolific_sk.notes import Note
+from prolific_sk.surfaces.estimates import Estimates, estimate_complete, estimate_weighted
+from prolific_sk.surfaces.families import Family
+from prolific_sk.surfaces.lack_of_fit import LackOfFit, find_lack_of_fit
+from prolific_sk.surfaces.surface_columns import SurfaceColumns
+
+LACK_OF_FIT = "lack-of-fit"
+_SIZES = (20, 40, 80, 160)
+# With gaps or counts, all coefficients are solved for together, at a cost that grows with the cube
+# of their number, and each curve keeps a matrix of the splines' products. Beyond 80 splines, the
+# penalty and not the basis limits such a fit.
+_MOST_WEIGHTED = 80
+_MOST_COEFFICIENTS = 1_000
+_MOST_PRODUCTS = 40_000_000
+
+
+@dataclass(frozen=True)
+class SizedFit:
+    """``can_grow`` says whether "auto" would try a larger basis."""
+
+    estimates: Estimates
+    size: int
+    lack_of_fit: LackOfFit
+    can_grow: bool
+
+    def notes(self, grid: Grid) -> list[Note]:
+        if not self.lack_of_fit.contradicts:
+            return []
+        position = grid.label(grid.positions[self.lack_of_fit.column])
+        text = (
+            f"The smooth effect of {self.lack_of_fit.term!r} differs from the unsmoothed one by "
+            f"more than chance, most clearly at {position}. The smooth curve is biased there, so "
+            "its band may miss the true effect. "
+        )
+        if self.can_grow:
+            setting = option("n_grid_knots='auto'", "a larger --knots")
+            text += f"Use {setting}."
+        else:
+            text += f"Rely on the unsmoothed estimates{option(' of PointwiseTest', '')}."
+        return [Note(LACK_OF_FIT, text, AssumptionWarning)]
+
+
+def fit_with_size(
+    data: Observations,
+    columns: SurfaceColumns,
+    size: int | None,
+    subject_levels: bool,
+    family: Family | None,
+) -> SizedFit:
+    """With ``size`` None, double the basis until it fits or can grow no more."""
+    is_complete = family is None and not data.has_gaps
+    n_points = len(data.grid)
+    if data.has_gaps:
+        n_points = int(np.count_nonzero(~np.isnan(np.fmax.reduce(data.values, axis=0))))
+    candidates = _candidates(n_points, data.trial.n_curves, columns, is_complete)
+    for tried in candidates if size is None else [size]:
+        problem = (data.values, data.grid, data.trial, columns, tried, subject_levels)
+        estimates, residuals = (
+            estimate_complete(*problem) if is_complete else estimate_weighted(*problem, family)
+        )
+        lack_of_fit = find_lack_of_fit(estimates, residuals, data.trial, subject_levels)
+        if not lack_of_fit.contradicts:
+            break
+    can_grow = min(tried, n_points) < min(candidates[-1], n_points)
+    return SizedFit(estimates, min(tried, n_points), lack_of_fit, can_grow)
+
+
+def _candidates(
+    n_points: int, n_curves: int, columns: SurfaceColumns, is_complete: bool
+) -> list[int]:
+    n_columns = max(place.stop for place in columns.places.values())
+    sizes = [_SIZES[0]]
+    for size in (min(size, n_points) for size in _SIZES[1:]):
+        affordable = size * n_columns <= _MOST_COEFFICIENTS and n_curves * size**2 <= _MOST_PRODUCTS
+        if size > sizes[-1] and (is_complete or (affordable and size <= _MOST_WEIGHTED)):
+            sizes.append(size)
+    return sizes
