@@ -1,21 +1,28 @@
 """The display of each arm's mean curve."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from prolific_sk.data.curves import check_curves
-from prolific_sk.data.grid import Grid
+from prolific_sk.data.curves import CurveInput, check_curves
+from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.plotting import band_drawing, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_MARKED = 30
 
 
+@dataclass(eq=False, repr=False)
 class ArmMeansDisplay:
-    """Each arm's mean curve in its own units, with every subject counting alike.
+    """Each arm's mean curve in its own units, with equal weight for every subject.
 
     Nothing is smoothed, filled or adjusted.
 
@@ -39,30 +46,22 @@ class ArmMeansDisplay:
     ['control', 'treatment']
     """
 
-    def __init__(
-        self,
-        means: pd.DataFrame,
-        *,
-        clock: bool = False,
-        position_axis: str | None = None,
-        outcome: str | None = None,
-        unit: str | None = None,
-    ) -> None:
-        self.means = means
-        self.clock = clock
-        self.position_axis = position_axis
-        self.outcome = outcome
-        self.unit = unit
+    means: pd.DataFrame
+    _: KW_ONLY
+    clock: bool = False
+    position_axis: str | None = None
+    outcome: str | None = None
+    unit: str | None = None
 
     @classmethod
     def from_data(
         cls,
-        curves: Any,
+        curves: CurveInput,
         design: pd.DataFrame,
         *,
-        grid: Any = None,
+        grid: GridInput = None,
         pooled: int = 1,
-        ax: Any = None,
+        ax: Axes | None = None,
         **names: Any,
     ) -> Self:
         """Make the display and draw it.
@@ -88,7 +87,7 @@ class ArmMeansDisplay:
         means = arm_means(checked.values, check_design(design), points, pooled)
         return cls(means, clock=points.clock, **names).plot(ax)
 
-    def plot(self, ax: Any = None, *, legend: bool = True) -> Self:
+    def plot(self, ax: Axes | None = None, *, legend: bool = True) -> Self:
         """Draw on ``ax``, or on a new figure."""
         self.ax_ = ax = style.one_panel(ax)
         self.figure_, self.lines_ = ax.figure, []
@@ -114,7 +113,7 @@ class ArmMeansDisplay:
 
 
 def arm_means(values: np.ndarray, trial: Trial, grid: Grid, pooled: int = 1) -> pd.DataFrame:
-    """Positions by arms: the mean over subjects of each one's mean, of what was measured."""
+    """A row for each position and a column for each arm: the mean of the subjects' means."""
     n_arms, starts = len(trial.arms), np.arange(0, len(grid), pooled)
     groups, group = np.unique(trial.subject * n_arms + trial.arm, return_inverse=True)
     member = sparse.csr_array((np.ones(trial.n_curves), (group, trial.order)))
@@ -122,7 +121,9 @@ def arm_means(values: np.ndarray, trial: Trial, grid: Grid, pooled: int = 1) -> 
     gaps = missing.any()
     sums = member @ (np.where(missing, 0, values) if gaps else values)
     counts = np.bincount(group)[:, None] - (member @ missing if gaps else np.zeros_like(sums))
-    sums, counts = (pd.DataFrame(np.add.reduceat(own, starts, axis=1)) for own in (sums, counts))
+    sums, counts = (
+        pd.DataFrame(np.add.reduceat(table, starts, axis=1)) for table in (sums, counts)
+    )
     means = (sums / counts.where(counts > 0)).groupby(groups % n_arms).mean().T
     positions = np.add.reduceat(grid.positions, starts) / np.diff(starts, append=len(grid))
     return means.rename(columns=dict(enumerate(trial.given_names))).set_axis(pd.Index(positions))

@@ -1,13 +1,22 @@
 """Drawing an estimate with its bands, as a difference or as a ratio, and naming it."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.data.grid import Grid
 from prolific_sk.plotting import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.collections import Collection
+    from matplotlib.lines import Line2D
 
 UNKNOWN_COLOR = "0.9"
 _BOUNDS = ["estimate", "lower", "upper", "pointwise_lower", "pointwise_upper"]
@@ -32,7 +41,8 @@ class Quantity:
                 return (
                     f"Change in {outcome}{unit}\nper unit" if outcome else f"Change per unit{unit}"
                 )
-            return f"Effect of {style.literal(term)}" + (f"\non {outcome}" * bool(outcome)) + unit
+            effect = f"Effect of {style.literal(term)}"
+            return f"{effect}\non {outcome}{unit}" if outcome else effect + unit
         kind = "Odds ratio" if self.family == "binomial" else "Ratio"
         which = "per unit" if per_unit else f"for {style.literal(term)}"
         return f"{kind} of {outcome}\n{which}" if outcome else f"{kind} {which}"
@@ -42,11 +52,11 @@ def table_family(table: pd.DataFrame, family: str | None) -> str:
     return family or ("poisson" if "ratio" in table else "gaussian")
 
 
-def draw_band(ax: Any, table: pd.DataFrame, grid: Grid, null: bool) -> tuple[Any, Any]:
+def draw_band(ax: Axes, table: pd.DataFrame, grid: Grid, null: bool) -> tuple[Line2D, Collection]:
     """The estimate's line and the simultaneous band; ``null`` adds the line of no effect."""
     position, color, ratios = table["position"].to_numpy(), style.COLORS[0], "ratio" in table
     estimate, lower, upper, *pointwise = _shown(table[_BOUNDS].to_numpy().T, ratios)
-    shade = {"color": color, "alpha": 0.18, "linewidth": 0}
+    shade: dict[str, Any] = {"color": color, "alpha": 0.18, "linewidth": 0}
     if ratios:
         ax.set_yscale("log")
         ratio_ticks(ax.yaxis)
@@ -65,31 +75,33 @@ def draw_band(ax: Any, table: pd.DataFrame, grid: Grid, null: bool) -> tuple[Any
     return line, band
 
 
-def shade_unknown(ax: Any, positions: np.ndarray, unknown: np.ndarray) -> None:
+def shade_unknown(ax: Axes, positions: np.ndarray, unknown: np.ndarray) -> None:
     """Grey out the positions that have no estimate, and keep them on the axis."""
     borders = np.clip(edges(positions), positions[0], positions[-1])
     for start, stop in np.flatnonzero(np.diff(unknown, prepend=False, append=False)).reshape(-1, 2):
         ax.axvspan(borders[start], borders[stop], color=UNKNOWN_COLOR, linewidth=0, zorder=0)
 
 
-def limit_height(ax: Any, table: pd.DataFrame, null: bool) -> None:
-    """Cut off a band that flares where few were measured, so that the rest can be read."""
+def limit_height(ax: Axes, table: pd.DataFrame, null: bool) -> None:
+    """Cut off a band that widens where data are sparse, so that the rest can be read."""
     known = table.dropna(subset="estimate")
     width = (known["upper"] - known["estimate"]).to_numpy()
     if len(known) == 0 or not width.max() > 3 * np.median(width) > 0:
         return
     cut = np.minimum(width, 2 * np.median(width))
-    ends = [*(known["estimate"] - cut), *(known["estimate"] + cut), *[0.0] * null]
+    ends = [*(known["estimate"] - cut), *(known["estimate"] + cut)]
+    if null:
+        ends.append(0.0)
     limits = np.array([min(ends), max(ends)]) + np.ptp(ends) * np.array([-0.05, 0.05])
     ax.set_ylim(*_shown(limits, "ratio" in table))
 
 
-def ratio_ticks(axis: Any) -> None:
+def ratio_ticks(axis: Axis) -> None:
     """Plain numbers on a log axis, whether it spans a few percent or several powers of ten."""
     from matplotlib import ticker
 
     class RatioLocator(ticker.Locator):
-        def __call__(self) -> Any:
+        def __call__(self) -> Sequence[float]:
             low, high = sorted(axis.get_view_interval())
             if high < 8 * low:
                 return ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high)
@@ -108,7 +120,7 @@ def edges(centres: np.ndarray) -> np.ndarray:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
-def name_positions(ax: Any, name: str | None) -> None:
+def name_positions(ax: Axes, name: str | None) -> None:
     if name:
         ax.set_xlabel(style.literal(name))
 

@@ -1,16 +1,24 @@
 """Displays of a fitted MarginalFPCA."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from prolific_sk.data.grid import Grid
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.plotting import style
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_PIXELS = 400
 
 
+@dataclass(eq=False, repr=False)
 class EigenfunctionDisplay:
     """The leading eigenfunctions, with the share of variance of each.
 
@@ -34,27 +42,22 @@ class EigenfunctionDisplay:
     2
     """
 
-    def __init__(
-        self,
-        positions: np.ndarray,
-        components: np.ndarray,
-        shares: np.ndarray,
-        *,
-        clock: bool = False,
-    ) -> None:
-        self.positions = positions
-        self.components = components
-        self.shares = shares
-        self.clock = clock
+    positions: np.ndarray
+    components: np.ndarray
+    shares: np.ndarray
+    _: KW_ONLY
+    clock: bool = False
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, n_components: int = 5, ax: Any = None) -> Self:
+    def from_estimator(
+        cls, estimator: BaseEstimator, *, n_components: int = 5, ax: Axes | None = None
+    ) -> Self:
         """Draw at most ``n_components`` from a fitted MarginalFPCA, test or Pipeline."""
         fpca = style.fitted(estimator, MarginalFPCA)
         shown = fpca.components_[:n_components], fpca.explained_variance_ratio_[:n_components]
         return cls(fpca.grid_, *shown, clock=fpca.decomposition_.grid.clock).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes | None = None) -> Self:
         """Draw on ``ax``, or on a new figure."""
         self.ax_ = ax = style.one_panel(ax)
         self.figure_, self.lines_ = ax.figure, []
@@ -74,6 +77,7 @@ class EigenfunctionDisplay:
         return self
 
 
+@dataclass(eq=False, repr=False)
 class CorrelationDisplay:
     """The smoothed marginal correlation between every two positions.
 
@@ -96,30 +100,29 @@ class CorrelationDisplay:
     (101, 101)
     """
 
-    def __init__(
-        self, positions: np.ndarray, correlation: np.ndarray, *, clock: bool = False
-    ) -> None:
-        self.positions = positions
-        self.correlation = correlation
-        self.clock = clock
+    positions: np.ndarray
+    correlation: np.ndarray
+    _: KW_ONLY
+    clock: bool = False
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+    def from_estimator(cls, estimator: BaseEstimator, *, ax: Axes | None = None) -> Self:
         """Draw from a fitted MarginalFPCA, test or Pipeline, at up to 400 positions."""
-        found = style.fitted(estimator, MarginalFPCA).decomposition_
-        shown = style.spread_evenly(np.arange(len(found.grid)), _MOST_PIXELS)
-        factors = found.eigenfunctions[:, shown].T * np.sqrt(found.eigenvalues)
+        decomposition = style.fitted(estimator, MarginalFPCA).decomposition_
+        shown = style.spread_evenly(np.arange(len(decomposition.grid)), _MOST_PIXELS)
+        factors = decomposition.eigenfunctions[:, shown].T * np.sqrt(decomposition.eigenvalues)
         factors /= np.maximum(np.linalg.norm(factors, axis=1, keepdims=True), 1e-300)
-        return cls(found.grid.positions[shown], factors @ factors.T, clock=found.grid.clock).plot(
-            ax
-        )
+        grid = decomposition.grid
+        return cls(grid.positions[shown], factors @ factors.T, clock=grid.clock).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes | None = None) -> Self:
         """Draw on ``ax``, or on a new figure."""
         self.ax_ = ax = style.one_panel(ax, (5.6, 4.5))
         self.figure_ = ax.figure
         signed = {"cmap": style.DIVERGING, "vmin": -1, "vmax": 1}
-        colors = signed if self.correlation.min() < 0 else {"cmap": "viridis", "vmax": 1}
+        colors: dict[str, Any] = (
+            signed if self.correlation.min() < 0 else {"cmap": "viridis", "vmax": 1}
+        )
         corners = (self.positions, self.positions, self.correlation)
         self.mesh_ = ax.pcolormesh(*corners, rasterized=True, **colors)
         ax.figure.colorbar(self.mesh_, ax=ax, label="Correlation")

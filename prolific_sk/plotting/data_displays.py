@@ -1,19 +1,26 @@
 """Displays of the curves themselves."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from prolific_sk.data.curves import check_curves
-from prolific_sk.data.grid import Grid
+from prolific_sk.data.curves import CurveInput, check_curves
+from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.formatting import listing
 from prolific_sk.plotting import style
 
+if TYPE_CHECKING:
+    pass
+
 
 class _CurvesDisplay:
-    def __init__(self, curves: np.ndarray, design: pd.DataFrame, grid: Any = None) -> None:
+    def __init__(self, curves: CurveInput, design: pd.DataFrame, grid: GridInput = None) -> None:
         self.curves = curves
         self.design = design
         self.grid = grid
@@ -47,12 +54,18 @@ class SubjectCurvesDisplay(_CurvesDisplay):
 
     @classmethod
     def from_data(
-        cls, curves: Any, design: pd.DataFrame, *, grid: Any = None, **options: Any
+        cls, curves: CurveInput, design: pd.DataFrame, *, grid: GridInput = None, **options: Any
     ) -> Self:
         """Make the display and draw it; ``options`` go to ``plot``."""
         return cls(curves, design, grid).plot(**options)
 
-    def plot(self, ax: Any = None, *, subjects: Any = None, days: Any = None) -> Self:
+    def plot(
+        self,
+        ax: style.Panels = None,
+        *,
+        subjects: Sequence[Hashable] | None = None,
+        days: ArrayLike | None = None,
+    ) -> Self:
         """Draw.
 
         Parameters
@@ -82,13 +95,15 @@ class SubjectCurvesDisplay(_CurvesDisplay):
         self.figure_, self.lines_ = self.axes_[0, 0].figure, []
         for label, row in zip(chosen, self.axes_):
             for period, panel in enumerate(row):
-                own = (trial.subject == trial.subjects.index(label)) & (trial.period == period)
-                rows = np.flatnonzero(own if days is None else own & np.isin(day, days))
+                in_cell = (trial.subject == trial.subjects.index(label)) & (trial.period == period)
+                rows = np.flatnonzero(in_cell if days is None else in_cell & np.isin(day, days))
                 for index in style.spread_evenly(rows, 5) if days is None and len(rows) else rows:
                     curve, shade = values[trial.order[index]], shades.to_rgba(day[index])
                     self.lines_ += panel.plot(grid.positions, curve, color=shade, linewidth=1)
                 arm = (
-                    style.literal(trial.arm_names[trial.arm[own][0]]) if own.any() else "no record"
+                    style.literal(trial.arm_names[trial.arm[in_cell][0]])
+                    if in_cell.any()
+                    else "no record"
                 )
                 panel.set_title(f"Period {style.literal(trial.periods[period])}: {arm}", size=10)
                 style.tidy(panel, grid, most_ticks=4)
@@ -127,12 +142,17 @@ class PeriodCurvesDisplay(_CurvesDisplay):
 
     @classmethod
     def from_data(
-        cls, curves: Any, design: pd.DataFrame, *, grid: Any = None, ax: Any = None
+        cls,
+        curves: CurveInput,
+        design: pd.DataFrame,
+        *,
+        grid: GridInput = None,
+        ax: style.Panels = None,
     ) -> Self:
         """Make the display and draw it."""
         return cls(curves, design, grid).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: style.Panels = None) -> Self:
         """Draw on ``ax``, one axes or one for each period, or on a new figure."""
         values, trial, grid = self._read()
         means = pd.DataFrame(values).groupby(trial.unsort(trial.cell)).mean()
@@ -142,12 +162,12 @@ class PeriodCurvesDisplay(_CurvesDisplay):
         handles = {}
         for period, panel in enumerate(self.axes_):
             for code in np.unique(trial.arm[trial.period == period]):
-                own = means[(trial.period[first] == period) & (trial.arm[first] == code)]
+                on_arm = means[(trial.period[first] == period) & (trial.arm[first] == code)]
                 color = style.COLORS[code % len(style.COLORS)]
-                panel.plot(grid.positions, own.T, color=color, alpha=0.15, linewidth=0.6)
+                panel.plot(grid.positions, on_arm.T, color=color, alpha=0.15, linewidth=0.6)
                 dashes = style.DASHES[code % len(style.DASHES)]
                 self.lines_ += panel.plot(
-                    grid.positions, own.mean(), dashes, color=color, lw=2, zorder=3
+                    grid.positions, on_arm.mean(), dashes, color=color, lw=2, zorder=3
                 )
                 handles[style.literal(trial.arm_names[code])] = self.lines_[-1]
             panel.set_title(f"Period {style.literal(trial.periods[period])}", size=10)
@@ -180,11 +200,11 @@ class CurveCountDisplay:
         self.design = design
 
     @classmethod
-    def from_data(cls, design: pd.DataFrame, *, ax: Any = None) -> Self:
+    def from_data(cls, design: pd.DataFrame, *, ax: style.Panels = None) -> Self:
         """Make the display and draw it."""
         return cls(design).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: style.Panels = None) -> Self:
         """Draw on ``ax``, one axes or one for each period, or on a new figure."""
         trial = check_design(self.design, blind=True)
         counts = trial.by_period(np.bincount(trial.cell)[trial.cell]).clip(0)

@@ -1,22 +1,34 @@
 """The display of a fitted CurveEquivalenceTest."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from prolific_sk.data.design_columns import arm_name
 from prolific_sk.data.grid import Grid
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
+from prolific_sk.formatting import percent
 from prolific_sk.plotting import band_drawing, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import Collection
+    from matplotlib.lines import Line2D
 
 _MOST_MARKED = 40
 
 
+@dataclass(eq=False, repr=False)
 class EquivalenceDisplay:
-    """Each arm's unsmoothed effect and its pointwise bounds, against the margin.
+    """Each arm's unsmoothed effect and its pointwise confidence intervals, against the margin.
 
-    Positions at which the bounds do not lie inside it are marked; those without bounds are grey.
+    A cross marks a confidence limit outside the margin. Positions without an estimate are grey.
 
     Parameters
     ----------
@@ -24,7 +36,7 @@ class EquivalenceDisplay:
         A ``CurveEquivalenceTest``'s ``bounds_``.
     margin : pair of numbers
     level : float, default=0.9
-        Of the bounds.
+        The confidence level.
     control : str, default="control"
     clock : bool, default=False
         Whether positions are hours of the day.
@@ -43,30 +55,24 @@ class EquivalenceDisplay:
     'treatment: within the margin'
     """
 
-    def __init__(
-        self,
-        bounds: pd.DataFrame,
-        margin: tuple[float, float],
-        *,
-        level: float = 0.9,
-        control: Any = "control",
-        clock: bool = False,
-        position_axis: str | None = None,
-        outcome: str | None = None,
-        unit: str | None = None,
-    ) -> None:
-        self.bounds = bounds
-        self.margin = margin
-        self.level = level
-        self.control = control
-        self.clock = clock
-        self.position_axis = position_axis
-        self.outcome = outcome
-        self.unit = unit
+    bounds: pd.DataFrame
+    margin: tuple[float, float]
+    _: KW_ONLY
+    level: float = 0.9
+    control: Hashable = "control"
+    clock: bool = False
+    position_axis: str | None = None
+    outcome: str | None = None
+    unit: str | None = None
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, *, arm: Any = None, ax: Any = None, **names: Any
+        cls,
+        estimator: BaseEstimator,
+        *,
+        arm: Hashable = None,
+        ax: style.Panels = None,
+        **names: Any,
     ) -> Self:
         """Draw a fitted test.
 
@@ -89,30 +95,34 @@ class EquivalenceDisplay:
             if arm not in result.setting.index:
                 raise ValueError(f"There is no arm {arm!r}. Choose from {result.setting.arms[1:]}.")
             bounds = bounds[bounds["arm"] == arm]
-        known = {"level": test.level_, "control": test.control_, "clock": result.setting.grid.clock}
+        known: dict[str, Any] = {
+            "level": test.level_,
+            "control": test.control_,
+            "clock": result.setting.grid.clock,
+        }
         return cls(bounds, tuple(result.margin.ends), **(known | names)).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: style.Panels = None) -> Self:
         """Draw on ``ax``, one axes or one for each arm, or on a new figure."""
         arms = list(self.bounds.groupby("arm", sort=False))
         columns = 2 if len(arms) == 4 else 3
         # Each arm has its own scale: beside a large effect, a narrow miss could not be seen.
         self.axes_ = style.panels(ax, len(arms), columns, sharey=False)
         self.figure_ = self.axes_[0].figure
-        self.lines_: list[Any] = []
-        self.bands_: list[Any] = []
-        what = style.literal(f"{self.outcome or 'Difference'}{f' ({self.unit})' * bool(self.unit)}")
-        against = f"{'less' if self.outcome else 'from'} {style.literal(arm_name(self.control))}"
+        self.lines_: list[Line2D] = []
+        self.bands_: list[Collection] = []
+        what = style.literal(style.with_unit(self.outcome or "Difference", self.unit))
+        against = f"{'minus' if self.outcome else 'from'} {style.literal(arm_name(self.control))}"
         for index, (panel, (arm, table)) in enumerate(zip(self.axes_, arms)):
             self._draw(panel, table)
             verdict = "within" if table["equivalent"].all() else "not shown within"
             panel.set_title(f"{style.literal(arm_name(arm))}: {verdict} the margin", size=10)
             if index % columns == 0:
-                panel.set_ylabel(f"{what} {against},\nwith {100 * self.level:g}% bounds")
+                panel.set_ylabel(f"{what} {against},\nwith {percent(self.level)} CI")
         style.use_fallback_fonts(self.figure_)
         return self
 
-    def _draw(self, ax: Any, table: pd.DataFrame) -> None:
+    def _draw(self, ax: Axes, table: pd.DataFrame) -> None:
         position, estimate, lower, upper = (
             table[name].to_numpy() for name in ("position", "estimate", "lower", "upper")
         )

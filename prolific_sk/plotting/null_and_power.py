@@ -1,9 +1,14 @@
 """Displays of a test's null distribution and of its power."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from prolific_sk.curve_test.p_values import STAGES
 from prolific_sk.curve_test.two_stage import TwoStageTest
@@ -11,7 +16,11 @@ from prolific_sk.formatting import p_text
 from prolific_sk.planning.targets import PowerTarget
 from prolific_sk.plotting import style
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
+
+@dataclass(eq=False, repr=False)
 class NullDistributionDisplay:
     """The observed statistic on its null distribution.
 
@@ -37,24 +46,21 @@ class NullDistributionDisplay:
     199
     """
 
-    def __init__(
-        self,
-        null: np.ndarray,
-        observed: float,
-        *,
-        title: str = "",
-        label: str = "Statistic",
-        log: bool = False,
-    ) -> None:
-        self.null = null
-        self.observed = observed
-        self.title = title
-        self.label = label
-        self.log = log
+    null: np.ndarray
+    observed: float
+    _: KW_ONLY
+    title: str = ""
+    label: str = "Statistic"
+    log: bool = False
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, direction: int | None = None, *, arm: Any = None, ax: Any = None
+        cls,
+        estimator: BaseEstimator,
+        direction: int | None = None,
+        *,
+        arm: Hashable = None,
+        ax: Axes | None = None,
     ) -> Self:
         """Draw from a fitted test.
 
@@ -62,7 +68,7 @@ class NullDistributionDisplay:
         ----------
         estimator : PROLIFICTest, AdaptedZCTest, or a Pipeline that ends in one
         direction : int, optional
-            A row of ``summary()``, from 0. By default the randomisation test's global statistic,
+            A row of ``summary()``, from 0. By default the permutation test's global statistic,
             or for other nulls the direction with the smallest p-value.
         arm : label, optional
             With several active arms, the one to show against the control. It is needed with
@@ -79,14 +85,16 @@ class NullDistributionDisplay:
         if direction is None and verdict.combined is not None:
             one_of_several = not whole and len(test.contrasts_) > 1
             title = f"{arm} against the control, unadjusted" if one_of_several else "Global test"
-            title, label = f"{title}: {p_text(verdict.p_value)}", "Combined evidence, Σ 1/p"
+            title, label = f"{title}: {p_text(verdict.p_value)}", "Combined statistic, Σ 1/p"
             combined = verdict.combined
             return cls(combined[1:], combined[0], title=title, label=label, log=True).plot(ax)
         rows = [
-            (own, row) for own in test.arm_result(arm).channels for row in range(len(own.stage))
+            (channel, row)
+            for channel in test.arm_result(arm).channels
+            for row in range(len(channel.stage))
         ]
         if direction is None:
-            direction = int(np.argmin([own.p_values[row] for own, row in rows]))
+            direction = int(np.argmin([channel.p_values[row] for channel, row in rows]))
         result, row = rows[direction]
         stage = result.stage[row]
         p_value = result.stage_p_values[row, stage]
@@ -95,17 +103,17 @@ class NullDistributionDisplay:
         display = cls(result.null[row], result.statistics[row, stage], title=title, label=label)
         return display.plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes | None = None) -> Self:
         """Draw on ``ax``, or on a new figure."""
         self.ax_ = ax = style.one_panel(ax, (6.4, 3.4))
         self.figure_ = ax.figure
         spacing = np.geomspace if self.log else np.linspace
         bins = spacing(self.null.min(), self.null.max() * 1.001 + 1e-12, 50)
         self.bars_ = ax.hist(
-            self.null, bins, color=style.COLORS[5], label="If treatment did nothing"
+            self.null, bins, color=style.COLORS[5], label="With no effect of treatment"
         )[2]
         self.line_ = ax.axvline(self.observed, color=style.COLORS[1], linewidth=2, label="Observed")
-        ax.set(xlabel=self.label, ylabel="Draws", xscale="log" if self.log else "linear")
+        ax.set(xlabel=self.label, ylabel="Resamples", xscale="log" if self.log else "linear")
         if self.log and max(bins[-1], self.observed) > 30 * bins[0]:
             ax.xaxis.set_major_formatter("{x:,.10g}")
             ax.minorticks_off()
@@ -116,6 +124,7 @@ class NullDistributionDisplay:
         return self
 
 
+@dataclass(eq=False, repr=False)
 class PowerCurveDisplay:
     """Power against the number of subjects or the effect, with 95% simulation intervals.
 
@@ -139,9 +148,9 @@ class PowerCurveDisplay:
     'Subjects'
     """
 
-    def __init__(self, table: pd.DataFrame, *, target: float | None = None) -> None:
-        self.table = table
-        self.target = target
+    table: pd.DataFrame
+    _: KW_ONLY
+    target: float | None = None
 
     @classmethod
     def from_results(
@@ -152,7 +161,7 @@ class PowerCurveDisplay:
             results, target = results.curve, results.power
         return cls(results, target=target).plot(**options)
 
-    def plot(self, ax: Any = None, *, label: str | None = None) -> Self:
+    def plot(self, ax: Axes | None = None, *, label: str | None = None) -> Self:
         """Draw on ``ax``, or on a new figure. Curves on one axes get a legend of ``label``."""
         from scipy.stats import binomtest
 

@@ -1,21 +1,33 @@
 """What the displays share: colours, axes, and text that stays text."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.data.grid import Grid, clock_label
 from prolific_sk.plotting.fonts import use_fallback_fonts as use_fallback_fonts
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
 # Okabe and Ito's palette, which readers with any common colour-vision deficiency can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
 DIVERGING = "RdBu_r"
 
+# Where a display of several panels draws: on these axes, in the place of one, or on a new figure.
+Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
+Estimator = TypeVar("Estimator", bound=BaseEstimator)
 
-def fitted(estimator: Any, kind: type) -> Any:
+
+def fitted(estimator: BaseEstimator, kind: type[Estimator]) -> Estimator:
     """The estimator of this kind inside a search or at the end of a Pipeline."""
     estimator = getattr(estimator, "best_estimator_", estimator)
     estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator
@@ -30,12 +42,16 @@ def fitted(estimator: Any, kind: type) -> Any:
     return estimator
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's label, with nothing in it read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def one_panel(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
+def with_unit(label: str, unit: str | None) -> str:
+    return f"{label} ({unit})" if unit else label
+
+
+def one_panel(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -43,7 +59,7 @@ def one_panel(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
-def panels(ax: Any, count: int, columns: int, *, sharey: bool = True) -> np.ndarray:
+def panels(ax: Panels, count: int, columns: int, *, sharey: bool = True) -> np.ndarray:
     """``count`` axes: those given, a grid in the place of one given, or a new figure's."""
     columns = min(columns, count)
     rows = -(-count // columns)
@@ -53,20 +69,20 @@ def panels(ax: Any, count: int, columns: int, *, sharey: bool = True) -> np.ndar
         size = (max(6.4, 2.7 * columns + 0.6), max(3.4, 2.2 * rows + 0.8))
         figure = plt.figure(figsize=size, layout="constrained")
         axes = figure.subplots(rows, columns, sharey=sharey, squeeze=False).ravel()
-    elif np.size(ax) >= count:
-        return np.ravel(ax)[:count]
-    elif np.size(ax) == 1:
-        outer = np.ravel(ax)[0]
+    elif len(given := np.array(ax, dtype=object).ravel()) >= count:
+        return given[:count]
+    elif len(given) == 1:
+        [outer] = given
         outer.set_axis_off()
         axes = np.ravel(outer.get_subplotspec().subgridspec(rows, columns).subplots(sharey=sharey))
     else:
-        raise ValueError(f"This display needs one axes or {count}, not {np.size(ax)}.")
+        raise ValueError(f"This display needs one axes or {count}, not {len(given)}.")
     for spare in axes[count:]:
         spare.remove()
     return axes[:count]
 
 
-def position_axis(axis: Any, grid: Grid, most_ticks: int = 7) -> None:
+def position_axis(axis: Axis, grid: Grid, most_ticks: int = 7) -> None:
     """Label an x or y axis with the grid's positions, as clock times if they are."""
     from matplotlib.ticker import FuncFormatter, MultipleLocator
 
@@ -80,7 +96,7 @@ def position_axis(axis: Any, grid: Grid, most_ticks: int = 7) -> None:
         axis.set_major_formatter(FuncFormatter(lambda hours, _: clock_label(hours)))
 
 
-def tidy(ax: Any, grid: Grid | None = None, most_ticks: int = 7) -> None:
+def tidy(ax: Axes, grid: Grid | None = None, most_ticks: int = 7) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     if grid is not None:
         position_axis(ax.xaxis, grid, most_ticks)

@@ -1,48 +1,45 @@
 """Displays of a fitted FunctionalCrossoverModel."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from prolific_sk.data.grid import Grid
 from prolific_sk.plotting import band_drawing, style
 from prolific_sk.surfaces.surface_model import FunctionalCrossoverModel
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
 
-class _Named:
-    # Displays that were pickled without these names still draw.
+
+@dataclass(eq=False, repr=False)
+class _SurfaceDisplay:
+    table: pd.DataFrame
+    _: KW_ONLY
+    term: str = "treatment"
+    clock: bool = False
+    axis: str = "Day"
     position_axis: str | None = None
     outcome: str | None = None
     unit: str | None = None
     family: str | None = None
 
-
-class _SurfaceDisplay(_Named):
-    def __init__(
-        self,
-        table: pd.DataFrame,
-        *,
-        term: str = "treatment",
-        clock: bool = False,
-        axis: str = "Day",
-        position_axis: str | None = None,
-        outcome: str | None = None,
-        unit: str | None = None,
-        family: str | None = None,
-    ) -> None:
-        self.table = table
-        self.term = term
-        self.clock = clock
-        self.axis = axis
-        self.position_axis = position_axis
-        self.outcome = outcome
-        self.unit = unit
-        self.family = family
-
     @classmethod
     def _of(
-        cls, model: FunctionalCrossoverModel, term: Any, days: Any, level: float, names: dict
+        cls,
+        model: FunctionalCrossoverModel,
+        term: Hashable,
+        days: ArrayLike | None,
+        level: float,
+        names: dict[str, Any],
     ) -> Self:
         name = model.term_name(term)
         known: dict[str, Any] = {"term": name, "clock": model.clock_, "family": model.family_}
@@ -94,12 +91,12 @@ class EffectDisplay(_SurfaceDisplay):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
-        term: Any = "treatment",
+        estimator: BaseEstimator,
+        term: Hashable = "treatment",
         *,
-        days: Any = None,
+        days: ArrayLike | None = None,
         level: float = 0.95,
-        ax: Any = None,
+        ax: style.Panels = None,
         **names: Any,
     ) -> Self:
         """Draw a term of a fitted model, by default on six days.
@@ -124,7 +121,7 @@ class EffectDisplay(_SurfaceDisplay):
 
     @classmethod
     def from_table(
-        cls, table: pd.DataFrame, *, most_days: int = 6, ax: Any = None, **options: Any
+        cls, table: pd.DataFrame, *, most_days: int = 6, ax: style.Panels = None, **options: Any
     ) -> Self:
         """Draw a table that ``FunctionalCrossoverModel.effect`` has already given.
 
@@ -144,7 +141,7 @@ class EffectDisplay(_SurfaceDisplay):
         days = style.spread_evenly(table["day"].unique(), most_days)
         return cls(table[table["day"].isin(days)], **options).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: style.Panels = None) -> Self:
         """Draw on ``ax``, one axes or one for each day, or on a new figure."""
         sections = [
             (part["day"].iloc[0], part)
@@ -170,7 +167,7 @@ class EffectDisplay(_SurfaceDisplay):
 
 
 class EffectMapDisplay(_SurfaceDisplay):
-    """A heat map of a surface, hatched where its simultaneous band excludes no effect.
+    """A heat map of a surface, hatched where its simultaneous confidence band shows an effect.
 
     Parameters
     ----------
@@ -181,7 +178,7 @@ class EffectMapDisplay(_SurfaceDisplay):
     ----------
     figure_, ax_, mesh_
     region_ : artist or None
-        The hatching; None if the band holds zero everywhere.
+        The hatching; None if the band includes zero everywhere.
 
     Examples
     --------
@@ -194,11 +191,11 @@ class EffectMapDisplay(_SurfaceDisplay):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
-        term: Any = "treatment",
+        estimator: BaseEstimator,
+        term: Hashable = "treatment",
         *,
         level: float = 0.95,
-        ax: Any = None,
+        ax: Axes | None = None,
         **names: Any,
     ) -> Self:
         """Draw a term of a fitted model.
@@ -220,7 +217,7 @@ class EffectMapDisplay(_SurfaceDisplay):
         return cls._of(model, term, None, level, names).plot(ax)
 
     @classmethod
-    def from_table(cls, table: pd.DataFrame, *, ax: Any = None, **options: Any) -> Self:
+    def from_table(cls, table: pd.DataFrame, *, ax: Axes | None = None, **options: Any) -> Self:
         """Draw a table that ``FunctionalCrossoverModel.effect`` has already given.
 
         Parameters
@@ -236,7 +233,7 @@ class EffectMapDisplay(_SurfaceDisplay):
         """
         return cls(table, **options).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes | None = None) -> Self:
         """Draw on ``ax``, or on a new figure."""
         grid = self._grid()
         self.ax_ = ax = style.one_panel(ax, (7.0, 4.0))
@@ -259,7 +256,7 @@ class EffectMapDisplay(_SurfaceDisplay):
         null, key = "1" if "ratio" in self.table else "zero", []
         if self.term != "mean":
             hatched = f"Hatched: the band excludes {null}"
-            key.append(hatched if excluded.any() else f"The band holds {null} everywhere")
+            key.append(hatched if excluded.any() else f"The band includes {null} everywhere")
         if np.isnan(estimate).any():
             key.append("Grey: no estimate")
         ax.set_title(". ".join(key), size=10, loc="left")
@@ -273,7 +270,7 @@ class EffectMapDisplay(_SurfaceDisplay):
         style.use_fallback_fonts(self.figure_)
         return self
 
-    def _draw_cells(self, x: np.ndarray, y: np.ndarray, estimate: np.ndarray) -> Any:
+    def _draw_cells(self, x: np.ndarray, y: np.ndarray, estimate: np.ndarray) -> QuadMesh:
         from matplotlib import colormaps, colors
 
         ratios, mean = "ratio" in self.table, self.term == "mean"
@@ -294,7 +291,8 @@ class EffectMapDisplay(_SurfaceDisplay):
         return mesh
 
 
-class CovariateDisplay(_Named):
+@dataclass(eq=False, repr=False)
+class CovariateDisplay:
     """Each covariate's curve, per unit, with simultaneous (pale) and pointwise bands.
 
     Parameters
@@ -319,31 +317,22 @@ class CovariateDisplay(_Named):
     'age'
     """
 
-    def __init__(
-        self,
-        tables: dict[str, pd.DataFrame],
-        *,
-        clock: bool = False,
-        position_axis: str | None = None,
-        outcome: str | None = None,
-        unit: str | None = None,
-        family: str | None = None,
-    ) -> None:
-        self.tables = tables
-        self.clock = clock
-        self.position_axis = position_axis
-        self.outcome = outcome
-        self.unit = unit
-        self.family = family
+    tables: dict[str, pd.DataFrame]
+    _: KW_ONLY
+    clock: bool = False
+    position_axis: str | None = None
+    outcome: str | None = None
+    unit: str | None = None
+    family: str | None = None
 
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         terms: list[str] | None = None,
         *,
         level: float = 0.95,
-        ax: Any = None,
+        ax: style.Panels = None,
         **names: Any,
     ) -> Self:
         """Draw the covariates of a fitted model.
@@ -370,7 +359,7 @@ class CovariateDisplay(_Named):
         tables = {term: model.effect(term, level=level) for term in terms}
         return cls(tables, clock=model.clock_, family=model.family_, **names).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: style.Panels = None) -> Self:
         """Draw on ``ax``, one axes or one for each covariate, or on a new figure."""
         count = len(self.tables)
         self.axes_ = style.panels(ax, count, 2 if count == 4 else 3, sharey=False)
