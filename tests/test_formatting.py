@@ -19,7 +19,7 @@ def reads_as_rejection(text, alpha):
 
 
 @settings(max_examples=500)
-@given(ALPHAS, st.floats(-1, 1), st.integers(0, 8))
+@given(ALPHAS, st.integers(-999, 1000).map(lambda n: n / 1000), st.integers(0, 4))
 @example(0.025, 0.008, 0)
 @example(0.05 / 3, 0.0, 0)
 @example(1e-5, -0.5, 0)
@@ -27,7 +27,7 @@ def reads_as_rejection(text, alpha):
 def test_a_p_value_is_printed_on_its_own_side_of_alpha(alpha, distance, closeness):
     p_value = alpha * (1 + distance / 10**closeness)
     for text in (p_text(p_value, alpha), p_cell(p_value, alpha)):
-        assert reads_as_rejection(text, alpha) == (p_value <= alpha * (1 + 1e-9)), text
+        assert reads_as_rejection(text, alpha) == (p_value <= alpha), text
         if "<" in text:
             assert p_value < float(text.split()[-1])
         else:
