@@ -36,7 +36,12 @@ class Decomposition:
 def decompose(
     values: np.ndarray, grid: Grid, trial: Trial | None, *, n_knots: int, blind: bool
 ) -> Decomposition:
-    """Fit the mean and smooth the residuals' covariance, in one pass over the curves."""
+    """Fit the mean and smooth the residuals' covariance, in one pass over the curves.
+
+    Both work on the curves' spline coefficients. The residual sum of squares follows from those,
+    as |y|² - 2 <y, fit> + |fit|². The covariance is smoothed by the sandwich smoother of Xiao et
+    al. (2016, Statistics and Computing 26, 409).
+    """
     weights, evenly = grid.weights[:, None], np.full((len(grid), 1), 1 / len(grid))
     fine_basis = spline_basis(grid.scaled, n_knots + 3, grid.weights)
     mean_basis = spline_basis(grid.scaled, _MEAN_GRID_SPLINES)
@@ -80,16 +85,16 @@ def decompose(
 
 def extra_directions(components: np.ndarray, grid: Grid, n_extra: int) -> dict[str, np.ndarray]:
     """The first cosines, each orthogonal to all before it; one with nothing left is dropped."""
-    found: dict[str, np.ndarray] = {}
+    cosines: dict[str, np.ndarray] = {}
     for order in range(min(n_extra, len(grid))):
-        earlier = np.vstack([components, *found.values()])
+        earlier = np.vstack([components, *cosines.values()])
         wave = np.cos(np.pi * order * grid.scaled)
         for _ in range(2):  # twice, for orthogonality to rounding error
             wave = wave - (earlier @ (grid.weights * wave)) @ earlier
         size = np.sqrt(grid.weights @ wave**2)
         if size > 1e-4:
-            found[f"cosine {order}"] = wave / size
-    return found
+            cosines[f"cosine {order}"] = wave / size
+    return cosines
 
 
 def _fix_signs(functions: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """MarginalFPCA: the directions in which the curves vary most."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,13 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from prolific_sk.data.checked import CheckedData, Observations, blind_observations, rows_with_values
 from prolific_sk.data.chunks import inner_products
-from prolific_sk.data.curves import CurveInput, Curves, CurveTransformerMixin, check_curves
+from prolific_sk.data.curves import (
+    CurveInput,
+    Curves,
+    CurveTransformerMixin,
+    check_curves,
+    masked_as_nan,
+)
 from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.trial import Trial, check_design
@@ -38,7 +44,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         The columns' positions, as numbers or clock times, if their labels do not give them.
     blind : bool, default=True
         Read no treatment or carryover label, and give the mean a curve for each period. False
-        is the paper's mean model, which the randomisation test cannot use.
+        is the paper's mean model, which the permutation test cannot use.
 
     Attributes
     ----------
@@ -179,7 +185,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
             values = self._gap_filler().fill(values)
         return inner_products(values, (self.components_ * self.weights_).T)
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
+    def inverse_transform(self, X: CurveInput) -> np.ndarray:
         """The curves that have these projections and otherwise follow the mean.
 
         Parameters
@@ -191,7 +197,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         ndarray of shape (n_curves, n_points)
         """
         check_is_fitted(self)
-        scores = check_array(X, ensure_all_finite="allow-nan")
+        scores = check_array(masked_as_nan(X), ensure_all_finite="allow-nan")
         if scores.shape[1] != self.n_components_:
             raise ValueError(f"X needs {self.n_components_} columns, one per component.")
         centre = self.components_ @ (self.weights_ * self.mean_)

@@ -1,7 +1,6 @@
 """Cross-validation by subject."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ class SubjectKFold(BaseCrossValidator):
     ----------
     n_splits : int, default=5
     random_state : int, default=0
-        Subjects are dealt out at random, since ids often follow the randomised groups.
+        Subjects are assigned to folds at random, since ids often follow the randomised groups.
 
     Examples
     --------
@@ -35,12 +34,12 @@ class SubjectKFold(BaseCrossValidator):
         self.n_splits = n_splits
         self.random_state = random_state
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(self, X: object = None, y: object = None, groups: object = None) -> int:
         """The number of folds."""
         return self.n_splits
 
     def split(
-        self, X: Any, y: Any = None, groups: Any = None
+        self, X: object, y: object = None, groups: object = None
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the training and the held-out rows of each fold.
 

@@ -13,7 +13,8 @@ from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-Result = TypeVar("Result")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 
 _lock = threading.Lock()
 _holders = 0
@@ -60,8 +61,8 @@ def threads(n_jobs: int | None) -> Iterator[None]:
 
 
 def in_threads(
-    function: Callable[[Any], Result], items: Iterable[Any], progress: str | None = None
-) -> list[Result]:
+    function: Callable[[Item], Output], items: Iterable[Item], progress: str | None = None
+) -> list[Output]:
     """Apply ``function`` to each item. The calling thread works too; nested calls are serial."""
     active, waiting = _pool.get(), deque(enumerate(items))
     if progress:
@@ -92,25 +93,25 @@ def in_threads(
     return results
 
 
-def meanwhile(function: Callable[[], Result]) -> Callable[[], Result]:
-    """Start ``function`` on another thread if there is one. Call what this gives for its result."""
+def meanwhile(function: Callable[[], Output]) -> Callable[[], Output]:
+    """Start ``function`` on another thread if there is one. Call the return value to wait."""
     active = _pool.get()
     return function if active is None else active[0].submit(function).result
 
 
-def _call(function: Callable[[Any], Result], item: Any) -> Result:
+def _call(function: Callable[[Item], Output], item: Item) -> Output:
     with one_blas_thread():
         return function(item)
 
 
 def run_each(
-    function: Callable[[Any], Result],
-    items: Sequence[Any],
+    function: Callable[[Item], Output],
+    items: Sequence[Item],
     *,
     n_jobs: int | None,
     prefer: str,
     progress: str | None = None,
-) -> list[Result]:
+) -> list[Output]:
     """Apply ``function`` to each item, in order; ``progress`` labels a bar on standard error."""
     results: Any
     if effective_n_jobs(n_jobs) == 1:

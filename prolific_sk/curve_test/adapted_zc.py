@@ -35,7 +35,7 @@ class AdaptedZCTest(PROLIFICTest):
 
     nulls = {"bootstrap": Bootstrap, "chi2": ChiSquare, "eigenvalues": Eigenvalues}
     _published = {}
-    # What only a re-drawn randomisation can vary.
+    # Only the permutation test can vary these.
     scan, compare, doses = False, "control", None
 
     def __init__(

@@ -66,14 +66,17 @@ def column_grid(curves: Curves) -> Grid:
 def complete(data: Observations, kind: str, name: Hashable = None) -> Observations:
     """Only curves have gaps that can be filled."""
     if kind == "columns" and data.has_gaps:
-        raise ValueError("With fpca='passthrough' a row has all its projections or none.")
+        raise ValueError(
+            "With fpca='passthrough' a row has all its projections or none. Fill in the missing "
+            "values, or leave out those rows."
+        )
     return data.filled(name) if kind == "curves" else data
 
 
 def _rows_of(data: CheckedData, name: Hashable) -> np.ndarray:
     used, empty = data.analysed[0], data.channels[name].empty
     if empty[used].all():
-        raise ValueError("It holds no values. Leave it out.")
+        raise ValueError("All its values are missing. Leave it out.")
     if len(lacking := data.design["subject"][used & empty]):
         tell(
             "channel-lacks-curves",

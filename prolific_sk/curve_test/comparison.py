@@ -44,7 +44,7 @@ class Comparison:
 
     @property
     def exact(self) -> bool:
-        """Of the global p-value."""
+        """Whether the global p-value is exact."""
         return self.gate.exact if self.gate else all(map(self.null.is_exact, self.null.pairs))
 
     @cached_property
@@ -93,8 +93,8 @@ class Comparison:
         unreachable = unreachable_note(settings.alpha, smallest, count if few else None)
         return [unreachable, *self.null.cautions()]
 
-    def _adjust(self, found: list[float], gate: float) -> np.ndarray:
-        p_values = np.array(found)
+    def _adjust(self, unadjusted: list[float], gate: float) -> np.ndarray:
+        p_values = np.array(unadjusted)
         if self.gate is None:
             return holm(p_values)
         if self.doses is not None:

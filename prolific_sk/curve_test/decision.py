@@ -25,14 +25,14 @@ def choose_stage(stage_p_values: np.ndarray, alpha_carryover: float) -> np.ndarr
 
 def two_stage(stage_p_values: np.ndarray, alpha_carryover: float) -> np.ndarray:
     """The p-value of the stage that the rule picks."""
-    lingers = choose_stage(stage_p_values, alpha_carryover) == WITH_CARRYOVER
+    has_carryover = choose_stage(stage_p_values, alpha_carryover) == WITH_CARRYOVER
     return np.where(
-        lingers, stage_p_values[:, WITH_CARRYOVER], stage_p_values[:, WITHOUT_CARRYOVER]
+        has_carryover, stage_p_values[:, WITH_CARRYOVER], stage_p_values[:, WITHOUT_CARRYOVER]
     )
 
 
 def observed_p_values(statistics: np.ndarray) -> np.ndarray:
-    """From directions by stages by draws, the observed statistic first. NaN stays NaN."""
+    """From shape (n_directions, 3, 1 + n_draws), the observed statistic first. NaN stays NaN."""
     observed = statistics[..., :1]
     as_large = np.count_nonzero(statistics >= observed - TIED * np.abs(observed), axis=-1)
     return np.where(np.isnan(observed[..., 0]), np.nan, as_large / statistics.shape[-1])
@@ -97,8 +97,9 @@ def channels_by_ranks(
 ) -> Verdict:
     """From each channel's statistic for the same assignments.
 
-    Ranks cannot tell overwhelming evidence from the best of the draws, so with few draws a
-    channel of small weight could never decide. Its Bayes factor stands in where that is larger.
+    A rank is the same for an extreme statistic as for the best of the permutations, so with few
+    of them a channel of small weight could never decide. Its Bayes factor therefore replaces 1/p
+    where it is larger.
     """
     by_channel = share_as_large(combined)
     sharpened = np.minimum(by_channel, np.exp(-np.minimum(log_factors, _LARGEST_LOG_FACTOR)))

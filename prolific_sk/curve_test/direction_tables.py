@@ -1,9 +1,10 @@
 """A test's results as tables. The directions of all channels are listed one after another."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from prolific_sk.curve_test.p_values import CARRYOVER, STAGES, CurvePValues, PairResult
 from prolific_sk.curve_test.study import Study
@@ -24,7 +25,7 @@ def against_control(study: Study, result: CurvePValues) -> tuple[PairResult, ...
     return result.pairs[: len(study.terms.contrasts)]
 
 
-def find_pair(study: Study, result: CurvePValues, arm: Any) -> PairResult:
+def find_pair(study: Study, result: CurvePValues, arm: Hashable) -> PairResult:
     """An active arm against the control; ``arm`` may be None if there is only one."""
     pairs = against_control(study, result)
     for pair, name in zip(pairs, study.trial.given_names[1:]):
@@ -57,7 +58,9 @@ def over_arms(study: Study, result: CurvePValues, column: str) -> np.ndarray:
 
 
 def scan_p_value(study: Study, result: CurvePValues) -> float:
-    scans = [own.scan_p_value for pair in against_control(study, result) for own in pair.channels]
+    scans = [
+        channel.scan_p_value for pair in against_control(study, result) for channel in pair.channels
+    ]
     return float(bonferroni(scans))
 
 
@@ -66,7 +69,7 @@ def carryover_p_value(study: Study, result: CurvePValues) -> float:
     return float(bonferroni(p_values)) if len(p_values) else np.nan
 
 
-def summary(study: Study, result: CurvePValues, arm: Any) -> pd.DataFrame:
+def summary(study: Study, result: CurvePValues, arm: Hashable) -> pd.DataFrame:
     explained = np.concatenate([channel.projected.explained for channel in study.channels])
     pairs = against_control(study, result) if arm is None else [find_pair(study, result, arm)]
     tables = [
@@ -151,7 +154,7 @@ def influence(study: Study) -> pd.DataFrame:
     return table.sort_values("influence", ascending=False, kind="stable")
 
 
-def _p_values(study: Study, p_values: Any, adjusted: Any) -> dict[str, Any]:
+def _p_values(study: Study, p_values: ArrayLike, adjusted: ArrayLike) -> dict[str, ArrayLike]:
     reject = np.asarray(adjusted) <= study.settings.alpha
     return {"p_value": p_values, "adjusted_p_value": adjusted, "reject": reject}
 

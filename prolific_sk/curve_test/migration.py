@@ -21,7 +21,7 @@ class Procedure:
 
 
 def from_format_1(test: TwoStageTest, state: State) -> State:
-    """The stored p-values are kept as they are; nothing is drawn again."""
+    """The stored p-values are kept as they are; nothing is resampled."""
     if "compare" in inspect.signature(type(test)).parameters:
         state |= {"compare": "control", "doses": None}
     if "_procedure" not in state:
@@ -38,11 +38,11 @@ def from_format_1(test: TwoStageTest, state: State) -> State:
     null = test.nulls[old["null"]](study, [Pair(contrast) for contrast in terms.contrasts])
 
     pairs = []
-    for pair, found in zip(null.pairs, old["_results"]):
-        p_value, smallest = float(found.global_p_value), float(found.smallest_p_value)
+    for pair, stored in zip(null.pairs, old["_results"]):
+        p_value, smallest = float(stored.global_p_value), float(stored.smallest_p_value)
         alone = np.array([p_value])
-        verdict = Verdict(p_value, smallest, null.is_exact(pair), alone, alone, found.combined)
-        pairs.append(PairResult(pair.tested.arm, trial.arms[0], verdict, (found,)))
+        verdict = Verdict(p_value, smallest, null.is_exact(pair), alone, alone, stored.combined)
+        pairs.append(PairResult(pair.tested.arm, trial.arms[0], verdict, (stored,)))
     verdict = any_of([pair.verdict for pair in pairs])
     adjusted = holm(np.array([pair.verdict.p_value for pair in pairs]))
     result = CurvePValues(

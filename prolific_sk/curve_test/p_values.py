@@ -1,7 +1,7 @@
 """A test's results: frozen records of numbers, and all that a report, plot or pickle needs."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ class ArmResult:
     """One arm against another in one channel. Arrays run over directions, then stages or draws.
 
     ``null`` holds draws of the statistic of the chosen ``stage``. ``combined`` is the channel's
-    statistic for each assignment, the observed first, if the randomisation was re-drawn.
+    statistic for each assignment, the observed first, in a permutation test.
     """
 
     statistics: np.ndarray
@@ -34,7 +34,7 @@ class Verdict:
     """One hypothesis, tested over all channels.
 
     ``smallest_p_value`` is the least that any assignment could have given, and ``combined`` the
-    statistic of each, the observed first, if the randomisation was re-drawn.
+    statistic of each, the observed first, in a permutation test.
     """
 
     p_value: float
@@ -49,8 +49,8 @@ class Verdict:
 class PairResult:
     """An arm against the control or another ``reference``, with the detail of each channel."""
 
-    arm: Any
-    reference: Any
+    arm: Hashable
+    reference: Hashable
     verdict: Verdict
     channels: tuple[ArmResult, ...]
 

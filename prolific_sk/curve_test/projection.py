@@ -50,7 +50,7 @@ def project(
 
 def _project_curves(data: Observations, fpca: MarginalFPCA, n_extra: int, scan: bool) -> Projected:
     """On the eigenfunctions, the extra directions and the scan's windows, in one pass."""
-    grid, found = data.grid, fpca.decomposition_
+    grid, decomposition = data.grid, fpca.decomposition_
     extra = extra_directions(fpca.components_, grid, n_extra)
     names = [f"eigenfunction {number + 1}" for number in range(fpca.n_components_)] + list(extra)
     directions = np.vstack([fpca.components_, *extra.values()])
@@ -63,7 +63,7 @@ def _project_curves(data: Observations, fpca: MarginalFPCA, n_extra: int, scan: 
     spread = projections.std(axis=0)
     keep = spread > 1e-7 * spread[0] + 1e-13 * np.abs(projections).max()
     keep[: fpca.n_components_] = True
-    on_eigenfunctions = directions[keep] * grid.weights @ found.eigenfunctions.T
+    on_eigenfunctions = directions[keep] * grid.weights @ decomposition.eigenfunctions.T
     features = None
     if scan:
         dictionary = window_dictionary(windows.sum(axis=0))
@@ -71,7 +71,7 @@ def _project_curves(data: Observations, fpca: MarginalFPCA, n_extra: int, scan: 
     return Projected(
         directions[keep],
         [name for name, kept in zip(names, keep) if kept],
-        on_eigenfunctions**2 @ found.eigenvalues / found.eigenvalues.sum(),
+        on_eigenfunctions**2 @ decomposition.eigenvalues / decomposition.eigenvalues.sum(),
         projections[:, keep],
         features,
         sums.sum(axis=1) / len(grid),
@@ -92,8 +92,8 @@ def _take_columns(data: Observations) -> Projected:
 def _take_measures(data: Observations) -> Projected:
     """A view's columns are separate measures to scan.
 
-    In a crossover with many days they are ranked within each subject, since days of half-hearted
-    wear and long hikes would otherwise drown the rest. Ranks hide an effect that lies in a few
+    In a crossover with many days they are ranked within each subject, since days of little
+    wear or of unusual exercise would otherwise dominate. Ranks hide an effect that lies in a few
     extreme days, so the whole day's measure is also kept as it is, and the spread only so.
     """
     trial, labels = data.trial, data.curves.labels or []
@@ -123,12 +123,17 @@ def _shares_below(values: np.ndarray) -> np.ndarray:
 
 
 def _standardise(values: np.ndarray, trial: Trial) -> np.ndarray:
-    """A measure that a day does not have, such as the vigour of no movement, takes the subject's
-    mean and so speaks for neither arm."""
+    """Scale each measure to mean 0 and variance 1.
+
+    An undefined value, such as the intensity of a day without movement, gets the subject's mean,
+    so that it favours neither arm.
+    """
     known = ~np.isnan(values)
     values, counts = np.where(known, values, 0), np.maximum(known.sum(axis=0), 1)
     centred = (values - values.sum(axis=0) / counts) * known
     spread = np.sqrt(np.sum(centred**2, axis=0) / counts)
     centred /= np.where(spread > 1e-9 * np.abs(values).max(axis=0), spread, np.inf)
-    own = trial.subject_sums(centred) / np.maximum(trial.subject_sums(known.astype(int)), 1)
-    return np.where(known, centred, own[trial.subject])
+    subject_means = trial.subject_sums(centred) / np.maximum(
+        trial.subject_sums(known.astype(int)), 1
+    )
+    return np.where(known, centred, subject_means[trial.subject])

@@ -45,8 +45,12 @@ class PROLIFICTest(TwoStageTest):
     The curves are projected on a few directions. In each, a spline mixed model tests for
     carryover (Stage 1) and then for treatment, with carryover in the model if it was found
     (Stage 2a) and without it if not (Stage 2b). The method is that of Koner, Staicu and Maity;
-    by default its p-values come from re-drawing the trial's randomisation, which makes them
-    exact. ``as_published`` gives the paper's Algorithm 1.
+    by default its p-values come from a permutation test that follows the trial's randomisation,
+    which makes them exact. ``as_published`` gives the paper's Algorithm 1.
+
+    In the permutation test, Stage 1 only chooses the model for Stage 2. Its permutations move the
+    treatment too, so its null hypothesis is no effect at all. A large p-value there is not
+    evidence that there is no carryover. Use ``CarryoverTest`` for that question.
 
     Parameters
     ----------
@@ -56,12 +60,13 @@ class PROLIFICTest(TwoStageTest):
     model : SmoothMixedModel, optional
         The model of each projection.
     null : {"randomization", "spectral"}, default="randomization"
-        "spectral" is the paper's, which trusts the covariance model.
+        "randomization" is the permutation test. "spectral" is the paper's null distribution,
+        which assumes that the covariance model is right.
     n_extra : int, default=3
         Directions to add for effects that do not lie where the noise is largest.
     scan : bool or "auto", default="auto"
         Add to the global p-value a scan of windows of every width, for effects confined to part
-        of the curve. "auto" does so under the randomisation null, unless ``n_extra=0`` or
+        of the curve. "auto" does so in the permutation test, unless ``n_extra=0`` or
         ``fpca="passthrough"`` asks for the given directions alone.
     compare : {"overall", "control", "pairs", "trend"}, default="overall"
         With several arms, what ``global_p_value_`` asks. "overall": does any arm differ from any
@@ -75,7 +80,8 @@ class PROLIFICTest(TwoStageTest):
     alpha_carryover : float, default=0.10
         The level of Stage 1, divided among the directions.
     n_resamples : int, default=9999
-        Draws from the null. If there are no more assignments than this, all are used.
+        The number of permutations, or of draws from the spectral null. If there are no more
+        possible assignments than this, all are used.
     n_jobs : int, optional
         Threads to use. It does not change the result.
     random_state : int, optional
@@ -88,7 +94,7 @@ class PROLIFICTest(TwoStageTest):
     reject_ : bool
     p_values_, adjusted_p_values_, carryover_p_values_ : ndarray of shape (n_directions,)
     global_carryover_p_value_, scan_p_value_ : float
-        NaN if that part was left out.
+        NaN if that part was left out. The carryover p-values are Stage 1's; see above.
     contrasts_ : DataFrame
         ``p_value`` and ``adjusted_p_value`` for each active arm against the control.
     comparisons_ : DataFrame
@@ -96,11 +102,11 @@ class PROLIFICTest(TwoStageTest):
     channels_ : DataFrame
         ``p_value`` and ``adjusted_p_value`` for each channel or view.
     exact_ : bool
-        Whether ``global_p_value_`` comes from the trial's own randomisation.
+        Whether ``global_p_value_`` rests on the trial's randomisation alone.
     smallest_p_value_ : float
-        The least that ``global_p_value_`` could have been.
-    result_ : record
-        All of the above as frozen numbers, with the null distributions.
+        The smallest that ``global_p_value_`` could have been.
+    result_ : Result
+        The p-values, tables and conclusion in one frozen record.
     notes_ : list of str
         Stages left out, and cautions.
     accounting_ : DataFrame
@@ -270,7 +276,7 @@ class PROLIFICTest(TwoStageTest):
         return score_channels(self, self._study.channels, X, y)
 
     def _parts(self) -> tuple[type[Null], MarginalFPCA | None, SmoothMixedModel]:
-        """The null, the directions' finder unless the columns are to be taken, and the model."""
+        """The null, the FPCA (None for "passthrough") and the model, with checked parameters."""
         check_choice("null", self.null, tuple(self.nulls))
         check_choice("scan", self.scan, (True, False, "auto"))
         check_choice("compare", self.compare, QUESTIONS)
@@ -297,7 +303,7 @@ class PROLIFICTest(TwoStageTest):
             raise ValueError(f"Only the trend test uses doses. Set {trend}, or leave out {doses}.")
         if null.permutes and fpca and not fpca.blind:
             raise ValueError(
-                "blind=False lets the directions see the treatment, so null='randomization' "
+                "With blind=False the directions depend on the treatment, so null='randomization' "
                 "would not be exact. Use blind=True, or null='spectral'."
             )
         return null, fpca, model
@@ -312,7 +318,7 @@ class PROLIFICTest(TwoStageTest):
         )
 
     def _keep(self, comparison: Comparison, counts: CurveUse, model: SmoothMixedModel) -> None:
-        """Set the fitted attributes, and warn of what is known before anything is drawn."""
+        """Set the fitted attributes, and warn of what is known before any resampling."""
         study = comparison.study
         cautions = comparison.cautions()
         emit(*cautions)

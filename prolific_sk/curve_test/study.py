@@ -145,20 +145,20 @@ class Study:
 
     def places(self, channel: ProjectedChannel) -> tuple[np.ndarray, np.ndarray]:
         """The study's codes of a channel's subjects and periods."""
-        whole, own = self.trial, channel.trial
-        subjects = np.flatnonzero(_among(whole.subjects, own.subjects))
+        whole, part = self.trial, channel.trial
+        subjects = np.flatnonzero(_among(whole.subjects, part.subjects))
         if whole.ordered:
-            return subjects, np.flatnonzero(_among(whole.periods, own.periods))
+            return subjects, np.flatnonzero(_among(whole.periods, part.periods))
         return subjects, np.arange(len(whole.periods))
 
     def view(self, channel: ProjectedChannel, randomization: Randomization) -> "ChannelView":
         subjects, periods = self.places(channel)
-        own = replace(
+        restricted = replace(
             randomization,
             treatment=randomization.treatment[subjects][..., periods],
             carryover=randomization.carryover[subjects][..., periods],
         )
-        return ChannelView(own, subjects, self.trial.n_subjects)
+        return ChannelView(restricted, subjects, self.trial.n_subjects)
 
 
 @dataclass(frozen=True)

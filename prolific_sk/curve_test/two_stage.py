@@ -54,9 +54,9 @@ class TwoStageTest(StoredEstimator):
         )
 
     def decide(self) -> bool:
-        """``reject_``, from no more re-drawn assignments than it takes to settle it.
+        """``reject_``, from only as many permutations as it takes to decide.
 
-        This is for simulations. It stops early only when the rest are all but certain to agree.
+        This is for simulations. It stops early only when the rest would almost surely agree.
 
         Returns
         -------
@@ -92,12 +92,20 @@ class TwoStageTest(StoredEstimator):
 
     @property
     def carryover_p_values_(self) -> np.ndarray:
-        """Stage 1's p-value in each direction; NaN if the stage was left out."""
+        """Stage 1's p-value in each direction; NaN if the stage was left out.
+
+        In the permutation test, a large value is not evidence that there is no carryover. Use
+        ``CarryoverTest`` for that question.
+        """
         return direction_tables.over_arms(*self._fitted(), "carryover_p_value")
 
     @property
     def global_carryover_p_value_(self) -> float:
-        """Bonferroni's p-value for carryover in any direction; NaN if it was not tested."""
+        """Stage 1's p-value over all directions, by Bonferroni; NaN if the stage was left out.
+
+        In the permutation test, a large value is not evidence that there is no carryover. Use
+        ``CarryoverTest`` for that question.
+        """
         return direction_tables.carryover_p_value(*self._fitted())
 
     @property
@@ -164,7 +172,8 @@ class TwoStageTest(StoredEstimator):
         -------
         DataFrame
             The share of variance, Stage 1's statistic and p-value, the stage taken next with
-            its statistic, and the two-stage p-value before and after adjustment.
+            its statistic, and the two-stage p-value before and after adjustment. In the
+            permutation test, Stage 1 only chooses the next stage: see ``CarryoverTest``.
         """
         return direction_tables.summary(*self._fitted(), arm)
 
@@ -178,7 +187,7 @@ class TwoStageTest(StoredEstimator):
             The correlation of successive days, the shares of variance common to a subject's
             period and to a period, the spread of subjects' variances, the excess kurtosis,
             ``converged``, and ``flags``: the departures that are clear and large enough to
-            mislead the spectral null. They do not affect the randomisation test's validity.
+            mislead the spectral null. They do not affect the permutation test's validity.
         """
         check_is_fitted(self)
         return direction_tables.diagnostics(self._study)

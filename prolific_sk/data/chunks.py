@@ -20,7 +20,7 @@ def row_chunks(values: np.ndarray) -> Iterator[slice]:
 
 @dataclass(frozen=True)
 class Projection:
-    """Inner products and weighted sums of squares of the curves less ``origin``."""
+    """Inner products and weighted sums of squares of the curves minus ``origin``."""
 
     coefficients: np.ndarray
     squares: np.ndarray
@@ -70,7 +70,7 @@ def _multiplier(functions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     edges = np.arange(count + 1) * len(functions) // count
     stretches = [slice(start, stop) for start, stop in zip(edges, edges[1:])]
     present = [np.flatnonzero(functions[stretch].any(axis=0)) for stretch in stretches]
-    blocks = [functions[stretch, own] for stretch, own in zip(stretches, present)]
+    blocks = [functions[stretch, columns] for stretch, columns in zip(stretches, present)]
     collect = np.eye(functions.shape[1])[np.concatenate(present)]
     return lambda chunk: np.hstack([chunk[:, s] @ b for s, b in zip(stretches, blocks)]) @ collect
 

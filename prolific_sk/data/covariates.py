@@ -1,21 +1,21 @@
 """Period effects and covariates as numeric columns, coded alike for new subjects."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.data import design_columns
 from prolific_sk.data.trial import Trial
-from prolific_sk.formatting import listing
+from prolific_sk.formatting import listing, option
 from prolific_sk.notes import tell
 
 _MAX_LEVELS = 100
 
 
 def independent_columns(gram: np.ndarray) -> np.ndarray:
-    """Mark the columns that are not combinations of earlier ones."""
+    """Mark the columns that are not combinations of earlier ones, by Gaussian elimination."""
     left = gram.astype(float)
     keep = np.zeros(len(gram), dtype=bool)
     for index in range(len(gram)):
@@ -29,11 +29,11 @@ def independent_columns(gram: np.ndarray) -> np.ndarray:
 class Adjustment:
     """One column: a covariate's value, or the indicator of a level or period."""
 
-    source: Any
-    level: Any = None
+    source: Hashable
+    level: Hashable = None
     centre: float = 0.0
     scale: float = 1.0
-    known: tuple[Any, ...] = ()
+    known: tuple[Hashable, ...] = ()
 
     @property
     def name(self) -> str:
@@ -70,15 +70,17 @@ def check_levels(adjustments: list[Adjustment], trial: Trial) -> None:
 
 def find_adjustments(trial: Trial, period_effects: bool) -> list[Adjustment]:
     """The standardised period and covariate columns, less those that add nothing."""
-    found = [
+    candidates = [
         Adjustment("period", label, known=tuple(trial.periods))
         for label in trial.periods[1:]
         if period_effects and trial.ordered
     ]
     for name, column in trial.covariates.items():
         known = _levels(column)
-        found += [Adjustment(name, level, known=known) for level in known[1:] or known or [None]]
-    raw = adjustment_matrix(found, trial)
+        candidates += [
+            Adjustment(name, level, known=known) for level in known[1:] or known or [None]
+        ]
+    raw = adjustment_matrix(candidates, trial)
     centre, scale = raw.mean(axis=0), raw.std(axis=0)
     varies = scale > 1e-12 * np.abs(centre)
     scale[~varies] = np.inf
@@ -87,24 +89,24 @@ def find_adjustments(trial: Trial, period_effects: bool) -> list[Adjustment]:
     if axis is None or (trial.mean_axis is None and not trial.varies_with_day):
         axis = np.zeros(trial.n_curves)
     # The mean is already linear in its axis: covariates come after it, periods before.
-    n_periods = sum(item.source == "period" for item in found)
+    n_periods = sum(item.source == "period" for item in candidates)
     standard = np.insert(standard, n_periods, axis - axis.mean(), axis=1)
     keep = np.delete(independent_columns(standard.T @ standard), n_periods)
-    redundant = [item.name for item, kept in zip(found, keep) if not kept]
+    redundant = [item.name for item, kept in zip(candidates, keep) if not kept]
     if redundant:
         tell(
             "redundant-covariate",
             f"Covariates {listing(redundant)} are constant, or follow from the day, the period "
-            "and the other covariates. They adjust for nothing more and were left out.",
+            "and the other covariates. They add nothing to the model and were left out.",
         )
     return [
         replace(item, centre=float(middle), scale=float(spread))
-        for item, middle, spread, kept in zip(found, centre, scale, keep)
+        for item, middle, spread, kept in zip(candidates, centre, scale, keep)
         if kept
     ]
 
 
-def _levels(column: pd.Series) -> tuple[Any, ...]:
+def _levels(column: pd.Series) -> tuple[Hashable, ...]:
     """A categorical covariate's levels; none for a numeric one."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         if column.dtype.kind in "biufmM":
@@ -117,7 +119,7 @@ def _levels(column: pd.Series) -> tuple[Any, ...]:
     labels = design_columns.read_labels(column)[1]
     if len(labels) > min(_MAX_LEVELS, max(2, len(column) // 2)):
         raise ValueError(
-            f"Column {column.name!r} would be a covariate with {len(labels)} levels. Every extra "
-            "column of the design is a covariate: leave it out, or group its levels."
+            f"Column {column.name!r} would be a covariate with {len(labels)} levels. Leave it out "
+            f"of {option('the design', '--covariates')}, or group its levels."
         )
     return tuple(labels)

@@ -139,7 +139,7 @@ def _numeric_values(frame: pd.DataFrame) -> np.ndarray:
     return values
 
 
-def _check_alignment(X: Any, n_curves: int, design: pd.DataFrame) -> None:
+def _check_alignment(X: CurveInput, n_curves: int, design: pd.DataFrame) -> None:
     if n_curves != len(design):
         raise ValueError(
             f"The lengths disagree: there are {n_curves} curves but {len(design)} rows in the "
@@ -154,7 +154,7 @@ def _check_alignment(X: Any, n_curves: int, design: pd.DataFrame) -> None:
         )
 
 
-def _refuse_infinite(chunk: np.ndarray, start: int, X: Any, design: Any) -> None:
+def _refuse_infinite(chunk: np.ndarray, start: int, X: CurveInput, design: object) -> None:
     infinite = np.argwhere(np.isinf(chunk))
     if len(infinite) == 0:
         return

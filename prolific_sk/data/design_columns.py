@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from numbers import Real
 from typing import Any
 
@@ -33,7 +33,7 @@ def plain_name(name: object) -> str:
     return re.sub(r"[\W_]+", "", str(name).casefold())
 
 
-def check_names(columns: Iterable[Any]) -> None:
+def check_names(columns: Iterable[Hashable]) -> None:
     """Refuse repeated names, and near misses that would quietly become covariates."""
     names = list(columns)
     repeated = [name for name in dict.fromkeys(names) if names.count(name) > 1]
@@ -84,14 +84,14 @@ def has_own_order(column: pd.Series) -> bool:
     return bool(column.cat.ordered or arranged)
 
 
-def read_labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def read_labels(column: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
     """Integer codes and their labels, in an order that does not depend on the rows'."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
         numbers, codes = np.unique(column.to_numpy(), return_inverse=True)
         return codes, numbers.tolist()
-    codes, found = pd.factorize(column)
+    codes, distinct = pd.factorize(column)
     require_complete(column, codes < 0)
-    labels = found.tolist()
+    labels = distinct.tolist()
     if has_own_order(column):
         ordered = sorted(labels, key=column.cat.categories.get_loc)
     else:
@@ -130,9 +130,9 @@ def read_numbers(column: pd.Series) -> np.ndarray:
 
 def read_indicator(column: pd.Series, remedy: str = "Recode it.") -> np.ndarray:
     """A 0/1 or bool column as booleans."""
-    codes, found = pd.factorize(column)
+    codes, distinct = pd.factorize(column)
     require_complete(column, codes < 0)
-    labels = found.tolist()
+    labels = distinct.tolist()
     wrong = [v for v in labels if not (isinstance(v, Real | np.bool_) and v in (0, 1))]
     if wrong:
         raise ValueError(
@@ -141,7 +141,7 @@ def read_indicator(column: pd.Series, remedy: str = "Recode it.") -> np.ndarray:
     return np.array(labels, dtype=bool)[codes]
 
 
-def read_arms(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+def read_arms(column: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
     """Arm codes, 0 for the control, and the arms' labels."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         require_complete(column)
@@ -153,6 +153,6 @@ def read_arms(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return read_indicator(column, remedy).astype(np.intp), [0, 1]
 
 
-def arm_name(arm: Any) -> str:
+def arm_name(arm: Hashable) -> str:
     """An arm's label in a sentence: a dose of 25.0 is 25."""
     return re.sub(r"^(\d+)\.0+$", r"\1", f"{arm:.12g}" if isinstance(arm, float) else str(arm))

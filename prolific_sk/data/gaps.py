@@ -1,4 +1,13 @@
-"""Filling gaps inside curves from a low-rank fit that sees nothing but the curves."""
+"""Filling gaps inside curves from a low-rank fit that sees nothing but the curves.
+
+A curve is y = mean + B c + e, with an orthonormal spline basis B, c ~ N(0, S) and white noise of
+variance σ². Let G = B'B and x = B'(y - mean), both over the points that the curve has. Then
+
+    E[c | y] = (S G + σ² I)⁻¹ S x,    Var[c | y] = σ² (S G + σ² I)⁻¹ S.
+
+S and σ² come from a few EM steps, as in the reduced-rank model of James, Hastie and Sugar (2000,
+Biometrika 87, 587). Complete curves enter with their least-squares coefficients.
+"""
 
 from dataclasses import dataclass
 
@@ -58,7 +67,7 @@ def fit_gap_filler(values: np.ndarray, grid: Grid) -> GapFiller:
     basis /= np.sqrt(len(grid))
     rank = basis.shape[1]
 
-    whole, n_curves, squares = np.zeros((rank, rank)), 0, 0.0
+    complete_moment, n_curves, squares = np.zeros((rank, rank)), 0, 0.0
     grams, crosses = [], []
     for rows in row_chunks(values):
         centred = values[rows] - mean
@@ -66,23 +75,28 @@ def fit_gap_filler(values: np.ndarray, grid: Grid) -> GapFiller:
         centred[missing] = 0
         squares += np.vdot(centred, centred)
         cross, gaps, used = centred @ basis, missing.any(axis=1), ~missing.all(axis=1)
-        whole += cross[~gaps].T @ cross[~gaps]
+        complete_moment += cross[~gaps].T @ cross[~gaps]
         n_curves += used.sum()
         if (gaps & used).any():
             grams.append(_observed_grams(basis, missing[gaps & used]))
             crosses.append(cross[gaps & used])
-    second = whole + sum(cross.T @ cross for cross in crosses)
+    second_moment = complete_moment + sum(cross.T @ cross for cross in crosses)
     df = max(counts.sum() - n_curves * rank, counts.sum() / 3)
-    noise = max((squares - np.trace(second)) / df, 1e-6 * squares / counts.sum()) or 1.0
+    noise = max((squares - np.trace(second_moment)) / df, 1e-6 * squares / counts.sum()) or 1.0
     for _ in range(_EM_STEPS if grams else 0):
-        covariance, second, explained = second / n_curves, whole.copy(), np.trace(whole)
+        # S is the mean of E[cc' | y], and σ² the residual sum of squares over df.
+        covariance, second_moment, explained = (
+            second_moment / n_curves,
+            complete_moment.copy(),
+            np.trace(complete_moment),
+        )
         for gram, cross in zip(grams, crosses):
-            scores, spread = _posterior(gram, cross, covariance, noise)
-            second += scores.T @ scores + spread.sum(axis=0)
+            scores, score_covariance = _posterior(gram, cross, covariance, noise)
+            second_moment += scores.T @ scores + score_covariance.sum(axis=0)
             explained += np.vdot(scores, 2 * cross - (gram @ scores[..., None])[..., 0])
         noise = max((squares - explained) / df, 1e-6 * squares / counts.sum()) or 1.0
     limits = float(np.nanmin(values)), float(np.nanmax(values))
-    return GapFiller(mean, basis, second / n_curves, float(noise), limits)
+    return GapFiller(mean, basis, second_moment / n_curves, float(noise), limits)
 
 
 def warn_of_gaps(n_missing: np.ndarray, n_points: int, channel: object = None) -> None:

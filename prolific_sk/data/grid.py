@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from prolific_sk.formatting import listing
+from prolific_sk.formatting import listing, option
 
 _CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?", re.I)
 _MOST_CACHED_LABELS = 10_000
@@ -49,15 +49,18 @@ class Grid:
         widths = padded[:-1] + padded[1:]
         return widths / widths.sum()
 
-    def locate(self, position: Any) -> float:
+    def locate(self, position: "Position") -> float:
         """A position given as a number or a clock time."""
         hours = clock_hours(position)
         if hours is None:
-            return float(position)
+            return float(position)  # type: ignore[arg-type]
         if not self.clock:
             raise ValueError(
-                f"{position!r} is a clock time, but the curves' columns were not. Keep their "
-                "labels with set_output(transform='pandas'), or pass grid=."
+                f"{position!r} is a clock time, but the curves' columns were not. "
+                + option(
+                    "Keep their labels with set_output(transform='pandas'), or pass grid=.",
+                    "Give a number on the scale of the positions.",
+                )
             )
         wraps = hours < self.positions[0] - 1e-9 and self.positions[-1] >= 24
         return hours + 24 if wraps else hours

@@ -1,7 +1,6 @@
 """Periods from a sequence column that spells the order of the arms, such as ``"TR"``."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,15 +30,15 @@ def derive_period(sequence: pd.Series, treatment: pd.Series) -> np.ndarray | Non
                 "does not say in which period a curve was recorded. Add a 'period' column."
             )
         places = np.zeros((len(texts), len(arms)), dtype=int)
-        for own, order in zip(places, orders):
-            own[order] = 1 + np.arange(len(order))
+        for of_sequence, order in zip(places, orders):
+            of_sequence[order] = 1 + np.arange(len(order))
         return places[group, arm]
     return None
 
 
-def _spell(text: str, names: list[Any]) -> np.ndarray:
+def _spell(text: str, names: list[str]) -> np.ndarray:
     """The arms that the text names, in order; none if it holds anything else."""
     pattern = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     whole = _JOINTS.fullmatch(re.sub(pattern, "", text))
-    found = re.findall(pattern, text) if whole else []
-    return np.array([names.index(name) for name in found], dtype=int)
+    named = re.findall(pattern, text) if whole else []
+    return np.array([names.index(name) for name in named], dtype=int)

@@ -1,13 +1,12 @@
 """Planned sequences, written as letters, and dealing subjects out to them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from prolific_sk.formatting import listing
+from prolific_sk.formatting import listing, option
 
 PAPER_SEQUENCES = ("A-B-", "B-A-")
 
@@ -17,7 +16,7 @@ class PlannedSequences:
     """A sequences-by-periods table of arm codes, and the arms with the control first."""
 
     arm: np.ndarray
-    arms: list[Any]
+    arms: list[Hashable]
 
     @property
     def n_periods(self) -> int:
@@ -44,7 +43,9 @@ class PlannedSequences:
             counts[np.argmax(target - counts)] += 1
         return rng.permutation(np.repeat(np.arange(n_sequences), counts))
 
-    def columns(self, sequence: np.ndarray, period: np.ndarray) -> dict[str, Any]:
+    def columns(
+        self, sequence: np.ndarray, period: np.ndarray
+    ) -> dict[str, np.ndarray | pd.Categorical]:
         """The design's ``treatment`` and ``carryover`` for curves with these codes."""
         arm = self.arm[sequence, period]
         return {
@@ -61,20 +62,22 @@ class PlannedSequences:
         return np.where(leaves, last, self.n_periods)
 
 
-def parse_sequences(sequences: Sequence[Sequence[Any]], control: Any = "B") -> PlannedSequences:
+def parse_sequences(
+    sequences: Sequence[Sequence[Hashable]], control: Hashable = "B"
+) -> PlannedSequences:
     """Read sequences such as ``["A-B-", "B-A-"]``; ``-`` and 0 are untreated, like the control."""
     rows = [] if isinstance(sequences, str) else [list(sequence) for sequence in sequences]
     if len({len(row) for row in rows}) != 1:
         raise ValueError(
-            f"sequences must be a list of equally long sequences, such as ['AB', 'BA'], not "
-            f"{sequences!r}."
+            f"{option('sequences', '--sequences')} must be a list of equally long sequences, "
+            f"such as {option(str(['AB', 'BA']), 'AB BA')}, not {sequences!r}."
         )
     labels = sorted({label for row in rows for label in row}, key=str)
     active = [label for label in labels if label not in (control, "-", 0)]
     if not active or len(active) == len(labels):
         raise ValueError(
             f"The sequences need an active arm and the control {control!r}, but they hold "
-            f"{listing(labels)}. Set control=..."
+            f"{listing(labels)}. {option('Set control=...', 'Write the control as B.')}"
         )
     arm = [[1 + active.index(label) if label in active else 0 for label in row] for row in rows]
     return PlannedSequences(np.array(arm), [control, *active])

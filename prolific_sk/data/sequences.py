@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from prolific_sk.formatting import listing
+from prolific_sk.formatting import listing, option
 from prolific_sk.stored import formerly
 
 UNKNOWN = -1
@@ -52,11 +52,12 @@ def find_sequences(recorded: Recorded, group: np.ndarray | None, n_arms: int) ->
         carryover_arm = np.where(carryover_arm == 1, latest_active(arm), carryover_arm)
         unexplained = ((table != UNKNOWN) & (table % 2 == 1) & (carryover_arm <= 0)).any(axis=1)
         if unexplained.any():
+            ordered = option("numbers or an ordered Categorical", "as numbers")
+            leave_out = option("leave out 'carryover'", "use --no-carryover")
             raise ValueError(
                 f"Subjects {recorded.name_subjects(np.flatnonzero(unexplained[sequence]))} have "
                 "carryover after no recorded active arm. With several arms, the design needs the "
-                "period before, in order (numbers or an ordered Categorical). Or leave out "
-                "'carryover'."
+                f"period before, and periods in order ({ordered}). Or {leave_out}."
             )
     _check_carryover_follows(recorded, arm, sequence)
     return Sequences(arm, carryover_arm, sequence)
@@ -110,7 +111,7 @@ def _check_agreement(recorded: Recorded, group: np.ndarray, table: np.ndarray) -
 
 
 def _check_carryover_follows(recorded: Recorded, arm: np.ndarray, sequence: np.ndarray) -> None:
-    """Two sequences that differ in carryover alone are a coding slip, not a randomisation."""
+    """Two sequences that differ in carryover alone are a coding error."""
     for index, row in enumerate(arm):
         twins = np.flatnonzero((arm == row).all(axis=1))
         if twins[0] == index and len(twins) > 1 and (row != UNKNOWN).all():
@@ -118,5 +119,5 @@ def _check_carryover_follows(recorded: Recorded, arm: np.ndarray, sequence: np.n
             raise ValueError(
                 f"Subjects {recorded.name_subjects(np.flatnonzero(sequence == rarest))} differ in "
                 "'carryover' from others with the same treatments. It must follow from the "
-                "sequence: let make_design derive it."
+                f"sequence: {option('let make_design derive it', 'correct or remove that column')}."
             )

@@ -1,7 +1,7 @@
 """Which treatment and carryover terms a design can estimate."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -31,7 +31,7 @@ FIXED_ORDER = Note(
 class Contrast:
     """An active arm against the control, with the names of its terms."""
 
-    arm: Any
+    arm: Hashable
     code: int
     treatment: str
     carryover: str | None
@@ -54,7 +54,7 @@ class Terms:
 
     def indicators(self, trial: Trial) -> dict[str, np.ndarray]:
         """For each term, which curves it applies to."""
-        found = {}
+        indicators = {}
         carryover_arm = carryover_arms(trial) if any(c.carryover for c in self.contrasts) else None
         for contrast in self.contrasts:
             if contrast.arm not in trial.arms:
@@ -62,14 +62,14 @@ class Terms:
                     f"The model was fitted with arm {contrast.arm!r}. Code 'treatment' alike."
                 )
             code = trial.arms.index(contrast.arm)
-            found[contrast.treatment] = trial.arm == code
+            indicators[contrast.treatment] = trial.arm == code
             if contrast.carryover is not None:
                 if carryover_arm is None:
                     raise ValueError("The model was fitted with 'carryover'. Add it to the design.")
-                found[contrast.carryover] = carryover_arm == code
-        return found
+                indicators[contrast.carryover] = carryover_arm == code
+        return indicators
 
-    def resolve(self, term: Any, others: list[str]) -> str:
+    def resolve(self, term: Hashable, others: list[str]) -> str:
         """The name of a term that the user gave by name or by its arm."""
         known = list(dict.fromkeys([*self.names, *others]))
         if str(term) in known:
@@ -86,8 +86,8 @@ class Terms:
 def find_terms(trial: Trial, period_effects: bool, sequences: Sequences | None = None) -> Terms:
     """Work out the estimable terms, or raise if the treatment is not among them.
 
-    Given the ``sequences``, the choice rests on it alone, so it is the same for every re-drawn
-    assignment.
+    Given the ``sequences``, the choice rests on them alone, so it is the same for every
+    permutation.
     """
     _check_arms(trial)
     _check_day(trial)
@@ -201,8 +201,11 @@ def _check_arms(trial: Trial) -> None:
     if not counts.all():
         empty = [arm for arm, count in zip(trial.arms, counts) if count == 0]
         raise ValueError(
-            f"Arms {listing(empty)} have no curves. Drop them with "
-            "design['treatment'].cat.remove_unused_categories()."
+            f"Arms {listing(empty)} have no curves. "
+            + option(
+                "Drop them with design['treatment'].cat.remove_unused_categories().",
+                "Leave their rows out of the file.",
+            )
         )
     if len(trial.arms) > 2 and "mean" in trial.arms[1:]:
         raise ValueError("An arm cannot be called 'mean', which is a term's name. Rename it.")
@@ -228,7 +231,7 @@ def _check_day(trial: Trial) -> None:
 
 
 def _gram(known: np.ndarray, blocks: list[np.ndarray], within: bool) -> np.ndarray:
-    """Cross-products of rows-by-periods tables, optionally less each row's own level."""
+    """Cross-products of rows-by-periods tables, optionally centred within each row."""
     stacked = np.stack([np.broadcast_to(b, known.shape) * known for b in blocks], -1).astype(float)
     if within:
         means = stacked.sum(axis=1, keepdims=True) / known.sum(axis=1)[:, None, None]

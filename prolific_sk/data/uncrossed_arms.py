@@ -1,4 +1,4 @@
-"""Leaving out an arm that was never crossed over, with the subjects who can inform no contrast."""
+"""Leaving out an arm that was never crossed over, with the subjects who have a single period."""
 
 from dataclasses import replace
 

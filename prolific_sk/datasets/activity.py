@@ -1,7 +1,5 @@
 """Simulated minute counts shaped like the paper's study of cats with arthritis."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -23,7 +21,7 @@ def make_activity_trial(
     lost_days: float = 0.08,
     dropout: float = 0.1,
     as_frame: bool = False,
-) -> tuple[Any, pd.DataFrame]:
+) -> tuple[np.ndarray | pd.DataFrame, pd.DataFrame]:
     """Simulate a four-period crossover of activity counts. No real animal's data is used.
 
     Most minutes are zero. Activity comes in bouts, peaks at breakfast and in the evening, falls
@@ -67,13 +65,13 @@ def make_activity_trial(
     check_share("lost_days", lost_days, zero=True)
     check_share("dropout", dropout, zero=True, one=True)
     rng = np.random.default_rng(draw_seed(random_state))
-    layout = parse_sequences(PAPER_SEQUENCES)
-    sequence = layout.allocate(n_subjects, None, rng)
-    shape = (n_subjects, layout.n_periods, n_days)
+    planned = parse_sequences(PAPER_SEQUENCES)
+    sequence = planned.allocate(n_subjects, None, rng)
+    shape = (n_subjects, planned.n_periods, n_days)
     recorded = rng.random(shape) >= lost_days
     recorded[:, 0, 0] = True
-    completed = layout.periods_completed(n_subjects, dropout, rng)
-    recorded &= (np.arange(layout.n_periods) < completed[:, None])[..., None]
+    completed = planned.periods_completed(n_subjects, dropout, rng)
+    recorded &= (np.arange(planned.n_periods) < completed[:, None])[..., None]
     subject, period, day = np.nonzero(recorded)
     elapsed = period * n_days + day
 
@@ -84,7 +82,7 @@ def make_activity_trial(
             "subject": [f"cat{number + 1:0{width}d}" for number in subject],
             "period": period + 1,
             "day": day + 1,
-            **layout.columns(sequence[subject], period),
+            **planned.columns(sequence[subject], period),
             "age": age[subject] + elapsed / 365.25,
             "weight": np.clip(rng.normal(5.2, 1.2, n_subjects), 2.5, 10).round(1)[subject],
             "severity": rng.gamma(4, 4, n_subjects).round()[subject],

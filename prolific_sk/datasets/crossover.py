@@ -1,10 +1,10 @@
 """The simulation of the paper's Section 4.1, and departures from it."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from prolific_sk.data.planned_sequences import PAPER_SEQUENCES, PlannedSequences, parse_sequences
 from prolific_sk.parameters import RandomState, check_count, check_share, draw_seed
@@ -14,7 +14,7 @@ _DAILY_SD = np.sqrt([0.5, 0.1])
 _NOISE_SD = 0.5
 
 
-def crossover_effect(position: Any, day: Any, term: str = "treatment") -> np.ndarray:
+def crossover_effect(position: ArrayLike, day: ArrayLike, term: str = "treatment") -> np.ndarray:
     """The true surface of ``make_crossover`` for ``effect=1`` and ``carryover=1``.
 
     Parameters
@@ -43,12 +43,12 @@ def crossover_effect(position: Any, day: Any, term: str = "treatment") -> np.nda
 
 def make_crossover(
     n_subjects: int = 50,
-    effect: float | Mapping[Any, float] = 0.0,
+    effect: float | Mapping[Hashable, float] = 0.0,
     carryover: float = 0.0,
     random_state: RandomState = None,
     *,
-    sequences: Sequence[Sequence[Any]] = PAPER_SEQUENCES,
-    control: Any = "B",
+    sequences: Sequence[Sequence[Hashable]] = PAPER_SEQUENCES,
+    control: Hashable = "B",
     allocation: Sequence[float] | None = None,
     n_points: int = 101,
     n_days: int | Sequence[int] | None = None,
@@ -118,11 +118,11 @@ def make_crossover(
     if tail_freedom is not None and not tail_freedom > 2:
         raise ValueError(f"tail_freedom must be above 2, not {tail_freedom}.")
     rng = np.random.default_rng(draw_seed(random_state))
-    layout = parse_sequences(sequences, control)
-    sequence = layout.allocate(n_subjects, allocation, rng)
-    days, recorded = _visit_days(n_subjects, layout.n_periods, n_days, rng)
-    completed = layout.periods_completed(n_subjects, dropout, rng)
-    recorded &= (np.arange(layout.n_periods) < completed[:, None])[..., None]
+    planned = parse_sequences(sequences, control)
+    sequence = planned.allocate(n_subjects, allocation, rng)
+    days, recorded = _visit_days(n_subjects, planned.n_periods, n_days, rng)
+    completed = planned.periods_completed(n_subjects, dropout, rng)
+    recorded &= (np.arange(planned.n_periods) < completed[:, None])[..., None]
     subject, period, _ = np.nonzero(recorded)
     day = days[recorded]
 
@@ -139,10 +139,10 @@ def make_crossover(
     scores += subject_slope * rng.standard_normal((n_subjects, 2))[subject] * (day[:, None] - 0.5)
     scores = scores * _DAILY_SD + rng.standard_normal((n_subjects, 2))[subject] * _SUBJECT_SD
 
-    sizes = _effect_sizes(effect, layout)
-    along_days = 2 * day + sizes[layout.arm[sequence[subject], period]] * crossover_effect(0, day)
-    lingering = sizes[layout.carryover_arm[sequence[subject], period]]
-    along_days += carryover * lingering * crossover_effect(0, day, "carryover")
+    sizes = _effect_sizes(effect, planned)
+    along_days = 2 * day + sizes[planned.arm[sequence[subject], period]] * crossover_effect(0, day)
+    carried_effect = sizes[planned.carryover_arm[sequence[subject], period]]
+    along_days += carryover * carried_effect * crossover_effect(0, day, "carryover")
     angle = 2 * np.pi * np.linspace(0, 1, n_points)
     shapes = np.array([np.sqrt(2) * np.sin(angle), np.sqrt(2) * np.cos(angle), np.cos(angle / 4)])
     curves = rng.standard_normal((len(day), n_points))
@@ -151,7 +151,7 @@ def make_crossover(
 
     design = pd.DataFrame(
         {"subject": subject + 1, "period": period + 1, "day": day}
-        | layout.columns(sequence[subject], period)
+        | planned.columns(sequence[subject], period)
     )
     if dropout and sequences is not PAPER_SEQUENCES:
         design["sequence"] = sequence[subject] + 1
@@ -159,13 +159,13 @@ def make_crossover(
 
 
 def _visit_days(
-    n_subjects: int, n_periods: int, n_days: Any, rng: np.random.Generator
+    n_subjects: int, n_periods: int, n_days: int | Sequence[int] | None, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Subjects by periods by visits: the days in order, and which visits took place."""
     if n_days is None:
         recorded = np.arange(12) < rng.integers(8, 13, (n_subjects, n_periods, 1))
         return np.sort(np.where(recorded, rng.random(recorded.shape), 1)), recorded
-    lengths = [n_days] * n_periods if np.ndim(n_days) == 0 else list(n_days)
+    lengths = (np.full(n_periods, n_days) if np.ndim(n_days) == 0 else np.array(n_days)).tolist()
     if len(lengths) != n_periods:
         raise ValueError(f"n_days needs one number, or {n_periods}: one for each period.")
     for length in lengths:
@@ -176,8 +176,10 @@ def _visit_days(
     return days, np.broadcast_to(recorded, shape).copy()
 
 
-def _effect_sizes(effect: float | Mapping[Any, float], layout: PlannedSequences) -> np.ndarray:
-    active = layout.arms[1:]
+def _effect_sizes(
+    effect: float | Mapping[Hashable, float], planned: PlannedSequences
+) -> np.ndarray:
+    active = planned.arms[1:]
     if not isinstance(effect, Mapping):
         return np.array([0.0] + [effect] * len(active))
     if not set(effect) <= set(active):

@@ -48,7 +48,10 @@ class NestedCovariance:
         return self.weights[-1]
 
     def matrices(self, trial: Trial, rows: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.weights[1:], _kernels(trial, rows, self.days), 1) + self.weights[0]
+        return (
+            np.tensordot(self.weights[1:], _part_matrices(trial, rows, self.days), 1)
+            + self.weights[0]
+        )
 
 
 @dataclass(frozen=True)
@@ -70,17 +73,15 @@ class SmoothCovariance:
 
 
 def stack_matrices(covariances: list[Covariance], trial: Trial, rows: np.ndarray) -> np.ndarray:
-    """Directions by a batch's subjects by curves by curves. Nested ones share their kernels."""
+    """Shape (n_directions, n_subjects, n_curves, n_curves). Nested ones share their parts."""
     nested = [item for item in covariances if isinstance(item, NestedCovariance)]
     if not nested:
         return np.array([item.matrices(trial, rows) for item in covariances])
-    weights, kernels = (
-        np.array([item.weights for item in nested]),
-        _kernels(trial, rows, nested[0].days),
-    )
-    matrices = weights[:, 1:] @ kernels.reshape(len(kernels), -1)
+    weights = np.array([item.weights for item in nested])
+    parts = _part_matrices(trial, rows, nested[0].days)
+    matrices = weights[:, 1:] @ parts.reshape(len(parts), -1)
     matrices += weights[:, :1]
-    return matrices.reshape(-1, *kernels.shape[1:])
+    return matrices.reshape(-1, *parts.shape[1:])
 
 
 def fit_covariances(kind: str, trial: Trial, residuals: np.ndarray) -> list[Covariance]:
@@ -96,21 +97,25 @@ def _within_variance(trial: Trial, residuals: np.ndarray) -> np.ndarray:
     return np.maximum(within, 1e-8 * np.mean(residuals**2, axis=0))
 
 
-def _kernels(trial: Trial, rows: np.ndarray, days: tuple[float, float] | None) -> np.ndarray:
-    """``NESTED_PARTS`` after the subject's level, by subjects by curves by curves."""
-    kernels = (np.zeros if days is None else np.empty)((5, *rows.shape, rows.shape[1]))
+def _part_matrices(trial: Trial, rows: np.ndarray, days: tuple[float, float] | None) -> np.ndarray:
+    """``NESTED_PARTS`` after the subject's level, of shape (5, n_subjects, n_curves, n_curves).
+
+    For days s and t, scaled to run from -1/2 to 1/2, they are st; then, within a period, 1,
+    exp(-|s - t| / 0.1) and exp(-|s - t| / 0.5); and the identity.
+    """
+    parts = (np.zeros if days is None else np.empty)((5, *rows.shape, rows.shape[1]))
     period = trial.period[rows]
     same = period[:, :, None] == period[:, None, :]
-    kernels[1], kernels[4] = same, np.eye(rows.shape[1])
+    parts[1], parts[4] = same, np.eye(rows.shape[1])
     if days is not None:
         day = (trial.axis()[rows] - days[0]) / days[1] - 0.5
-        np.multiply(day[:, :, None], day[:, None, :], out=kernels[0])
-        for kernel, reach in zip(kernels[2:], _RANGES):
+        np.multiply(day[:, :, None], day[:, None, :], out=parts[0])
+        for part, reach in zip(parts[2:], _RANGES):
             # exp(-|a - b|) is the smaller of exp(a) / exp(b) and its mirror image.
             ratios = np.exp(day / reach)[:, :, None] * np.exp(day / -reach)[:, None, :]
-            np.minimum(ratios, ratios.swapaxes(1, 2), out=kernel)
-            kernel *= kernels[1]
-    return kernels
+            np.minimum(ratios, ratios.swapaxes(1, 2), out=part)
+            part *= parts[1]
+    return parts
 
 
 def _fit_nested(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
@@ -118,18 +123,21 @@ def _fit_nested(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
 
     The products are taken about each subject's mean, so that large differences between subjects
     do not blur the smaller parts. The subject's level then takes up what the means leave.
+
+    With C the centring matrix and K_p the parts, the weights w >= 0 minimise the sum over subjects
+    of |C (rr' - Σ w_p K_p) C|². So gram[p, q] = Σ trace(C K_p C K_q) and cross[p] = Σ r'C K_p C r.
     """
     days = (trial.axis().min(), np.ptp(trial.axis())) if trial.varies_with_day else None
 
     def sums(rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        kernels, size = _kernels(trial, rows, days), rows.shape[1]
-        margins = kernels @ np.full(size, 1 / size)
+        parts, size = _part_matrices(trial, rows, days), rows.shape[1]
+        margins = parts @ np.full(size, 1 / size)
         overall = margins.mean(axis=-1)
-        flat, edges = kernels.reshape(5, -1), margins.reshape(5, -1)
+        flat, edges = parts.reshape(5, -1), margins.reshape(5, -1)
         gram = flat @ flat.T - 2 * size * edges @ edges.T + size**2 * overall @ overall.T
         means = residuals[rows].mean(axis=1)
         centred = residuals[rows] - means[:, None]
-        cross = np.einsum("psmd,smd->pd", kernels @ centred, centred)
+        cross = np.einsum("psmd,smd->pd", parts @ centred, centred)
         return gram, cross, overall.sum(axis=1), np.sum(means**2, axis=0)
 
     parts = zip(*in_threads(sums, trial.batches))
@@ -140,25 +148,30 @@ def _fit_nested(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
     gram = gram[np.ix_(used, used)]
     root = np.linalg.cholesky(gram + 1e-8 * np.diag(np.diag(gram)))
     targets = np.linalg.solve(root, cross[used])
-    found: list[Covariance] = []
+    covariances: list[Covariance] = []
     for target, within, squares in zip(targets.T, _within_variance(trial, residuals), mean_squares):
         weights = np.zeros(5)
         size = np.linalg.norm(target) or 1.0
         weights[used] = size * nnls(root.T, target / size, maxiter=200)[0]
         weights[4] = max(weights[4], 0.05 * within)
         level = max((squares - weights @ in_means) / trial.n_subjects, 0)
-        found.append(NestedCovariance(np.concatenate([[level], weights]), days))
-    return found
+        covariances.append(NestedCovariance(np.concatenate([[level], weights]), days))
+    return covariances
 
 
 def _fit_smooth(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
-    """A symmetric tensor P-spline through the off-diagonal products, cut to its leading part."""
+    """A symmetric tensor P-spline through the off-diagonal products, cut to its leading part.
+
+    The model is E[r_j r_k] = b(t_j)' S b(t_k) for two curves j ≠ k of a subject (Xiao et al.,
+    2018, Statistics and Computing 28, 511). The unknowns are the upper triangle of S, with a factor
+    of √2 off the diagonal. One generalised eigendecomposition solves for every penalty.
+    """
     days = trial.axis() if trial.varies_with_day else np.zeros(trial.n_curves)
     basis = spline_basis(np.unique(days), _SMOOTH_SPLINES)
     values, size = basis(days), len(basis)
     left, right = np.triu_indices(size)
     double = np.where(left == right, 1.0, np.sqrt(2))
-    own = values[:, left] * values[:, right] * double
+    self_products = values[:, left] * values[:, right] * double
     # Sums over all pairs of a subject's curves factor; the pairs of a curve with itself come off.
     grams = np.empty((trial.n_subjects, len(left), len(left)))
     for rows in trial.batches:
@@ -166,7 +179,9 @@ def _fit_smooth(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
         first, second = inner[:, left], inner[:, right]
         pairs = first[..., left] * second[..., right] + first[..., right] * second[..., left]
         pairs *= np.outer(double, double) / 2
-        grams[trial.subject[rows[:, 0]]] = pairs - own[rows].transpose(0, 2, 1) @ own[rows]
+        grams[trial.subject[rows[:, 0]]] = (
+            pairs - self_products[rows].transpose(0, 2, 1) @ self_products[rows]
+        )
     gram = grams.sum(axis=0)
     unit = np.trace(gram) / len(gram)
     roughness = basis.roughness[left] + basis.roughness[right]
@@ -175,18 +190,18 @@ def _fit_smooth(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
     shares = np.clip(shares, 0, 1)
     inverses = 1 / (shares + np.outer(penalty_grid(roughness, 16), 1 - shares) + 1e-9)
 
-    found: list[Covariance] = []
+    covariances: list[Covariance] = []
     for residual, within in zip(residuals.T, _within_variance(trial, residuals)):
         sums = trial.subject_sums(values * residual[:, None])
         crosses = sums[:, left] * sums[:, right] * double
-        crosses -= trial.subject_sums(own * residual[:, None] ** 2)
+        crosses -= trial.subject_sums(self_products * residual[:, None] ** 2)
         cross = crosses.sum(axis=0)
         fits = (cross @ axes * inverses) @ axes.T
         # Products of one subject are dependent, so the penalty is scored by leaving out
         # subjects, to first order.
-        pulls = axes.T @ (crosses[..., None] - grams @ fits.T)
+        gradients = axes.T @ (crosses[..., None] - grams @ fits.T)
         score = np.sum(fits * (fits @ gram - 2 * cross), axis=1)
-        score += 2 * np.sum(np.sum(pulls**2, axis=0).T * inverses, axis=1)
+        score += 2 * np.sum(np.sum(gradients**2, axis=0).T * inverses, axis=1)
         surface = np.zeros((size, size))
         surface[left, right] = surface[right, left] = fits[np.argmin(score)] / double
         variances, functions = (part[..., ::-1] for part in np.linalg.eigh(surface))
@@ -194,5 +209,5 @@ def _fit_smooth(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
         count = np.sum(np.cumsum(variances) < _SMOOTH_SHARE * variances.sum()) + 1
         loadings = functions[:, :count] * np.sqrt(variances[:count])
         nugget = np.mean(residual**2) - np.sum((values @ loadings) ** 2) / trial.n_curves
-        found.append(SmoothCovariance(basis, loadings, max(nugget, 0.1 * within)))
-    return found
+        covariances.append(SmoothCovariance(basis, loadings, max(nugget, 0.1 * within)))
+    return covariances

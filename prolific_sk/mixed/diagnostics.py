@@ -53,10 +53,12 @@ def check_residuals(trial: Trial, residual: np.ndarray) -> ResidualChecks:
     tail_score = (
         3 * (1 - np.exp(-kurtosis / 3)) / np.sqrt(24 / len(values) + (8 / len(values)) ** 2)
     )
+    # With equal variances, a subject's sum of m squares is chi-square with m degrees of freedom.
+    # Its squared z score then has mean 1 and variance 2 + 12 / m.
     by_subject = trial.subject_sums(squares)
     unequal = np.sum((by_subject - trial.sizes) ** 2 / (2 * trial.sizes))
     spread = np.sqrt(max(2 * (unequal - trial.n_subjects), 0) / len(values))
-    wobble = np.sqrt(np.sum(2 + 12 / trial.sizes))
+    unequal_sd = np.sqrt(np.sum(2 + 12 / trial.sizes))
     return {
         "serial_correlation": Check("correlation from day to day", serial, serial_p, 0.05),
         "subject_period_share": Check(
@@ -68,7 +70,7 @@ def check_residuals(trial: Trial, residual: np.ndarray) -> ResidualChecks:
         "variance_spread": Check(
             "variances that differ between subjects",
             spread,
-            special.ndtr((trial.n_subjects - unequal) / wobble),
+            special.ndtr((trial.n_subjects - unequal) / unequal_sd),
             0.3,
         ),
         "excess_kurtosis": Check("heavy tails", kurtosis, special.ndtr(-tail_score), 1.0),
@@ -76,12 +78,15 @@ def check_residuals(trial: Trial, residual: np.ndarray) -> ResidualChecks:
 
 
 def subject_influence(
-    trial: Trial, weights: np.ndarray, residual: np.ndarray, errors: np.ndarray
+    trial: Trial, weights: np.ndarray, residual: np.ndarray, standard_errors: np.ndarray
 ) -> np.ndarray:
     """How far each subject moves a treatment curve, in standard errors: the root mean square.
 
     ``weights`` turns the whitened response into ``INFLUENCE_DAYS`` points on each arm's curve.
     """
-    shifts = trial.subject_sums(weights * residual[:, None]) / np.where(errors > 0, errors, np.inf)
-    squares = shifts.reshape(len(shifts), len(errors) // INFLUENCE_DAYS, INFLUENCE_DAYS) ** 2
+    shifts = trial.subject_sums(weights * residual[:, None])
+    shifts /= np.where(standard_errors > 0, standard_errors, np.inf)
+    squares = (
+        shifts.reshape(len(shifts), len(standard_errors) // INFLUENCE_DAYS, INFLUENCE_DAYS) ** 2
+    )
     return np.sqrt(squares.mean(axis=2).max(axis=1, initial=0))

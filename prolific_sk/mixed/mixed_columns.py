@@ -1,13 +1,16 @@
 """The mixed model's columns: polynomials as fixed effects, truncated powers as random ones."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from prolific_sk.data.covariates import Adjustment, adjustment_matrix, find_adjustments
 from prolific_sk.data.terms import Terms, check_covariates
 from prolific_sk.data.trial import Trial
+
+# Columns, and the 0/1 factor that switches them on for each curve.
+_SwitchedBlock: TypeAlias = tuple[np.ndarray, np.ndarray | float]
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,8 @@ def truncated_spline(values: np.ndarray | None, n_knots: int | str, degree: int)
     count = max(20, min(len(distinct) // 4, 40)) if n_knots == "auto" else int(n_knots)
     knots = np.quantile((values - low) / span, np.arange(1, count + 1) / (count + 1))
     spline = TruncatedSpline(low, span, degree, knots, np.empty(0))
+    # Principal components of the truncated powers Z given the polynomial X: the eigenvectors of
+    # Z'Z - Z'X (X'X)⁻¹ X'Z. Each distinct value is weighted by its count.
     root = np.sqrt(counts)[:, None]
     fixed, random = spline.polynomial(distinct) * root, spline.truncated(distinct) * root
     crossed = fixed.T @ random
@@ -111,8 +116,10 @@ class MixedColumns:
         mean = self.basis("mean", trial, leading)
         n_mean, n_day = self.mean_spline.degree + 1, self.day_spline.degree + 1
         adjustments = adjustment_matrix(self.adjustments, trial)
-        fixed: dict[str, Any] = {"mean": (np.hstack([mean[:, :n_mean], adjustments]), 1.0)}
-        random: dict[str, Any] = {"mean": (mean[:, n_mean:], 1.0)}
+        fixed: dict[str, _SwitchedBlock] = {
+            "mean": (np.hstack([mean[:, :n_mean], adjustments]), 1.0)
+        }
+        random: dict[str, _SwitchedBlock] = {"mean": (mean[:, n_mean:], 1.0)}
         if indicators:
             day = self.basis("day", trial, leading) if self.uses_mean_axis else mean
             for name, indicator in indicators.items():
@@ -121,8 +128,8 @@ class MixedColumns:
         blocks = [*fixed.values(), *random.values()]
         ends = np.cumsum([0] + [block.shape[1] for block, _ in blocks])
         matrix = np.empty((trial.n_curves, ends[-1]))
-        for (block, switch), start, stop in zip(blocks, ends, ends[1:]):
-            np.multiply(block, switch, out=matrix[:, start:stop])
+        for (block, factor), start, stop in zip(blocks, ends, ends[1:]):
+            np.multiply(block, factor, out=matrix[:, start:stop])
         places = [np.arange(start, stop) for start, stop in zip(ends, ends[1:])]
         return Columns(matrix, dict(zip(fixed, places)), dict(zip(random, places[len(fixed) :])))
 

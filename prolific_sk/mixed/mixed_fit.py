@@ -99,11 +99,17 @@ class MixedFit:
         return log_density(self.covariance, trial, residual, self.scale**2 * self.variance)
 
     def effect(self, name: str, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A term's curve and its standard error, which allows for the smoothing's bias."""
+        """A term's curve and its standard error, which allows for the smoothing's bias.
+
+        The variance of w'β is σ² w'(C'C + D)⁻¹w, with Henderson's matrix C'C + D (Ruppert, Wand
+        and Carroll, 2003, Semiparametric Regression, Section 6.4).
+        """
         weights = _curve_weights(self.layout, self.problem, name, days)
         used, system = self.problem.system(self.ratios)
         variances = np.sum(weights[:, used].T * np.linalg.solve(system, weights[:, used].T), axis=0)
-        estimate = self.scale * weights @ self.coefficients + self.centre * (name == "mean")
+        estimate = self.scale * weights @ self.coefficients
+        if name == "mean":
+            estimate += self.centre
         return estimate, self.scale * np.sqrt(self.variance * variances)
 
 
@@ -119,12 +125,13 @@ def fit_mixed(trial: Trial, layout: MixedColumns, columns: Columns, response: Re
     spline = layout.day_spline
     days = spline.low + spline.span * (np.arange(INFLUENCE_DAYS) + 0.5) / INFLUENCE_DAYS
     curves = [_curve_weights(layout, problem, c.treatment, days) for c in layout.terms.contrasts]
+    # One solve gives the coefficients, and each curve's weights on the whitened response.
     targets = np.vstack([problem.gram[-1, :-1], *curves]).T
     solved = np.zeros(targets.shape)
     solved[used] = np.linalg.solve(system, targets[used])
     whitened = whiten(factors(), columns.matrix @ solved, response.values)
     residual = whitened[:, -1] - whitened[:, 0]
-    errors = np.sqrt(np.sum(targets * solved, axis=0)[1:] * np.mean(residual**2))
+    standard_errors = np.sqrt(np.sum(targets * solved, axis=0)[1:] * np.mean(residual**2))
     return MixedFit(
         layout,
         response.centre,
@@ -135,7 +142,7 @@ def fit_mixed(trial: Trial, layout: MixedColumns, columns: Columns, response: Re
         converged,
         solved[:, 0].copy(),
         check_residuals(trial, residual),
-        subject_influence(trial, whitened[:, 1:-1], residual, errors),
+        subject_influence(trial, whitened[:, 1:-1], residual, standard_errors),
     )
 
 

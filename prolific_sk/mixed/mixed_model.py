@@ -1,9 +1,11 @@
 """SmoothMixedModel: the effect over the days, in one projection."""
 
-from typing import Any, Self
+from collections.abc import Hashable
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -76,7 +78,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         self.period_effects = period_effects
 
     @one_blas_thread()
-    def fit(self, X: pd.DataFrame, y: Any) -> Self:
+    def fit(self, X: pd.DataFrame, y: ArrayLike) -> Self:
         """Fit the model.
 
         Parameters
@@ -157,9 +159,9 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         return trial.unsort(self._fit.predict(trial))
 
     def effect(
-        self, term: Any = "treatment", days: Any = None, level: float = 0.95
+        self, term: Hashable = "treatment", days: ArrayLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """A term's curve over the days. Its errors trust the covariance model.
+        """A term's curve over the days. Its standard errors rest on the covariance model.
 
         Parameters
         ----------
@@ -173,7 +175,8 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         Returns
         -------
         DataFrame
-            ``day``, ``estimate``, ``standard_error``, and the pointwise ``lower`` and ``upper``.
+            ``day``, ``estimate``, ``standard_error``, and ``lower`` and ``upper``, the pointwise
+            confidence interval.
         """
         check_is_fitted(self)
         check_share("level", level)
@@ -187,20 +190,20 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
                 f"days must lie between {spline.low:g} and {spline.low + spline.span:g}, as in "
                 "the design."
             )
-        estimate, error = self._fit.effect(name, np.nan_to_num(days))
-        half = pointwise_multiplier(self.n_subjects_, level) * error
+        estimate, standard_error = self._fit.effect(name, np.nan_to_num(days))
+        half_width = pointwise_multiplier(self.n_subjects_, level) * standard_error
         return pd.DataFrame(
             {
                 "day": days,
                 "estimate": estimate,
-                "standard_error": error,
-                "lower": estimate - half,
-                "upper": estimate + half,
+                "standard_error": standard_error,
+                "lower": estimate - half_width,
+                "upper": estimate + half_width,
             }
         )
 
 
-def _read(design: Any, projection: Any) -> tuple[Trial, np.ndarray]:
+def _read(design: pd.DataFrame, projection: ArrayLike | None) -> tuple[Trial, np.ndarray]:
     trial = check_design(design, blind=projection is None)
     if projection is None:
         raise ValueError("SmoothMixedModel requires y to be passed, but the target y is None.")

@@ -1,4 +1,12 @@
-"""REML for variance ratios, from the Gram matrix of [fixed, random, response] alone."""
+"""REML for variance ratios, from the Gram matrix of [fixed, random, response] alone.
+
+With the fixed effects regressed out, let Z_k be term k's random columns and λ_k its variance
+ratio. For V = I + Σ λ_k Z_k Z_k' and rss = y'V⁻¹y, REML minimises df * log(rss) + log det V.
+
+For one term with eigenvalues μ of Z'Z, and squares q of y along the matching directions,
+rss = y'y - Σ q λμ / (1 + λμ) and det V = Π (1 + λμ) (Crainiceanu and Ruppert, 2004, JRSS B 66,
+165).
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +17,7 @@ from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from prolific_sk.data.covariates import independent_columns
+from prolific_sk.formatting import option
 from prolific_sk.smoothing.newton import Objective, minimize
 from prolific_sk.stored import formerly
 
@@ -103,11 +112,11 @@ class MixedProblem:
         _, places, sizes = self._reduced
         place = places.get(name, slice(0, 0))
         rest = np.append(np.arange(place.start, place.stop), -1)
-        left = self._absorb({**ratios, name: 0.0}, rest)[0]
-        eigenvalues, axes = np.linalg.eigh(left[:-1, :-1])
+        products = self._absorb({**ratios, name: 0.0}, rest)[0]
+        eigenvalues, axes = np.linalg.eigh(products[:-1, :-1])
         keep = np.flatnonzero(eigenvalues > 1e-10 * sizes.get(name, 0))[::-1]
-        squares = (left[-1, :-1] @ axes[:, keep]) ** 2 / eigenvalues[keep]
-        return Spectrum(eigenvalues[keep], squares, float(left[-1, -1]))
+        squares = (products[-1, :-1] @ axes[:, keep]) ** 2 / eigenvalues[keep]
+        return Spectrum(eigenvalues[keep], squares, float(products[-1, -1]))
 
     def solve(self, start: dict[str, float] | None = None) -> tuple[dict[str, float], bool]:
         """The REML ratios, and whether the search converged.
@@ -116,7 +125,8 @@ class MixedProblem:
         whole range comes before Newton's steps, and again after them until it finds no more.
         """
         _, places, sizes = self._reduced
-        ratios = {name: (start or {}).get(name, 0.0) * (name in places) for name in self.random}
+        start = start or {}
+        ratios = {name: start.get(name, 0.0) if name in places else 0.0 for name in self.random}
         converged = True
         for attempt in range(4 if places else 0):
             moved = [self._scan(name, ratios) for name in places]
@@ -143,24 +153,30 @@ class MixedProblem:
     def _objective(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Minus twice the restricted log-likelihood, in log(1 + ratio * size).
 
-        On that scale zero is a bound that a step can reach.
+        On that scale zero is a bound that a step can reach. Returns the value, the gradient and
+        the Hessian. With a_k = Z_k'V⁻¹y, B_kl = Z_k'V⁻¹Z_l and g_k = a_k'a_k / rss, in the ratios,
+
+            gradient_k = trace(B_kk) - df g_k,
+            hessian_kl = df (2 a_k' B_kl a_l / rss - g_k g_l) - |B_kl|².
+
+        The chain rule then gives them on the log scale.
         """
         reduced, places, sizes = self._reduced
         scale = np.array(list(sizes.values()))
         ratios = dict(zip(places, np.expm1(point) / scale))
-        left, log_det = self._absorb(ratios, np.arange(len(reduced)))
+        products, log_det = self._absorb(ratios, np.arange(len(reduced)))
         member = np.zeros((len(places), len(reduced)))
         for row, place in zip(member, places.values()):
             row[place] = 1
-        rss = max(left[-1, -1], 1e-14 * reduced[-1, -1])
-        pulls = member * left[-1]
-        gains = pulls @ left[-1] / rss
-        gradient = member @ np.diag(left) - self.df * gains
-        hessian = self.df * (2 * pulls @ left @ pulls.T / rss - np.outer(gains, gains))
-        hessian -= member @ left**2 @ member.T
-        stretch = np.exp(point) / scale
-        gradient *= stretch
-        hessian = hessian * np.outer(stretch, stretch) + np.diag(gradient)
+        rss = max(products[-1, -1], 1e-14 * reduced[-1, -1])
+        scores = member * products[-1]
+        gains = scores @ products[-1] / rss
+        gradient = member @ np.diag(products) - self.df * gains
+        hessian = self.df * (2 * scores @ products @ scores.T / rss - np.outer(gains, gains))
+        hessian -= member @ products**2 @ member.T
+        jacobian = np.exp(point) / scale
+        gradient *= jacobian
+        hessian = hessian * np.outer(jacobian, jacobian) + np.diag(gradient)
         return self.df * np.log(rss / reduced[-1, -1]) + log_det, gradient, hessian
 
     def _one_term_objective(self, ratios: dict[str, float]) -> Objective:
@@ -172,17 +188,19 @@ class MixedProblem:
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
             ratio = math.expm1(point[0])
-            left = eigenvalues / (1 + ratio * eigenvalues)
-            rss = max(spectrum.rss - ratio * (left @ spectrum.squares), 1e-14 * reduced[-1, -1])
-            pulls = left * left / eigenvalues * spectrum.squares / rss
-            gain, stretch = pulls.sum(), 1 + ratio
-            slope = (left.sum() - self.df * gain) * stretch
-            bend = (self.df * (2 * pulls @ left - gain**2) - left @ left) * stretch**2 + slope
+            shrunk = eigenvalues / (1 + ratio * eigenvalues)
+            rss = max(spectrum.rss - ratio * (shrunk @ spectrum.squares), 1e-14 * reduced[-1, -1])
+            gains = shrunk * shrunk / eigenvalues * spectrum.squares / rss
+            gain, jacobian = gains.sum(), 1 + ratio
+            slope = (shrunk.sum() - self.df * gain) * jacobian
+            curvature = (
+                self.df * (2 * gains @ shrunk - gain**2) - shrunk @ shrunk
+            ) * jacobian**2 + slope
             value = self.df * math.log(rss / reduced[-1, -1])
             return (
                 value + np.log1p(ratio * eigenvalues).sum(),
                 np.array([slope]),
-                np.array([[bend]]),
+                np.array([[curvature]]),
             )
 
         return objective
@@ -201,6 +219,7 @@ def _half_solve(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, floa
     factor, failed = dpotrf(matrix, lower=1)
     if failed:
         raise ValueError(
-            "The model's columns are too nearly collinear to fit. Use fewer knots or covariates."
+            "The model's columns are almost collinear, so it cannot be fitted. Use fewer "
+            + option("knots or covariates.", "covariates.")
         )
     return dtrsm(1.0, factor, right, lower=1), 2 * float(np.log(np.diag(factor)).sum())

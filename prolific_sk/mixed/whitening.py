@@ -19,7 +19,7 @@ _LARGEST_FOR_KERNEL = 200
 
 
 def mostly_centred(trial: Trial, values: np.ndarray) -> np.ndarray:
-    """Less nine tenths of each subject's mean.
+    """Subtract nine tenths of each subject's mean.
 
     In a fit to these, subjects' levels do not leak into the effects of day and period when the
     trial is unbalanced, and yet terms that differ only between subjects can be estimated.
@@ -78,7 +78,12 @@ def whiten_blocks(blocks: np.ndarray) -> np.ndarray:
 def _low_rank_inverse_factors(
     covariance: SmoothCovariance, trial: Trial
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The same factors in closed form: each curve less its prediction from the earlier ones."""
+    """The same factors in closed form: each curve minus its prediction from the earlier ones.
+
+    For the covariance σ²(I + FF'), let A_j = I + Σ_{k<j} f_k f_k'. Curve j's prediction is
+    f_j' A_j⁻¹ Σ_{k<j} f_k y_k, and its error has the variance σ²(1 + f_j' A_j⁻¹ f_j). This is
+    recursive least squares.
+    """
     loadings = covariance.factors(trial) / np.sqrt(covariance.nugget)
     products = loadings[:, :, None] * loadings[:, None, :]
     earlier = np.cumsum(products, axis=0) - products

@@ -1,4 +1,4 @@
-"""The one re-drawing engine: assignments go to any statistics, which are ranked and pooled.
+"""The permutation engine: assignments go to any statistics, which are ranked and pooled.
 
 The observed assignment is the first, and is treated like every other. That makes a test exact.
 """
@@ -44,7 +44,7 @@ def redraw(
     assignments: np.ndarray,
     progress: str | None = None,
 ) -> list[np.ndarray]:
-    """Each statistic's values for the assignments. ``progress`` labels a bar."""
+    """Evaluate each statistic for the assignments. ``progress`` labels a bar."""
 
     def evaluate(start: int) -> list[np.ndarray]:
         batch = shuffle.encode(assignments[start : start + _BATCH])
@@ -67,7 +67,7 @@ def settle(
     p-value were only a factor of 1.5 short of crossing ``alpha``. The factor allows for ranks
     that are still coarse.
     """
-    # A complete list of assignments is in order, so its first part is no sample of it.
+    # A complete list of assignments is sorted, so its first part is not a random sample.
     count = len(assignments) if shuffle.n_assignments <= len(assignments) else _FIRST_LOOK
     values = redraw(statistics, shuffle, assignments[:count])
     while count < len(assignments):
@@ -120,12 +120,15 @@ def _rank(values: np.ndarray) -> np.ndarray:
 
 
 def pool(p_values: np.ndarray, weights: Sequence[float]) -> np.ndarray:
-    """One statistic from tests by assignments: the weighted sum of reciprocal p-values."""
+    """The weighted sum of 1/p for each assignment, from shape (n_tests, n_assignments)."""
     return np.asarray(weights) @ (1 / p_values)
 
 
 def step_down(p_values: np.ndarray) -> np.ndarray:
-    """Westfall and Young's minimum p for the observed assignment, from tests by assignments."""
+    """Adjusted p-values of the observed assignment, from shape (n_tests, n_assignments).
+
+    This is the step-down minimum-p method of Westfall and Young (1993, Algorithm 2.8).
+    """
     order = np.argsort(p_values[:, 0], kind="stable")
     minima = np.minimum.accumulate(p_values[order[::-1]])[::-1]
     adjusted = np.empty(len(order))

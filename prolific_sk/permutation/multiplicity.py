@@ -7,12 +7,12 @@ import numpy as np
 
 
 def bonferroni(p_values: Sequence[float | np.ndarray] | np.ndarray) -> np.ndarray:
-    """Over the first axis. NaN stays where all are NaN."""
+    """The smallest p-value times their number, over the first axis. NaN where all are NaN."""
     return np.minimum(len(p_values) * np.fmin.reduce(np.asarray(p_values)), 1)
 
 
 def holm(p_values: np.ndarray, most_true: Sequence[int] | None = None) -> np.ndarray:
-    """Holm's adjustment, which holds under any dependence.
+    """Holm's (1979) adjustment, which holds under any dependence.
 
     ``most_true`` is how many hypotheses can still be true at each step, if logic limits that.
     """

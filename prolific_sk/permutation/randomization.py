@@ -1,4 +1,4 @@
-"""Re-drawing the trial's randomisation for one arm against another."""
+"""The permutations that compare one arm with another, as the trial's randomisation allows."""
 
 from dataclasses import dataclass
 
@@ -20,8 +20,9 @@ SIGN_FLIPS = Note(
 class Randomization(Shuffle):
     """What each subject could have been given, of one arm and of the one it is compared with.
 
-    ``treatment`` and ``carryover`` are subjects by options by periods. With ``flips``, a
-    subject's second option reverses its contrast's sign, and the test is not exact.
+    ``treatment`` and ``carryover`` have the shape (n_subjects, n_options, n_periods). An option
+    is a sequence that the subject could have been given. With ``flips``, a subject's second
+    option reverses its contrast's sign, and the test is not exact.
     """
 
     treatment: np.ndarray
@@ -29,7 +30,7 @@ class Randomization(Shuffle):
     flips: bool = False
 
     def encode(self, assignments: np.ndarray) -> np.ndarray:
-        """Assignments by subjects and options after the first, as 0/1; then a column of ones.
+        """A row for each assignment: 0/1 for each subject and option after the first, then a 1.
 
         A sum over subjects is then one matrix product with ``summands``.
         """
@@ -40,13 +41,17 @@ class Randomization(Shuffle):
 
     @staticmethod
     def summands(values: np.ndarray) -> np.ndarray:
-        """From subjects by options by anything: each option's change, then the first's total."""
+        """From shape (n_subjects, n_options, n): each option's change, then the first's total."""
         changes = (values[:, 1:] - values[:, :1]).reshape(-1, values.shape[2])
         return np.vstack([changes, values[:, 0].sum(axis=0)])
 
     def standardise(self, scores: np.ndarray) -> np.ndarray:
-        """Shift and scale subjects-by-options-by-features scores, so that an assignment's sum
-        has mean 0 and variance 1 over all assignments (Hoeffding's formula)."""
+        """Shift and scale scores, so that their sum has mean 0 and variance 1 over assignments.
+
+        ``scores`` has the shape (n_subjects, n_options, n_features). In a block of n subjects, with
+        scores d centred over both subjects and options, the variance is n / (n - 1) Σ_i Σ_o share_o
+        d_io² (Hoeffding, 1951, Annals of Mathematical Statistics 22, 558).
+        """
         centred, variance = np.zeros(scores.shape), np.zeros(scores.shape[2])
         for block in self.blocks:
             part, shares = scores[block], np.full(2, 0.5)

@@ -18,8 +18,8 @@ _COMPLETED = Note(
 )
 _RESTRICTED = Note(
     "permutation-restricted",
-    "As many subjects missed a period as the smallest sequence has, so sequences were permuted "
-    "only among subjects with the same recorded periods.",
+    "Sequences were permuted only among subjects with the same recorded periods, because the "
+    "subjects who missed a period could fill the smallest sequence.",
 )
 
 
@@ -47,7 +47,7 @@ class Shuffle:
         return total
 
     def draw(self, n_resamples: int, rng: np.random.Generator) -> np.ndarray:
-        """Assignments by units, the observed one first; all of them if there are few."""
+        """Shape (n_assignments, n_units), the observed first. If there are few, all of them."""
         if self.n_assignments <= n_resamples:
             return self._enumerate()
         assignments = np.tile(self.observed, (n_resamples + 1, 1))
@@ -88,7 +88,7 @@ class ArmShuffle(Shuffle):
     arms: np.ndarray
 
     def encode(self, assignments: np.ndarray) -> np.ndarray:
-        """Assignments by cells: the arm's code."""
+        """The arms' codes, of shape (n_assignments, n_cells)."""
         return self.arms[assignments[:, self.units], np.arange(len(self.units))]
 
 
@@ -160,9 +160,9 @@ def _arrangements(options: np.ndarray) -> np.ndarray:
     if len(values) == 1:
         return options[None]
     rest = _arrangements(options[options != values[0]])
-    found = []
+    orderings = []
     for places in itertools.combinations(range(len(options)), len(options) - counts[0]):
         rows = np.full((len(rest), len(options)), values[0])
         rows[:, places] = rest
-        found.append(rows)
-    return np.concatenate(found)
+        orderings.append(rows)
+    return np.concatenate(orderings)

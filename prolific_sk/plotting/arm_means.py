@@ -103,7 +103,7 @@ class ArmMeansDisplay:
                 label=style.literal(arm),
             )
         if legend:
-            ax.legend(self.lines_, [line.get_label() for line in self.lines_], frameon=False)
+            ax.legend(self.lines_, [str(line.get_label()) for line in self.lines_], frameon=False)
         ax.set_ylabel(band_drawing.Quantity(self.outcome, self.unit).label("mean"))
         ax.update_datalim([(positions[0], 0), (positions[-1], 0)], updatey=False)
         style.tidy(ax, Grid(positions, self.clock))

@@ -110,7 +110,7 @@ class NullDistributionDisplay:
         spacing = np.geomspace if self.log else np.linspace
         bins = spacing(self.null.min(), self.null.max() * 1.001 + 1e-12, 50)
         self.bars_ = ax.hist(
-            self.null, bins, color=style.COLORS[5], label="With no effect of treatment"
+            self.null, list(bins), color=style.COLORS[5], label="With no effect of treatment"
         )[2]
         self.line_ = ax.axvline(self.observed, color=style.COLORS[1], linewidth=2, label="Observed")
         ax.set(xlabel=self.label, ylabel="Resamples", xscale="log" if self.log else "linear")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
@@ -23,7 +24,7 @@ DASHES = ("-", "--", "-.", ":")
 DIVERGING = "RdBu_r"
 
 # Where a display of several panels draws: on these axes, in the place of one, or on a new figure.
-Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
+Panels: TypeAlias = "Axes | Sequence[Axes] | ArrayLike | None"
 Estimator = TypeVar("Estimator", bound=BaseEstimator)
 
 

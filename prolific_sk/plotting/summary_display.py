@@ -140,6 +140,8 @@ class SummaryDisplay:
 
 def _name_arms(ax: Axes, arms: pd.Index) -> None:
     labels = [style.literal(arm_name(arm)) for arm in arms]
-    crowded = sum(map(len, labels)) > 24
-    ax.set_xticks(range(len(arms)), labels, **({"rotation": 30, "ha": "right"} if crowded else {}))
+    if sum(map(len, labels)) > 24:
+        ax.set_xticks(range(len(arms)), labels, rotation=30, ha="right")
+    else:
+        ax.set_xticks(range(len(arms)), labels)
     ax.set_xlim(-0.5, len(arms) - 0.5)

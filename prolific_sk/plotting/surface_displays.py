@@ -17,7 +17,6 @@ from prolific_sk.surfaces.surface_model import FunctionalCrossoverModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.collections import QuadMesh
 
 
 @dataclass(eq=False, repr=False)
@@ -270,7 +269,7 @@ class EffectMapDisplay(_SurfaceDisplay):
         style.use_fallback_fonts(self.figure_)
         return self
 
-    def _draw_cells(self, x: np.ndarray, y: np.ndarray, estimate: np.ndarray) -> QuadMesh:
+    def _draw_cells(self, x: np.ndarray, y: np.ndarray, estimate: np.ndarray) -> Any:
         from matplotlib import colormaps, colors
 
         ratios, mean = "ratio" in self.table, self.term == "mean"

@@ -16,7 +16,7 @@ from prolific_sk.notes import Note
 class Null(ABC):
     """Made in ``fit``, where it raises what it can foresee; its draws wait until needed."""
 
-    # Whether it re-draws the randomisation, and so needs steps that are blind to the treatment.
+    # Whether it permutes the assignment, and so needs steps that are blind to the treatment.
     permutes: ClassVar[bool] = False
 
     def __init__(self, study: Study, pairs: list[Pair]) -> None:
@@ -43,7 +43,7 @@ class Null(ABC):
         return False
 
     def n_assignments(self) -> float:
-        """How many draws there are to choose from, for the pair that has most."""
+        """The number of possible assignments, for the pair that has most."""
         return np.inf
 
     @property
@@ -75,7 +75,7 @@ class ModelNull(Null):
 
     @abstractmethod
     def statistics(self, channel: ProjectedChannel, pair: Pair) -> np.ndarray:
-        """Directions by stages by draws, the observed statistic first; NaN where not needed."""
+        """Shape (n_directions, 3, 1 + n_draws), the observed first; NaN where not needed."""
 
     @property
     def resolution(self) -> float:

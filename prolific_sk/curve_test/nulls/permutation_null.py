@@ -1,4 +1,4 @@
-"""The default null: the trial's own randomisation, re-drawn."""
+"""The default null: permutations that follow the trial's randomisation."""
 
 from functools import cached_property, partial
 
@@ -45,9 +45,7 @@ class PermutationNull(Null):
             return f"the PROLIFIC test with up to {n_resamples:,} resamples for each arm"
         counts = {item.n_assignments for item in shuffles}
         if len(counts) > 1 and min(counts) <= n_resamples:
-            return (
-                f"the PROLIFIC test over at most {n_resamples:,} re-drawn assignments for each arm"
-            )
+            return f"the PROLIFIC test over at most {n_resamples:,} permutations for each arm"
         return f"the PROLIFIC test {_extent(max(counts), n_resamples)}"
 
     @property
@@ -56,16 +54,16 @@ class PermutationNull(Null):
 
     def statistics(self, pair: Pair) -> list[Statistic]:
         """For each channel, the stages in its directions and then its scan."""
-        found: list[Statistic] = []
+        statistics: list[Statistic] = []
         for channel in self.study.channels:
             view = self.study.view(channel, self.randomizations[pair])
             columns = channel.columns(pair)
             if channel.projected.features is None:
-                found.append(DirectionStatistics(channel, columns, view))
+                statistics.append(DirectionStatistics(channel, columns, view))
             else:
                 scan = meanwhile(partial(ScanStatistic, channel, columns.nuisance.matrix, view))
-                found += [DirectionStatistics(channel, columns, view), scan()]
-        return found
+                statistics += [DirectionStatistics(channel, columns, view), scan()]
+        return statistics
 
     def test(self, pair: Pair) -> PairResult:
         assignments = meanwhile(partial(self._draw, pair))
@@ -137,7 +135,7 @@ class PermutationNull(Null):
 
 
 class OverallPermutationTest:
-    """No arm differs from any other: whole sequences are re-drawn, which every design allows.
+    """No arm differs from any other: whole sequences are permuted, which every design allows.
 
     With ``doses``, one for each arm, the statistics look for a trend in them.
     """
@@ -151,7 +149,7 @@ class OverallPermutationTest:
     def source(self) -> str:
         question = "any difference between the arms" if self.doses is None else "a trend"
         extent = _extent(self.shuffle.n_assignments, self.study.settings.n_resamples)
-        return f"a randomisation test of {question} {extent}"
+        return f"a permutation test of {question} {extent}"
 
     def test(self) -> Verdict:
         statistics, assignments = self._prepare()
@@ -176,7 +174,7 @@ class OverallPermutationTest:
 
     def _conclude(self, statistics: list[OverallStatistics], values: list[np.ndarray]) -> Verdict:
         combined = [
-            pool(share_as_large(own), item.weights) for item, own in zip(statistics, values)
+            pool(share_as_large(parts), item.weights) for item, parts in zip(statistics, values)
         ]
         weights = [channel.weight for channel in self.study.channels]
         return channels_by_ranks(np.array(combined), weights, self.exact)
@@ -185,4 +183,4 @@ class OverallPermutationTest:
 def _extent(n_assignments: int, n_resamples: int) -> str:
     if n_assignments <= n_resamples:
         return f"over all {n_assignments:,} possible assignments"
-    return f"with {n_resamples:,} re-drawn assignments"
+    return f"with {n_resamples:,} permutations"

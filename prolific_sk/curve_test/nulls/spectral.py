@@ -12,6 +12,7 @@ from prolific_sk.curve_test.statistics.stages import f_statistic
 from prolific_sk.curve_test.study import Pair, ProjectedChannel
 from prolific_sk.data.terms import Contrast
 from prolific_sk.exceptions import AssumptionWarning
+from prolific_sk.formatting import option
 from prolific_sk.mixed.mixed_fit import MixedFit
 from prolific_sk.notes import Note
 from prolific_sk.parallel import in_threads
@@ -61,7 +62,8 @@ class Spectral(ModelNull):
             )
             cautions.append(Note("spectral-assumptions", text, AssumptionWarning))
         if not all(fit.converged for fit in fits):
-            text = "REML did not converge in some direction. Try fewer knots."
+            remedy = option("Try fewer knots.", "Try it without --published.")
+            text = f"The mixed model did not converge in at least one direction. {remedy}"
             cautions.append(Note("not-converged", text, AssumptionWarning))
         return cautions
 
@@ -107,7 +109,12 @@ def simulate_null(
     squares: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """For each draw, the statistic at the ratio that maximises its restricted likelihood."""
+    """For each draw, the statistic at the ratio that maximises its restricted likelihood.
+
+    With eigenvalues μ and squared normals u², the random effects at the ratio λ lower the residual
+    sum of squares by gain = Σ u² λμ / (1 + λμ), and the determinant is Π (1 + λμ) (Crainiceanu
+    and Ruppert, 2004, JRSS B 66, 165). The tested fixed effects lower it by a chi-square.
+    """
     eigenvalues = eigenvalues[: df - 1]
     squares = squares[:, : len(eigenvalues)]
     rss = 2 * rng.standard_gamma((df - len(eigenvalues)) / 2, len(squares))

@@ -25,7 +25,7 @@ class ZhangChen(ModelNull):
 
     @abstractmethod
     def draws(self, norm: "SquaredNorm", rng: np.random.Generator) -> np.ndarray:
-        """Stages by draws from the null."""
+        """Draws from the null, of shape (3, n_draws)."""
 
     def statistics(self, channel: ProjectedChannel, pair: Pair) -> np.ndarray:
         columns, indicators = channel.columns(pair), channel.layout.terms.indicators(channel.trial)
@@ -55,14 +55,14 @@ class Bootstrap(ZhangChen):
         penalised[:n_mean, :n_mean] += model.penalty
         fitted = np.linalg.lstsq(penalised[:-1, :-1], penalised[:-1, -1], rcond=1e-12)[0]
         matrix[:, -1] -= matrix[:, n_mean:-1] @ fitted[n_mean:]
-        grams = np.array([own.T @ own for own in np.split(matrix, norm.trial.starts[1:])])
+        grams = np.array([rows.T @ rows for rows in np.split(matrix, norm.trial.starts[1:])])
         by_subject = grams[:, *stacks.triangle(matrix.shape[1])].T
-        n_subjects, n_draws, found = len(grams), self.study.settings.n_resamples, []
+        n_subjects, n_draws, norms = len(grams), self.study.settings.n_resamples, []
         for start in range(0, n_draws, _CHUNK):
             size = min(_CHUNK, n_draws - start)
             counts = rng.multinomial(n_subjects, np.full(n_subjects, 1 / n_subjects), size)
-            found.append(model.norms(model.remove_mean(by_subject @ counts.T)))
-        return np.hstack(found)
+            norms.append(model.norms(model.remove_mean(by_subject @ counts.T)))
+        return np.hstack(norms)
 
 
 class ChiSquare(ZhangChen):
@@ -109,7 +109,10 @@ class Eigenvalues(ZhangChen):
 
 
 def matched_chi_square(weights: np.ndarray, n_draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws of the shifted, scaled chi-square that has a mixture's first three cumulants."""
+    """Draws of the shifted, scaled chi-square that has a mixture's first three cumulants.
+
+    This is the approximation of Zhang (2005, JASA 100, 273).
+    """
     first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
     return third / second * rng.chisquare(second**3 / third**2, n_draws) + first - second**2 / third
 
@@ -175,12 +178,12 @@ class _Model:
                 grams[:, :size, :size] + (penalty + 1e-9)[..., None] * np.eye(size)
             )
 
-        found = [(WITHOUT_CARRYOVER, slice(0, width), grams, smoother((fits.simple_ratio,)))]
+        stages = [(WITHOUT_CARRYOVER, slice(0, width), grams, smoother((fits.simple_ratio,)))]
         if fits.full_ratios is not None:
             full = smoother(fits.full_ratios)
-            found.append((CARRYOVER, slice(width, None), grams, full))
-            found.append((WITH_CARRYOVER, slice(0, width), grams, full))
-        return found
+            stages.append((CARRYOVER, slice(width, None), grams, full))
+            stages.append((WITH_CARRYOVER, slice(0, width), grams, full))
+        return stages
 
     def norms(self, stack: np.ndarray) -> np.ndarray:
         norms = np.full((3, stack.shape[1]), np.nan)

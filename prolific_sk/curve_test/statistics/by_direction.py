@@ -1,7 +1,16 @@
 """The paper's three statistics in each direction, for any assignment.
 
 An assignment's Gram matrix is a sum over subjects, so each subject's part is worked out once for
-each of its options.
+each of its options (the sequences that it could have been given).
+
+In one direction, after whitening, let y be the response, T the tested terms' columns and N the
+nuisance columns. Let LL' = N'N + D be Henderson's matrix, with D the random effects' penalty at
+their REML ratios, and U = N L'⁻¹. Adjusted for the nuisance, the cross-products are
+
+    T'T - (T'U)(T'U)'    and    T'y - (T'U)(U'y).
+
+U'y is the same for all assignments, so T'T, T'U and the second expression are all sums over
+subjects. ``stages.compare_stages`` takes those sums and fits the three stages.
 """
 
 from dataclasses import dataclass
@@ -23,7 +32,7 @@ _BLOCK_VALUES = 200_000
 
 
 class DirectionStatistics:
-    """Gives directions by stages by assignments; NaN for a stage that is left out."""
+    """A call returns shape (n_directions, 3, n_assignments), with NaN for an omitted stage."""
 
     def __init__(self, channel: ProjectedChannel, columns: PairColumns, view: ChannelView) -> None:
         trial, nuisance = channel.trial, columns.nuisance
@@ -48,13 +57,13 @@ class DirectionStatistics:
 
 @dataclass(frozen=True)
 class _Products:
-    """By direction and subject. The rest is the nuisance columns and then the response.
+    """Whitened cross-products. The first two axes are the direction and the subject.
 
-    ``own`` and ``crossed`` hold, for each option, the terms with themselves and with the rest.
+    With R = [N, y], ``terms`` is T'T and ``crossed`` is T'R for each option, and ``rest`` is R'R.
     ``squares`` are those of a term's columns as if it were always switched on.
     """
 
-    own: np.ndarray
+    terms: np.ndarray
     crossed: np.ndarray
     rest: np.ndarray
     squares: np.ndarray
@@ -66,7 +75,7 @@ def _whitened_products(
     n_options, n_basis = options.switches.shape[1], columns.basis.shape[1]
     width, n_rest = columns.n_terms * n_basis, columns.nuisance.matrix.shape[1] + 1
     leading = (len(responses), trial.n_subjects)
-    found = _Products(
+    products = _Products(
         np.empty((*leading, n_options, width, width)),
         np.empty((*leading, n_options, width, n_rest)),
         np.empty((*leading, n_rest, n_rest)),
@@ -86,16 +95,17 @@ def _whitened_products(
         whitened = whiten_blocks(blocks)
         weights = np.ones((*matrices.shape[:2], 1, 1))
         if isinstance(covariances[0], NestedCovariance):
-            # A scale for each subject. It would make a model's own standard errors too small.
+            # Weight each subject by 1 / its residual variance, shrunk towards 1. A permutation
+            # test allows this; model-based standard errors would become too small.
             squares = np.sum(whitened[..., -1:] ** 2, axis=2, keepdims=True)
             weights = (size + PRIOR_CURVES) / (squares + PRIOR_CURVES)
         basis, rest = whitened[..., :n_basis], whitened[..., -1 - n_rest : -1]
         terms = whitened[..., n_basis : -1 - n_rest].reshape(*rest.shape[:3], n_options, width)
         weighted = np.moveaxis(terms * weights[..., None], 2, -1)
-        found.own[chosen, subjects] = weighted @ terms.swapaxes(2, 3)
-        found.crossed[chosen, subjects] = weighted @ rest[:, :, None]
-        found.rest[chosen, subjects] = (rest * weights).swapaxes(2, 3) @ rest
-        found.squares[chosen, subjects] = (
+        products.terms[chosen, subjects] = weighted @ terms.swapaxes(2, 3)
+        products.crossed[chosen, subjects] = weighted @ rest[:, :, None]
+        products.rest[chosen, subjects] = (rest * weights).swapaxes(2, 3) @ rest
+        products.squares[chosen, subjects] = (
             np.einsum("dsmc,dsmc->dsc", basis, basis) * weights[..., 0]
         )
 
@@ -109,26 +119,29 @@ def _whitened_products(
         starts = range(0, len(responses), room)
         tasks += [(group, slice(start, start + room)) for group in groups for start in starts]
     in_threads(work, tasks)
-    return found
+    return products
 
 
 def _given_nuisance(
     products: _Products, direction: int, columns: PairColumns, n_curves: int
 ) -> tuple[np.ndarray, StageModel]:
-    """Subjects by options by cross-products: the terms' own, then with the nuisance fit."""
-    own, crossed = products.own[direction], products.crossed[direction]
+    """Each subject's summands, of shape (n_subjects, n_options, n_products), and the model.
+
+    The products are the upper triangle of [T, adjusted y]'s Gram matrix, followed by T'U.
+    """
+    terms, crossed = products.terms[direction], products.crossed[direction]
     gram, squares = products.rest[direction].sum(axis=0), products.squares[direction].sum(axis=0)
     problem = MixedProblem(gram, columns.nuisance.fixed, columns.nuisance.random, n_curves)
     ratios = problem.solve()[0]
     used, system = problem.system(ratios)
-    to_unit = np.linalg.inv(np.linalg.cholesky(system)).T
+    to_unit = np.linalg.inv(np.linalg.cholesky(system)).T  # L'⁻¹
     scales = np.tile(term_scales(squares, columns.n_fixed), columns.n_terms)[:, None]
     with_fit = crossed[..., used] @ to_unit / scales
     with_residual = crossed[..., -1] / scales[:, 0] - with_fit @ (gram[-1, used] @ to_unit)
-    bordered = np.zeros((*own.shape[:2], len(scales) + 1, len(scales) + 1))
-    bordered[..., :-1, :-1], bordered[..., :-1, -1] = own / (scales * scales.T), with_residual
+    bordered = np.zeros((*terms.shape[:2], len(scales) + 1, len(scales) + 1))
+    bordered[..., :-1, :-1], bordered[..., :-1, -1] = terms / (scales * scales.T), with_residual
     rows, entries = stacks.triangle(len(scales) + 1)
-    values = np.dstack([bordered[:, :, rows, entries], with_fit.reshape(*own.shape[:2], -1)])
+    values = np.dstack([bordered[:, :, rows, entries], with_fit.reshape(*terms.shape[:2], -1)])
     model = StageModel(
         columns.n_fixed,
         columns.basis.shape[1],

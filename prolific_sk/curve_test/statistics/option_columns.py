@@ -1,4 +1,4 @@
-"""The tested terms' columns under each option that a subject can draw."""
+"""The tested terms' columns under each option that a subject could have been given."""
 
 from dataclasses import dataclass
 
@@ -11,9 +11,10 @@ from prolific_sk.permutation.randomization import Randomization
 
 @dataclass(frozen=True)
 class OptionColumns:
-    """``switches`` is subjects by options by terms by periods; ``basis`` is one term's columns.
+    """``switches`` has the shape (n_subjects, n_options, n_terms, n_periods).
 
-    Where signs are flipped instead, the two options are plus and minus ``signed``.
+    ``basis`` has one term's columns. Where signs are flipped instead, the two options are
+    plus and minus ``signed``.
     """
 
     trial: Trial
@@ -22,7 +23,7 @@ class OptionColumns:
     signed: np.ndarray | None = None
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """A batch's subjects by curves by columns, in the order of option, term and basis."""
+        """Shape (n_subjects, n_curves, n_columns), with columns by option, term and basis."""
         if self.signed is not None:
             return np.dstack([self.signed[rows], -self.signed[rows]])
         active = self.switches[self.trial.subject[rows], :, :, self.trial.period[rows]]

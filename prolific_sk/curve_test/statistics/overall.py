@@ -1,7 +1,18 @@
-"""Evidence that any arms differ, for an assignment of arms to every subject's periods.
+"""The statistic for any difference between the arms, for each assignment of arms to periods.
 
-Each measure of the curves gets the analysis of variance of a crossover, on subjects' means in
-each period. No arm is special, so the result does not depend on which is the control.
+Each measure of the curves gets the analysis of variance of a crossover, on the cell means. A cell
+is one period of one subject. No arm is special, so the choice of control does not matter.
+
+Let W hold the cells' weights, C remove the subjects' levels, and Q be an orthonormal basis of the
+period and covariate columns after W^½ C. For a measure y and an assignment's arm columns T,
+
+    r = (I - QQ') W^½ C y,    X = (I - QQ') W^½ C T,    R² = r'X (X'X)⁻¹ X'r / r'r.
+
+Under Zellner's g-prior (Liang et al., 2008, JASA 103, 410), the log Bayes factor is
+
+    -df / 2 * log(1 - R² g / (1 + g)),
+
+up to a constant that is the same for all assignments. Only T depends on the assignment.
 """
 
 import numpy as np
@@ -20,8 +31,11 @@ _SHARED_CURVES = 2
 
 
 class OverallStatistics:
-    """Gives parts by assignments: the log mean Bayes factor of the curves' level, of the
-    directions and of the scan. ``weights`` let the level count as much as the others together."""
+    """A call returns log mean Bayes factors, of shape (n_parts, n_assignments).
+
+    The parts are the directions, the scan and the curves' level. Under ``weights``, the level
+    counts as much as the others together.
+    """
 
     def __init__(self, study: Study, channel: ProjectedChannel, doses: np.ndarray | None) -> None:
         trial, n_arms = channel.trial, len(study.trial.arms)
@@ -29,11 +43,12 @@ class OverallStatistics:
         first = trial.cell_starts
         self._cells = _whole_cells(study, channel)
         self._starts = np.flatnonzero(np.diff(trial.subject[first], prepend=-1))
-        self._scores = np.eye(n_arms)[1:] if doses is None else doses[None] / np.ptp(doses)
+        self._arm_coding = np.eye(n_arms)[1:] if doses is None else doses[None] / np.ptp(doses)
         # Where some arms meet only between subjects, a tenth of each subject's level stays in.
         within = separate_arms(study.sequences.arm, study.trial.ordered, within=True).all()
-        self._share = 1.0 if within else 0.9
+        self._level_share = 1.0 if within else 0.9
 
+        # y: each measure's mean in each cell and, with several days, its trend over them.
         nuisance = channel.layout.build(trial, {}, MEAN_COMPONENTS)
         values, dictionary, self._priors, self.weights = _measures(channel)
         residuals = pilot_residuals(trial, nuisance.matrix, values)
@@ -47,47 +62,62 @@ class OverallStatistics:
             dictionary = block_diag(dictionary, dictionary)
             self._priors = np.hstack([self._priors * (1 - TREND_SHARE), self._priors * TREND_SHARE])
 
+        # Q and r. The dictionary combines columns into measures, and is scaled so that r'r = 1.
         fixed = np.add.reduceat(nuisance.matrix[:, nuisance.fixed["mean"]], first) / sizes
-        axes, lengths, _ = np.linalg.svd(self._centre(fixed), full_matrices=False)
-        axes = axes[:, lengths > 1e-8 * np.sqrt(self._precision.sum())]
-        left = self._centre(means)
-        left -= axes @ (axes.T @ left)
-        squares = np.sum((left @ dictionary) ** 2, axis=0)
+        basis, singular_values, _ = np.linalg.svd(self._centre(fixed), full_matrices=False)
+        basis = basis[:, singular_values > 1e-8 * np.sqrt(self._precision.sum())]
+        adjusted = self._centre(means)
+        adjusted -= basis @ (basis.T @ adjusted)
+        squares = np.sum((adjusted @ dictionary) ** 2, axis=0)
         self._dictionary = dictionary / np.sqrt(np.where(squares > 1e-18, squares, np.inf))
-        self._freedom = max(len(first) - axes.shape[1] - within * trial.n_subjects, 1)
-        # The centring is symmetric under the weights, so it can act on these instead of the arms.
+        n_levels = trial.n_subjects if within else 0
+        self._df = max(len(first) - basis.shape[1] - n_levels, 1)
+        # WC is symmetric, so Q'W^½CT = (WC W^-½ Q)'T: centre Q and r once, and never the arms.
         root = np.sqrt(self._precision)[:, None]
-        self._axes, self._left = (root * self._centre(part / root) for part in (axes, left))
+        self._nuisance_basis, self._residuals = (
+            root * self._centre(part / root) for part in (basis, adjusted)
+        )
 
     def __call__(self, arms: np.ndarray) -> np.ndarray:
-        terms = self._scores[:, arms[:, self._cells]].swapaxes(0, 1)
+        # T has the shape (n_assignments, n_terms, n_cells).
+        terms = self._arm_coding[:, arms[:, self._cells]].swapaxes(0, 1)
+        # X'X = T'WT - s(2 - s) Σ tt'/w - T'QQ'T. The sum is over subjects, with weighted totals
+        # t and total weight w, and s is the share of a subject's level that C removes.
         weighted, flat = terms * self._precision, terms.reshape(-1, terms.shape[2])
         totals = np.add.reduceat(weighted, self._starts, axis=2)
-        shares = self._share * (2 - self._share) / np.add.reduceat(self._precision, self._starts)
-        on_axes = (flat @ self._axes).reshape(*terms.shape[:2], -1)
+        shares = (
+            self._level_share
+            * (2 - self._level_share)
+            / np.add.reduceat(self._precision, self._starts)
+        )
+        on_nuisance = (flat @ self._nuisance_basis).reshape(*terms.shape[:2], -1)
         information = weighted @ terms.swapaxes(1, 2) - totals * shares @ totals.swapaxes(1, 2)
-        information -= on_axes @ on_axes.swapaxes(1, 2)
+        information -= on_nuisance @ on_nuisance.swapaxes(1, 2)
         # The floor is for assignments that confound an arm with the periods.
-        lengths, axes = np.linalg.eigh(information)
-        lengths = np.where(lengths > 1e-9 * self._precision.sum(), lengths, np.inf)
-        cross = (flat @ self._left).reshape(*terms.shape[:2], -1)
-        scores = axes.swapaxes(1, 2) @ cross / np.sqrt(lengths)[..., None]
+        eigenvalues, eigenvectors = np.linalg.eigh(information)
+        eigenvalues = np.where(eigenvalues > 1e-9 * self._precision.sum(), eigenvalues, np.inf)
+        # With X'X = V diag(λ) V', R² is the squared length of diag(λ)^-½ V'X'r.
+        cross = (flat @ self._residuals).reshape(*terms.shape[:2], -1)
+        scores = eigenvectors.swapaxes(1, 2) @ cross / np.sqrt(eigenvalues)[..., None]
         scores = (scores.reshape(len(flat), -1) @ self._dictionary).reshape(*terms.shape[:2], -1)
-        explained = np.minimum(np.einsum("atf,atf->af", scores, scores), 1)
-        evidence = -self._freedom / 2 * np.log1p(-_SHRINKAGE * explained)
-        return np.array([log_mean_exp(evidence[:, p > 0], p[p > 0]) for p in self._priors])
+        r_squared = np.minimum(np.einsum("atf,atf->af", scores, scores), 1)
+        log_factors = -self._df / 2 * np.log1p(-_SHRINKAGE * r_squared)
+        return np.array([log_mean_exp(log_factors[:, p > 0], p[p > 0]) for p in self._priors])
 
     def _centre(self, values: np.ndarray) -> np.ndarray:
-        """Cells' values less their subject's level, scaled to equal precision."""
+        """W^½ C: the cells' values minus their subject's level, scaled to equal precision."""
         weights = self._precision[:, None]
         levels = np.add.reduceat(values * weights, self._starts)
         levels /= np.add.reduceat(weights, self._starts)
         counts = np.diff(self._starts, append=len(values))
-        return (values - self._share * np.repeat(levels, counts, axis=0)) * np.sqrt(weights)
+        return (values - self._level_share * np.repeat(levels, counts, axis=0)) * np.sqrt(weights)
 
 
 def _measures(channel: ProjectedChannel) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[float]]:
-    """Curves by columns, columns by measures, each part's prior on the measures, and its weight."""
+    """The values, the dictionary, each part's prior on the measures, and each part's weight.
+
+    ``values @ dictionary`` has the shape (n_curves, n_measures).
+    """
     projected, parts = channel.projected, []
     count = projected.projections.shape[1]
     if count:
@@ -106,7 +136,10 @@ def _measures(channel: ProjectedChannel) -> tuple[np.ndarray, np.ndarray, np.nda
 
 
 def _precisions(trial: Trial, daily: np.ndarray) -> np.ndarray:
-    """Each cell's weight: more for many curves, and for a subject whose days are alike."""
+    """Each cell's weight, n / (n + 2) / v, for its n curves.
+
+    v is the subject's day-to-day variance relative to that of all subjects, shrunk towards 1.
+    """
     sizes, subject = np.bincount(trial.cell), trial.subject[trial.cell_starts]
     df = trial.sizes - np.bincount(subject)
     squares = trial.subject_sums(daily**2)
@@ -119,6 +152,7 @@ def _precisions(trial: Trial, daily: np.ndarray) -> np.ndarray:
 
 
 def _whole_cells(study: Study, channel: ProjectedChannel) -> np.ndarray:
+    """The number that each of the channel's cells has in the whole study."""
     subjects, periods = study.places(channel)
     trial, first = channel.trial, channel.trial.cell_starts
     return study.trial.by_period(study.trial.cell)[

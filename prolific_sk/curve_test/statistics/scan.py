@@ -3,6 +3,14 @@
 An effect that lasts an hour, or that lies where subjects are quiet, is spread thinly over many
 eigenfunctions. The scan looks at windows of every width instead, with each subject weighted by
 its own precision there. Like the directions it is blind to the observed assignment.
+
+For one feature, take subject i's m residuals r as a level with variance b, plus noise with variance
+w_i. For the treatment column x, the generalised least-squares score is
+
+    u_i = x'(r - mean(r)) / w_i + sum(x) mean(r) / (w_i + m b).
+
+z is the sum of the u_i, standardised by its mean and variance over all assignments. The statistic
+is log Σ prior * exp(0.45 z²) over the features: the logarithm of a mean Bayes factor.
 """
 
 import numpy as np
@@ -15,7 +23,8 @@ from prolific_sk.mixed.whitening import PRIOR_CURVES, mostly_centred, pilot_resi
 from prolific_sk.parallel import in_threads
 from prolific_sk.permutation.randomization import Randomization
 
-# exp(0.45 z²) is the Bayes factor for an effect whose prior SD is three standard errors.
+# For an effect whose prior SD is k standard errors, the Bayes factor is proportional to
+# exp(z² k² / (2 + 2 k²)). This is k = 3.
 _SHARPNESS = 0.45
 # The prior share of a trend over the days, beside an effect that is the same on all of them.
 TREND_SHARE = 0.25
@@ -23,7 +32,7 @@ _LARGEST_EXPONENT = 600
 
 
 class ScanStatistic:
-    """Gives for each assignment the log of the mean Bayes factor over the features."""
+    """A call returns the log mean Bayes factor over the features, for each assignment."""
 
     def __init__(self, channel: ProjectedChannel, nuisance: np.ndarray, view: ChannelView) -> None:
         trial, features, randomization = (
@@ -33,7 +42,7 @@ class ScanStatistic:
         )
         assert features is not None
         scores = view.for_all(_scores(trial, features, nuisance, randomization))
-        # Subjects by options by features. An assignment's sum of them is a z score.
+        # Shape (n_subjects, n_options, n_features). An assignment's sum of them is z.
         self.scores = randomization.standardise(scores)
         shares = [1 - TREND_SHARE, TREND_SHARE] if trial.varies_with_day else [1.0]
         self.prior = np.outer(shares, features.prior).ravel()
@@ -44,27 +53,29 @@ class ScanStatistic:
             self._overlaps = np.array([view.for_all(course) for course in overlaps])
 
     def __call__(self, chosen: np.ndarray) -> np.ndarray:
-        evidence = chosen @ self._summands
-        np.square(evidence, out=evidence)
+        log_factors = chosen @ self._summands
+        np.square(log_factors, out=log_factors)
         if self._overlaps is not None:
-            left = 1 - np.sum(((2 * chosen[:, :-1] - 1) @ self._overlaps) ** 2, axis=-1).T
-            evidence /= np.repeat(np.maximum(left, 1e-3), len(self.prior) // left.shape[1], axis=1)
-        return log_mean_exp(evidence, self.prior)
+            variance_left = 1 - np.sum(((2 * chosen[:, :-1] - 1) @ self._overlaps) ** 2, axis=-1).T
+            log_factors /= np.repeat(
+                np.maximum(variance_left, 1e-3), len(self.prior) // variance_left.shape[1], axis=1
+            )
+        return log_mean_exp(log_factors, self.prior)
 
 
-def log_mean_exp(evidence: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """Of each row of non-negative ``evidence``, which it overwrites."""
+def log_mean_exp(log_factors: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """log Σ prior * exp(row), for each row. It overwrites the non-negative ``log_factors``."""
     peak = np.zeros(1)
-    if evidence.max() > _LARGEST_EXPONENT:
-        peak = evidence.max(axis=1)
-        evidence -= peak[:, None]
-    return peak + np.log(np.exp(evidence, out=evidence) @ prior)
+    if log_factors.max() > _LARGEST_EXPONENT:
+        peak = log_factors.max(axis=1)
+        log_factors -= peak[:, None]
+    return peak + np.log(np.exp(log_factors, out=log_factors) @ prior)
 
 
 def _scores(
     trial: Trial, features: Features, nuisance: np.ndarray, randomization: Randomization
 ) -> np.ndarray:
-    """Subjects by options by features, for a steady effect and then for a trend."""
+    """The u_i, of shape (n_subjects, n_options, n_features): for a steady effect, then a trend."""
     dictionary, courses = features.dictionary, _courses(trial)
     residuals = features.values - features.values.mean(axis=0)
     residuals /= max(residuals.max(), -residuals.min()) or 1.0
@@ -85,7 +96,7 @@ def _scores(
         exposures[subjects] = exposure.sum(axis=1)[..., None]
 
     in_threads(work, trial.batches)
-    # Generalised least squares for a subject's level plus noise of that subject's own size.
+    # ``between`` is b. ``within`` is w_i, shrunk towards the pooled variance.
     sizes = trial.sizes[:, None]
     between = np.mean(levels**2, axis=0)
     pooled = squares.sum(axis=0) / max(trial.n_curves - trial.n_subjects, 1)
@@ -102,7 +113,7 @@ def _scores(
 
 
 def _courses(trial: Trial) -> np.ndarray:
-    """Curves by the ways in which an effect may run over the days: steady, and a trend."""
+    """A column for each course that an effect may take over the days: steady, and a trend."""
     if not trial.varies_with_day:
         return np.ones((trial.n_curves, 1))
     day = trial.axis()
@@ -110,13 +121,16 @@ def _courses(trial: Trial) -> np.ndarray:
 
 
 def _overlaps(trial: Trial, nuisance: np.ndarray, randomization: Randomization) -> np.ndarray:
-    """Courses by subjects by nuisance directions: how each subject's contrast lies in those.
+    """Q_i'x_i, of shape (n_courses, n_subjects, n_nuisance), for orthonormal nuisance columns Q.
 
     The nuisance fit takes some of a flipped contrast's variance but none of the observed one's.
-    Unless that is allowed for, the observed one looks extreme too often.
+    With signs s_i, the share 1 - |Σ s_i Q_i'x_i|² is left, and z² is divided by it. Otherwise the
+    observed assignment would look extreme too often.
     """
-    left, sizes, _ = np.linalg.svd(mostly_centred(trial, nuisance), full_matrices=False)
-    basis = left[:, sizes > 1e-8 * sizes[0]]
+    vectors, singular_values, _ = np.linalg.svd(
+        mostly_centred(trial, nuisance), full_matrices=False
+    )
+    basis = vectors[:, singular_values > 1e-8 * singular_values[0]]
     signed = option_columns(trial, randomization, _courses(trial), 1, nuisance).signed
     assert signed is not None
     contrasts = mostly_centred(trial, signed)

@@ -47,7 +47,10 @@ def _subtract_outer(rest: np.ndarray, row: np.ndarray, weight: np.ndarray) -> No
 
 
 def absorb_fixed(stack: np.ndarray, count: int, floor: float) -> np.ndarray:
-    """Regress out the first variables, in place; skip any whose variance is below ``floor``."""
+    """Regress out the first variables, in place; skip any whose variance is below ``floor``.
+
+    Each step is the sweep M - m m' / d, for the variable's row m and diagonal entry d.
+    """
     for _ in range(count):
         size = size_of(stack)
         weight = (stack[0] > floor) / np.maximum(stack[0], floor)
@@ -57,7 +60,10 @@ def absorb_fixed(stack: np.ndarray, count: int, floor: float) -> np.ndarray:
 
 
 def absorb_random(stack: np.ndarray, count: int, ratio: np.ndarray | float) -> np.ndarray:
-    """Take out the first variables as random effects with this variance ratio, in place."""
+    """Take out the first variables as random effects with this variance ratio, in place.
+
+    Each step is M - m m' / (d + 1 / ratio), by the Sherman-Morrison formula.
+    """
     for _ in range(count):
         size = size_of(stack)
         _subtract_outer(stack[size:], stack[1:size], ratio / (1 + ratio * stack[0]))
@@ -78,7 +84,7 @@ class Profile:
         )
 
     def best_ratio(self, ratios: np.ndarray, df: int) -> np.ndarray:
-        """The one of ``ratios`` with the highest restricted likelihood."""
+        """The one of ``ratios`` that minimises REML's df * log(rss) + log(determinant)."""
         powers = ratios ** np.arange(len(self.determinant))[:, None]
         deviance = np.log(self.weighted_rss.T @ powers)
         deviance -= (1 - 1 / df) * np.log(self.determinant.T @ powers)

@@ -1,7 +1,6 @@
 """The three stages' models, fitted at once to a stack of resampled Gram matrices."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,11 @@ _FLOOR = 1e-9
 _LEAST_RSS = 1e-10
 
 
-def f_statistic(reduced_rss: Any, full_rss: Any, n_curves: int) -> Any:
-    """The paper's pseudo generalised F."""
+def f_statistic(
+    reduced_rss: np.ndarray | float | None, full_rss: np.ndarray | float | None, n_curves: int
+) -> np.ndarray:
+    """The paper's pseudo generalised F: n (reduced RSS - full RSS) / full RSS."""
+    assert reduced_rss is not None and full_rss is not None
     return n_curves * np.maximum(reduced_rss - full_rss, 0) / full_rss
 
 
@@ -33,7 +35,7 @@ class StageModel:
 
 
 def compare_stages(totals: np.ndarray, model: StageModel, out: np.ndarray) -> None:
-    """Write stages by assignments to ``out``; NaN for a stage that is left out.
+    """Fill ``out``, of shape (3, n_assignments), with NaN for a stage that is left out.
 
     ``totals`` is a stack of the terms and the response, and then each of the terms' columns
     crossed with an orthonormal basis of the nuisance. It is overwritten.

@@ -38,7 +38,7 @@ def find_non_wear(counts: Any, epoch: float = 60) -> np.ndarray:
     >>> int(find_non_wear([9] * 10 + [0] * 50 + [4] + [0] * 50 + [9] * 10).sum())
     101
     """
-    values = np.ma.filled(np.ma.asarray(counts, dtype=float), np.nan)
+    values: np.ndarray = np.ma.filled(np.ma.asarray(counts, dtype=float), np.nan)
     if values.ndim == 2:
         return np.array([find_non_wear(row, epoch) for row in values])
     if epoch < 60 and 60 % epoch == 0:
