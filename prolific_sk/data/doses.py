@@ -28,8 +28,8 @@ def read_doses(trial: Trial, given: Doses) -> np.ndarray:
     # Levels in alphabetical order were not arranged by anyone, unless they are just letters.
     if names[1:] == sorted(names[1:], key=natural_key) and max(map(len, names[1:])) > 1:
         raise ValueError(
-            f"The arms {listing(names, 20)} do not give their doses on one scale, and their "
-            f"order is only alphabetical. List them in order, or with their doses, in {_option()}."
+            f"The arms {listing(names, 20)} do not give their doses on one scale, and are in "
+            f"alphabetical order. List them in order, or with their doses, in {_option()}."
         )
     return np.arange(len(names), dtype=float)
 
