@@ -1,4 +1,4 @@
-"""The re-drawing engine, its compiled kernels, and what fit must know at once."""
+"""The permutation engine, its compiled kernels, and what fit must know at once."""
 
 import dataclasses
 import pickle

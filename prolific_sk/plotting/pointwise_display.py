@@ -183,6 +183,7 @@ class PointwiseDisplay:
                 edgecolor="none",
                 framealpha=0.85,
             )
+        style.use_fallback_fonts(self.figure_)
         return self
 
     @property
