@@ -75,16 +75,25 @@ def spell(entries: pa.Array) -> pa.Array:
         written = pc.if_else(whole, integers, entries.cast(pa.string()))
         return pc.if_else(np.isnan(numbers), None, written)
     if pa.types.is_duration(kind):
-        seconds = np.round(entries.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"))
-        total = np.nan_to_num(seconds).astype(np.int64)
-        fields = [
-            pa.array(n).cast(pa.string()) for n in (total // 3600, total // 60 % 60, total % 60)
-        ]
-        written = pc.binary_join_element_wise(*(pc.utf8_lpad(f, 2, "0") for f in fields), ":")
-        return pc.if_else(np.isnan(seconds), None, written)
+        return _spell_durations(entries.to_numpy(zero_copy_only=False))
     if pa.types.is_timestamp(kind):
         return pc.replace_substring_regex(entries.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
     return entries.cast(pa.string())
+
+
+def _spell_durations(durations: np.ndarray) -> pa.Array:
+    """Such as 36:00:00, -00:30:00 or 00:00:01.25."""
+    seconds = np.round(durations / np.timedelta64(1, "s"), 6)
+    whole, fraction = np.divmod(np.round(np.abs(np.nan_to_num(seconds)) * 1e6).astype(int), 10**6)
+
+    def padded(numbers: np.ndarray, width: int) -> pa.Array:
+        return pc.utf8_lpad(pa.array(numbers).cast(pa.string()), width, "0")
+
+    fields = [padded(part, 2) for part in (whole // 3600, whole // 60 % 60, whole % 60)]
+    clock = pc.binary_join_element_wise(*fields, ":")
+    decimals = pc.utf8_rtrim(pc.binary_join_element_wise("", padded(fraction, 6), "."), "0.")
+    written = pc.binary_join_element_wise(pc.if_else(seconds < 0, "-", ""), clock, decimals, "")
+    return pc.if_else(np.isnan(seconds), None, written)
 
 
 def categorize(column: pa.ChunkedArray) -> pd.Categorical:

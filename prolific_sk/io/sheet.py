@@ -29,7 +29,8 @@ class Sheet:
     ``usual_decimal`` is the mark to assume where the numbers leave it open; None if the file's
     kind gives no reason to assume one. ``letters`` are a workbook's names for the columns.
     ``faults`` say, by column and line, why a cell has no value; they matter only once that cell
-    is read. ``whole`` is the sheet that these rows were taken from.
+    is read. ``unreadable`` says the same of whole columns. ``whole`` is the sheet that these rows
+    were taken from.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Sheet:
     short_lines: Sequence[int] = ()
     letters: Mapping[str, str] = field(default_factory=dict)
     faults: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
+    unreadable: Mapping[str, str] = field(default_factory=dict)
     serial_origin: str = stamps.SERIAL_ORIGIN
     whole: "Sheet | None" = None
 
@@ -197,6 +199,11 @@ class Sheet:
 
     def _check_faults(self, columns: Iterable[str]) -> None:
         for column in columns:
+            if column in self.unreadable:
+                raise ValueError(
+                    f"{self.name}, column {column!r}: {self.unreadable[column]}. If the column is "
+                    "not needed, list the covariates to use with --covariates."
+                )
             for line, fault in self.faults.get(column, {}).items():
                 if line in self.lines:
                     where = self.where(self.lines.get_loc(line), column)

@@ -28,6 +28,7 @@ from prolific_sk.io.sources import Source
 
 _OLD = b"\xd0\xcf\x11\xe0"
 _KIND = "an Excel workbook"
+_EARLY_DAYS = 59
 _MERGE = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]{1,3})(\d{1,7}):\1(\d{1,7})"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _NO_RESULT = "the formula has no saved result. Open the workbook in a spreadsheet, and save it"
@@ -197,8 +198,9 @@ def _as_text(grid: _Grid) -> list[list[str]]:
 
 
 def _past_midnight(value: Any, origin: datetime.datetime) -> Any:
-    """A time of 24:00 or later is stored as a day and more, and so looks like a very early date."""
+    """A time from 24:00 on, or a negative one, looks like a date near the workbook's day 0."""
     # The calendar of 1900 has a 29 February too many, which moves its first weeks by a day.
     start = origin + datetime.timedelta(days=origin.year < 1900)
-    early = isinstance(value, datetime.datetime) and 0 <= (value - start).days < 7
-    return value - start if early else value
+    if not isinstance(value, datetime.datetime) or abs((value - start).days) >= _EARLY_DAYS:
+        return value
+    return value - (origin if value < origin else start)

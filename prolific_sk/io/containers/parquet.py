@@ -6,7 +6,7 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
-from prolific_sk.io.containers.frames import damage_named, from_columns
+from prolific_sk.io.containers.frames import Variable, damage_named, from_variables
 from prolific_sk.io.options import ReadOptions, check_bytes, check_size
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import Source
@@ -36,7 +36,18 @@ def read(source: Source, options: ReadOptions) -> Sheet:
     for key, value in _partitions(source).items():
         if key not in table.column_names:
             table = table.append_column(key, pa.repeat(value, len(table)))
-    return from_columns(table.columns, table.column_names, source.name, options)
+    if len(set(table.column_names)) < table.num_columns:
+        raise ValueError(f"{source.name} has several columns of one name. Keep one.")
+    variables = dict(zip(table.schema.names, map(_variable, table.schema, table.columns)))
+    return from_variables(variables, source.name, options)
+
+
+def _variable(field: pa.Field, column: pa.ChunkedArray) -> Variable:
+    """Another library's own type, such as a period of pandas, is stored as bare numbers."""
+    kind = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
+    if kind and not pa.types.is_string(column.type):
+        return Variable(column, unknown=f"its type {kind} is not known. Save it as numbers or text")
+    return Variable(column)
 
 
 def _partitions(source: Source) -> dict[str, str]:

@@ -1,21 +1,44 @@
-"""R's ``.rda`` and ``.rds`` files. Only data is read from them; nothing in them is run."""
+"""R's ``.rda`` and ``.rds`` files. Only data frames are read from them; nothing in them is run."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from prolific_sk.formatting import listing
-from prolific_sk.io.containers.frames import damage_named, from_frame
+from prolific_sk.io.containers import sas_formats
+from prolific_sk.io.containers.frames import (
+    Variable,
+    as_dates,
+    as_durations,
+    damage_named,
+    from_variables,
+)
 from prolific_sk.io.notes import NoDataError, tell
 from prolific_sk.io.options import ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import Source
 
+if TYPE_CHECKING:
+    from rdata.parser import RObject
+
 _MARK = re.compile(rb"RDX[23]\n|X\n\0\0\0[\x02\x03]")
-_FRAMES = ("data.frame", "tbl_df", "tbl", "spec_tbl_df", "grouped_df", "data.table", "groupedData")
+_ORIGIN = "1970-01-01"
+_DAY = 86_400
+# Classes whose numbers mean what they say. A difftime stays in its own units.
+_PLAIN = {
+    "AsIs", "numeric", "double", "integer", "logical", "matrix", "array", "ts", "units", "difftime",
+    "labelled", "labelled_spss", "haven_labelled", "haven_labelled_spss", "vctrs_vctr", "avector",
+}  # fmt: skip
+# Seconds for each unit of the classes of hms, data.table, lubridate and chron.
+_DURATIONS = {"hms": 1, "ITime": 1, "Duration": 1, "times": _DAY}
+# haven's tagged NAs get codes from here on, so that a label can be matched to them.
+_FIRST_TAG = 2.0**60
 
 
 def claims(head: bytes) -> bool:
@@ -24,19 +47,16 @@ def claims(head: bytes) -> bool:
 
 def read(source: Source, options: ReadOptions) -> Sheet:
     """``sheet`` chooses among several data frames."""
-    from rdata import conversion, parser
+    from rdata import parser
 
     name, content = source.name, source.read()
-    several = content.startswith(b"RDX")
-    classes: dict[Any, Any] = {**conversion.DEFAULT_CLASS_MAP, **dict.fromkeys(_FRAMES, _frame)}
-    classes["AsIs"] = lambda column, _: column
-    classes |= {"Date": _dates, "POSIXct": _times, "difftime": _numbers, "hms": _durations}
     with damage_named(name, "R data"):
-        parsed = parser.parse_data(content, extension=".rda" if several else ".rds")
-        found = conversion.convert(parsed, classes, default_encoding=options.encoding or "utf-8")
-    objects = found if isinstance(found, dict) else {name: found}
-    frames = {str(title): own for title, own in objects.items() if isinstance(own, pd.DataFrame)}
-    chosen = [t for t in frames if options.sheet in (None, t) or not isinstance(found, dict)]
+        parsed = parser.parse_data(content, extension=".rda" if content[:3] == b"RDX" else ".rds")
+        top = _Object(parsed.object, options.encoding or "utf-8")
+        is_frame = "data.frame" in top.classes
+        objects = {name: top} if is_frame else dict(top.members())
+        frames = {title: item for title, item in objects.items() if "data.frame" in item.classes}
+    chosen = [title for title in frames if is_frame or options.sheet in (None, title)]
     if not frames:
         raise NoDataError(f"{name} holds no data frame. Save one, with as.data.frame.")
     if len(chosen) != 1:
@@ -46,45 +66,146 @@ def read(source: Source, options: ReadOptions) -> Sheet:
         )
     if len(objects) > 1 and options.sheet is None:
         tell(f"{name}: only the data frame {chosen[0]!r} was read.")
-    check_size(frames[chosen[0]].size, name)
-    return from_frame(frames[chosen[0]], name, options)
+    with damage_named(name, "R data"):
+        variables = list(_variables(frames[chosen[0]]))
+    headings = pd.Index([heading for heading, _ in variables])
+    if headings.has_duplicates:
+        repeated = headings[headings.duplicated()].unique()
+        raise ValueError(f"{name} has more than one column {listing(repeated)}. Keep one.")
+    check_size(sum(len(variable.values) for _, variable in variables), name)
+    return from_variables(dict(variables), name, options)
 
 
-def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
+@dataclass
+class _Object:
+    """A node of the parsed file. rdata's own conversion drops what it does not know."""
+
+    node: "RObject"
+    encoding: str
+
+    def __post_init__(self) -> None:
+        self.node = self.node.referenced_object or self.node
+
+    @property
+    def kind(self) -> str:
+        return self.node.info.type.name
+
+    @cached_property
+    def attributes(self) -> dict[str, "_Object"]:
+        return dict(self._child(self.node.attributes).members()) if self.node.attributes else {}
+
+    @property
+    def classes(self) -> list[str]:
+        return self.words("class")
+
+    def words(self, attribute: str) -> list[str]:
+        item = self.attributes.get(attribute)
+        return [] if item is None else list(map(str, item.values()))
+
+    def members(self) -> Iterator[tuple[str, "_Object"]]:
+        """The named parts of a list, or of a workspace."""
+        if self.kind == "VEC":
+            yield from zip(self.words("names"), map(self._child, self.node.value))
+        pair = self
+        while pair.kind == "LIST":
+            if pair.node.tag is not None:
+                tag = self._text(self._child(pair.node.tag).node.value)
+                yield str(tag), self._child(pair.node.value[0])
+            pair = self._child(pair.node.value[1])
+
+    def values(self) -> np.ndarray:
+        """Text with None, or numbers with NaN, where R has NA."""
+        if self.kind == "STR":
+            return np.array([self._text(cell) for cell in self.node.value], dtype=object)
+        if self.kind not in ("LGL", "INT", "REAL"):
+            return np.array([])
+        return np.ma.filled(np.ma.asanyarray(self.node.value).astype(float), np.nan)
+
+    def column_names(self) -> list[str]:
+        names = self.attributes.get("dimnames")
+        return [] if names is None else list(map(str, self._child(names.node.value[1]).values()))
+
+    def _child(self, node: "RObject") -> "_Object":
+        return _Object(node, self.encoding)
+
+    def _text(self, cell: "RObject") -> str | None:
+        from rdata.conversion import convert_char
+
+        text = convert_char(cell, default_encoding=self.encoding)
+        return text.decode("cp1252", "replace") if isinstance(text, bytes) else text
+
+
+def _variables(frame: _Object) -> Iterator[tuple[str, Variable]]:
     """A matrix in a data frame, the usual way to keep curves in R, becomes several columns."""
-    flat: dict[str, Any] = {}
-    for heading, column in columns.items():
-        if getattr(column, "ndim", 1) == 2:
-            flat |= dict(zip(_matrix_headings(heading, column), _filled(column).T))
+    rows = frame.attributes["row.names"].values()
+    # R writes the row names 1 to n as NA and -n.
+    n_rows = int(abs(rows[1])) if len(rows) == 2 and pd.isna(rows[0]) else len(rows)
+    for heading, column in frame.members():
+        values = column.values()
+        if "dim" in column.attributes and n_rows and len(values) and _PLAIN >= {*column.classes}:
+            matrix = values.reshape(-1, n_rows)
+            names = column.column_names() or [f"{heading}{n + 1}" for n in range(len(matrix))]
+            yield from zip([heading] if len(matrix) == 1 else names, map(Variable, matrix))
+        elif len(values) == n_rows:
+            yield heading, _variable(column, values)
         else:
-            flat[heading] = _filled(column) if np.ma.isMaskedArray(column) else column
-    return pd.DataFrame(flat)
+            what = f"the class {column.classes[0]}" if column.classes else "lists"
+            unknown = f"it holds {what}, which cannot be read. In R, convert it to numbers or text"
+            yield heading, Variable(np.full(n_rows, np.nan), unknown=unknown)
 
 
-def _matrix_headings(heading: str, matrix: Any) -> list[str]:
-    """The matrix's own names for its columns, which may be the positions; or else numbers."""
-    if hasattr(matrix, "coords") and matrix.dims[1] in matrix.coords:
-        return [str(name) for name in matrix.coords[matrix.dims[1]].values]
-    return [f"{heading}{number}" for number in range(1, matrix.shape[1] + 1)]
+def _variable(column: _Object, values: np.ndarray) -> Variable:
+    classes = column.classes
+    if "factor" in classes:
+        codes = pa.array(values - 1, from_pandas=True).cast(pa.int32())
+        levels = pa.array(column.attributes["levels"].values(), pa.string())
+        return Variable(pa.chunked_array([levels.take(codes)]))
+    if "integer64" in classes:  # the bits of a whole number, kept in a double
+        whole = np.asarray(column.node.value, np.float64).view(np.int64)
+        return Variable(pa.chunked_array([pa.array(whole, mask=whole == np.iinfo(np.int64).min)]))
+    if column.kind == "STR":
+        return _labelled(column, values)
+    if "Date" in classes:
+        return Variable(as_dates(values * _DAY, _ORIGIN))
+    if "POSIXct" in classes:
+        # Without a zone of their own, R shows times in its computer's; here they are in UTC.
+        zone = next(iter(column.words("tzone")), "") or "UTC"
+        stamps = pd.Series(as_dates(values, _ORIGIN))
+        return Variable(stamps.dt.tz_localize("UTC").dt.tz_convert(zone))
+    if classes and classes[0] in _DURATIONS:
+        return Variable(as_durations(values * _DURATIONS[classes[0]]))
+    if unknown := [name for name in classes if name not in _PLAIN]:
+        remedy = "In R, convert it with as.numeric, as.character or as.POSIXct"
+        return Variable(values, unknown=f"its R class {unknown[0]} is not known. {remedy}")
+    form = next(iter(column.words("format.sas")), "")
+    if sas_formats.is_date_or_time(form) and "difftime" not in classes:  # one that haven left alone
+        return sas_formats.formatted(values, form)
+    if column.kind == "LGL":
+        return Variable(values, {0.0: "FALSE", 1.0: "TRUE"})
+    return _labelled(column, values)
 
 
-def _filled(numbers: Any) -> np.ndarray:
-    return np.ma.filled(np.ma.asanyarray(getattr(numbers, "values", numbers)).astype(float), np.nan)
+def _labelled(column: _Object, values: np.ndarray) -> Variable:
+    """With the labels and declared missing values of the packages haven and foreign."""
+    attributes = column.attributes
+    missing = []
+    if "na_values" in attributes:
+        missing += [(code, code) for code in attributes["na_values"].values()]
+    if "na_range" in attributes:
+        missing.append(tuple(attributes["na_range"].values()))
+    table = attributes.get("labels") or attributes.get("value.labels")
+    if table is None:
+        return Variable(values, missing=missing)
+    codes = table.values()
+    if values.dtype != object:
+        codes = codes.astype(float)
+        if np.isnan(codes).any():
+            codes, values = _with_tags(codes), _with_tags(values)
+            missing.append((_FIRST_TAG, 2 * _FIRST_TAG))
+    return Variable(values, dict(zip(codes, table.words("names"))), missing)
 
 
-def _dates(days: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
-    return pd.to_datetime(_filled(days), unit="D")
-
-
-def _times(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
-    """Without a zone of their own, R shows times in its computer's; here they are in UTC."""
-    zone = str(attributes.get("tzone", [""])[0]) or "UTC"
-    return pd.to_datetime(_filled(seconds), unit="s", utc=True).tz_convert(zone)
-
-
-def _numbers(lengths: Any, attributes: Mapping[str, Any]) -> np.ndarray:
-    return _filled(lengths)
-
-
-def _durations(seconds: Any, attributes: Mapping[str, Any]) -> pd.TimedeltaIndex:
-    return pd.to_timedelta(_filled(seconds), unit="s")
+def _with_tags(numbers: np.ndarray) -> np.ndarray:
+    """haven keeps a missing value's letter, such as Stata's .a, in the fifth byte of the NaN."""
+    letters = (numbers.view(np.int64) >> 32) & 0xFF
+    return np.where(np.isnan(numbers) & (letters > 0), _FIRST_TAG * (1 + letters / 256), numbers)

@@ -1,12 +1,11 @@
 """SAS transport files (version 5) and ``.sas7bdat`` data sets."""
 
 import io
-import re
 
-import numpy as np
 import pandas as pd
 
-from prolific_sk.io.containers.frames import damage_named, from_frame
+from prolific_sk.io.containers import sas_formats
+from prolific_sk.io.containers.frames import Variable, damage_named, from_variables
 from prolific_sk.io.options import ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import Source
@@ -14,10 +13,6 @@ from prolific_sk.io.sources import Source
 _TRANSPORT = b"HEADER RECORD*******LIB"
 _DATA_SET = bytes(12) + b"\xc2\xea\x81\x60"
 _MEMBER = b"HEADER RECORD*******MEMBER"
-_ORIGIN = np.datetime64("1960-01-01", "s")
-_DATE = re.compile(r"DATE|YYMMDD.?|DDMMYY.?|MMDDYY.?|[EB]8601DA|IS8601DA")
-_DATETIME = re.compile(r"DATETIME|DATEAMPM|[EB]8601DT|IS8601DT")
-_TIME = re.compile(r"TIME|TOD|HHMM|TIMEAMPM|[EB]8601TM|IS8601TM")
 
 
 def claims(head: bytes) -> bool:
@@ -42,30 +37,34 @@ def read(source: Source, options: ReadOptions) -> Sheet:
         if transport:
             # pandas takes blank cells near the end of the file for padding, and loses rows.
             reader.nobs = -(-len(content[reader.record_start :].rstrip()) // reader.record_length)
+        else:
+            reader.convert_dates = False
         n_rows = reader.nobs if transport else reader.row_count
     check_size(n_rows * len(reader.columns), source.name)
     with damage_named(source.name, "a SAS data set"), reader:
         frame = reader.read() if n_rows else pd.DataFrame()
         if transport:
-            formats = [field["nform"].decode("latin-1").upper() for field in reader.fields]
+            formats = [field["nform"].decode("latin-1") for field in reader.fields]
         else:
-            formats = [str(column.format).upper() for column in reader.columns]
-        for (heading, column), form in zip(list(frame.items()), formats):
-            frame[heading] = _typed(column, form, options.encoding)
-    return from_frame(frame, source.name, options)
+            formats = [str(column.format) for column in reader.columns]
+    variables = {
+        heading: _variable(column, form, options.encoding)
+        for (heading, column), form in zip(frame.items(), formats)
+    }
+    return from_variables(variables, source.name, options)
 
 
-def _typed(column: pd.Series, form: str, encoding: str | None) -> pd.Series | np.ndarray:
-    if column.dtype.kind == "O":
-        return column.map({text: _decode(text, encoding) for text in column.dropna().unique()})
-    if column.dtype.kind != "f":
-        return column
-    # pandas reads the transport format's zero as its smallest number, 5.4e-79.
-    numbers = column.mask(column.abs() < 1e-78, 0.0).to_numpy()
-    if not any(kind.fullmatch(form) for kind in (_DATE, _DATETIME, _TIME)):
-        return numbers
-    seconds = np.round(numbers * (86_400 if _DATE.fullmatch(form) else 1)).astype("timedelta64[s]")
-    return seconds if _TIME.fullmatch(form) else _ORIGIN + seconds
+def _variable(column: pd.Series, form: str, encoding: str | None) -> Variable:
+    if column.dtype.kind == "f":
+        # pandas reads the transport format's zero as its smallest number, 5.4e-79.
+        return sas_formats.formatted(column.mask(column.abs() < 1e-78, 0.0).to_numpy(), form)
+    texts = {text: _decode(text, encoding) for text in column.dropna().unique()}
+    # Words speak for themselves, but a format of the user's own may give 0 and 1 any meaning.
+    is_coded = all(text.strip().isdigit() for text in texts if text.strip())
+    unknown = is_coded and not sas_formats.is_plain_text(form)
+    return Variable(
+        column.map(texts), unknown=sas_formats.unknown_format(form) if unknown else None
+    )
 
 
 def _decode(latin: str, encoding: str | None) -> str:

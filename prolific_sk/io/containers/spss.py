@@ -1,12 +1,30 @@
 """SPSS's ``.sav`` files, through the optional pyreadstat."""
 
+import re
 import tempfile
 from pathlib import Path
 
-from prolific_sk.io.containers.frames import damage_named, from_frame
+import pandas as pd
+
+from prolific_sk.io.containers.frames import (
+    Variable,
+    as_dates,
+    as_times,
+    damage_named,
+    from_variables,
+)
 from prolific_sk.io.options import ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import Source
+
+_ORIGIN = "1582-10-14"
+# All the formats that ReadStat, the reader under pyreadstat, knows. Dates and times are seconds.
+_DATES = ("DATE", "ADATE", "EDATE", "JDATE", "SDATE", "MOYR", "QYR", "WKYR")
+_TIMES = ("DATETIME", "YMDHMS", "TIME", "DTIME", "MTIME")
+_PLAIN = (
+    "", "A", "AHEX", "F", "N", "E", "Z", "P", "PK", "IB", "PIB", "PIBHEX", "RB", "RBHEX", "COMMA",
+    "DOT", "DOLLAR", "PCT", "CCA", "CCB", "CCC", "CCD", "CCE", "WKDAY", "MONTH",
+)  # fmt: skip
 
 
 def claims(head: bytes) -> bool:
@@ -14,7 +32,6 @@ def claims(head: bytes) -> bool:
 
 
 def read(source: Source, options: ReadOptions) -> Sheet:
-    """Values that the file declares missing are missing."""
     try:
         import pyreadstat
     except ImportError:
@@ -29,6 +46,33 @@ def read(source: Source, options: ReadOptions) -> Sheet:
             _, about = pyreadstat.read_sav(str(path), metadataonly=True, encoding=options.encoding)
         check_size((about.number_rows or 0) * (about.number_columns or 0), source.name)
         with damage_named(source.name, "an SPSS data set"):
-            frame, about = pyreadstat.read_sav(str(path), encoding=options.encoding)
-    labels = {name: frame[name].map(own) for name, own in about.variable_value_labels.items()}
-    return from_frame(frame, source.name, options, labels)
+            frame, about = pyreadstat.read_sav(
+                str(path),
+                encoding=options.encoding,
+                user_missing=True,
+                disable_datetime_conversion=True,
+            )
+    variables = {
+        name: _variable(
+            frame[name],
+            about.original_variable_types.get(name) or "",
+            about.variable_value_labels.get(name, {}),
+            [(codes["lo"], codes["hi"]) for codes in about.missing_ranges.get(name, ())],
+        )
+        for name in frame
+    }
+    return from_variables(variables, source.name, options)
+
+
+def _variable(
+    values: pd.Series, form: str, labels: dict[float, str], missing: list[tuple[float, float]]
+) -> Variable:
+    kind = re.sub(r"[\d.]+$", "", form.upper())
+    if kind in _PLAIN:
+        return Variable(values, labels, missing)
+    if kind not in _DATES + _TIMES:
+        return Variable(values, unknown=f"its SPSS format {form} is not known. Set it to F or A")
+    for first, last in missing:
+        values = values.mask(values.between(first, last))
+    convert = as_dates if kind in _DATES else as_times
+    return Variable(convert(values.to_numpy(float), _ORIGIN))
