@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 
 
@@ -56,3 +57,32 @@ def totals(recordings):
     for item in recordings:
         found[item.subject] = found.get(item.subject, 0) + item.counts.sum()
     return found
+
+
+def concentrations(times=(0, 0.5, 1, 2, 3, 4, 6, 8, 12, 24), n_subjects=12, seed=0):
+    """A simulated two-period trial of a drug's concentrations, with a row for each sample."""
+    rng = np.random.default_rng(seed)
+    rows = [
+        (f"v{subject:02d}", period, arm, float(time))
+        for subject in range(n_subjects)
+        for period, arm in enumerate(["drug", "placebo"][:: 1 - 2 * (subject % 2)], 1)
+        for time in times
+    ]
+    table = pd.DataFrame(rows, columns=["subject", "period", "arm", "time"])
+    level = rng.lognormal(0, 0.3, (n_subjects, 1)) * rng.lognormal(0, 0.15, (n_subjects, 2))
+    hours = table["time"].clip(0)
+    value = 12 * (np.exp(-hours / 10) - np.exp(-hours)) * np.repeat(level, len(times))
+    value *= np.where(table["arm"] == "drug", 0.8, 1) * rng.lognormal(0, 0.05, len(table))
+    return table.assign(value=(value + 0.01).round(3))
+
+
+def saved(table, folder, name="t.csv"):
+    return write(folder / name, table.to_csv(index=False))
+
+
+def by_curve(table):
+    return table.pivot(index=["subject", "period"], columns="time", values="value")
+
+
+def codes(data):
+    return [note.code for note in data.notes]

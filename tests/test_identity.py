@@ -212,5 +212,8 @@ def test_threads_change_nothing_but_show_progress(tmp_path, capsys):
     paths = tmp_path / "in", write(tmp_path / "schedule.csv", SCHEDULE)
     serial, parallel = (read_trial(*paths, min_wear=0, n_jobs=n, verbose=n > 1) for n in (1, 2))
     assert serial.curves.equals(parallel.curves) and serial.notes == parallel.notes
-    assert "p1.csv (like 1 other files) is not UTF-8" in serial.notes[0]
+    assert [note[:19] for note in serial.notes[:2]] == [
+        "p1.csv is not UTF-8",
+        "p2.csv is not UTF-8",
+    ]
     assert parallel.options == {"min_wear": 0} and "Reading" in capsys.readouterr().err

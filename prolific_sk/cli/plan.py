@@ -4,6 +4,7 @@ import datetime
 import hashlib
 import json
 import os
+import re
 import tomllib
 from argparse import Action, Namespace
 from pathlib import Path
@@ -19,6 +20,10 @@ _OF_ONE_RUN = ("json", "jobs")
 _MAY_BE_ADDED = ("files", "design", "report", "tables", "plot", "title")
 # Options that are typed once for each value.
 _REPEATED = ("where",)
+_BACKSLASH = (
+    "Between double quotes, a backslash starts a special character. Write paths with /, or put "
+    "the text in single quotes."
+)
 _KINDS: dict[Any, tuple[tuple[type, ...], str]] = {
     int: ((int,), "a whole number"),
     float: ((int, float), "a number"),
@@ -38,6 +43,8 @@ def follow_plan(args: Namespace, typed: dict[str, Any], commands: dict[str, Pars
         written = _by_option(tomllib.loads(text), args.command, commands)
         planned = {name: _read(name, value, args.options[name]) for name, value in written.items()}
     except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        if isinstance(error, tomllib.TOMLDecodeError) and _fails_by_backslashes(text):
+            raise ValueError(f"{path}: {error}. {_BACKSLASH}") from None
         raise ValueError(f"{path} is not TOML in UTF-8: {error}. Text needs quotes.") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
@@ -74,6 +81,14 @@ def plan_text(args: Namespace) -> str:
             continue
         lines.append(f"{name} = {_toml(_written(value, args.save_plan.parent))}")
     return "\n".join(lines) + "\n"
+
+
+def _fails_by_backslashes(text: str) -> bool:
+    try:
+        tomllib.loads(text.replace("\\", "/"))
+    except tomllib.TOMLDecodeError:
+        return False
+    return True
 
 
 def _by_option(plan: dict[str, Any], command: str, commands: dict[str, Parser]) -> dict[str, Any]:
@@ -127,6 +142,10 @@ def _read_one(name: str, value: Any, action: Action) -> Any:
             f"{name} must be one of {', '.join(map(repr, action.choices))}, not {value!r}."
             + f" Did you mean {meant!r}?" * bool(meant)
         )
+    if (action.type is Path or name == "subject-pattern") and re.search(r"[\x00-\x1f]", str(value)):
+        raise ValueError(f"{name} holds a control character: {value!r}. {_BACKSLASH}")
+    if action.type is Path and not Path(value).exists():
+        value = value.replace("\\", "/")  # a plan from Windows must run elsewhere too
     convert: Any = action.type or str
     return convert(value)
 

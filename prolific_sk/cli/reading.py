@@ -41,7 +41,8 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         "--covariates",
         nargs="*",
         metavar="COLUMN",
-        help="default: all other columns of the design; give no name for none",
+        help="the columns to adjust for, or no name for none (default: the design's other "
+        "columns, except outcomes)",
     )
     add(
         "--control",
@@ -68,7 +69,18 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--encoding", metavar="NAME", help="such as cp1250 (default: UTF-8, UTF-16 or Windows-1252)"
     )
-    add("--missing", nargs="+", metavar="CODE", help="codes for a missing measurement, such as -1")
+    add(
+        "--missing",
+        nargs="+",
+        metavar="CODE",
+        help="codes for a value that was not measured, such as -1",
+    )
+    add(
+        "--replace",
+        nargs="+",
+        metavar="CODE=NUMBER",
+        help="the number to use for a censored value, such as BLQ=0 or High=400",
+    )
     add(
         "--subject-pattern",
         metavar="REGEX",
@@ -84,8 +96,8 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--measure",
-        choices=["count", "level"],
-        help="whether epochs are summed or averaged (default: counts are summed)",
+        choices=["count", "level", "total"],
+        help="counts are summed over time, levels averaged, and running totals differenced",
     )
     add("--epoch", type=int, metavar="SECONDS", help="the common epoch (default: 60)")
     add(

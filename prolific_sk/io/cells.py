@@ -5,7 +5,7 @@ in a column, and a statistics package gives a number a label.
 """
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 _INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 _UNTIDY = r"[^ -~]|  "
+_BATCH_CELLS = 500_000
 
 
 def clean(cell: object) -> str:
@@ -106,6 +107,20 @@ def categorize(column: pa.ChunkedArray) -> pd.Categorical:
     places[used] = labels.indices.to_numpy()
     names = pd.Index(labels.dictionary.to_numpy(zero_copy_only=False), dtype=object)
     return pd.Categorical.from_codes(places[codes], names, validate=False)
+
+
+def batches(columns: Sequence[pa.ChunkedArray]) -> Iterator[pa.Array]:
+    """All cells, column after column, in arrays large enough to hide the cost of a call."""
+    waiting: list[pa.Array] = []
+    size = 0
+    for chunk in (chunk for column in columns for chunk in column.chunks):
+        if waiting and (size >= _BATCH_CELLS or chunk.type != waiting[0].type):
+            yield pa.concat_arrays(waiting)
+            waiting, size = [], 0
+        waiting.append(chunk)
+        size += len(chunk)
+    if waiting:
+        yield pa.concat_arrays(waiting)
 
 
 def group_codes(columns: Sequence[Any]) -> np.ndarray:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
-from prolific_sk.exceptions import listing
+from prolific_sk.formatting import listing
 
 Replace: TypeAlias = Mapping[str, float] | Mapping[float, float] | Sequence[str] | str
 

@@ -16,7 +16,9 @@ Points = tuple[np.ndarray, np.ndarray]
 class CurveTable:
     """One outcome's curves: a row of ``values`` and of ``fields`` for each.
 
-    ``points`` are the measurements, if the values were interpolated from them.
+    ``points`` are the measurements, if the values were interpolated from them. ``elapsed`` says
+    that a grid of clock times is really of times since a dose. With ``--replace``, ``replaced`` has
+    each curve's number of replaced values and of all values.
     """
 
     name: str
@@ -25,21 +27,40 @@ class CurveTable:
     values: np.ndarray
     fields: pd.DataFrame
     points: list[Points] | None = None
+    elapsed: bool = False
+    replaced: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Contents:
     """Curves, or timed values and perhaps the periods that they fall in.
 
-    ``unread`` are the columns that nothing was taken from. ``anonymous`` is the refusal to give if
-    a table without a subject column turns out not to be one of several, a file for each person.
+    ``unread`` are the columns that nothing was taken from, and ``changing`` those that are no
+    covariates because they change within a curve. ``series`` is what all rows measure, by heading.
+    ``anonymous`` is the refusal to give if a table without a subject column turns out not to be one
+    of several, a file for each person.
     """
 
     tables: list[CurveTable] = field(default_factory=list)
     recordings: list[Recording] = field(default_factory=list)
     schedule: pd.DataFrame | None = None
     unread: list[str] = field(default_factory=list)
+    changing: list[str] = field(default_factory=list)
+    series: dict[str, str] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     anonymous: str | None = None
     one_number: bool = False
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Curves, what the files say of each, and the points behind them if they were interpolated.
+
+    With ``--replace``, ``replaced`` has each curve's number of replaced values and of all values.
+    """
+
+    values: pd.DataFrame
+    fields: pd.DataFrame
+    measured: pd.DataFrame | None = None
+    replaced: np.ndarray | None = None

@@ -1,5 +1,6 @@
 """Reading every file as the kind that it is, and saying whose each is."""
 
+import itertools
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -16,17 +17,20 @@ from prolific_sk.io.checksums import Checksums
 from prolific_sk.io.containers import delimited, find_container
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.contents import Contents, CurveTable
+from prolific_sk.io.devices import carelink
 from prolific_sk.io.identity import Owner, name_subjects
-from prolific_sk.io.inputs import Inputs, check_inputs, no_rows
-from prolific_sk.io.notes import NoDataError, holding, release, tell
+from prolific_sk.io.inputs import Inputs, check_inputs, made_alike, no_rows
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.sources import PathLike, Source, find_sources
+from prolific_sk.io.sources import NoDataError, PathLike, Source, find_sources
 from prolific_sk.io.tables.fields import curve_keys, read_fields, unread_columns
 from prolific_sk.io.tables.layouts import read_table
 from prolific_sk.io.tables.rows import named_entries, narrowed_columns, select_rows
-from prolific_sk.parallel import run_each
+from prolific_sk.notes import Note, collect, emit, tell
+from prolific_sk.parallel import in_threads, threads
+
+_MOST_FILES_NAMED = 3
 
 
 @dataclass
@@ -37,7 +41,7 @@ class _File:
     contents: Contents = field(default_factory=Contents)
     headings: list[str] = field(default_factory=list)
     entries: dict[str, list[str]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     refusal: ValueError | None = None
 
 
@@ -63,18 +67,19 @@ def gather(
         if len(wanted) == 1:
             read = [read_file(wanted[0])]
         else:
-            progress = "Reading" if verbose else None
-            read = run_each(read_file, wanted, n_jobs=n_jobs, prefer="threads", progress=progress)
+            # Threads whatever joblib's backend is: an open archive cannot go to another process.
+            with threads(n_jobs):
+                read = in_threads(read_file, wanted, "Reading" if verbose else None)
     pa.default_memory_pool().release_unused()
     if not refused or len(read) == 1:
         _check_conditions([*of_design, *read], options)
     read, without_data = _with_data(read)
-    release((file.source.name, note) for file in read for note in file.notes)
+    _emit_notes(read)
     if skipped := [*without_data, *(s.name for s in sources if s in others), *skipped]:
         shown = listing(skipped, max(8, len(without_data)))
-        tell(f"Other files were not read, {len(skipped):,} in all: {shown}.")
+        tell("files-skipped", f"Other files were not read, {len(skipped):,} in all: {shown}.")
     paths = list(dict.fromkeys(file.source.path for file in read))
-    inputs = Inputs(_with_subjects(read, plan, options), paths, plan)
+    inputs = Inputs(made_alike(_with_subjects(read, plan, options)), paths, plan)
     check_inputs(inputs, [heading for f in [*of_design, *read] for heading in f.headings], options)
     return inputs
 
@@ -85,6 +90,8 @@ def _open(source: Source, options: ReadOptions) -> Sheet | list[Recording]:
     if container := find_container(source):
         return container.read(source, options)
     text = Text(source, options.encoding)
+    if carelink.claims(text):
+        return carelink.read(text, options)
     return (devices.find_device(text, options) or delimited).read(text, options)
 
 
@@ -92,7 +99,7 @@ def _read_file(
     source: Source, options: ReadOptions, covariates: bool, refused: list[ValueError]
 ) -> _File:
     file = _File(source)
-    with holding() as file.notes:
+    with collect(silent=True) as file.notes:
         try:
             found = [] if refused else _open(source, options)
             if isinstance(found, Sheet):
@@ -101,12 +108,27 @@ def _read_file(
             elif found:
                 file.contents = Contents(recordings=found)
             else:
-                tell(f"{source.name} holds no counts.")
+                tell("file-without-counts", f"{source.name} holds no counts.")
         except ValueError as error:
             file.refusal = error
             if not _may_skip(file):
                 refused.append(error)
     return file
+
+
+def _emit_notes(read: list[_File]) -> None:
+    """In the files' order, however many threads read them. A note on many files is given once."""
+    by_code: dict[str, list[list[Note]]] = {}
+    for file in read:
+        for code in dict.fromkeys(note.code for note in file.notes):
+            by_code.setdefault(code, []).append([note for note in file.notes if note.code == code])
+    for first, *others in by_code.values():
+        others = [notes for notes in others if notes != first]
+        if len(others) < _MOST_FILES_NAMED:
+            emit(*first, *itertools.chain(*others))
+        else:
+            more = f" There is a note of this kind on {len(others):,} other files too."
+            emit(*first[:-1], Note(first[-1].code, first[-1] + more))
 
 
 def _may_skip(file: _File) -> bool:
@@ -159,7 +181,10 @@ def _with_subjects(
             if not (file.headings and recording.subject):
                 owners[index, recording.subject] = Owner(file.source, recording.subject)
     if options.subject_pattern and not owners:
-        tell("The files have a subject column, so --subject-pattern was not used.")
+        tell(
+            "subject-pattern-unused",
+            "The files have a subject column, so --subject-pattern was not used.",
+        )
     planned = () if plan is None else plan.get("subject", ())
     subjects = dict(
         zip(owners, name_subjects([*owners.values()], planned, options.subject_pattern))

@@ -8,8 +8,8 @@ from functools import cached_property
 
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.formatting import listing
-from prolific_sk.io.notes import tell
 from prolific_sk.io.sources import SUFFIXES, Source
+from prolific_sk.notes import tell
 
 _ENDINGS = re.compile(f"({'|'.join(map(re.escape, SUFFIXES))})+$", re.I)
 _DATE = re.compile(r"(?:19|20)\d\d([-_]?)[01]\d\1[0-3]\d(?:t\d{6}z(?:-\d+)*)?|(?:19|20)\d\d-[01]\d")
@@ -94,7 +94,10 @@ def name_subjects(
             ::-1
         ]
         more = f", and {len(examples) - 3:,} more" * (len(examples) > 3)
-        tell(f"Subjects were taken from {rule}: {', '.join(examples[:3])}{more}.")
+        tell(
+            "subjects-from-files",
+            f"Subjects were taken from {rule}: {', '.join(examples[:3])}{more}.",
+        )
     return [found[owner][0] for owner in owners]
 
 

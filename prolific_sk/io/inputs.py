@@ -1,6 +1,6 @@
 """What a set of files holds, taken together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,11 @@ from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import label_number
 from prolific_sk.formatting import listing
 from prolific_sk.io.contents import Contents, CurveTable
-from prolific_sk.io.notes import tell
+from prolific_sk.io.devices import glucose
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
-from prolific_sk.io.tables.fields import combine_fields
+from prolific_sk.io.tables.fields import combine_fields, curve_keys
+from prolific_sk.notes import tell
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Inputs:
         """The data files' columns that nothing was taken from."""
         return list(dict.fromkeys(name for item in self.contents for name in item.unread))
 
+    @property
+    def is_glucose(self) -> bool:
+        recordings = self.recordings
+        return bool(recordings) and all(item.kind in glucose.KINDS for item in recordings)
+
     def own_schedule(self) -> pd.DataFrame | None:
         """The periods that timed tables give themselves. One may be spread over several files."""
         schedules = [item.schedule for item in self.contents if item.schedule is not None]
@@ -60,8 +66,9 @@ class Inputs:
             for outcome, unit in item.units.items():
                 if units.setdefault(outcome, unit) != unit:
                     tell(
+                        "units-differ",
                         f"The files give the units {units[outcome]!r} and {unit!r}. If those are "
-                        "of one outcome, convert the values to one of them."
+                        "of one outcome, convert the values to one of them.",
                     )
         only, *others = {t.outcome for t in self.tables} | {r.outcome for r in self.recordings}
         if others:
@@ -71,6 +78,60 @@ class Inputs:
         if units:
             labels["unit"] = units if others else next(iter(units.values()))
         return labels
+
+
+def made_alike(contents: list[Contents]) -> list[Contents]:
+    """With glucose in one unit, and without covariates that one of the files had to leave out."""
+    changing = dict.fromkeys(name for item in contents for name in item.changing)
+    if changing:
+        tell(
+            "changing-columns-left-out",
+            f"These columns change within a curve, so they are not covariates: "
+            f"{listing(changing, 20)}.",
+        )
+    left_out = set(map(plain_name, changing))
+    unit = glucose.common_unit([recording for item in contents for recording in item.recordings])
+
+    def trimmed(table: CurveTable) -> CurveTable:
+        kept = [name for name in table.fields if plain_name(name) not in left_out]
+        return replace(table, fields=table.fields[kept]) if left_out else table
+
+    return [
+        replace(
+            item,
+            tables=list(map(trimmed, item.tables)),
+            recordings=[glucose.in_unit(r, unit) if r.unit else r for r in item.recordings],
+            units={"": unit} if any(r.unit for r in item.recordings) else item.units,
+        )
+        for item in contents
+    ]
+
+
+def _check_one_series(contents: list[Contents]) -> None:
+    """Files of different outcomes or specimens must not pass for repeats of the same curves."""
+    for heading in dict.fromkeys(heading for item in contents for heading in item.series):
+        tables = [
+            (item.series[heading], t)
+            for item in contents
+            if heading in item.series
+            for t in item.tables
+        ]
+        keys = curve_keys(set.intersection(*(set(table.fields) for _, table in tables)))
+        if "subject" not in keys or len({label.casefold() for label, _ in tables}) == 1:
+            continue
+        curves = pd.concat(
+            table.fields[keys].assign(
+                outcome=table.outcome, series=label.casefold(), file=table.name
+            )
+            for label, table in tables
+        ).drop_duplicates([*keys, "outcome", "series"])
+        shared = curves[curves.duplicated([*keys, "outcome"], keep=False)]
+        if len(shared):
+            raise ValueError(
+                f"{listing(shared['file'].unique(), 2)} hold different series of the same curves: "
+                f"their column {heading!r} has {listing(shared['series'].unique())}. Give the "
+                f"files of one series, or analyse each with --outcome {heading}."
+            )
 
 
 def no_rows(options: ReadOptions) -> ValueError:
@@ -91,8 +152,12 @@ def check_inputs(inputs: Inputs, headings: list[str], options: ReadOptions) -> N
         raise ValueError(
             f"{tables[0].name} has no timestamps, so --epoch and --timezone cannot apply."
         )
+    _check_one_series(inputs.contents)
     if inputs.unread and options.covariates is None:
-        tell(f"These columns of the data files were not used: {listing(inputs.unread, 20)}.")
+        tell(
+            "columns-unused",
+            f"These columns of the data files were not used: {listing(inputs.unread, 20)}.",
+        )
     # A named column need only be in one file: the others may use the usual heading.
     named = [*options.columns.values(), *options.repeat_columns, *filter(None, [options.outcome])]
     known = {plain_name(heading): heading for heading in dict.fromkeys(headings)}

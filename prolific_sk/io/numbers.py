@@ -94,17 +94,17 @@ class NumberReader:
     usual: str | None
 
     def read(
-        self, batch: pa.Array, missing: Collection[str]
+        self, batch: pa.Array, missing: Collection[str], remedy: str
     ) -> tuple[np.ndarray, tuple[int, str] | None]:
         """The numbers; and the place of a cell that holds none, with the reason, if one does."""
         if cells.is_number(batch):
             return batch.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), None
         if pa.types.is_struct(batch.type):
             typed = next(filter(cells.is_number, batch.flatten()), pa.nulls(len(batch), pa.int8()))
-            numbers = self.read(typed, missing)[0].copy()
+            numbers = self.read(typed, missing, remedy)[0].copy()
             rest = np.flatnonzero(np.isnan(numbers))
             texts = cells.as_written(pa.chunked_array([batch.take(rest)])).combine_chunks()
-            numbers[rest], wrong = self.read(texts, missing)
+            numbers[rest], wrong = self.read(texts, missing, remedy)
             return numbers, wrong and (int(rest[wrong[0]]), wrong[1])
         if pa.types.is_string(batch.type):
             plain = _parse_plainly(batch, self._mark(batch))
@@ -112,7 +112,7 @@ class NumberReader:
                 return plain, None
         codes, entries = cells.encode(pa.chunked_array([batch]))
         texts = cells.clean_all(cells.spell(entries))
-        numbers, problems = self._parse(texts, missing)
+        numbers, problems = self._parse(texts, missing, remedy)
         for problem, has_it in problems.items():
             if has_it.any() and has_it[codes].any():
                 row = int(has_it[codes].argmax())
@@ -120,12 +120,11 @@ class NumberReader:
         return numbers[codes], None
 
     def _parse(
-        self, texts: pa.Array, missing: Collection[str]
+        self, texts: pa.Array, missing: Collection[str], remedy: str
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Each text's number, and by problem the texts that have it."""
         (point, not_point), (comma, not_comma) = (parse_numbers(texts, m, missing) for m in ".,")
-        problem = "is not a number. Correct it, leave the cell empty, or name it with --missing"
-        problems = {problem: not_point & not_comma}
+        problems = {f"is not a number. {remedy}": not_point & not_comma}
         mark = self._mark(texts)
         if mark is not None:
             problem = f"does not fit the decimal mark {mark!r}. Write all numbers alike"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from prolific_sk.data.grid import clock_hours
 from prolific_sk.formatting import listing
+from prolific_sk.io.censoring import Replace, plain_code, read_replacements
 from prolific_sk.io.selection import Condition, Where, as_list, read_conditions
 from prolific_sk.parameters import check_choice, check_count
 
@@ -16,18 +17,27 @@ MAX_DAYS = 3_660
 
 # The headings that are understood for each role, best first, without case or punctuation.
 HEADINGS = {
-    "subject": ("subject", "subjectid", "usubjid", "participant", "participantid", "patient", "id"),
-    "period": ("period",),
+    "subject": (
+        "subject",
+        "subjectid",
+        "usubjid",
+        "participant",
+        "participantid",
+        "patient",
+        "id",
+        "subjid",
+    ),
+    "period": ("period", "aperiod", "aperiodc"),
     "day": ("day",),
-    "treatment": ("treatment", "arm"),
+    "treatment": ("treatment", "trta", "trtp", "arm", "trt01a", "trt01p"),
     "carryover": ("carryover",),
-    "sequence": ("sequence",),
+    "sequence": ("sequence", "trtseqa", "trtseqp"),
     "stratum": ("stratum", "strata"),
     "mean_axis": ("meanaxis",),
     "date": ("date",),
-    "timestamp": ("timestamp", "datetime", "activityminute", "activityhour"),
-    "position": ("position", "time"),
-    "value": ("value", "count", "counts", "steps", "activity", "steptotal"),
+    "timestamp": ("timestamp", "datetime", "activityminute", "activityhour", "timenum"),
+    "position": ("position", "time", "nfrlt", "nrrlt", "afrlt", "arrlt", "atptn"),
+    "value": ("value", "count", "counts", "steps", "activity", "steptotal", "aval"),
     "start": ("start", "startdate", "from"),
     "end": ("end", "enddate", "to"),
 }
@@ -58,6 +68,7 @@ class ReadOptions:
     measure: str | None = None
     missing: str | float | Sequence[str | float] | None = None
     subject_pattern: str | None = None
+    replace: Replace | None = None
 
     def __post_init__(self) -> None:
         unknown = [role for role in self.columns if role not in HEADINGS]
@@ -68,12 +79,16 @@ class ReadOptions:
         for name, choices in [
             ("decimal", ".,"),
             ("date_order", ("dmy", "mdy", "ymd")),
-            ("measure", ("count", "level")),
+            ("measure", ("count", "level", "total")),
             ("non_wear", ("choi",)),
         ]:
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), tuple(choices))
         read_conditions(self.where)
+        if twice := set(self.replacements) & set(map(plain_code, self.missing_codes)):
+            raise ValueError(
+                f"{listing(sorted(twice))} is in --missing and in --replace. Keep one."
+            )
         try:
             re.compile(self.subject_pattern or "")
         except re.error as error:
@@ -102,6 +117,10 @@ class ReadOptions:
     @property
     def missing_codes(self) -> list[str]:
         return [str(code).strip().casefold().replace("−", "-") for code in as_list(self.missing)]
+
+    @property
+    def replacements(self) -> dict[str, float]:
+        return read_replacements(self.replace)
 
     @property
     def start_seconds(self) -> int:

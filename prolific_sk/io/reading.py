@@ -1,28 +1,31 @@
 """From files to curves and a design."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from prolific_sk.data.channels import join_channels, split_channels
-from prolific_sk.data.design_columns import DESIGN_COLUMNS, plain_name
+from prolific_sk.data.design_columns import ARM_NAMES, DESIGN_COLUMNS, arm_name, plain_name
 from prolific_sk.formatting import listing
 from prolific_sk.io import trial
 from prolific_sk.io.checksums import Checksums
+from prolific_sk.io.contents import Curves
+from prolific_sk.io.covariates import other_outcomes
 from prolific_sk.io.gathering import gather
 from prolific_sk.io.inputs import Inputs
-from prolific_sk.io.notes import tell
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
+from prolific_sk.io.selection import as_list
 from prolific_sk.io.sources import PathLike
 from prolific_sk.io.tables.fields import covariate_names, to_design
-from prolific_sk.io.tables.stacking import Curves, join_outcomes, stack_tables
+from prolific_sk.io.tables.stacking import join_outcomes, stack_tables
 from prolific_sk.io.timeline.days import cut_days
 from prolific_sk.io.timeline.wear import screen_days
-from prolific_sk.notes import collect
+from prolific_sk.notes import collect, tell
 
 USUAL_WEAR_HOURS = 10.0
 
@@ -116,14 +119,17 @@ def read_trial(
     control : str, number or list of them, optional
         The control arm, unless it is called placebo, control, sham or vehicle.
     covariates : list of str, optional
-        By default every other column of the table that gives the design. With a schedule,
-        ``"weekend"`` is derived from the dates.
+        By default the other columns of the table that gives the design, but for other outcomes
+        and columns that change within a curve. With a schedule, ``"weekend"`` is derived from
+        the dates.
     carryover : bool, default=True
         False leaves out the carryover stage.
     encoding, decimal, date_order : str, optional
         For files that leave these open: a code page; "." or ","; "dmy", "mdy" or "ymd".
     missing : number, str or list of them, optional
-        Codes for a missing measurement, such as -1.
+        Codes for a measurement that was not made, such as -1.
+    replace : dict, optional
+        The number that stands for each censored value: ``{"BLQ": 0, "High": 400}``.
     subject_pattern : str, optional
         For files without a subject column, a regular expression whose first group is the
         subject in the file's name or path, such as ``"export-(.+)[.]csv"``.
@@ -131,9 +137,9 @@ def read_trial(
         The worksheet of the curves, and that of the design; or R's data frames.
     channel : str, optional
         The device's column to use, if not its activity count (ActiGraph: axis 1).
-    measure : {"count", "level"}, optional
-        Whether epochs are summed or averaged. By default counts are summed, and values that do
-        not look like counts are refused if they would have to be.
+    measure : {"count", "level", "total"}, optional
+        Whether epochs are summed, averaged, or differenced as a running total. By default counts
+        are summed, glucose monitors' readings are averaged, and for other values the reader asks.
     epoch : int, optional
         Seconds per column. By default 60, or the files' own if that is longer.
     day_start : str, default="00:00"
@@ -164,20 +170,30 @@ def read_trial(
     with collect() as notes, Checksums() as checksums:
         design_path = None if design is None else Path(design)
         inputs = gather(files, design_path, chosen, design is None, n_jobs, verbose, checksums)
-        found = _curves(inputs, chosen)
-        fields, labels, timed = found.fields, inputs.labels(chosen), bool(inputs.recordings)
-        table = _design(fields, inputs, (design_path or inputs.paths[0]).name, chosen)
+        chosen = _with_measure(chosen, inputs)
+        read, labels, timed = (
+            _curves(inputs, chosen),
+            inputs.labels(chosen),
+            bool(inputs.recordings),
+        )
+        table = _design(read, inputs, (design_path or inputs.paths[0]).name, chosen)
         _check_design_used(table, chosen)
-        fields = fields.loc[table.index].assign(subject=table["subject"])
+        _tell_replaced(read, chosen, table)
+        fields = read.fields.loc[table.index].assign(subject=table["subject"])
         paths = inputs.paths + ([design_path] if design_path else [])
         del inputs
-        curves = _screen(_rows(found.values, table.index), fields, chosen, timed)
+        curves = _screen(_rows(read.values, table.index), fields, chosen, timed)
         digests = checksums.wait_for(paths)
-    unlisted = tuple(covariate_names(table)) if chosen.covariates is None else ()
-    measured = None if found.measured is None else _rows(found.measured, table.index)
-    table = table.reset_index(drop=True)
     return TrialData(
-        curves, table, list(notes), paths, options, measured, labels, unlisted, digests
+        curves,
+        table.reset_index(drop=True),
+        list(notes),
+        paths,
+        options,
+        measured=None if read.measured is None else _rows(read.measured, table.index),
+        labels=labels,
+        unlisted_covariates=tuple(covariate_names(table)) if chosen.covariates is None else (),
+        checksums=digests,
     )
 
 
@@ -214,8 +230,12 @@ def read_curves(
     ((1, 1440), 7.0)
     """
     chosen = ReadOptions(**options)
-    found = _curves(gather(files, None, chosen, False, n_jobs, verbose), chosen)
-    return _screen(found.values, found.fields, chosen, timed=False), found.fields
+    inputs = gather(files, None, chosen, False, n_jobs, verbose)
+    chosen = _with_measure(chosen, inputs)
+    read = _curves(inputs, chosen)
+    del inputs
+    _tell_replaced(read, chosen)
+    return _screen(read.values, read.fields, chosen, timed=False), read.fields
 
 
 def read_recordings(
@@ -256,27 +276,85 @@ def read_recordings(
     return inputs.recordings
 
 
+def _with_measure(options: ReadOptions, inputs: Inputs) -> ReadOptions:
+    return replace(options, measure=options.measure or "level") if inputs.is_glucose else options
+
+
 def _curves(inputs: Inputs, options: ReadOptions) -> Curves:
     if inputs.tables:
-        tables = _by_outcome(inputs.tables)
-        return join_outcomes({name: stack_tables(own) for name, own in tables.items()})
-    recordings = _by_outcome(inputs.recordings)
-    return join_outcomes(
-        {name: Curves(*cut_days(own, options)) for name, own in recordings.items()}
-    )
+        outcomes = {
+            name: stack_tables(tables, options.measure)
+            for name, tables in _by_outcome(inputs.tables).items()
+        }
+    else:
+        outcomes = {
+            name: cut_days(recordings, options)
+            for name, recordings in _by_outcome(inputs.recordings).items()
+        }
+    return join_outcomes(outcomes, listed=options.covariates is not None)
 
 
-def _design(fields: pd.DataFrame, inputs: Inputs, name: str, options: ReadOptions) -> pd.DataFrame:
+def _design(read: Curves, inputs: Inputs, name: str, options: ReadOptions) -> pd.DataFrame:
     plan = inputs.own_schedule() if inputs.plan is None else inputs.plan
     if plan is None and inputs.recordings:
         raise ValueError(
             "Timed records need a schedule of subject, period, start, end and arm: give --design."
         )
     if plan is None:
-        return to_design(fields, options, name)
+        return to_design(_without_outcomes(read.fields, read, options), options, name)
     if "start" in plan:
-        return trial.join_by_date(fields, plan, options, name)
-    return trial.join_by_key(fields, plan, options, name, inputs.unread)
+        design = trial.join_by_date(read.fields, plan, options, name)
+    else:
+        design = trial.join_by_key(read.fields, plan, options, name, inputs.unread)
+    return _without_outcomes(design, read, options)
+
+
+def _without_outcomes(fields: pd.DataFrame, read: Curves, options: ReadOptions) -> pd.DataFrame:
+    if options.covariates is not None or not covariate_names(fields):
+        return fields
+    if empty := [name for name in covariate_names(fields) if fields[name].isna().all()]:
+        tell("empty-columns", f"These columns are empty, and were not used: {listing(empty, 20)}.")
+    curves = _rows(read.values, fields.index)
+    channels = list((split_channels(curves) or {None: curves}).values())
+    outcomes = other_outcomes(fields, covariate_names(fields), channels)
+    if outcomes:
+        tell(
+            "outcomes-left-out",
+            f"These columns seem to be other outcomes, so they are not covariates: "
+            f"{listing(outcomes, 20)}. Adjusting for an outcome would hide the treatment's effect. "
+            "If one was measured before the treatment, list it with --covariates.",
+        )
+    return fields.drop(columns=[*empty, *outcomes])
+
+
+def _tell_replaced(read: Curves, options: ReadOptions, design: pd.DataFrame | None = None) -> None:
+    if read.replaced is None:
+        return
+    counts = pd.DataFrame(read.replaced, columns=["replaced", "all"])
+    by_arm = ""
+    if design is not None:
+        sums = counts.loc[design.index].groupby(design["treatment"], observed=True).sum()
+        if design["treatment"].dtype.kind in "iu":
+            sums = sums.rename(
+                dict(enumerate(design.attrs.get(ARM_NAMES, ("control", "treatment"))))
+            )
+        parts = [f"{n:,} of {total:,} with {arm_name(arm)}" for arm, n, total in sums.itertuples()]
+        by_arm = f": {', '.join(parts)}"
+    n_replaced, total = counts.sum()
+    given = (
+        " ".join(as_list(options.replace))
+        if not isinstance(options.replace, Mapping)
+        else " ".join(f"{code}={number}" for code, number in options.replace.items())
+    )
+    if n_replaced:
+        text = (
+            f"{n_replaced:,} of {total:,} values are censored, and were replaced ({given}){by_arm}."
+        )
+    else:
+        text = (
+            f"No value was replaced, because the data have none of the codes of --replace {given}."
+        )
+    tell("values-replaced", text)
 
 
 def _rows(curves: pd.DataFrame, rows: pd.Index) -> pd.DataFrame:
@@ -295,14 +373,29 @@ def _screen(
 ) -> pd.DataFrame:
     if not timed and options.non_wear is None and options.min_wear is None:
         return curves
-    if channels := split_channels(curves):
-        return join_channels(
-            {n: _screen(own, fields, options, timed) for n, own in channels.items()}
-        )
     if "subject" not in fields:
         raise ValueError("Rules on wear need a subject column. Name it with --subject.")
     hours = USUAL_WEAR_HOURS if options.min_wear is None else options.min_wear
-    return screen_days(curves, fields, options.non_wear, hours, levels=options.measure == "level")
+    screen = partial(
+        screen_days,
+        keys=fields,
+        rule=options.non_wear,
+        min_wear=hours,
+        levels=options.measure == "level",
+    )
+    channels = split_channels(curves)
+    screened = (
+        join_channels({name: screen(part) for name, part in channels.items()})
+        if channels
+        else screen(curves)
+    )
+    if hours and screened is not curves and screened.isna().all(axis=None):
+        raise ValueError(
+            f"No day has the {hours:g} hours of wear that are needed. If the records are meant to "
+            "be shorter, lower that with --min-wear. If the values are not counts, set "
+            "--measure level."
+        )
+    return screened
 
 
 def _check_design_used(design: pd.DataFrame, options: ReadOptions) -> None:
@@ -319,4 +412,7 @@ def _check_design_used(design: pd.DataFrame, options: ReadOptions) -> None:
             f"There is no column {listing(absent)}; the design has {listing(design.columns, 15)}."
         )
     if options.covariates is None and covariate_names(design):
-        tell(f"These columns are used as covariates: {listing(covariate_names(design), 30)}.")
+        tell(
+            "unlisted-covariates",
+            f"These columns are used as covariates: {listing(covariate_names(design), 30)}.",
+        )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 
@@ -26,6 +27,10 @@ class Recording:
         What was measured, where a table holds several outcomes.
     measure : {"count", "level"} or None
         What the device or the column's heading suggests that the values are.
+    unit : str
+        For a glucose monitor, "mg/dL" or "mmol/L".
+    replaced : ndarray of bool or None
+        With ``replace``, which of the values stand for a censored one.
 
     Examples
     --------
@@ -45,6 +50,8 @@ class Recording:
     folders: tuple[str, ...] = ()
     outcome: str = ""
     measure: str | None = None
+    unit: str = ""
+    replaced: np.ndarray | None = None
 
     @property
     def start(self) -> pd.Timestamp:

@@ -1,8 +1,9 @@
 """A table's typed cells, read as text, numbers or times, with messages that name the line."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,16 @@ import pyarrow as pa
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.formatting import listing
 from prolific_sk.io import cells
-from prolific_sk.io.notes import tell
-from prolific_sk.io.numbers import NumberReader, parse_number, parse_numbers
+from prolific_sk.io.numbers import MISSING, NumberReader, parse_numbers
 from prolific_sk.io.options import HEADINGS, ReadOptions
-from prolific_sk.io.timeline import stamps
+from prolific_sk.io.timeline import continuity, stamps
+from prolific_sk.io.timeline.clocks import wall_seconds
+from prolific_sk.io.timeline.dates import AmbiguousOrderError
 
 # The curves and the schedule may head these differently, so a named one need be in only one.
 _IN_TWO_FILES = ("subject", "period", "day", "date")
 _NOT_NUMBERS = ("subject", "sequence", "stratum", "date", "timestamp", "start", "end")
-_BATCH_CELLS = 500_000
+_FIRST_ROWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,14 @@ class Sheet:
         """A number for each different entry."""
         return cells.encode(self.columns[column])[0]
 
+    def count_distinct(self, column: str, enough: int | None = None) -> int:
+        """The number of different entries, or any number from ``enough`` on if there are more."""
+        if enough and len(self) > _FIRST_ROWS:
+            count = len(np.unique(cells.encode(self.columns[column].slice(0, _FIRST_ROWS))[0]))
+            if count >= enough:
+                return count
+        return len(pd.unique(self.codes(column)))
+
     def is_constant(self, column: str) -> bool:
         return not np.ptp(self.codes(column))
 
@@ -124,7 +134,20 @@ class Sheet:
         return self.labels(column, required=required).astype(object)
 
     def first_text(self, column: str) -> str:
-        return str(cells.categorize(self.columns[column].slice(0, 1))[0])
+        return self.text_at(column, 0)
+
+    def text_at(self, column: str, row: int) -> str:
+        return str(cells.categorize(self.columns[column].slice(row, 1))[0])
+
+    def comparable(self, column: str) -> pd.Series:
+        """The entries without differences in spelling, and NaN where they are missing."""
+        labels = cells.categorize(self.columns[column])
+        texts = pd.Series(labels.categories).str.casefold().str.rstrip(".,;:")
+        numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce")
+        entries = texts.where(numbers.isna(), numbers.astype(str)).mask(
+            texts.isin(MISSING - {"none"})
+        )
+        return pd.Series(entries.to_numpy()[labels.codes])
 
     def holds_numbers(self, column: str) -> bool:
         """Whether most of the column's distinct entries are numbers."""
@@ -139,19 +162,29 @@ class Sheet:
         parts = cells.typed_parts(self.columns[column])
         return any(cells.is_number(part) and not part.null_count for part in parts)
 
-    def measurements(self, columns: list[str], marks: Collection[str] = ()) -> np.ndarray:
-        """``numbers``, where the options' codes and a vendor's ``marks`` are missing too."""
-        codes = self.options.missing_codes
-        values = self.numbers(columns, [*codes, *marks])
-        if numbers := [n for code in codes if (n := parse_number(code, ".")) is not None]:
-            coded = np.isin(values, numbers)
-            values[coded] = np.nan
-            if coded.any():
-                tell(f"{self.name}: {coded.sum():,} values were codes for a missing value.")
-        return values
+    def has_plain_numbers(self, column: str) -> bool:
+        return cells.is_number(self.columns[column])
 
-    def numbers(self, columns: list[str], missing: Collection[str] = ()) -> np.ndarray:
-        """Rows by columns, NaN where a value is missing."""
+    def has_false_date(self, column: str) -> bool:
+        """Whether the column has typed times that all lie on 1 January 1970."""
+        if not pa.types.is_timestamp(self.columns[column].type):
+            return False
+        return bool(
+            self.labels(column, required=False).cat.categories.str.startswith("1970-01-01").all()
+        )
+
+    def value_labels(self, column: str) -> dict[float, str]:
+        """The labels of those numbers in the column that have one."""
+        parts = cells.typed_parts(self.columns[column])
+        if [*map(cells.is_number, parts)] != [True, False] or not cells.is_text(parts[1]):
+            return {}
+        pairs = pd.DataFrame({"code": parts[0].to_numpy(), "label": parts[1].to_numpy()})
+        return dict(pairs.dropna().drop_duplicates().itertuples(index=False))
+
+    def numbers(
+        self, columns: list[str], missing: Collection[str] = (), remedy: str = "Correct it"
+    ) -> np.ndarray:
+        """Rows by columns, NaN where a value is missing. ``remedy`` is for a cell of text."""
         self._check_faults(columns)
         values = np.empty((len(columns), len(self)))
         flat, start = values.reshape(-1), 0
@@ -160,8 +193,8 @@ class Sheet:
             column = columns[(start + place) // len(self)]
             return self.where((start + place) % len(self), column), column
 
-        for batch in _batches([self.columns[column] for column in columns]):
-            numbers, wrong = self.number_reader.read(batch, missing)
+        for batch in cells.batches([self.columns[column] for column in columns]):
+            numbers, wrong = self.number_reader.read(batch, missing, remedy)
             if wrong is not None:
                 where, column = locate(wrong[0])
                 raise ValueError(f"{where}, column {column!r}: {wrong[1]}.")
@@ -174,11 +207,35 @@ class Sheet:
 
     def dates(self, columns: Sequence[str]) -> np.ndarray:
         """Rows by columns of days. All share one order of day and month."""
-        times, _ = self._stamps(columns, self.options.date_order)
+        order, zone = self.options.date_order, self.options.timezone
+        times, offsets = (
+            self.times(columns, order) if len(columns) == 1 else self._stamps(columns, order)
+        )
+        is_utc = offsets is not None and not offsets.any()
+        if zone and is_utc and (times != times.astype("datetime64[D]")).any():
+            times = wall_seconds(times, "utc", zone).astype("datetime64[s]")
         return times.astype("datetime64[D]").reshape(len(columns), -1).T
 
     def times(self, columns: Sequence[str], order: str | None) -> stamps.Stamps:
         """Each row's clock time and offset, from one column or from a date and a time."""
+        try:
+            times, offsets = self._times(columns, order)
+        except AmbiguousOrderError as error:
+            readings = {}
+            for possible in error.orders:
+                with suppress(ValueError):
+                    readings[possible] = self._times(columns, possible)
+            chosen = continuity.choose_order(
+                {o: times for o, (times, _) in readings.items()}, self.name
+            )
+            if chosen is None:
+                raise
+            times, offsets = readings[chosen]
+        if self.options.date_order != "ymd":
+            continuity.check_not_swapped(times, self.name)
+        return times, offsets
+
+    def _times(self, columns: Sequence[str], order: str | None) -> stamps.Stamps:
         times, offsets = self._stamps(columns[:1], order)
         if len(columns) == 1:
             return times, offsets
@@ -190,12 +247,17 @@ class Sheet:
 
     def _stamps(self, columns: Sequence[str], order: str | None) -> stamps.Stamps:
         self._check_faults(columns)
+        if all(stamps.is_unix_time(self.first_text(column)) for column in columns):
+            numbers = self.numbers(list(columns)).T.ravel()
+            return stamps.read_unix_times(numbers, self.name, partial(self._locate, columns))
+        written = [self.columns[column] for column in columns]
         return stamps.read_stamps(
-            [self.columns[column] for column in columns],
-            order,
-            self.serial_origin,
-            lambda row: self.where(row % len(self), columns[row // len(self)]),
+            written, order, self.serial_origin, partial(self._locate, columns)
         )
+
+    def _locate(self, columns: Sequence[str], place: int) -> str:
+        """Where a cell is, counted through the columns one after another."""
+        return self.where(place % len(self), columns[place // len(self)])
 
     def _check_faults(self, columns: Iterable[str]) -> None:
         for column in columns:
@@ -224,17 +286,3 @@ class Sheet:
         for column in self.columns:
             found.setdefault(plain_name(column), []).append(column)
         return found
-
-
-def _batches(columns: Sequence[pa.ChunkedArray]) -> Iterator[pa.Array]:
-    """All cells, column after column, in arrays large enough to hide the cost of a call."""
-    waiting: list[pa.Array] = []
-    size = 0
-    for chunk in (chunk for column in columns for chunk in column.chunks):
-        if waiting and (size >= _BATCH_CELLS or chunk.type != waiting[0].type):
-            yield pa.concat_arrays(waiting)
-            waiting, size = [], 0
-        waiting.append(chunk)
-        size += len(chunk)
-    if waiting:
-        yield pa.concat_arrays(waiting)

@@ -34,6 +34,10 @@ _GZIP_RATIO = 1_100  # no gzip file unpacks to more than about 1,032 times its s
 _HEAD = 4_096
 
 
+class NoDataError(ValueError):
+    """A file holds something other than the trial's data. One found in a folder is skipped."""
+
+
 @dataclass(frozen=True)
 class Source:
     """A file, or a ``member`` of the zip ``archive`` at ``path``.

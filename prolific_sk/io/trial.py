@@ -6,9 +6,9 @@ import pandas as pd
 from prolific_sk.data.design_columns import natural_key, read_labels
 from prolific_sk.data.trial import check_design
 from prolific_sk.formatting import listing
-from prolific_sk.io.notes import tell
 from prolific_sk.io.options import MAX_DAYS, ReadOptions
 from prolific_sk.io.tables.fields import covariate_names, curve_keys, to_design
+from prolific_sk.notes import tell
 
 
 def match_subjects(recorded: pd.Series, planned: pd.Series, name: str) -> pd.Series:
@@ -30,11 +30,15 @@ def match_subjects(recorded: pd.Series, planned: pd.Series, name: str) -> pd.Ser
         )
     if unplanned:
         tell(
+            "subjects-unscheduled",
             f"Subjects {listing(unplanned, 50)} have curves but are not in {name}, and were left "
-            f"out.{hint}"
+            f"out.{hint}",
         )
     if unrecorded:
-        tell(f"Subjects {listing(unrecorded, 50)} are in {name} but have no curves.")
+        tell(
+            "subjects-unrecorded",
+            f"Subjects {listing(unrecorded, 50)} are in {name} but have no curves.",
+        )
     return matched
 
 
@@ -49,7 +53,8 @@ def plan_periods(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.Da
         )
         if filled.isna().sum() < fields[column].isna().sum():
             tell(
-                f"{name}: empty cells of {column!r} took the subject's one value in its other rows."
+                "covariate-filled",
+                f"{name}: empty cells of {column!r} took the subject's value in other rows.",
             )
         fields[column] = filled
     design = to_design(fields, options, name)
@@ -92,13 +97,19 @@ def join_by_date(
         )
     outside = joined["curve"].nunique() - len(inside)
     if outside:
-        tell(f"{outside:,} days fall outside the periods of {name} and were left out.")
+        tell(
+            "days-outside-periods",
+            f"{outside:,} days fall outside the periods of {name} and were left out.",
+        )
     planned = plan[plan["subject"].isin(curves["subject"].unique())]
     unrecorded = ((planned["end"] - planned["start"]).dt.days + 1).sum() - len(
         inside.drop_duplicates(["subject", "date"])
     )
     if unrecorded:
-        tell(f"{unrecorded:,} scheduled days of the recorded subjects have no record at all.")
+        tell(
+            "days-unrecorded",
+            f"{unrecorded:,} scheduled days of the recorded subjects have no record at all.",
+        )
     inside["day"] = (inside["date"] - inside["start"]).dt.days + 1
     if "weekend" in (options.covariates or ()) and "weekend" not in inside:
         inside["weekend"] = (inside["date"].dt.day_of_week >= 5).astype(int)
@@ -127,7 +138,7 @@ def join_by_key(
                 + f" Name the curves' columns {listing(unread)} with options such as --subject."
                 * bool(unread)
             )
-        tell(f"The curves were matched to {name} row by row.")
+        tell("matched-by-row", f"The curves were matched to {name} row by row.")
         own = _own_columns(curves, list(sheet.columns), keys, name)
         return to_design(sheet.set_axis(curves.index).join(curves[own]), options, name)
 
@@ -144,7 +155,7 @@ def join_by_key(
         )
     unmatched = np.sum(curves["subject"].isin(sheet["subject"]) & (place < 0))
     if unmatched:
-        tell(f"{unmatched:,} curves have no row in {name} and were left out.")
+        tell("curves-unmatched", f"{unmatched:,} curves have no row in {name} and were left out.")
     joined = sheet.iloc[place[place >= 0]].set_axis(curves.index[place >= 0]).join(curves[own])
     return (
         _named_like(joined.drop(columns="date", errors="ignore"), sheet)
@@ -163,7 +174,10 @@ def _own_columns(curves: pd.DataFrame, given: list[str], keys: list[str], name: 
     """The curves' columns that the design does not give; say which it overrules."""
     overruled = [column for column in curves if column in given and column not in keys]
     if overruled:
-        tell(f"{listing(overruled)} were taken from {name}, not from the curves' file.")
+        tell(
+            "design-overrules",
+            f"{listing(overruled)} were taken from {name}, not from the curves' file.",
+        )
     return [column for column in curves if column not in (*given, *keys)]
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from prolific_sk.io.notes import tell
+from prolific_sk.notes import tell
 
 _STOPS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -48,7 +48,7 @@ def write_whole(contents: Mapping[Path, bytes], inputs: Iterable[Path] = ()) -> 
             for draft in drafts.values():
                 draft.unlink(missing_ok=True)
     if replaced:
-        tell(f"Replaced the earlier {', '.join(replaced)}.")
+        tell("output-replaced", f"Replaced the earlier {', '.join(replaced)}.")
 
 
 def _move_in(drafts: Mapping[Path, Path]) -> None:

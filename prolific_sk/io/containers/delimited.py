@@ -1,20 +1,20 @@
 """Delimited text: finding the delimiter and the headings."""
 
-import csv
 import io
 import itertools
-from collections import Counter
+import re
 
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io import options as limits
 from prolific_sk.io.containers.headings import HEADER_SEARCH, find_header, name_columns
 from prolific_sk.io.containers.splitting import count_lines, read_rows, split_cells
 from prolific_sk.io.containers.text import Text, after_lines
-from prolific_sk.io.notes import NoDataError
 from prolific_sk.io.options import HEADINGS, ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.sources import NoDataError
 
 _SAMPLE_LINES = 200
+_QUOTED = re.compile(rb'(?<![^,;|\t ])"[^"]*(?:""[^"]*)*"')
 
 
 def read(text: Text, options: ReadOptions) -> Sheet:
@@ -53,12 +53,21 @@ def find_delimiter(content: bytes) -> str:
     Commas come last because decimal commas also split lines alike.
     """
     sample = itertools.islice(io.BytesIO(content), _SAMPLE_LINES)
-    lines = [line[:10_000].decode(errors="ignore") for line in sample if line.strip()]
-    hint = lines[0].strip('"\n') if lines else ""
+    lines = [line for line in sample if line.strip()]
+    hint = lines[0][:10].decode(errors="ignore").strip('"\n') if lines else ""
     if hint.lower().startswith("sep=") and len(hint) == 5 and hint.isascii():
         return hint[4]
-    for delimiter in (mark for mark in "\t;|" if any(mark in line for line in lines)):
-        widths = Counter(len(next(csv.reader([line], delimiter=delimiter))) for line in lines)
-        if widths.total() - widths[1] > 0.6 * widths.total():
-            return delimiter
+    # What is quoted is one cell, whatever it holds.
+    lines = [_QUOTED.sub(b"", line) if b'"' in line else line for line in lines]
+    for mark in "\t;|":
+        marked = [mark.encode() in line for line in lines]
+        if sum(marked) > 0.6 * len(lines) and not _is_within_cells(lines, marked):
+            return mark
     return ","
+
+
+def _is_within_cells(lines: list[bytes], marked: list[bool]) -> bool:
+    """Whether commas split all marked lines alike, and the unmarked line above them too."""
+    first = marked.index(True)
+    counts = {line.count(b",") for line in itertools.compress(lines, marked)}
+    return first > 0 and counts == {lines[first - 1].count(b",")} and min(counts) >= 2

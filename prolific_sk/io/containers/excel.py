@@ -21,10 +21,10 @@ from prolific_sk.io.containers.headings import (
     name_columns,
     names_subject,
 )
-from prolific_sk.io.notes import NoDataError, tell
 from prolific_sk.io.options import ReadOptions, check_bytes
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.sources import Source
+from prolific_sk.io.sources import NoDataError, Source
+from prolific_sk.notes import tell
 
 _OLD = b"\xd0\xcf\x11\xe0"
 _KIND = "an Excel workbook"
@@ -103,7 +103,7 @@ def _choose_sheet(tops: dict[str, list[list[str]]], name: str, options: ReadOpti
     if len(chosen) > 1:
         chosen = [t for t in chosen if any(names_subject(row, options) for row in tops[t])]
         if len(chosen) == 1:
-            tell(f"{name}: only the sheet {chosen[0]!r} was read.")
+            tell("one-sheet-read", f"{name}: only the sheet {chosen[0]!r} was read.")
     if len(chosen) != 1:
         raise (ValueError if chosen or options.sheet else NoDataError)(
             f"{name} has the sheets {listing(tops)}. Choose one with --sheet or --design-sheet."
@@ -132,11 +132,17 @@ def _read_sheet(reader: Any, title: str, content: bytes, name: str) -> _Grid:
             row += [None] * (column + 1 - len(row))
             row[column], filled = top[0], filled + 1
     if filled:
-        tell(f"{name}: {filled:,} cells are merged with the one above, and took its value.")
+        tell(
+            "merged-cells",
+            f"{name}: {filled:,} cells are merged with the one above, and took its value.",
+        )
     if unavailable := sum(row.count("#N/A") for row in grid.rows.values()):
         cells = (cell for _, row in _rows(reader.wb[title]) for cell in row or ())
         first_cell = next(cell.coordinate for cell in cells if cell.value == "#N/A")
-        tell(f"{name}: {unavailable:,} cells, from {first_cell} on, are #N/A and so missing.")
+        tell(
+            "unavailable-cells",
+            f"{name}: {unavailable:,} cells, from {first_cell} on, are #N/A and so missing.",
+        )
     return grid
 
 

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from prolific_sk.exceptions import listing
+from prolific_sk.formatting import listing
 from prolific_sk.io.cells import clean
 from prolific_sk.io.censoring import is_beyond_limit
 from prolific_sk.io.containers.headings import name_columns
-from prolific_sk.io.notes import NoDataError, tell
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.sources import NoDataError
+from prolific_sk.notes import tell
 
 _DAY = 86_400
 _LONGEST_DURATION = 366 * _DAY
@@ -64,7 +65,10 @@ def from_variables(variables: Mapping[str, Variable], name: str, options: ReadOp
         raise NoDataError(f"{name} has no rows.")
     if total := sum(n_declared.values()):
         headings = [heading for heading, count in n_declared.items() if count]
-        tell(f"{name}: {total:,} values of {listing(headings)} are declared missing by the file.")
+        tell(
+            "declared-missing",
+            f"{name}: {total:,} values of {listing(headings)} are declared missing by the file.",
+        )
     named = name_columns(columns, list(variables), name)
     return Sheet(name, named, pd.RangeIndex(1, len(columns[0]) + 1), options, unreadable=unreadable)
 

@@ -9,8 +9,9 @@ import pyarrow as pa
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import categorize, clean
-from prolific_sk.io.notes import NoDataError, tell
 from prolific_sk.io.options import HEADINGS, ReadOptions
+from prolific_sk.io.sources import NoDataError
+from prolific_sk.notes import tell
 
 HEADER_SEARCH = 60
 
@@ -45,7 +46,7 @@ def name_columns(
                 raise ValueError(
                     f"{name}: column {place + 1} has values but no heading. Name it, or delete it."
                 )
-            tell(f"{name}: the first column has no heading and was ignored.")
+            tell("row-names-ignored", f"{name}: the first column has no heading and was ignored.")
     repeated = [cell for cell, count in Counter(cell for cell, _ in named).items() if count > 1]
     if repeated:
         raise ValueError(f"{name} has more than one column {listing(repeated)}. Keep one.")

@@ -19,10 +19,10 @@ from prolific_sk.io.containers.frames import (
     damage_named,
     from_variables,
 )
-from prolific_sk.io.notes import NoDataError, tell
 from prolific_sk.io.options import ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.sources import Source
+from prolific_sk.io.sources import NoDataError, Source
+from prolific_sk.notes import tell
 
 if TYPE_CHECKING:
     from rdata.parser import RObject
@@ -65,7 +65,7 @@ def read(source: Source, options: ReadOptions) -> Sheet:
             "--design-sheet."
         )
     if len(objects) > 1 and options.sheet is None:
-        tell(f"{name}: only the data frame {chosen[0]!r} was read.")
+        tell("one-data-frame-read", f"{name}: only the data frame {chosen[0]!r} was read.")
     with damage_named(name, "R data"):
         variables = list(_variables(frames[chosen[0]]))
     headings = pd.Index([heading for heading, _ in variables])
@@ -119,7 +119,8 @@ class _Object:
             return np.array([self._text(cell) for cell in self.node.value], dtype=object)
         if self.kind not in ("LGL", "INT", "REAL"):
             return np.array([])
-        return np.ma.filled(np.ma.asanyarray(self.node.value).astype(float), np.nan)
+        numbers = np.ma.filled(np.ma.asanyarray(self.node.value).astype(float), np.nan)
+        return np.where(np.isnan(numbers), np.nan, numbers)  # arithmetic on R's own NA warns
 
     def column_names(self) -> list[str]:
         names = self.attributes.get("dimnames")
@@ -199,13 +200,14 @@ def _labelled(column: _Object, values: np.ndarray) -> Variable:
     codes = table.values()
     if values.dtype != object:
         codes = codes.astype(float)
-        if np.isnan(codes).any():
-            codes, values = _with_tags(codes), _with_tags(values)
+        if np.isnan(codes).any() and table.kind == column.kind == "REAL":
+            codes, values = _with_tags(table), _with_tags(column)
             missing.append((_FIRST_TAG, 2 * _FIRST_TAG))
     return Variable(values, dict(zip(codes, table.words("names"))), missing)
 
 
-def _with_tags(numbers: np.ndarray) -> np.ndarray:
+def _with_tags(vector: _Object) -> np.ndarray:
     """haven keeps a missing value's letter, such as Stata's .a, in the fifth byte of the NaN."""
+    numbers = np.asarray(vector.node.value, np.float64)
     letters = (numbers.view(np.int64) >> 32) & 0xFF
     return np.where(np.isnan(numbers) & (letters > 0), _FIRST_TAG * (1 + letters / 256), numbers)

@@ -20,6 +20,10 @@ from prolific_sk.io.cells import clean
 from prolific_sk.io.options import check_size
 
 _PACK_ROWS = 10_000
+_BATCH_CELLS = 200_000
+# Arrow's reader spends kilobytes on each column of each block, so wider tables go without it.
+_MOST_COLUMNS = 4_000
+_WIDE_BLOCKS = 32
 _END = "\0end"
 _PADDING = " \t\u00a0\u202f\u3000"
 _STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?")
@@ -51,6 +55,8 @@ def split_cells(
     The columns at the places ``measured`` hold no labels, so that 007 in them is 7.
     """
     splitter, blocks = _Splitter(header, delimiter, name, first_line), iter(blocks)
+    if len(header) > _MOST_COLUMNS:
+        blocks = _joined(blocks, _WIDE_BLOCKS)
     first = next(blocks, b"\n")
     parts = [splitter.place(first, splitter.split_evenly(first))]
     if (second := next(blocks, None)) is not None:
@@ -64,6 +70,11 @@ def split_cells(
     chunks, lines = zip(*parts)
     columns = [_join(own) for own in zip(*chunks)]
     return Cells(columns, lines[0].append(list(lines[1:])), splitter.short)
+
+
+def _joined(blocks: Iterator[bytes], count: int) -> Iterator[bytes]:
+    while block := b"".join(itertools.islice(blocks, count)):
+        yield block
 
 
 def count_lines(block: bytes) -> int:
@@ -122,6 +133,8 @@ class _Splitter:
 
         None unless the rows are equally long, each on a line, and quoted in the standard way.
         """
+        if len(self.header) > _MOST_COLUMNS:
+            return None
         if b'"' in block:
             last = block[block.rfind(b"\n", 0, -1) + 1 :]
             padded = b' "' in block and self._padded_quote.search(b"\n" + block)
@@ -172,24 +185,37 @@ class _Splitter:
 
     def _split_by_row(self, block: bytes) -> _Rows:
         width, first = len(self.header), self.line
+        lines: list[int] = []
+        parts: list[pa.Array] = []
+        waiting: list[str] = []
         # A last row of our own shows whether the block ended inside quotation marks.
-        *rows, (self.line, last) = read_rows(
-            block + _END.encode(), self.delimiter, self.name, first
-        )
-        self.unfinished = b"" if last == [_END] else block.split(b"\n", self.line - first)[-1]
-        check_size(width * len(rows), self.name)
-        for line, row in (item for item in rows if len(item[1]) != width):
-            if any(map(str.strip, row[width:])):
-                raise ValueError(
-                    f"{self.name}, line {line}: {len(row)} cells under {width} headings. Put "
-                    f"quotation marks round any cell that holds {self.delimiter!r}."
-                )
-            if len(row) < self._n_named and any(map(str.strip, row)):
-                self.short.append(line)
-            row[:] = [*row, *[""] * width][:width]
-        columns = list(zip(*(row for _, row in rows))) or [()] * width
-        lines = pd.Index([line for line, _ in rows], dtype=np.int64)
-        return [pa.array(column, pa.string()) for column in columns], lines
+        rows = read_rows(block + _END.encode(), self.delimiter, self.name, first)
+        line, row = next(rows)
+        for following in rows:
+            waiting += row if len(row) == width else self._fitted(row, line)
+            lines.append(line)
+            if len(waiting) >= _BATCH_CELLS:
+                check_size(width * len(lines), self.name)
+                parts.append(pa.array(waiting, pa.string()))
+                waiting = []
+            line, row = following
+        self.line = line
+        self.unfinished = b"" if row == [_END] else block.split(b"\n", line - first)[-1]
+        cells = pa.concat_arrays([*parts, pa.array(waiting, pa.string())])
+        del parts
+        return _transposed(cells, width), pd.Index(lines, dtype=np.int64)
+
+    def _fitted(self, row: list[str], line: int) -> list[str]:
+        """A row of another length than the header's, padded or without its empty end."""
+        width = len(self.header)
+        if any(map(str.strip, row[width:])):
+            raise ValueError(
+                f"{self.name}, line {line}: {len(row)} cells under {width} headings. Put "
+                f"quotation marks round any cell that holds {self.delimiter!r}."
+            )
+        if len(row) < self._n_named and any(map(str.strip, row)):
+            self.short.append(line)
+        return [*row, *[""] * width][:width]
 
     def _finish(self, columns: list[pa.Array], lines: pd.Index) -> _Rows:
         """Pack the columns, without empty rows and repeats of the header."""
@@ -198,7 +224,9 @@ class _Splitter:
         keep = np.ones(len(lines), dtype=bool)
         for filler in ([""] * len(self.header), self.header):
             rows = np.flatnonzero(_equals(columns[0], filler[0]))
-            for column, cell in zip(columns[1:], filler[1:]) if len(rows) else ():
+            for column, cell in zip(columns[1:], filler[1:]):
+                if not len(rows):
+                    break
                 rows = rows[_equals(column.take(rows), cell)]
             keep[rows] = False
         if not keep.all():
@@ -213,6 +241,17 @@ class _Splitter:
     @cached_property
     def _n_named(self) -> int:
         return max((place + 1 for place, cell in enumerate(self.header) if clean(cell)), default=0)
+
+
+def _transposed(cells: pa.Array, width: int) -> list[pa.Array]:
+    """The columns of cells that come row after row. Neighbouring columns share their memory."""
+    n_rows = len(cells) // width
+    columns, step = [], 1 + _BATCH_CELLS // max(n_rows, 1)
+    for first in range(0, width, step):
+        places = np.arange(first, min(first + step, width))
+        part = cells.take((places[:, None] + width * np.arange(n_rows)).ravel())
+        columns += [part.slice(index * n_rows, n_rows) for index in range(len(places))]
+    return columns
 
 
 def _equals(column: pa.Array, text: str) -> np.ndarray:

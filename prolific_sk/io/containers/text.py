@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from prolific_sk.io.notes import NoDataError, tell
-from prolific_sk.io.sources import Source
+from prolific_sk.io.sources import NoDataError, Source
+from prolific_sk.notes import tell
 
 BLOCK_BYTES = 2**22
 
@@ -95,8 +95,9 @@ class Text:
             except UnicodeError:
                 block = _from_utf8_or_windows(block).encode()
                 tell(
+                    "encoding-assumed",
                     f"{self.source.name} is not UTF-8 and was read as Windows-1252. If names look "
-                    "wrong, set --encoding."
+                    "wrong, set --encoding.",
                 )
         return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
 

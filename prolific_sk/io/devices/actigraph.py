@@ -16,11 +16,12 @@ from prolific_sk.io.containers.delimited import find_delimiter
 from prolific_sk.io.containers.splitting import read_rows
 from prolific_sk.io.containers.text import Text, after_lines, in_blocks
 from prolific_sk.io.devices import exports
-from prolific_sk.io.notes import NoDataError, tell
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.sources import NoDataError
 from prolific_sk.io.timeline.dates import shown_order
+from prolific_sk.notes import tell
 
 COUNTS = ("axis1", "activity")
 # After axis 1 come the columns whose bit is set in the header's mode, in this order.
@@ -72,7 +73,7 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
     header = _Header("\n".join(clean(re.sub('[,;|"]', " ", line)) for line in lines), name)
     epoch = _epoch(header) if titled else None
     sheet = _table(content[end:], len(lines), header, options)
-    values, measure = exports.read_channel(sheet, COUNTS)
+    channel = exports.read_channel(sheet, COUNTS)
     columns = _stamps(sheet)
     if columns or epoch is None:
         columns = columns or [sheet.require("timestamp")]
@@ -82,10 +83,9 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
     else:
         _refuse_blank_epochs(content, sheet)
         began = f"{header.require('Start Date (.+)')} {header.require('Start Time (.+)')}"
-        times = exports.from_start(began, _date_order(header, options), epoch, len(values), sheet)
+        times = exports.from_start(began, _date_order(header, options), epoch, len(sheet), sheet)
         length = pd.Timedelta(seconds=epoch)
-    counts = exports.as_series(values, times)
-    return [Recording("", counts, length, name, "ActiGraph", "free", measure=measure)]
+    return [channel.record("", times, length, name, "ActiGraph", "free")]
 
 
 def _stamps(sheet: Sheet) -> list[str]:
@@ -114,19 +114,24 @@ def _date_order(header: _Header, options: ReadOptions) -> str | None:
     if shown or not declared or not re.fullmatch(r"\d\d?\D+\d\d?\D+\d+\.?", dates[0]):
         if declared and shown and shown != declared:
             tell(
+                "date-format-contradicted",
                 f"{header.name} declares {declared} dates, but {listing(dates)} can only be "
-                f"{shown}."
+                f"{shown}.",
             )
         return shown or given
     as_declared = re.findall(r"[-/.]", form)[:1] == re.findall(r"[-/.]", dates[0])[:1]
     order = declared if as_declared else given or declared
     if not as_declared:
         tell(
+            "date-format-unused",
             f"{header.name} declares the date format {form}, but is not written in it. It was "
-            f"read as {order}."
+            f"read as {order}.",
         )
     elif given not in (None, declared):
-        tell(f"{header.name} declares {declared} dates, so --date-order was not applied to it.")
+        tell(
+            "date-order-unused",
+            f"{header.name} declares {declared} dates, so --date-order was not applied to it.",
+        )
     return order
 
 

@@ -51,7 +51,7 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
             ticks = np.array([row[0] for row in rows], dtype=np.int64)
             cells = from_values([row[1] for row in rows])
     sheet = exports.as_sheet([column], [cells], pd.RangeIndex(1, len(rows) + 1), name, options)
-    values, measure = exports.read_channel(sheet, [column])
-    counts = exports.as_series(values, _YEAR_1 + (ticks + _TICKS // 2) // _TICKS)
+    channel = exports.read_channel(sheet, [column])
+    times = _YEAR_1 + (ticks + _TICKS // 2) // _TICKS
     subject, length = clean(settings.get("subjectname") or ""), pd.Timedelta(seconds=epoch)
-    return [Recording(subject, counts, length, name, "ActiGraph", "free", measure=measure)]
+    return [channel.record(subject, times, length, name, "ActiGraph", "free")]

@@ -40,8 +40,8 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
     cells = [pa.chunked_array([column]) for column in columns.values()]
     sheet = exports.as_sheet(list(columns), cells, numbers[filled], name, options)
     exports.refuse_blank_epochs(numbers[~filled], sheet)
-    values, measure = exports.read_channel(sheet, ["activity"])
+    channel = exports.read_channel(sheet, ["activity"])
     epoch, began = _EPOCHS[header["epoch"].upper()], f"{header['date']} {header['time']}"
-    times = exports.from_start(began, options.date_order, epoch, len(values), sheet)
-    counts, length = exports.as_series(values, times), pd.Timedelta(seconds=epoch)
-    return [Recording(header["name"], counts, length, name, "Actiwatch", "free", measure=measure)]
+    times = exports.from_start(began, options.date_order, epoch, len(sheet), sheet)
+    length = pd.Timedelta(seconds=epoch)
+    return [channel.record(header["name"], times, length, name, "Actiwatch", "free")]

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,30 @@ from prolific_sk.io.cells import clean
 from prolific_sk.io.containers.headings import names_subject
 from prolific_sk.io.containers.splitting import split_cells
 from prolific_sk.io.containers.text import Text
-from prolific_sk.io.notes import tell
+from prolific_sk.io.measurements import read_measurements
 from prolific_sk.io.options import HEADINGS, ReadOptions
+from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.timeline import epochs
 from prolific_sk.io.timeline.measures import measure_of
+from prolific_sk.notes import tell
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The values of one of a device's columns, and whether they are counts or levels, if known."""
+
+    values: np.ndarray
+    measure: str | None
+    replaced: np.ndarray | None
+
+    def record(
+        self, subject: str, times: np.ndarray, epoch: pd.Timedelta, name: str, kind: str, clock: str
+    ) -> Recording:
+        counts = pd.Series(self.values, pd.DatetimeIndex(times, copy=False), copy=False)
+        return Recording(
+            subject, counts, epoch, name, kind, clock, measure=self.measure, replaced=self.replaced
+        )
 
 
 def bare_headings(text: Text, options: ReadOptions) -> list[str]:
@@ -60,8 +79,7 @@ def as_sheet(
 
 def read_channel(
     sheet: Sheet, usual: Sequence[str], missing: Collection[str] = (), aliases: Sequence[str] = ()
-) -> tuple[np.ndarray, str | None]:
-    """The wanted channel's values, and whether they are counts or levels, if that is known."""
+) -> Channel:
     channel = sheet.options.channel
     wanted = [channel, *aliases] if channel else usual
     column = sheet.any_column(wanted)
@@ -70,7 +88,8 @@ def read_channel(
             f"{sheet.name} has no channel {wanted[0]!r}; it has {listing(sheet.columns, 15)}. "
             "Choose one with --channel."
         )
-    return sheet.measurements([column], missing)[:, 0], measure_of(column) if channel else "count"
+    read = read_measurements(sheet, [column], missing)
+    return Channel(read.values[:, 0], measure_of(column) if channel else "count", read.marks())
 
 
 def from_start(start: str, order: str | None, epoch: int, count: int, sheet: Sheet) -> np.ndarray:
@@ -94,7 +113,8 @@ def from_stamps(
     if declared and declared < 60 and 60 % declared == 0 and epochs.minute_repeats(times) > 1:
         times = epochs.restore_seconds(times, declared)
         tell(
-            f"{sheet.name}: the times have no seconds, so epochs of {declared} s were counted off."
+            "seconds-restored",
+            f"{sheet.name}: the times have no seconds, so epochs of {declared} s were counted off.",
         )
     if declared and (len(times) == 1 or declared in np.diff(epochs.as_seconds(times))):
         return times, pd.Timedelta(seconds=declared)
@@ -117,7 +137,3 @@ def skipped_lines(sheet: Sheet) -> np.ndarray:
     steps = np.diff(lines)
     spacing = 2 if len(steps) > 1 and steps.min() > 1 else 1
     return lines[:-1][steps > spacing] + spacing
-
-
-def as_series(values: np.ndarray, times: np.ndarray) -> pd.Series:
-    return pd.Series(values, pd.DatetimeIndex(times, copy=False), copy=False)

@@ -14,11 +14,11 @@ from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.containers import delimited
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.devices import exports
-from prolific_sk.io.notes import NoDataError
+from prolific_sk.io.measurements import read_measurements
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.sources import Source
+from prolific_sk.io.sources import NoDataError, Source
 from prolific_sk.io.timeline.epochs import find_epoch
 from prolific_sk.io.timeline.measures import measure_of
 
@@ -115,12 +115,10 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
         return []
     stamp, value = list(sheet.columns)[:2]
     times, _ = sheet.times([stamp], "mdy")
-    counts, measure = (
-        exports.as_series(sheet.measurements([value])[:, 0], times),
-        measure_of(wanted),
-    )
-    epoch = find_epoch(times, name, options.measure) if measure == "level" else _MINUTE
-    return [Recording("", counts, epoch, name, "Fitbit", "utc", measure=measure)]
+    read = read_measurements(sheet, [value])
+    steps = exports.Channel(read.values[:, 0], measure_of(wanted), read.marks())
+    epoch = find_epoch(times, name, options.measure) if steps.measure == "level" else _MINUTE
+    return [steps.record("", times, epoch, name, "Fitbit", "utc")]
 
 
 def _from_json(text: Text, options: ReadOptions) -> Sheet:

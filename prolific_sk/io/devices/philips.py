@@ -12,12 +12,12 @@ from prolific_sk.io.containers.delimited import find_delimiter
 from prolific_sk.io.containers.splitting import read_rows
 from prolific_sk.io.containers.text import Text, in_blocks
 from prolific_sk.io.devices import exports
-from prolific_sk.io.notes import tell
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.timeline.clocks import was_reset
 from prolific_sk.io.timeline.dates import shown_order
+from prolific_sk.notes import tell
 
 # An epoch's row begins with its number or its date, so the other lines are few.
 _WORDED_LINE = re.compile(rb'\n[ "]*+([^\d\n][^\n]*)')
@@ -128,16 +128,16 @@ def _recording(sheet: Sheet, settings: list[list[str]], dialect: Dialect) -> Rec
     declared = _setting(settings, dialect.epoch)
     seconds = int(declared) if re.fullmatch("[1-9][0-9]{0,3}", declared) else None
     times, epoch = exports.from_stamps(sheet, stamps, order, seconds)
-    channel = plain_name(sheet.options.channel or "")
-    aliases = {"activity": dialect.activity, "light": dialect.light}.get(channel, ())
-    values, measure = exports.read_channel(sheet, dialect.activity, dialect.missing, aliases)
-    flagged = _flagged(sheet, dialect) & ~np.isnan(values)
+    wanted = plain_name(sheet.options.channel or "")
+    aliases = {"activity": dialect.activity, "light": dialect.light}.get(wanted, ())
+    channel = exports.read_channel(sheet, dialect.activity, dialect.missing, aliases)
+    flagged = _flagged(sheet, dialect) & ~np.isnan(channel.values)
     if flagged.any():
-        values[flagged] = np.nan
-        tell(f"{sheet.name}: epochs marked off-wrist or excluded were set to missing.")
-    subject, counts = _setting(settings, dialect.identity), exports.as_series(values, times)
+        channel.values[flagged] = np.nan
+        tell("off-wrist", f"{sheet.name}: epochs marked off-wrist or excluded were set to missing.")
+    subject = _setting(settings, dialect.identity)
     clock = "local" if was_reset(times, epoch) else "free"
-    return Recording(subject, counts, epoch, sheet.name, dialect.kind, clock, measure=measure)
+    return channel.record(subject, times, epoch, sheet.name, dialect.kind, clock)
 
 
 def _flagged(sheet: Sheet, dialect: Dialect) -> np.ndarray:

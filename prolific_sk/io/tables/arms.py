@@ -9,9 +9,9 @@ import pandas as pd
 from prolific_sk.data.design_columns import RESTING, natural_key, plain_name
 from prolific_sk.data.grid import label_number
 from prolific_sk.formatting import listing
-from prolific_sk.io.notes import tell
 from prolific_sk.io.numbers import ANSWERS
 from prolific_sk.io.selection import as_list, match_label
+from prolific_sk.notes import tell
 
 _CONTROLS = ("placebo", "control", "sham", "vehicle")
 _WORD_LETTERS = 4
@@ -45,7 +45,10 @@ def settle_arms(fields: pd.DataFrame) -> pd.DataFrame:
                 arms = arms.mask(arms.isin(family), arms[arms.isin(family)].value_counts().idxmax())
         for arm, spellings in written.groupby(arms).unique().items():
             if len(spellings) > 1:
-                tell(f"The labels {listing(sorted(spellings))} were taken as one arm, {arm!r}.")
+                tell(
+                    "arm-spellings-merged",
+                    f"The labels {listing(sorted(spellings))} were taken as one arm, {arm!r}.",
+                )
         fields = fields.assign(treatment=arms)
     if "sequence" in fields:
         case_counts = named and len(_families(arms.unique())) < arms.nunique()
@@ -91,8 +94,9 @@ def find_controls(arms: pd.Series, control: Any) -> list[Any] | None:
     for family in _families(labels):
         if len(family) > 1:
             tell(
+                "arms-differ-in-case",
                 f"{listing(family)} differ only in letter case, and were kept as {len(family)} "
-                "arms. If they are one, spell them alike."
+                "arms. If they are one, spell them alike.",
             )
     controls = [label for name in given for label in match_label(name, labels) or [name]]
     if not controls:
@@ -103,5 +107,5 @@ def find_controls(arms: pd.Series, control: Any) -> list[Any] | None:
             )
     resting = [label for label in labels if plain_name(label) in RESTING and label not in controls]
     if resting or not given:
-        tell(f"The control is {' and '.join(map(repr, controls + resting))}.")
+        tell("control-found", f"The control is {' and '.join(map(repr, controls + resting))}.")
     return [*controls, *resting]

@@ -8,13 +8,16 @@ import pandas as pd
 from prolific_sk.data.design_builder import make_design
 from prolific_sk.data.design_columns import DESIGN_COLUMNS, check_names, plain_name
 from prolific_sk.formatting import listing
-from prolific_sk.io.notes import tell
+from prolific_sk.io.censoring import means_missing
 from prolific_sk.io.numbers import ANSWERS, MISSING
 from prolific_sk.io.options import ReadOptions
 from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.tables import adam
 from prolific_sk.io.tables.arms import find_controls, one_spelling, settle_arms
+from prolific_sk.notes import tell
 
 _DATES = ("date", "start", "end")
+_COVARIATE_REMEDY = "Correct it, or list the covariates to use with --covariates"
 
 
 def _roles(sheet: Sheet, used: Collection[str | None]) -> dict[str, str]:
@@ -32,30 +35,28 @@ def unread_columns(
     return [column for column in sheet.columns if column not in taken]
 
 
-def _covariate_columns(sheet: Sheet, used: Collection[str | None], by_default: bool) -> list[str]:
+def covariate_columns(sheet: Sheet, used: Collection[str | None], by_default: bool) -> list[str]:
+    """Those that the options name; failing that, with ``by_default``, all that are not ``used``."""
     if sheet.options.covariates is not None:
         return list(filter(None, map(sheet.column, sheet.options.covariates)))
-    return unread_columns(sheet, used) if by_default else []
+    spare = unread_columns(sheet, used) if by_default else []
+    return adam.possible_covariates(spare) if adam.is_adam(sheet) else spare
 
 
 def read_distinct_fields(
-    sheet: Sheet, used: Collection[str | None], *, covariates: bool
+    sheet: Sheet, used: Collection[str | None], covariates: list[str]
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """``read_fields`` for the few distinct rows of a long table, and each row's place in those."""
-    roles, others = _roles(sheet, used), _covariate_columns(sheet, used, covariates)
-    few, places = sheet.distinct([*roles.values(), *others])
-    return _read_columns(few, roles, others), places
+    roles = _roles(sheet, used)
+    few, places = sheet.distinct([*roles.values(), *covariates])
+    return _read_columns(few, roles, covariates), places
 
 
 def read_fields(
     sheet: Sheet, used: Collection[str | None] = (), *, covariates: bool = True
 ) -> pd.DataFrame:
-    """Every role that the sheet has, then its covariates, indexed by line.
-
-    The covariates are those that the options name; failing that, with ``covariates``, all
-    columns not ``used`` otherwise.
-    """
-    return _read_columns(sheet, _roles(sheet, used), _covariate_columns(sheet, used, covariates))
+    """Every role that the sheet has, then its ``covariate_columns``, indexed by line."""
+    return _read_columns(sheet, _roles(sheet, used), covariate_columns(sheet, used, covariates))
 
 
 def _read_columns(sheet: Sheet, roles: dict[str, str], covariates: list[str]) -> pd.DataFrame:
@@ -86,6 +87,8 @@ def _read_columns(sheet: Sheet, roles: dict[str, str], covariates: list[str]) ->
                 f"{sheet.name}: {column!r} cannot be a covariate. Rename it, or set --covariates."
             )
         fields[column] = _covariate(sheet, column)
+    if adam.contradicts_sequence(sheet, fields):
+        del fields["sequence"]
     return settle_arms(fields)
 
 
@@ -159,7 +162,9 @@ def _indicator_or_labels(labels: pd.Series) -> pd.Series:
 
 def _covariate(sheet: Sheet, column: str) -> pd.Series | np.ndarray:
     if sheet.holds_numbers(column):
-        return sheet.numbers([column])[:, 0]
+        values = sheet.numbers([column], remedy=_COVARIATE_REMEDY)[:, 0]
+        unknown = [code for code, text in sheet.value_labels(column).items() if means_missing(text)]
+        return np.where(np.isin(values, unknown), np.nan, values)
     labels = sheet.text(column, required=False)
     return one_spelling(labels).mask(labels.str.casefold().isin(MISSING - {"none"}))
 
@@ -192,7 +197,10 @@ def to_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataF
         for role in ("day", "sequence", "stratum", "mean_axis")
     }
     if "date" in fields and "day" not in fields:
-        tell(f"{name} has dates but no day column, so the effect is one curve for all days.")
+        tell(
+            "no-day-column",
+            f"{name} has dates but no day column, so the effect is one curve for all days.",
+        )
     carryover = "carryover" if "carryover" in fields else "auto"
     design = make_design(
         fields,
@@ -203,7 +211,8 @@ def to_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataF
     )
     if "period" not in design:
         tell(
+            "no-period-column",
             f"{name} has no period column, so the order of the arms is taken as not recorded. If "
-            "a column gives it, name that with --period."
+            "a column gives it, name that with --period.",
         )
     return design

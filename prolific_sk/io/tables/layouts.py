@@ -7,23 +7,32 @@ from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import clock_hours, label_kind
 from prolific_sk.formatting import listing
 from prolific_sk.io.contents import Contents
-from prolific_sk.io.notes import NoDataError, tell
+from prolific_sk.io.devices import glucose
 from prolific_sk.io.options import HEADINGS
 from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.sources import NoDataError
+from prolific_sk.io.tables import adam
 from prolific_sk.io.tables.fields import curve_keys, unread_columns
 from prolific_sk.io.tables.long import read_long
-from prolific_sk.io.tables.outcomes import describe_outcomes, kept_outcome
+from prolific_sk.io.tables.outcomes import describe_outcomes, name_outcome
+from prolific_sk.io.tables.positions import holds_elapsed_times
 from prolific_sk.io.tables.rows import narrowed_columns, select_rows
+from prolific_sk.io.tables.series import series_names
 from prolific_sk.io.tables.timed import read_timed
 from prolific_sk.io.tables.wide import LEAST_POINTS, grid_columns, read_wide
+from prolific_sk.io.timeline.elapsed import colon_hours, duration_hours
+from prolific_sk.io.timeline.stamps import is_unix_time
+from prolific_sk.notes import tell
 
 _GENERIC = ("value", "values", "y", "dv", "aval", "result", "response", "measurement", "outcome")
-_DATED = re.compile(r"\d[-/.]\d+[-/.]\d|\d\W?[A-Za-z]{3}\W?\d")
+_DATED = re.compile(r"\d[-/.]\d+[-/.]\d|\d\W?[A-Za-z]{3}\W?\d|^\d{4}-?(\d{3,4}|W\d\d-?\d)T\d")
 
 
 def read_table(whole: Sheet, covariates: bool) -> Contents:
     """Read the rows that are asked for; with ``covariates``, spare columns are taken as such."""
-    columns, grid = grid_columns(whole)
+    if export := glucose.find_export(whole):
+        return _read_glucose(select_rows(whole), export)
+    columns, positions = grid_columns(whole)
     channel = whole.options.channel
     if channel and "value" not in whole.options.columns:
         hourly = whole.column("steptotal") if plain_name(channel) == "steps" else None
@@ -33,6 +42,8 @@ def read_table(whole: Sheet, covariates: bool) -> Contents:
     if not len(sheet):
         return Contents()
     layout, axes, values = _find_layout(sheet, columns)
+    if layout in ("long", "one number"):
+        sheet, axes = _as_adam(sheet, axes, values[0])
     named_too = [sheet.options.outcome or "", *sheet.options.repeat_columns]
     used = [*axes, *values, *filter(None, map(sheet.column, named_too))]
     spare = unread_columns(sheet, used)
@@ -40,14 +51,48 @@ def read_table(whole: Sheet, covariates: bool) -> Contents:
     used += [*describing, *narrowed_columns(whole, sheet, spare)]
     if layout == "timed":
         contents = read_timed(sheet, axes, values, used)
-    elif layout == "long":
-        contents = read_long(sheet, axes[0], values[0], used, covariates)
-    elif layout == "one number":
-        contents = replace(read_long(sheet, None, values[0], used, covariates), one_number=True)
+    elif layout == "wide":
+        assert positions is not None
+        contents = read_wide(sheet, values, positions, used, covariates)
     else:
-        assert grid is not None
-        contents = read_wide(sheet, values, grid, used, covariates)
-    return replace(contents, labels=_labels(whole, sheet, layout, axes, values), units=units)
+        contents = read_long(sheet, axes[0] if axes else None, values[0], used, covariates)
+    return replace(
+        contents,
+        labels=_labels(whole, sheet, layout, axes, values),
+        units=units,
+        series=series_names(sheet, spare) if contents.tables else {},
+        one_number=layout == "one number",
+    )
+
+
+def _read_glucose(sheet: Sheet, export: glucose.Export) -> Contents:
+    if not len(sheet):
+        return Contents()
+    readings = glucose.sensor_readings(sheet, export)
+    if not len(readings):
+        raise NoDataError(f"{sheet.name} is a {export.kind} export without sensor readings.")
+    used = [
+        *export.stamps,
+        export.value,
+        *filter(None, map(sheet.column, sheet.options.repeat_columns)),
+    ]
+    contents = read_timed(readings, export.stamps, [export.value], used, export)
+    return replace(contents, unread=[], labels={"outcome": "Glucose"})
+
+
+def _as_adam(sheet: Sheet, axes: list[str], value: str) -> tuple[Sheet, list[str]]:
+    """The rows and the position column to use, which differ only in an ADaM table."""
+    if adam.is_adam(sheet):
+        axes = [adam.time_in_period(sheet, position) for position in axes]
+        adam.check_roles(sheet, axes)
+    keys = [*_key_columns(sheet), *filter(None, [sheet.column(sheet.options.outcome or "")])]
+    return adam.without_derived_rows(sheet, keys, axes[0] if axes else None, value), axes
+
+
+def _key_columns(sheet: Sheet) -> list[str]:
+    """The columns that tell one curve from another."""
+    roles = {role: column for role in HEADINGS if (column := sheet.find(role))}
+    return [roles[key] for key in curve_keys(roles)]
 
 
 def _find_layout(sheet: Sheet, columns: list[str]) -> tuple[str, list[str], list[str]]:
@@ -58,7 +103,7 @@ def _find_layout(sheet: Sheet, columns: list[str]) -> tuple[str, list[str], list
     value = sheet.find("value")
     if "value" in sheet.options.columns and value is None:
         raise NoDataError(sheet.lacks("value"))
-    if len(columns) < LEAST_POINTS:
+    if len(columns) < LEAST_POINTS or "value" in sheet.options.columns or adam.is_adam(sheet):
         stamps = _stamp_columns(sheet)
         # ActiLife's tables have steps too, but a device's own file is read for its counts.
         from_device = sheet.column("axis1") and not sheet.find("subject")
@@ -97,10 +142,14 @@ def _stamp_columns(sheet: Sheet) -> list[str]:
     if time is None:
         return []
     first = sheet.first_text(time)
-    if _DATED.search(first):
+    if colon_hours(first) is None and duration_hours(first) is None and _DATED.search(first):
+        on_one_day = date and sheet.has_false_date(time)
+        return [str(date), time] if on_one_day else [time]
+    if is_unix_time(first) and "position" not in sheet.options.columns:
         return [time]
-    is_duration = first.lstrip("-").startswith("P")
-    return [date, time] if date and not is_duration and not sheet.holds_numbers(time) else []
+    if not date or sheet.holds_numbers(time) or holds_elapsed_times(sheet, time):
+        return []
+    return [date, time]
 
 
 def _are_channels(sheet: Sheet, columns: list[str]) -> bool:
@@ -109,8 +158,7 @@ def _are_channels(sheet: Sheet, columns: list[str]) -> bool:
         return sheet.column("axis1") is not None
     if label_kind(columns[0]) in ("number", "clock"):
         return False
-    roles = {role: found for role in HEADINGS if (found := sheet.find(role))}
-    keys = [roles[key] for key in curve_keys(roles)]
+    keys = _key_columns(sheet)
     return len(sheet) > 2 * len(sheet.distinct(keys)[0]) or sheet.column("axis1") is not None
 
 
@@ -120,7 +168,10 @@ def _first_axis(sheet: Sheet, columns: list[str]) -> str:
         raise ValueError(
             f"{sheet.name} has timed rows of {listing(columns)}. Choose one with --channel."
         )
-    tell(f"{sheet.name}: the counts are those of {axis!r}. Choose another with --channel.")
+    tell(
+        "channel-assumed",
+        f"{sheet.name}: the counts are those of {axis!r}. Choose another with --channel.",
+    )
     return axis
 
 
@@ -128,12 +179,11 @@ def _labels(
     whole: Sheet, kept: Sheet, layout: str, axes: list[str], values: list[str]
 ) -> dict[str, str]:
     """What the file calls its outcome and its axes."""
-    roles = {role: found for role in HEADINGS if (found := whole.find(role))}
-    keys = [roles[key] for key in curve_keys(roles)]
+    keys = [*_key_columns(whole), *axes]
     named = len(values) == 1 and plain_name(values[0]) not in _GENERIC
     labels = {
-        "outcome": kept_outcome(whole, kept, [*keys, *axes]) or (values[0] if named else None),
+        "outcome": name_outcome(whole, kept, keys, values[0] if named else None),
         "position": axes[0] if layout == "long" else None,
-        "day": roles.get("day"),
+        "day": whole.find("day"),
     }
     return {name: label for name, label in labels.items() if label}

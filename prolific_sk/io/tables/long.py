@@ -1,37 +1,40 @@
-"""Tables with a row for each curve and position."""
-
-import re
+"""Tables with a row for each curve and position, or with one number for each curve."""
 
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.grid import Grid, clock_hours
+from prolific_sk.data.grid import Grid
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes, group_rows
 from prolific_sk.io.contents import Contents, CurveTable, Points
-from prolific_sk.io.notes import NoDataError, tell
+from prolific_sk.io.measurements import read_measurements, with_remarks
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.tables.fields import curve_keys, read_distinct_fields, unread_columns
-from prolific_sk.io.tables.outcomes import by_outcome, outcome_names, refuse_mixed_outcomes
-from prolific_sk.io.tables.regrid import common_grid
-
-# ISO 8601's durations, in which CDISC's data sets give the time since a dose: -PT1H30M.
-_DURATION = re.compile(
-    r"(-?)P(?=.*\d)(?:{0}D)?(?:T(?:{0}H)?(?:{0}M)?(?:{0}S)?)?".format(r"(\d+(?:\.\d+)?)")
+from prolific_sk.io.sources import NoDataError
+from prolific_sk.io.tables.fields import (
+    covariate_columns,
+    curve_keys,
+    read_distinct_fields,
+    unread_columns,
 )
+from prolific_sk.io.tables.outcomes import by_outcome, outcome_names
+from prolific_sk.io.tables.positions import Positions, read_positions
+from prolific_sk.io.tables.regrid import common_grid
+from prolific_sk.io.tables.series import refuse_mixed_series
+from prolific_sk.notes import tell
 
 
 def read_long(
     sheet: Sheet, position: str | None, value: str, used: list[str], covariates: bool
 ) -> Contents:
     """Repeats at one position are averaged. Without ``position``, a curve is one number, at 0."""
-    fields, place = read_distinct_fields(sheet, used, covariates=covariates)
-    positions, clock = _positions(sheet, position) if position else (np.zeros(len(sheet)), False)
-    values, outcomes, keys = (
-        sheet.measurements([value])[:, 0],
-        outcome_names(sheet),
-        curve_keys(fields),
-    )
+    fields, place = read_distinct_fields(sheet, used, [])
+    times = read_positions(sheet, position) if position else Positions(np.zeros(len(sheet)))
+    spare, outcomes = unread_columns(sheet, used), outcome_names(sheet)
+    measurements = with_remarks(sheet, spare, read_measurements(sheet, [value]))
+    positions, values = times.values, measurements.values[:, 0]
+    if days := _days_within_curves(sheet, fields, place, positions):
+        used, fields = [*used, *days.values()], fields.drop(columns=list(days))
+    keys = curve_keys(fields)
     group = group_codes([np.zeros(len(fields)), *(fields[key] for key in keys)])
     curve = group_codes([outcomes, group[place]])
     in_order = (curve[1:] > curve[:-1]) | (
@@ -49,15 +52,22 @@ def read_long(
             "column of their times with --position or --timestamp. Otherwise keep one row with "
             "--where, or name the column that tells them apart with --day, --outcome or --repeats."
         )
-    refuse_mixed_outcomes(sheet, unread_columns(sheet, used), curve, point, values)
+    refuse_mixed_series(sheet, spare, curve, point, values, positions)
+    others, changing = covariate_columns(sheet, used, covariates), []
+    if sheet.options.covariates is None:
+        changing = [column for column in others if _changes(sheet, column, curve)]
+        others = [column for column in others if column not in changing]
+    if others:
+        fields, place = read_distinct_fields(sheet, used, others)
     pairs = first_rows(group_codes([curve, place]))
-    own = _curve_fields(fields.iloc[place[pairs]], curve[pairs], sheet.name)
-    outcomes = outcomes.iloc[first_rows(curve)]
+    fields = _curve_fields(fields.iloc[place[pairs]], curve[pairs], sheet.name)
+    outcomes, tally = outcomes.iloc[first_rows(curve)], measurements.tally(curve)
     if order is not None and point is not None:
         if repeats:
             tell(
-                f"{sheet.name}: {len(point):,} rows hold {point.max() + 1:,} distinct points; "
-                "repeats were averaged."
+                "repeats-averaged",
+                f"{sheet.name}: {len(point):,} rows hold {point.max() + 1:,} distinct points. "
+                "The repeats were averaged.",
             )
         rows = order[first_rows(point[order])]
         values = pd.Series(values).groupby(point).mean().to_numpy() if repeats else values[rows]
@@ -67,11 +77,59 @@ def read_long(
     for outcome, chosen in by_outcome(outcomes).items():
         points = [curves[number] for number in np.arange(len(curves))[chosen]]
         grid, table, interpolated = common_grid(points)
-        kept = points if interpolated else None
         tables.append(
-            CurveTable(sheet.name, outcome, Grid(grid, clock), table, own.iloc[chosen], kept)
+            CurveTable(
+                sheet.name,
+                outcome,
+                Grid(grid, times.clock),
+                table,
+                fields.iloc[chosen],
+                points=points if interpolated else None,
+                elapsed=times.elapsed,
+                replaced=None if tally is None else tally[chosen],
+            )
         )
-    return Contents(tables, unread=unread_columns(sheet, used, fields.columns), anonymous=anonymous)
+    unread = unread_columns(sheet, [*used, *changing], fields.columns)
+    return Contents(tables, unread=unread, changing=changing, anonymous=anonymous)
+
+
+def _days_within_curves(
+    sheet: Sheet, roles: pd.DataFrame, place: np.ndarray, positions: np.ndarray
+) -> dict[str, str]:
+    """The columns of the day or date, if they only say on which day a curve's sample was taken."""
+    days = [role for role in ("day", "date") if role in roles]
+    occasion = [key for key in curve_keys(roles) if key not in days]
+    if not days or len(occasion) < 2 or "day" in sheet.options.columns:
+        return {}
+    if not roles.duplicated(occasion).any() or positions[place == 0].max() >= positions.max():
+        return {}
+    spans = roles.reset_index(drop=True).join(
+        pd.Series(positions).groupby(place).agg(["min", "max"])
+    )
+    spans = spans.groupby([*occasion, *days], as_index=False).agg({"min": "min", "max": "max"})
+    day_before = spans.groupby(occasion)["max"].shift()
+    if day_before.isna().all() or (spans["min"] <= day_before).any():
+        return {}
+    columns = {role: str(sheet.find(role)) for role in days}
+    tell(
+        "curves-span-days",
+        f"{sheet.name}: the positions run on from one day to the next, so each period is one "
+        f"curve, and {listing(columns.values())} was not used.",
+    )
+    return columns
+
+
+def _changes(sheet: Sheet, column: str, curve: np.ndarray) -> bool:
+    """Whether a curve has several entries in the column. Spelling does not count.
+
+    Nor do empty cells, unless the column is a remark: a text that some curves lack altogether.
+    """
+    pairs = first_rows(group_codes([curve, sheet.codes(column)]))
+    if len(pairs) == curve.max() + 1:
+        return False
+    few = sheet.take(pairs, [column])
+    counts = few.comparable(column).groupby(curve[pairs]).nunique()
+    return bool(counts.max() > 1 or (counts.min() == 0 and not few.holds_numbers(column)))
 
 
 def _sort_points(curve: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,40 +149,7 @@ def _curve_fields(fields: pd.DataFrame, curve: np.ndarray, name: str) -> pd.Data
             whose = fields.get("subject", pd.Series(name, fields.index))[curve == changes.idxmax()]
             raise ValueError(
                 f"{name}: {column!r} changes within a curve of subject {whose.iloc[0]!r}. A curve "
-                f"is the rows with one {' and '.join(curve_keys(fields))}. Correct it, or list the "
-                "covariates to use with --covariates."
+                f"is the rows with one {' and '.join(curve_keys(fields))}. Correct it; if it is a "
+                "covariate, leave it out of --covariates."
             )
     return fields.groupby(curve).first()
-
-
-def _positions(sheet: Sheet, position: str) -> tuple[np.ndarray, bool]:
-    """Each row's place along its curve, and whether those are clock times."""
-    first = sheet.first_text(position)
-    clock = clock_hours(first) is not None
-    if not clock and not _DURATION.fullmatch(first):
-        positions = sheet.numbers([position])[:, 0]
-        problem = "is missing"
-    else:
-        labels = sheet.labels(position).cat
-        hours = np.array([*map(clock_hours if clock else _hours, labels.categories)], dtype=float)
-        positions = (_past_day_start(hours, sheet) if clock else hours)[labels.codes]
-        problem = f"is not written like {first!r}"
-    if np.isnan(positions).any():
-        where = sheet.where(int(np.isnan(positions).argmax()), position)
-        raise ValueError(f"{where}: {position!r} {problem}. Correct it, or delete the row.")
-    return positions, clock
-
-
-def _hours(duration: str) -> float | None:
-    if (match := _DURATION.fullmatch(duration)) is None:
-        return None
-    sign, days, hours, minutes, seconds = match.groups("0")
-    total = 24 * float(days) + float(hours) + float(minutes) / 60 + float(seconds) / 3600
-    return 0.0 - total if sign else total
-
-
-def _past_day_start(hours: np.ndarray, sheet: Sheet) -> np.ndarray:
-    hours = hours + 24 * (hours < sheet.options.start_seconds / 3600)
-    if np.diff(np.unique(hours)).max(initial=0) > max(12, 24 - np.ptp(hours)):
-        tell(f"{sheet.name}: the times seem to run through midnight. If they do, set --day-start.")
-    return hours

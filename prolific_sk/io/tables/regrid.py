@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.io.contents import Points
-from prolific_sk.io.notes import tell
 from prolific_sk.io.options import check_size
+from prolific_sk.notes import tell
 
 _SHARED = 0.7
 
@@ -29,8 +29,9 @@ def common_grid(curves: Sequence[Points]) -> tuple[np.ndarray, np.ndarray, bool]
             np.median(typical, axis=0) if typical else np.linspace(ends[0], ends[1], count)
         )
         tell(
+            "interpolated",
             "The curves are on differing grids and were interpolated to a common one of "
-            f"{len(grid)} points."
+            f"{len(grid)} points.",
         )
     check_size(len(curves) * len(grid), "The curves")
     table = np.full((len(curves), len(grid)), np.nan)

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from prolific_sk.io.notes import tell
+from prolific_sk.io.measurements import read_measurements
 from prolific_sk.io.sheet import Sheet
+from prolific_sk.notes import tell
 
 
 def select_rows(sheet: Sheet) -> Sheet:
@@ -17,7 +18,7 @@ def select_rows(sheet: Sheet) -> Sheet:
         if not len(kept):
             break
         if condition.compares:
-            keep = condition.compare(kept.measurements([column])[:, 0])
+            keep = condition.compare(read_measurements(kept, [column]).values[:, 0])
         else:
             labels = kept.labels(column, required=False)
             named = labels.isin(condition.look_up(labels.cat.categories)[0]).to_numpy()
@@ -25,8 +26,9 @@ def select_rows(sheet: Sheet) -> Sheet:
         kept = kept if keep.all() else kept.take(np.flatnonzero(keep))
     if kept is not sheet:
         tell(
+            "rows-selected",
             f"{sheet.name}: {len(sheet) - len(kept):,} of {len(sheet):,} rows were left out, to "
-            f"keep those with {' and '.join(map(str, applied))}."
+            f"keep those with {' and '.join(map(str, applied))}.",
         )
     return kept
 

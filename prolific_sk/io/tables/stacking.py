@@ -1,7 +1,6 @@
 """From the curves of several files and outcomes to one table with a row for each curve."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,26 +9,24 @@ from prolific_sk.data.channels import join_channels
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.formatting import listing
-from prolific_sk.io.cells import first_rows, group_codes, varies_within
-from prolific_sk.io.contents import CurveTable, Points
-from prolific_sk.io.notes import tell
+from prolific_sk.io.cells import first_rows, group_codes
+from prolific_sk.io.contents import Curves, CurveTable, Points
 from prolific_sk.io.options import check_size
-from prolific_sk.io.tables.fields import combine_fields, curve_keys
+from prolific_sk.io.tables.fields import combine_fields, covariate_names, curve_keys
 from prolific_sk.io.tables.regrid import common_grid
+from prolific_sk.io.timeline.totals import (
+    QUESTION,
+    cannot_be_totals,
+    curve_increases,
+    look_like_totals,
+)
+from prolific_sk.notes import tell
 
 _MOST_MEASURED = 20_000_000
+_SHORTEST_DAY = 12
 
 
-@dataclass(frozen=True)
-class Curves:
-    """Curves, what the files say of each, and the points behind them if they were interpolated."""
-
-    values: pd.DataFrame
-    fields: pd.DataFrame
-    measured: pd.DataFrame | None = None
-
-
-def stack_tables(tables: Sequence[CurveTable]) -> Curves:
+def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> Curves:
     """The curves of one outcome, on one grid."""
     first = tables[0]
     for table in tables:
@@ -48,15 +45,40 @@ def stack_tables(tables: Sequence[CurveTable]) -> Curves:
         interpolated |= moved
     if first.grid.clock and {"subject", "date"} <= set(fields) and len(tables) > 1:
         _check_agreement(tables, fields, values)
-    dated = {"day", "date"} & set(fields)
-    repeated = (fields if dated else fields.assign(_total=np.nansum(values, axis=1))).duplicated()
+    repeated = fields.duplicated(keep=False)
+    if repeated.any() and not {"day", "date"} & set(fields):
+        hashes = pd.Series([hash(row.tobytes()) for row in values], fields.index)
+        repeated = pd.concat([fields, hashes], axis=1).duplicated()
+    else:
+        repeated = fields.duplicated()
     if "subject" in fields and repeated.any():
         tell(
+            "copied-rows",
             f"Subjects {listing(fields['subject'][repeated].unique())} have {repeated.sum():,} "
-            "rows that seem to repeat others. All were kept; check for copies."
+            "rows that seem to repeat others. All were kept; check for copies.",
         )
-    measured = _as_measured(tables) if interpolated else None
-    return Curves(_frame(values, positions, first.grid.clock), fields, measured)
+    # Only times of day get labels; elapsed times stay numbers, in hours.
+    clock = first.grid.clock and not any(table.elapsed for table in tables)
+    measured = _as_measured(tables, clock) if interpolated else None
+    if measure == "total":
+        values = _increases(values, first.name, interpolated)
+    elif measure is None and clock and positions[-1] - positions[0] >= _SHORTEST_DAY:
+        if look_like_totals(values[:: 1 + len(values) // 20]) and not (values[:20] % 1 > 0).any():
+            raise ValueError(f"{first.name}: {QUESTION}")
+    tallies = [table.replaced for table in tables if table.replaced is not None]
+    replaced = np.vstack(tallies) if tallies else None
+    return Curves(_frame(values, positions, clock), fields, measured, replaced)
+
+
+def _increases(totals: np.ndarray, name: str, interpolated: bool) -> np.ndarray:
+    """Each curve is a total that starts from zero."""
+    if interpolated or cannot_be_totals(totals[:: 1 + len(totals) // 20]):
+        raise ValueError(
+            f"{name}: --measure total needs curves that are running totals at the same positions. "
+            "Leave it out."
+        )
+    tell("totals-differenced", "The running totals were replaced by their increases.")
+    return curve_increases(totals)
 
 
 def _check_agreement(
@@ -84,23 +106,24 @@ def _frame(values: np.ndarray, positions: np.ndarray, clock: bool) -> pd.DataFra
     return pd.DataFrame(values, columns=clock_labels(positions) if clock else positions, copy=False)
 
 
-def _as_measured(tables: Sequence[CurveTable]) -> pd.DataFrame | None:
+def _as_measured(tables: Sequence[CurveTable], clock: bool) -> pd.DataFrame | None:
     curves = [curve for table in tables for curve in table.points or _rows(table)]
     own, values = (np.concatenate(part) for part in zip(*curves))
     positions, column = np.unique(own, return_inverse=True)
     if len(curves) * len(positions) > _MOST_MEASURED:
         tell(
+            "too-many-positions",
             f"The curves were measured at {len(positions):,} different positions, too many to "
-            "keep. Summaries use the interpolated curves."
+            "keep. Summaries use the interpolated curves.",
         )
         return None
     table = np.full((len(curves), len(positions)), np.nan)
     table[np.repeat(np.arange(len(curves)), [len(own) for own, _ in curves]), column] = values
-    return _frame(table, positions, tables[0].grid.clock)
+    return _frame(table, positions, clock)
 
 
-def join_outcomes(outcomes: Mapping[str, Curves]) -> Curves:
-    """Put the outcomes of each curve side by side, as channels."""
+def join_outcomes(outcomes: Mapping[str, Curves], listed: bool) -> Curves:
+    """Put the outcomes of each curve side by side. ``listed``: the user chose the covariates."""
     if len(outcomes) == 1:
         return next(iter(outcomes.values()))
     fields = combine_fields([part.fields for part in outcomes.values()])
@@ -120,20 +143,17 @@ def join_outcomes(outcomes: Mapping[str, Curves]) -> Curves:
                 "more repeats of one outcome than of another, so these cannot be paired. Name "
                 "the column that numbers them with --day."
             )
-        tell("The repeats of different outcomes were paired in the order of their rows.")
+        tell(
+            "repeats-paired",
+            "The repeats of different outcomes were paired in the order of their rows.",
+        )
     curve = group_codes([place, repeat])
-    for name, column in fields.items():
-        known = column.notna().to_numpy()
-        if known.any() and varies_within(pd.factorize(curve[known])[0], column[known]):
-            raise ValueError(
-                f"{name!r} differs between the outcomes of one curve. Correct it, or list the "
-                "covariates to use with --covariates."
-            )
+    fields = _shared_fields(fields, curve, listed)
     n_curves = int(curve.max()) + 1
     check_size(n_curves * sum(part.values.shape[1] for part in outcomes.values()), "The curves")
     for name, size in zip(outcomes, sizes):
         if size < n_curves:
-            tell(f"{n_curves - size:,} of {n_curves:,} curves have no {name!r}.")
+            tell("outcome-absent", f"{n_curves - size:,} of {n_curves:,} curves have no {name!r}.")
 
     def side_by_side(frames: list[pd.DataFrame]) -> pd.DataFrame:
         return join_channels(
@@ -148,4 +168,24 @@ def join_outcomes(outcomes: Mapping[str, Curves]) -> Curves:
     if any(part.measured is not None for part in parts):
         measured = side_by_side([p.values if p.measured is None else p.measured for p in parts])
     values = side_by_side([part.values for part in parts])
-    return Curves(values, fields.groupby(curve).first().reset_index(drop=True), measured)
+    replaced = None
+    if tallies := [part.replaced for part in parts if part.replaced is not None]:
+        replaced = pd.DataFrame(np.vstack(tallies)).groupby(curve).sum().to_numpy()
+    return Curves(values, fields.groupby(curve).first().reset_index(drop=True), measured, replaced)
+
+
+def _shared_fields(fields: pd.DataFrame, curve: np.ndarray, listed: bool) -> pd.DataFrame:
+    differing = [name for name, count in fields.groupby(curve).nunique().max().items() if count > 1]
+    optional = [] if listed else covariate_names(fields)
+    if needed := [name for name in differing if name not in optional]:
+        raise ValueError(
+            f"{needed[0]!r} differs between the outcomes of one curve. Correct it; if it is a "
+            "covariate, leave it out of --covariates."
+        )
+    if differing:
+        tell(
+            "changing-columns-left-out",
+            "These columns differ between the outcomes of a curve, so they are not covariates: "
+            f"{listing(differing, 20)}.",
+        )
+    return fields.drop(columns=differing)

@@ -8,10 +8,18 @@ import pandas as pd
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.cells import first_rows, group_codes, group_rows, run_starts
 from prolific_sk.io.contents import Contents
+from prolific_sk.io.devices.glucose import Export
+from prolific_sk.io.measurements import read_measurements, with_remarks
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.tables.fields import check_case, read_distinct_fields, unread_columns
-from prolific_sk.io.tables.outcomes import outcome_names, refuse_mixed_outcomes
+from prolific_sk.io.tables.fields import (
+    check_case,
+    covariate_columns,
+    read_distinct_fields,
+    unread_columns,
+)
+from prolific_sk.io.tables.outcomes import outcome_names
+from prolific_sk.io.tables.series import names_device, refuse_mixed_series
 from prolific_sk.io.timeline.clocks import wall_seconds
 from prolific_sk.io.timeline.epochs import DAY, find_epoch, minute_repeats
 from prolific_sk.io.timeline.measures import measure_of
@@ -20,34 +28,53 @@ _NAMING = re.compile(r".*(id|name|code|number|no|nr)")
 _LEAST_RUN = 30
 
 
-def read_timed(sheet: Sheet, stamps: list[str], columns: list[str], used: list[str]) -> Contents:
+def read_timed(
+    sheet: Sheet,
+    stamps: list[str],
+    columns: list[str],
+    used: list[str],
+    export: Export | None = None,
+) -> Contents:
+    """``export`` describes the table, if it is a glucose monitor's."""
     times, clock = _times(sheet, stamps)
-    subjects, outcomes = _subjects(sheet, times, used), outcome_names(sheet)
-    values, series = sheet.measurements(columns), group_codes([outcomes, subjects])
+    subjects = _subjects(sheet, times, used, is_one_person=export is not None)
+    outcomes, spare = outcome_names(sheet), unread_columns(sheet, used)
+    measurements = read_measurements(sheet, columns, limits=export.limits if export else None)
+    if len(columns) == 1:
+        measurements = with_remarks(sheet, spare, measurements)
+    values, series = measurements.values, group_codes([outcomes, subjects])
     groups = group_rows(series)
-    if spare := unread_columns(sheet, used):
+    if spare:
         repeats = not all(pd.Index(times[rows]).is_unique for rows in groups)
         points = group_codes([series, times]) if repeats else None
-        refuse_mixed_outcomes(sheet, spare, series, points, values)
-    kind, recordings = "table" if len(columns) == 1 else "Fitabase", []
+        refuse_mixed_series(sheet, spare, series, points, values, times)
+    kind = export.kind if export else "table" if len(columns) == 1 else "Fitabase"
+    recordings = []
     for first, rows in zip(first_rows(series), groups):
-        subject, outcome, own = subjects.iloc[first], outcomes.iloc[first], times[rows]
+        subject, outcome, starts = subjects.iloc[first], outcomes.iloc[first], times[rows]
         if len(columns) > 1:
-            own = (own[:, None] + np.arange(len(columns)) * np.timedelta64(60, "s")).ravel()
-        counts = pd.Series(values[rows].ravel(), pd.DatetimeIndex(own, copy=False), copy=False)
+            starts = (starts[:, None] + np.arange(len(columns)) * np.timedelta64(60, "s")).ravel()
+        counts = pd.Series(values[rows].ravel(), pd.DatetimeIndex(starts, copy=False), copy=False)
         where = f"{sheet.name}, subject {subject!r}" if subject else sheet.name
         _check_seconds(counts, where, sheet.options.measure)
-        epoch = find_epoch(own, where, sheet.options.measure)
-        measure = measure_of(outcome or columns[0])
         recordings.append(
             Recording(
-                subject, counts, epoch, sheet.name, kind, clock, outcome=outcome, measure=measure
+                subject,
+                counts,
+                find_epoch(starts, where, sheet.options.measure),
+                sheet.name,
+                kind,
+                clock,
+                outcome=outcome,
+                measure="level" if export else measure_of(outcome or columns[0]),
+                unit=export.unit if export else "",
+                replaced=measurements.marks(rows),
             )
         )
     if not (sheet.find("period") and sheet.find("treatment")):
         others = [name for name in sheet.columns if name not in (*used, subjects.name)]
         return Contents(recordings=recordings, unread=others)
-    fields, place = read_distinct_fields(sheet, used, covariates=False)
+    fields, place = read_distinct_fields(sheet, used, covariate_columns(sheet, used, False))
     schedule = _own_schedule(
         fields, pd.Series(times).groupby(place).agg(["min", "max"]), clock, sheet
     )
@@ -72,7 +99,9 @@ def _times(sheet: Sheet, stamps: list[str]) -> tuple[np.ndarray, str]:
     return times - offsets.astype(np.int64).view("timedelta64[s]"), "utc"
 
 
-def _subjects(sheet: Sheet, times: np.ndarray, used: list[str]) -> pd.Series:
+def _subjects(
+    sheet: Sheet, times: np.ndarray, used: list[str], *, is_one_person: bool
+) -> pd.Series:
     """Each row's subject; empty text in a file that is all one person's."""
     if column := sheet.find("subject"):
         subjects = sheet.labels(column)
@@ -81,9 +110,11 @@ def _subjects(sheet: Sheet, times: np.ndarray, used: list[str]) -> pd.Series:
             f"{sheet.name}, lines",
         )
         return subjects
-    if not sheet.options.subject_pattern:
-        crowded = not sheet.options.outcome and len(pd.unique(times)) < 0.75 * len(times)
-        if crowded or any(_may_name_subjects(sheet, c) for c in unread_columns(sheet, used)):
+    if not (sheet.options.subject_pattern or is_one_person):
+        spare = unread_columns(sheet, used)
+        explained = sheet.options.outcome or any(names_device(sheet, column) for column in spare)
+        crowded = not explained and len(pd.unique(times)) < 0.75 * len(times)
+        if crowded or any(_may_name_subjects(sheet, column) for column in spare):
             raise ValueError(
                 f"{sheet.lacks('subject')} If the file is all one subject's, say how its name "
                 "gives the id with --subject-pattern."

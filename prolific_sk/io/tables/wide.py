@@ -1,32 +1,35 @@
 """Tables with a row for each curve and a column for each grid point."""
 
+import math
 from collections import Counter
 
 import numpy as np
 
 from prolific_sk.data.grid import (
     Grid,
-    clock_hours,
     label_kind,
     label_number,
-    read_grid,
     series_number,
 )
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import group_codes
 from prolific_sk.io.contents import Contents, CurveTable
+from prolific_sk.io.measurements import read_measurements
 from prolific_sk.io.numbers import parse_number
 from prolific_sk.io.options import HEADINGS
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables.fields import curve_keys, read_fields, unread_columns
-from prolific_sk.io.tables.outcomes import by_outcome, outcome_names, refuse_mixed_outcomes
+from prolific_sk.io.tables.outcomes import by_outcome, outcome_names
+from prolific_sk.io.tables.positions import Positions
+from prolific_sk.io.tables.series import refuse_mixed_series
+from prolific_sk.io.timeline.elapsed import colon_hours, duration_hours, is_elapsed
 
 # Fewer columns that are headed alike may be something other than a curve.
 LEAST_POINTS = 8
 
 
 def read_wide(
-    sheet: Sheet, columns: list[str], grid: Grid, used: list[str], covariates: bool
+    sheet: Sheet, columns: list[str], positions: Positions, used: list[str], covariates: bool
 ) -> Contents:
     if short := [line for line in sheet.short_lines if line in sheet.lines]:
         raise ValueError(
@@ -34,20 +37,31 @@ def read_wide(
             "Complete it (a missing value is an empty cell), or delete it."
         )
     fields = read_fields(sheet, set(used), covariates=covariates)
-    values, outcomes = sheet.measurements(columns), outcome_names(sheet)
+    measurements, outcomes = read_measurements(sheet, columns), outcome_names(sheet)
+    values, tally = measurements.values, measurements.tally(np.arange(len(sheet)))
     if "subject" in fields:
         curve = group_codes([outcomes, *(fields[key] for key in curve_keys(fields))])
-        refuse_mixed_outcomes(sheet, unread_columns(sheet, used), curve, curve, values)
+        refuse_mixed_series(sheet, unread_columns(sheet, used), curve, curve, values)
     tables, parts = [], by_outcome(outcomes)
     for outcome, rows in parts.items():
-        own, own_grid = values[rows], grid
-        if len(parts) > 1 and (seen := ~np.isnan(own).all(axis=0)).any():
-            own, own_grid = own[:, seen], Grid(grid.positions[seen], grid.clock)
-        tables.append(CurveTable(sheet.name, outcome, own_grid, own, fields.iloc[rows]))
+        curves, points = values[rows], positions.values
+        if len(parts) > 1 and (seen := ~np.isnan(curves).all(axis=0)).any():
+            curves, points = curves[:, seen], points[seen]
+        tables.append(
+            CurveTable(
+                sheet.name,
+                outcome,
+                Grid(points, positions.clock),
+                curves,
+                fields.iloc[rows],
+                elapsed=positions.elapsed,
+                replaced=None if tally is None else tally[rows],
+            )
+        )
     return Contents(tables, unread=unread_columns(sheet, used, fields.columns))
 
 
-def grid_columns(sheet: Sheet) -> tuple[list[str], Grid | None]:
+def grid_columns(sheet: Sheet) -> tuple[list[str], Positions | None]:
     """The columns that are headed like grid points, in their order, and the grid."""
     taken = {sheet.find(role) for role in HEADINGS} | set(
         map(sheet.column, sheet.options.covariates or ())
@@ -55,11 +69,8 @@ def grid_columns(sheet: Sheet) -> tuple[list[str], Grid | None]:
     headings = list(sheet.columns)
     with_comma = (name for name in headings if "," in name and parse_number(name, ".") is None)
     decimal = "," if any(parse_number(name, ",") is not None for name in with_comma) else "."
-    labels = {name: parse_number(name, decimal) for name in headings if name not in taken}
-    labels |= {name: label_number(name) for name, number in labels.items() if number is None}
-    kinds = {
-        name: label_kind(name if number is None else number) for name, number in labels.items()
-    }
+    read = {name: _read_heading(name, decimal) for name in headings if name not in taken}
+    kinds = {name: kind for name, (kind, _) in read.items()}
     common = Counter(filter(None, kinds.values())).most_common(2)
     if not common or common[0][1] < 2:
         return [], None
@@ -78,24 +89,39 @@ def grid_columns(sheet: Sheet) -> tuple[list[str], Grid | None]:
             f"grid points {listing(columns, 2)}. Correct or delete them, or name them with "
             "--covariates."
         )
-    return _in_order(columns, kind, labels)
+    return _in_order(columns, kind, np.array([read[name][1] for name in columns]))
 
 
-def _in_order(
-    columns: list[str], kind: str, labels: dict[str, float | None]
-) -> tuple[list[str], Grid]:
-    if kind == "clock":
-        hours = np.array([clock_hours(name) for name in columns])
-        if np.sum(np.diff(hours) < 0) > 1:  # shuffled, not a day that passes midnight
-            columns = [columns[index] for index in np.argsort(hours)]
-        return columns, read_grid(columns, len(columns))
-    positions = np.array(
-        [labels[name] if kind == "number" else series_number(name) for name in columns]
-    )
-    order = np.argsort(positions)
-    grid = read_grid(positions[order].tolist(), len(columns))
+def _read_heading(heading: str, decimal: str) -> tuple[str | None, float]:
+    """Its kind, which is that of ``label_kind`` or "duration", and its position."""
+    if ":" in heading and (hours := colon_hours(heading)) is not None:
+        return "clock", hours
+    number = parse_number(heading, decimal)
+    number = label_number(heading) if number is None else number
+    if number is not None:
+        return ("number" if math.isfinite(number) else None), number
+    if (hours := duration_hours(heading)) is not None:
+        return "duration", hours
+    kind = label_kind(heading)
+    return kind, (series_number(heading) if kind else math.nan)
+
+
+def _in_order(columns: list[str], kind: str, positions: np.ndarray) -> tuple[list[str], Positions]:
+    is_clock = kind == "clock"
+    elapsed = is_clock and is_elapsed(positions)
+    descents = np.flatnonzero(np.diff(positions) < 0)
+    if is_clock and not elapsed and len(descents) == 1 and positions[-1] <= positions[0]:
+        positions[descents[0] + 1 :] += 24  # a day that passes midnight
+    order = np.argsort(positions, kind="stable")
+    columns, grid = [columns[index] for index in order], Grid(positions[order])
+    if (alike := np.flatnonzero(np.diff(grid.positions) == 0)).size:
+        raise ValueError(
+            f"The columns {listing(columns[alike[0] : alike[0] + 2])} are at the same position. "
+            "Keep one."
+        )
     hours, minutes = np.divmod(grid.positions, 100)
     if not grid.even and minutes.max() < 60 and all(name[-4:].isdigit() for name in columns):
         as_clock = Grid(hours + minutes / 60, clock=True)  # 0000, 0030, 0100
-        grid = as_clock if as_clock.even else grid
-    return [columns[index] for index in order], grid
+        if as_clock.even:
+            return columns, Positions(as_clock.positions, True, is_elapsed(as_clock.positions))
+    return columns, Positions(grid.positions, is_clock, elapsed)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from prolific_sk.io.notes import tell
+from prolific_sk.notes import tell
 
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.]?) ?(\d{1,2})\2 ?(\d{1,2})\.?", re.ASCII)
 _ANY_ORDER = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d\d)\.?", re.ASCII)
@@ -15,8 +15,19 @@ _MONTHS = [
     "jan", "feb fév fev", "mar mär mrt mrz maa", "apr avr", "may mai mei", "jun juin",
     "jul juil", "aug aoû aou", "sep", "oct okt", "nov", "dec dez déc",
 ]  # fmt: skip
+_ORIGIN = datetime.datetime(1970, 1, 1)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]?\s+", re.I)
+_WEEK_DATE = re.compile(r"\d{4}-?W\d\d-?[1-7]", re.ASCII)
+_ORDINAL_DATE = re.compile(r"(19|20)\d\d-[0-3]\d\d", re.ASCII)
 _LONGEST = 60
+
+
+class AmbiguousOrderError(ValueError):
+    """The dates fit each of these ``orders``."""
+
+    def __init__(self, message: str, orders: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.orders = orders
 
 
 def parse_dates(texts: Sequence[str], order: str | None, where: Callable[[str], str]) -> np.ndarray:
@@ -57,13 +68,18 @@ def _find_order(texts: Sequence[str], given: str | None, where: Callable[[str], 
             f"({where(found['mdy'])}) is month-first. Write all dates alike."
         )
     if set(found) == {"?"} and given in (None, "ymd"):
-        raise ValueError(
+        orders = ["dmy", "mdy", "ymd"] if year_first else ["dmy", "mdy"]
+        raise AmbiguousOrderError(
             f"{where(found['?'])}: the date {found['?']!r} is ambiguous: it may be day-first or "
-            f"month-first. Set --date-order to dmy or mdy{' or ymd' * year_first}."
+            f"month-first. Set --date-order to {' or '.join(orders)}.",
+            orders,
         )
     order = next((shown for shown in ("dmy", "mdy") if shown in found), given or "mdy")
     if given not in (None, order):
-        tell(f"{where(found[order])}: {found[order]!r} shows that this file's dates are {order}.")
+        tell(
+            "date-order-shown",
+            f"{where(found[order])}: {found[order]!r} shows that this file's dates are {order}.",
+        )
     if given is None and year_first:
         _check_year_is_last(short, order, where)
     return order
@@ -80,8 +96,9 @@ def _check_year_is_last(texts: list[str], order: str, where: Callable[[str], str
             f"Set --date-order to ymd or {order}."
         )
     tell(
+        "year-last-assumed",
         f"{where(texts[0])}: {texts[0]!r} was read as {np.datetime64(int(as_usual[0]), 'D')}. If "
-        "it begins with the year, set --date-order ymd."
+        "it begins with the year, set --date-order ymd.",
     )
 
 
@@ -89,8 +106,19 @@ def _days(texts: Sequence[str], order: str) -> np.ndarray:
     return np.array([_parse_date(text, order) for text in texts], dtype=float)
 
 
+def _by_week_or_ordinal(text: str) -> int | None:
+    """ISO 8601's other dates: 2024-W11-4 and 2024-074."""
+    form = "%GW%V%u" if "W" in text else "%Y%j"
+    try:
+        return (datetime.datetime.strptime(text.replace("-", ""), form) - _ORIGIN).days
+    except ValueError:
+        return None
+
+
 def _parse_date(text: str, order: str) -> int | None:
     text = _WEEKDAY.sub("", text[:_LONGEST])
+    if _WEEK_DATE.fullmatch(text) or _ORDINAL_DATE.fullmatch(text):
+        return _by_week_or_ordinal(text)
     if (match := _YEAR_FIRST.fullmatch(text)) and (match[2] or len(text) == 8):
         year, month, day = match[1], match[3], match[4]
     elif order == "ymd" and (match := re.fullmatch(r"(\d\d)\D(\d\d?)\D(\d\d?)\.?", text)):
@@ -111,4 +139,4 @@ def _parse_date(text: str, order: str) -> int | None:
         date = datetime.date(century + int(year), int(month), int(day))
     except (ValueError, OverflowError):
         return None
-    return (date - datetime.date(1970, 1, 1)).days
+    return (date - _ORIGIN.date()).days

@@ -1,5 +1,6 @@
 """Cutting recordings into days of equal epochs."""
 
+import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -11,18 +12,30 @@ import pandas as pd
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import run_starts
-from prolific_sk.io.notes import tell
+from prolific_sk.io.contents import Curves
 from prolific_sk.io.options import MAX_DAYS, ReadOptions, check_size
 from prolific_sk.io.recordings import Recording
+from prolific_sk.io.timeline import totals
 from prolific_sk.io.timeline.clocks import ignores_summer_time, wall_seconds
 from prolific_sk.io.timeline.epochs import DAY, as_seconds, number_epochs, steady
 from prolific_sk.io.timeline.measures import check_summable
+from prolific_sk.notes import tell
+
+_EVENTS = {
+    "readings-averaged": "readings shared an epoch with another, and were averaged with it",
+    "negative-values": "values are negative; if they are codes, name them with --missing",
+    "repeated-hour": "days of 25 hours had their repeated hour averaged",
+    "duplicates-equal": "duplicate timestamps with equal counts were counted once",
+    "duplicates-differ": "duplicate timestamps with different counts were set to missing",
+    "totals-reset": "falls of a running total were taken as resets to zero",
+    "increases-unknown": "epochs are missing, because a running total's increase is not known",
+}
+_LEAST_INTERLEAVED = 12
 
 
-def cut_days(
-    recordings: list[Recording], options: ReadOptions
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+def cut_days(recordings: list[Recording], options: ReadOptions) -> Curves:
     """A row of epochs for each subject and day that has any stamp, and its subject and date."""
+    _check_totals(recordings, options.measure)
     epoch = _common_epoch(recordings, options)
     by_subject = defaultdict(list)
     for recording in _check_clocks(recordings, options.timezone):
@@ -42,14 +55,40 @@ def cut_days(
         block[:] = np.nan
         block[slots - np.repeat(unrecorded * width, np.diff(starts, append=len(day)))] = values
         dates.append(day[starts].astype("datetime64[D]"))
-    for event, counts in cutter.tally.items():
+    for code, counts in cutter.tally.items():
         if counts.total():
-            tell(f"{counts.total():,} {event} (subjects {listing(+counts)}).")
+            tell(code, f"{counts.total():,} {_EVENTS[code]} (subjects {listing(+counts)}).")
     hours = (options.start_seconds + np.arange(0, DAY, epoch)) % DAY / 3600
     subjects = np.repeat(np.array(list(by_subject), dtype=object), [len(own) for own in dates])
-    return (
-        pd.DataFrame(table[:row], columns=clock_labels(hours), copy=False),
-        pd.DataFrame({"subject": subjects.tolist(), "date": np.concatenate(dates)}),
+    fields = pd.DataFrame({"subject": subjects.tolist(), "date": np.concatenate(dates)})
+    values = pd.DataFrame(table[:row], columns=clock_labels(hours), copy=False)
+    replaced = None
+    if options.replacements:
+        replaced = np.vstack(list(map(cutter.count_replaced, by_subject.values(), dates)))
+    return Curves(values, fields, replaced=replaced)
+
+
+def _check_totals(recordings: list[Recording], measure: str | None) -> None:
+    """Running totals are neither summed unasked, nor taken for granted."""
+    tables = [item for item in recordings if item.kind == "table" or measure == "total"]
+    if not tables or measure not in (None, "total"):
+        return
+    series = [
+        item.counts.sort_index(kind="stable").to_numpy()
+        if not item.counts.index.is_monotonic_increasing
+        else item.counts.to_numpy()
+        for item in tables
+    ]
+    is_wrong = totals.cannot_be_totals if measure else totals.look_like_totals
+    wrong = [item for item, values in zip(tables, series) if is_wrong([values])]
+    if not wrong and not is_wrong(series):
+        return
+    first = (wrong or tables)[0]
+    if measure is None:
+        raise ValueError(f"{first.source}, subject {first.subject!r}: {totals.QUESTION}")
+    raise ValueError(
+        f"{first.source}, subject {first.subject!r}: the values fall about as often as they rise, "
+        "so they are no running total. Leave out --measure total, or make the files alike."
     )
 
 
@@ -80,20 +119,27 @@ def _common_epoch(recordings: list[Recording], options: ReadOptions) -> int:
             f"An epoch of {epoch} s must divide the day and its start, and be a multiple of the "
             f"files' epochs ({listing(found)} s). Set --epoch or --day-start."
         )
+    if options.measure == "total":
+        tell("totals-differenced", "The running totals were replaced by their increases.")
     if found != [epoch] and levels:
-        tell(f"Readings about {listing(found)} s apart were averaged in epochs of {epoch} s.")
+        tell(
+            "epochs-averaged",
+            f"Readings about {listing(found)} s apart were averaged in epochs of {epoch} s.",
+        )
     elif found != [epoch]:
         if options.measure is None:
             check_summable([item for item in recordings if _step(item) < epoch], epoch)
         tell(
+            "epochs-summed",
             f"Epochs of {listing(found)} s were summed to {epoch} s; a partly recorded one is "
-            "missing."
+            "missing.",
         )
     kinds = {recording.kind for recording in recordings}
     if len(kinds) > 1:
         tell(
+            "devices-differ",
             f"The files are of different kinds ({listing(sorted(kinds))}). Check that their counts "
-            "are comparable."
+            "are comparable.",
         )
     return epoch
 
@@ -102,8 +148,9 @@ def _check_clocks(recordings: list[Recording], timezone: str | None) -> list[Rec
     if timezone is None:
         if any(recording.clock == "utc" for recording in recordings):
             tell(
+                "left-in-utc",
                 "Some timestamps are in UTC and were left so. Set --timezone to cut days by local "
-                "time."
+                "time.",
             )
         return recordings
     free = [
@@ -112,13 +159,15 @@ def _check_clocks(recordings: list[Recording], timezone: str | None) -> list[Rec
     if any(free):
         subjects = dict.fromkeys(r.subject for r, is_free in zip(recordings, free) if is_free)
         tell(
+            "clock-ignores-summer-time",
             f"The timestamps of subjects {listing(subjects)} run through an hour that {timezone} "
-            "skipped. Their clocks were taken to ignore daylight saving."
+            "skipped. Their clocks were taken to ignore daylight saving.",
         )
     elif all(recording.clock == "local" for recording in recordings):
         tell(
+            "timezone-unused",
             "The timestamps have no time zone and were taken as local already; --timezone had no "
-            "effect."
+            "effect.",
         )
     return [replace(r, clock="free") if is_free else r for r, is_free in zip(recordings, free)]
 
@@ -140,6 +189,17 @@ class _Cutter:
         sums = [self._sum(alike, step) for alike, step in zip(groups, steps)]
         return self._merge(sums, [alike[0] for alike in groups], self.epoch)
 
+    def count_replaced(self, recordings: list[Recording], dates: np.ndarray) -> np.ndarray:
+        """For each of one subject's dates, the number of replaced values and of all values."""
+        counts = np.zeros((len(dates), 2), dtype=int)
+        for recording in recordings:
+            days = (self._seconds(recording) - self.options.start_seconds) // DAY
+            place = np.searchsorted(dates.astype(int), days).clip(max=len(dates) - 1)
+            for column, is_counted in enumerate([recording.replaced, recording.counts.notna()]):
+                if is_counted is not None:
+                    counts[:, column] += np.bincount(place[is_counted], minlength=len(dates))
+        return counts
+
     def _seconds(self, recording: Recording) -> np.ndarray:
         return wall_seconds(recording.counts.index, recording.clock, self.options.timezone)
 
@@ -148,14 +208,14 @@ class _Cutter:
         readings = [recording.counts.to_numpy(float) for recording in own]
         if len(own) > 1:
             _check_agreement(list(zip(stamps, readings)), own, 1)
+            _check_not_interleaved(list(zip(stamps, readings)), own)
         orders = [np.argsort(seconds, kind="stable") for seconds in stamps]
         starts = [steady(s[order], _step(r)) for s, order, r in zip(stamps, orders, own)]
         slots = (np.concatenate(starts) - self.options.start_seconds) // self.epoch
         values = np.concatenate([v[order] for v, order in zip(readings, orders)])
         means = pd.Series(values).groupby(slots).mean()
         if all(_step(recording) == self.epoch for recording in own):
-            event = "readings shared an epoch with another, and were averaged with it"
-            self.tally[event][own[0].subject] += len(slots) - len(means)
+            self.tally["readings-averaged"][own[0].subject] += len(slots) - len(means)
         return means.index.to_numpy(), means.to_numpy()
 
     def _sum(self, alike: list[Recording], step: int) -> tuple[np.ndarray, np.ndarray]:
@@ -163,6 +223,13 @@ class _Cutter:
         for recording, (_, values) in zip(alike, parts):
             self._check_signs(recording, values)
         fine, values = self._merge(parts, alike, step)
+        if self.options.measure == "total":
+            given = values
+            values, n_resets = totals.increases(fine, given, step)
+            self.tally["totals-reset"][alike[0].subject] += n_resets
+            self.tally["increases-unknown"][alike[0].subject] += int(
+                np.sum(np.isnan(values) & ~np.isnan(given))
+            )
         if step == self.epoch:
             return fine - self.options.start_seconds // step, values
         coarse = (fine * step - self.options.start_seconds) // self.epoch
@@ -178,8 +245,7 @@ class _Cutter:
                 f"cannot be summed into longer epochs. If {negative[0]:g} is a code for a missing "
                 "value, name it with --missing; if the values are levels, set --measure level."
             )
-        event = "values are negative; if they are codes for missing, name them with --missing"
-        self.tally[event][recording.subject] += len(negative)
+        self.tally["negative-values"][recording.subject] += len(negative)
 
     def _merge(
         self, parts: Sequence[tuple[np.ndarray, np.ndarray]], owners: list[Recording], step: int
@@ -199,11 +265,9 @@ class _Cutter:
         if conflict.any() and len(parts) > 1:
             _check_agreement(parts, owners, step, slots[conflict])
         for event, count in {
-            "days of 25 hours had their repeated hour averaged": n_days,
-            "duplicate timestamps with equal counts were counted once": np.sum(
-                repeated & ~conflict & ~turned_back
-            ),
-            "duplicate timestamps with different counts were set to missing": conflict.sum(),
+            "repeated-hour": n_days,
+            "duplicates-equal": np.sum(repeated & ~conflict & ~turned_back),
+            "duplicates-differ": conflict.sum(),
         }.items():
             self.tally[event][owners[0].subject] += int(count)
         return slots, np.where(conflict, np.nan, (low + high) / 2)
@@ -216,6 +280,33 @@ def _turned_back(slots: np.ndarray, repeated: np.ndarray, step: int) -> tuple[np
     alone = ~np.isin(hours - 1, hours) & ~np.isin(hours + 1, hours)
     twice = hours[(counts * step == 3600) & np.isin(hours % 24, (23, 0, 1, 2, 3)) & alone]
     return np.isin(hour, twice), len(twice)
+
+
+def _check_not_interleaved(
+    parts: Sequence[tuple[np.ndarray, np.ndarray]], owners: list[Recording]
+) -> None:
+    """Two sensors that were worn together are two series, though their stamps never coincide."""
+    spans = [(seconds.min(), seconds.max()) for seconds, _ in parts]
+    for first, second in itertools.permutations(range(len(parts)), 2):
+        if spans[first][0] >= spans[second][1] or spans[second][0] >= spans[first][1]:
+            continue
+        order = np.argsort(parts[first][0])
+        (seconds, values), (others, readings) = (
+            (part[order] for part in parts[first]),
+            parts[second],
+        )
+        after = np.searchsorted(seconds, others).clip(1, len(seconds) - 1)
+        between = (seconds[after - 1] < others) & (others < seconds[after])
+        between &= seconds[after] - seconds[after - 1] <= 1.5 * _step(owners[first])
+        # An export whose seconds were cut off repeats the values of a fuller one.
+        between &= (readings != values[after - 1]) & (readings != values[after])
+        if between.sum() >= max(_LEAST_INTERLEAVED, len(others) / 4):
+            raise ValueError(
+                f"{owners[first].source} and {owners[second].source} both record subject "
+                f"{owners[first].subject!r} from {np.datetime64(int(others[between].min()), 's')} "
+                "on, with different values. If they are of two devices, leave one out; if of two "
+                "subjects, tell them apart with --subject-pattern."
+            )
 
 
 def _check_agreement(

@@ -4,6 +4,7 @@ A written stamp is cut at its first colon. Millions of stamps have only a few th
 heads (date and hour) and tails (minute, second and zone), and only those are parsed.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -11,9 +12,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from prolific_sk.data.grid import label_number
 from prolific_sk.io import cells
 from prolific_sk.io.blocks import map_ahead
 from prolific_sk.io.timeline.dates import parse_dates
+from prolific_sk.notes import tell
 
 # Clock times as written, and their offsets from UTC in seconds: NaN or None where none is given.
 Stamps: TypeAlias = tuple[np.ndarray, np.ndarray | None]
@@ -23,12 +26,27 @@ SERIAL_ORIGIN = "1899-12-30"
 
 _DAY = 86_400
 _SERIALS = (20_000, 80_000)
-_HEAD = r"^(?:(?P<date>.+?)(?:T|,? ))?(?P<hour>\d{1,2}):$"
+_HEAD = r"^(?:(?P<date>.+?)(?:[Tt_]|,? ))?T?(?P<hour>\d{1,2}):$"
+# After an offset, a zone's name adds nothing: +01:00[Europe/Paris] in RFC 9557, or +0100 CET.
 _TAIL = (
-    r"(?i)^(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.? ?m\.?)? ?"
-    r"(?P<zone>Z|UTC|(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?$"
+    r"(?i)^(?P<minute>[0-5]\d)(?::(?P<second>(?:[0-5]\d|60)(?:[.,]\d+)?))? ?"
+    r"(?:(?P<half>[ap])\.? ?m\.?)? ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[-+−])"
+    r"(?P<zone_hour>[01]?\d):?(?P<zone_minute>[0-5]\d)?(?: \(?[a-z ]+\)?)?)?(?:\[[^\]]*\])*$"
 )
-_SAS_COLON = r"^(\d\d[A-Za-z]{3}\d{2,4}):"
+_COMPACT = r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)[ _]?([0-2]\d)"
+# Forms whose first colon does not follow the hour, and how to rewrite them so that it does.
+_REWRITINGS = {
+    r"^(\d\d[A-Za-z]{3}\d{2,4}):": r"\1 ",  # SAS
+    r"(\d[Tt]\d\d)(\d\d)(\d\d)": r"\1:\2:\3",  # ISO 8601's basic form
+    r"(\d[Tt]\d\d)(\d\d)($|[-+Zz])": r"\1:\2\3",
+    r"(\d[Tt]\d\d)($|[-+Zz])": r"\1:00\2",
+    rf"^{_COMPACT}([0-5]\d)([0-5]\d)$": r"\1 \2:\3:\4",
+    rf"^{_COMPACT}([0-5]\d)$": r"\1 \2:\3",
+    rf"^{_COMPACT}$": r"\1 \2:00",
+}
+# Unix times from 1980 to 2100. In each unit they have a size of their own.
+_UNIX_SECONDS = (315_532_800, 4_102_444_800)
+_UNIX_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _BATCH = 2**16
 _MOST_DATES = 40_000
 
@@ -59,6 +77,33 @@ def read_stamps(
     return times, None if np.isnan(offsets).all() else offsets
 
 
+def is_unix_time(text: str) -> bool:
+    if re.fullmatch(rf"{_COMPACT}([0-5]\d){{0,2}}", text):
+        return False
+    return _unix_unit(label_number(text.replace(",", ".")) or 0) is not None
+
+
+def read_unix_times(numbers: np.ndarray, name: str, where: Locate) -> Stamps:
+    unit = _unix_unit(numbers[0]) or "seconds"
+    seconds = np.round(numbers / _UNIX_UNITS[unit])
+    if (wrong := ~((seconds >= _UNIX_SECONDS[0]) & (seconds < _UNIX_SECONDS[1]))).any():
+        raise ValueError(
+            f"{where(int(wrong.argmax()))}: the time is not in Unix {unit}, as the first one is. "
+            "Write all times alike."
+        )
+    times = seconds.astype(np.int64).view("datetime64[s]")
+    tell(
+        "unix-times",
+        f"{name}: the times were read as {unit} since 1970. The first is {times.min()} UTC.",
+    )
+    return times, np.zeros(len(times), np.float32)
+
+
+def _unix_unit(number: float) -> str | None:
+    first, last = _UNIX_SECONDS
+    return next((unit for unit, size in _UNIX_UNITS.items() if first <= number / size < last), None)
+
+
 def read_clocks(column: pa.ChunkedArray, where: Locate) -> Stamps:
     """Times of day, as durations."""
     codes, entries = cells.encode(column)
@@ -66,6 +111,8 @@ def read_clocks(column: pa.ChunkedArray, where: Locate) -> Stamps:
         days = entries.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         seconds, offsets = np.where((days >= 0) & (days <= 1), np.round(days * _DAY), np.nan), None
     else:
+        if pa.types.is_timestamp(entries.type):  # R and pandas give a time a date of no meaning
+            entries = pc.strftime(entries, "%H:%M:%S")
         texts = cells.clean_all(cells.spell(entries))
         head, heads, tail, tails = _cut(pa.chunked_array([texts]))
         dates, hours = _read_heads(heads)
@@ -156,10 +203,10 @@ def _cut(texts: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array, np.ndarray, pa.A
 
 
 def _cut_each(texts: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array, np.ndarray, pa.Array]:
-    from_sas = pc.match_substring_regex(texts.slice(0, 1), _SAS_COLON)[0].as_py()
+    first = texts[0].as_py() or ""
     chunks = (chunk.fill_null("") for chunk in texts.chunks if len(chunk))
-    if from_sas:
-        chunks = (pc.replace_substring_regex(chunk, _SAS_COLON, r"\1 ") for chunk in chunks)
+    if form := next((form for form in _REWRITINGS if re.search(form, first)), None):
+        chunks = (pc.replace_substring_regex(chunk, form, _REWRITINGS[form]) for chunk in chunks)
     heads, tails = zip(*(map_ahead if texts.num_chunks > 1 else map)(_cut_chunk, chunks))
     return *cells.encode(pa.chunked_array(heads)), *cells.encode(pa.chunked_array(tails))
 
@@ -207,7 +254,7 @@ def _read_tails(tails: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     seconds = np.nan_to_num(_numbers(pc.replace_substring(second, ",", ".")))
     halves = np.select([equals(half, "a"), equals(half, "p")], [1, 2], 0)
     size = 3600 * np.nan_to_num(_numbers(zone_hour)) + 60 * np.nan_to_num(_numbers(zone_minute))
-    offsets = np.where(equals(zone, ""), np.nan, np.where(equals(sign, "-"), -size, size))
+    offsets = np.where(equals(zone, ""), np.nan, np.where(equals(sign, "+"), size, -size))
     return np.round(60 * _numbers(minute) + seconds), halves, offsets.astype(np.float32)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from prolific_sk.data.grid import read_grid
 from prolific_sk.formatting import listing
-from prolific_sk.io.notes import tell
+from prolific_sk.notes import tell
 
 _WINDOW_MINUTES = 90
 _SPIKE_MINUTES = 2
@@ -88,17 +88,19 @@ def screen_days(
             unworn[rows] = find_non_wear(values[rows].ravel(), epoch).reshape(len(rows), -1)
         values = np.where(unworn, np.nan, values)
         tell(
+            "non-wear",
             f"{unworn.sum():,} epochs ({unworn.mean():.1%}) were non-wear by Choi's rule, and were "
-            "set to missing."
+            "set to missing.",
         )
     hours = np.isfinite(values).sum(axis=1) * epoch / 3600
     short = (hours < min_wear) | ((min_wear > 0 and not levels) & ~(values > 0).any(axis=1))
     if short.any():
         values = np.where(short[:, None], np.nan, values)
         tell(
+            "too-little-wear",
             f"{short.sum():,} days had under {min_wear:g} hours of wear"
             + ", or no movement at all," * (not levels)
-            + f" and were set to missing (subjects {listing(keys['subject'][short].unique())})."
+            + f" and were set to missing (subjects {listing(keys['subject'][short].unique())}).",
         )
     if rule is None and not short.any():
         return counts

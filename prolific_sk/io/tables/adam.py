@@ -1,0 +1,127 @@
+"""CDISC's ADaM tables: their derived rows, their times, and their many other variables."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.formatting import listing
+from prolific_sk.io.cells import group_codes
+from prolific_sk.io.numbers import MISSING
+from prolific_sk.io.sheet import Sheet
+from prolific_sk.notes import tell
+
+# Standard variables that restate the design, the time or the value, and so are no covariates.
+_BOOKKEEPING = re.compile(
+    r"(studyid|subjid|trt|tr\d\d|(act)?arm|aper|aphase|ap\d\d|param|parcat|a?visit|atpt|aseq|aval"
+    r"|p?chg|r2|basetype|basec|dtype|src|dose|a?lloq|anr|shift|crit|pc|pp|eg|vs|lb|ex).*"
+    r"|.*(fl|fn|dt|dtm|dtc|tm|tmf|dy|rlt|rltu)"
+)
+_MOST_COVARIATES = 8
+
+
+def is_adam(sheet: Sheet) -> bool:
+    return bool(sheet.column("usubjid") and sheet.column("aval"))
+
+
+def possible_covariates(columns: Iterable[str]) -> list[str]:
+    """Of a full table's hundred variables only the baseline is adjusted for unasked."""
+    others = [name for name in columns if not _BOOKKEEPING.fullmatch(plain_name(name))]
+    if len(others) <= _MOST_COVARIATES:
+        return others
+    return [name for name in others if plain_name(name) == "base"]
+
+
+def check_roles(sheet: Sheet, positions: list[str]) -> None:
+    """Say which of ADaM's several treatments and times were taken, unless the user chose."""
+    chosen = {
+        role: column
+        for role in ("period", "treatment", "position", "value")
+        if role not in sheet.options.columns and (column := sheet.find(role))
+    }
+    if "position" in chosen and positions:
+        chosen["position"] = positions[0]
+    by_period = sheet.any_column(["trt02a", "trt02p"])
+    if by_period and re.fullmatch(r"arm|trt01[ap]", plain_name(chosen.get("treatment", ""))):
+        raise ValueError(
+            f"{sheet.name} has the treatment of each period in columns such as {by_period!r}, but "
+            "no TRTA with that of each row. Add it, or name it with --treatment."
+        )
+    if chosen:
+        roles = ", ".join(f"the {role} is {column}" for role, column in chosen.items())
+        advice = ""
+        if plain_name(chosen.get("position", "")) == "atptn":
+            advice = " If ATPTN only numbers the time points, name their times with --position."
+        tell("adam-roles", f"{sheet.name} was read as an ADaM table: {roles}.{advice}")
+
+
+def contradicts_sequence(sheet: Sheet, fields: pd.DataFrame) -> bool:
+    """Whether somebody's actual treatment departs from the planned sequence in TRTSEQP."""
+    if (
+        not {"sequence", "period", "treatment"} <= set(fields)
+        or "sequence" in sheet.options.columns
+    ):
+        return False
+    if not sheet.any_column(["trtseqa", "trtseqp"]) or sheet.column("sequence"):
+        return False
+    departs = fields.groupby(["sequence", "period"])["treatment"].nunique().max() > 1
+    if departs:
+        tell(
+            "planned-sequence-unused",
+            f"{sheet.name}: the treatments do not all follow the planned sequences, so the "
+            "sequences were inferred from them. To analyse as randomised, give --treatment TRTP.",
+        )
+    return bool(departs)
+
+
+def time_in_period(sheet: Sheet, position: str) -> str:
+    """NFRLT counts from the first dose, which in some crossovers is that of the first period."""
+    period = sheet.find("period")
+    if "position" in sheet.options.columns or not period or plain_name(position)[1:] != "frlt":
+        return position
+    times = pd.Series(sheet.numbers([position])[:, 0]).groupby(sheet.codes(period))
+    if len(times) < 2 or times.min().max() < times.max().min():
+        return position
+    if (since_dose := sheet.column(f"{plain_name(position)[0]}rrlt")) is None:
+        raise ValueError(
+            f"{sheet.name}: {position!r} runs on from one period to the next. Name the time since "
+            "each period's dose with --position."
+        )
+    return since_dose
+
+
+def without_derived_rows(sheet: Sheet, keys: list[str], position: str | None, value: str) -> Sheet:
+    """Leave out the rows that DTYPE marks as derived, unless they stand in for a missing value.
+
+    ``keys`` are the columns that tell the curves apart.
+    """
+    column = sheet.column("dtype")
+    if column is None or column in keys:
+        return sheet
+    kinds = sheet.labels(column, required=False).astype(object).str.upper()
+    derived = ~kinds.str.casefold().isin(MISSING).to_numpy()
+    if derived.all() or not derived.any():
+        return sheet
+    time = sheet.codes(position) if position else np.zeros(len(sheet))
+    point = group_codes([time, *map(sheet.codes, keys)])
+    has_value = ~sheet.labels(value, required=False).str.casefold().isin(MISSING).to_numpy()
+    # A maximum or an average may have a time point of its own, at which nothing was measured.
+    is_sampling_time = np.isin(time, time[~derived]) | kinds.str.contains("COPY").to_numpy()
+    stands_in = derived & has_value & is_sampling_time
+    stands_in &= ~np.isin(point, point[~derived & has_value])
+    if (unused := derived & ~stands_in).any():
+        tell(
+            "derived-rows-left-out",
+            f"{sheet.name}: {unused.sum():,} derived rows ({column} is "
+            f"{listing(kinds[unused].unique())}) were left out.",
+        )
+    if stands_in.any():
+        tell(
+            "derived-rows-used",
+            f"{sheet.name}: {stands_in.sum():,} derived rows ({column} is "
+            f"{listing(kinds[stands_in].unique())}) were used where no value was measured. To "
+            f"leave them out, give --where {column}={sheet.text_at(column, int(derived.argmin()))}",
+        )
+    return sheet.take(np.flatnonzero(stands_in | (~derived & ~np.isin(point, point[stands_in]))))

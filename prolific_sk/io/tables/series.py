@@ -1,0 +1,265 @@
+"""Refusing to join two series into one curve, as urine with plasma or a phone with a watch."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.formatting import listing
+from prolific_sk.io.cells import first_rows, group_codes, varies_within
+from prolific_sk.io.numbers import MISSING
+from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.tables.outcomes import OUTCOME_HEADING, REPEAT_HEADING, UNIT_HEADING
+from prolific_sk.notes import tell
+
+# Headings and labels, without case or punctuation.
+_SPECIMEN = re.compile(
+    r"((..)?spec|specimen|(bio|sample)?matrix|(bio|body)?fluid|tissue|compartment|cmt)"
+    r"(type|cd|code|name)?"
+)
+_SPECIMENS = re.compile(
+    r"plasma|serum|s[ée]rum|(whole)?blood|blut|urine?|orina|harn|saliva|speichel|csf|liquor"
+    r"|fa?eces|stool|milk|sweat|breath|bile|dialysate"
+)
+_DEVICE = re.compile(
+    r"(data)?(device|source|sensor|monitor|tracker|instrument|wearable|app|gerät|appareil|serial"
+    r"|placement|wearlocation|bodysite)(s|name|id|type|model|number|no)?|seriennummer"
+)
+_OCCASION = re.compile(r"(a?visit|occ|occasion|session|aperiod|phase)(n|no|nr|num|number|id)?")
+# One series passes through such states, and its values change with them.
+_STATE = re.compile(r".*(pre|post|before|after|peak|trough|fast|fed|day|night|rest|exercise).*")
+_TIME_PART = re.compile(r"(min|minute|sec|second|hour|hr|quarter|half|ampm|epoch|time).*")
+_MOST_SERIES = 6
+
+
+def refuse_mixed_series(
+    sheet: Sheet,
+    spare: Sequence[str],
+    curves: np.ndarray,
+    points: np.ndarray | None,
+    values: np.ndarray,
+    times: np.ndarray | None = None,
+) -> None:
+    """Raise if a ``spare`` column shows that the rows of one curve are of several series.
+
+    Rows with the same number in ``curves`` would be one curve, and those with the same number in
+    ``points`` would be averaged or stacked; None says that there are no such rows. ``times`` are
+    the positions or timestamps of a table that has a row for each.
+    """
+    allowed = {
+        *map(sheet.column, [*sheet.options.repeat_columns, *(sheet.options.covariates or ())])
+    }
+    spare = [column for column in spare if column not in allowed]
+    if not spare:
+        return
+    named = [column for column in spare if OUTCOME_HEADING.fullmatch(plain_name(column))]
+    mixed = [column for column in named if varies_within(curves, sheet.codes(column))]
+    rows = np.flatnonzero(~np.isnan(values).reshape(len(values), -1).all(axis=1))
+    if not mixed and len(rows):
+        mixed = [column for column in spare if _mixes_specimens(sheet, column, curves, rows)]
+        mixed.sort(key=lambda column: not _SPECIMEN.fullmatch(plain_name(column)))
+    if not mixed and points is not None and _repeats_differ(points, values):
+        mixed = [column for column in spare if _tells_repeats_apart(sheet, column, points, values)]
+    if not mixed and times is not None and len(rows):
+        few = [column for column in spare if _may_name_series(sheet, column)]
+        rows = _in_order(rows, curves, times) if few else rows
+        mixed = [c for c in few if _is_interleaved(sheet, c, rows, curves, times, values)]
+    if not mixed:
+        return
+    column = min(mixed, key=lambda name: bool(UNIT_HEADING.fullmatch(plain_name(name))))
+    labels = sheet.labels(column, required=False).cat.categories
+    choice = f"{column}={next(filter(None, labels))}"
+    other_roles = "--period or --day" if sheet.find("subject") else "--subject, --period or --day"
+    raise ValueError(
+        f"{sheet.name}: the column {column!r} ({listing(labels, 12)}) shows that a curve's rows "
+        f"are of several series. Keep one with --where {_quoted(choice)}, or analyse each with "
+        f"--outcome {_quoted(column)}. If the column is part of the design, name it with "
+        f"{other_roles}. If the rows do belong to one curve, give --repeats {_quoted(column)}."
+    )
+
+
+def series_names(sheet: Sheet, spare: Sequence[str]) -> dict[str, str]:
+    """By heading, the outcome or the specimen that all of the sheet's rows are of."""
+    return {
+        column: sheet.first_text(column)
+        for column in spare
+        if any(kind.fullmatch(plain_name(column)) for kind in (OUTCOME_HEADING, _SPECIMEN, _DEVICE))
+        and sheet.is_constant(column)
+    }
+
+
+def names_device(sheet: Sheet, column: str) -> bool:
+    """Whether the column tells several devices apart."""
+    return bool(_DEVICE.fullmatch(plain_name(column))) and not sheet.is_constant(column)
+
+
+def _quoted(argument: str) -> str:
+    return argument if re.fullmatch(r"[\w=.-]+", argument) else f'"{argument}"'
+
+
+def _filled_codes(sheet: Sheet, column: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the rows that have an entry, and a number for each entry whatever its case."""
+    labels = sheet.labels(column, required=False).cat
+    folded = labels.categories.str.casefold()
+    codes = np.where(folded.isin(MISSING), -1, pd.factorize(folded)[0])[
+        labels.codes.to_numpy()[rows]
+    ]
+    return rows[codes >= 0], codes[codes >= 0]
+
+
+def _mixes_specimens(sheet: Sheet, column: str, curves: np.ndarray, rows: np.ndarray) -> bool:
+    if not _SPECIMEN.fullmatch(plain_name(column)):
+        if not _may_name_series(sheet, column):
+            return False
+        labels = sheet.labels(column, required=False).cat.categories
+        if sum(bool(_SPECIMENS.fullmatch(plain_name(label))) for label in labels) < 2:
+            return False
+    rows, codes = _filled_codes(sheet, column, rows)
+    return bool(len(rows)) and varies_within(pd.factorize(curves[rows])[0], codes)
+
+
+def _may_name_series(sheet: Sheet, column: str) -> bool:
+    name = plain_name(column)
+    if column in sheet.unreadable or column in sheet.faults or REPEAT_HEADING.fullmatch(name):
+        return False
+    if _DEVICE.fullmatch(name):
+        return not sheet.is_constant(column)
+    return (
+        not _TIME_PART.fullmatch(name)
+        and 1 < sheet.count_distinct(column, _MOST_SERIES + 1) <= _MOST_SERIES
+    )
+
+
+def _repeats_differ(points: np.ndarray, values: np.ndarray) -> bool:
+    """Copies of a row do no harm, whatever marks them."""
+    if points.max() + 1 == len(points):
+        return False
+    if values.ndim > 1 and values.shape[1] > 1:
+        return True
+    by_point = pd.Series(values.ravel()).groupby(points)
+    return bool((by_point.max() > by_point.min()).any())
+
+
+def _tells_repeats_apart(sheet: Sheet, column: str, points: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the column holds a few labels that recur from one set of repeats to the next."""
+    if REPEAT_HEADING.fullmatch(plain_name(column)):
+        return False
+    levels = group_codes([sheet.codes(column)])
+    cells = group_codes([points, levels])
+    sizes = np.bincount(points)
+    kinds = np.bincount(points[first_rows(cells)])
+    if np.mean(kinds[sizes > 1] > 1) <= 0.5 or levels.max() >= 2 * kinds.max():
+        return False
+    labels = sheet.labels(column, required=False).cat.categories
+    if all(REPEAT_HEADING.fullmatch(plain_name(label).rstrip("0123456789")) for label in labels):
+        return False
+    if _OCCASION.fullmatch(plain_name(column)):
+        return sheet.find("period") is None
+    if cells.max() + 1 == len(cells) and not sheet.holds_numbers(column):
+        return True
+    # Numbers may count true repeats, but those do not differ the same way every time.
+    table = pd.DataFrame(values)
+    spread = table - table.groupby(points).transform("mean")
+    shared = spread.groupby(levels).transform("mean")
+    chance = len(labels) / (len(points) - points.max())
+    return bool(np.nansum(shared**2) > (0.5 + chance) * np.nansum(spread**2))
+
+
+def _in_order(rows: np.ndarray, curves: np.ndarray, times: np.ndarray) -> np.ndarray:
+    curve, time = curves[rows], times[rows]
+    if ((curve[1:] > curve[:-1]) | ((curve[1:] == curve[:-1]) & (time[1:] >= time[:-1]))).all():
+        return rows
+    return rows[np.lexsort((time, curve))]
+
+
+def _is_interleaved(
+    sheet: Sheet,
+    column: str,
+    rows: np.ndarray,
+    curves: np.ndarray,
+    times: np.ndarray,
+    values: np.ndarray,
+) -> bool:
+    """Whether the column's entries take turns along the curves, as separate series would."""
+    rows, label = _filled_codes(sheet, column, rows)
+    curve = curves[rows]
+    n_switches = np.sum((curve[1:] == curve[:-1]) & (label[1:] != label[:-1]))
+    if not n_switches:
+        return False
+    n_successors = len(np.unique(curve.astype(np.int64) * (label.max() + 1) + label))
+    n_successors -= len(np.unique(curve))
+    if UNIT_HEADING.fullmatch(plain_name(column)):
+        return True
+    if _DEVICE.fullmatch(plain_name(column)):
+        if n_switches == n_successors:  # a replaced device never comes back
+            tell(
+                "device-changes",
+                f"{sheet.name}: {column!r} changes during some records. The values before and "
+                "after were taken as one series; check that they are comparable.",
+            )
+        return n_switches > n_successors
+    labels = sheet.labels(column, required=False).cat.categories
+    if n_switches == n_successors or any(_STATE.fullmatch(plain_name(text)) for text in labels):
+        return False
+    is_main = label == np.bincount(label).argmax()
+    if times.dtype.kind == "M":
+        return _breaks_rhythm(curve, times[rows].astype(np.int64), is_main)
+    return _follows_protocol(curve, times[rows], label) and _jumps(
+        curve, times[rows], values[rows], is_main
+    )
+
+
+def _main_neighbours(curve: np.ndarray, is_main: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The rows that have a row of the main series on both sides in their curve, and those two."""
+    main, rows = np.flatnonzero(is_main), np.arange(len(curve))
+    before, after = np.searchsorted(main, rows) - 1, np.searchsorted(main, rows, side="right")
+    inside = (before >= 0) & (after < len(main))
+    rows, before, after = rows[inside], main[before[inside]], main[after[inside]]
+    inside = curve[before] == curve[after]
+    return rows[inside], before[inside], after[inside]
+
+
+def _breaks_rhythm(curve: np.ndarray, seconds: np.ndarray, is_main: np.ndarray) -> bool:
+    """Whether the other rows mostly lie between main rows that follow each other without a gap.
+
+    A state such as sleep takes the place of main rows, and so leaves a gap in them.
+    """
+    steps = np.diff(seconds[is_main])[np.diff(curve[is_main]) == 0]
+    rows, before, after = _main_neighbours(curve, is_main)
+    spans = (seconds[after] - seconds[before])[~is_main[rows]]
+    if len(spans) < 8:
+        return False
+    usual, shortest = np.quantile(steps, [0.5, 0.1])
+    return bool(usual <= 1.25 * shortest and np.mean(spans <= 1.25 * usual) > 0.8)
+
+
+def _follows_protocol(curve: np.ndarray, positions: np.ndarray, label: np.ndarray) -> bool:
+    """Whether the labels come in the same places in most curves, unlike a grade of the values."""
+    rank = pd.Series(curve).groupby(curve).cumcount().to_numpy()
+    for place in (rank, positions):
+        counts = pd.DataFrame({"place": place, "label": label}).value_counts()
+        by_place = counts.groupby(level="place")
+        shared = by_place.sum() > 1
+        agreeing, total = by_place.max()[shared].sum(), by_place.sum()[shared].sum()
+        if total > len(label) / 2 and agreeing >= 0.9 * total:
+            return True
+    return False
+
+
+def _jumps(
+    curve: np.ndarray, positions: np.ndarray, values: np.ndarray, is_main: np.ndarray
+) -> bool:
+    """Whether other rows stand alone, and far to one side of the line through the main series."""
+    rows, before, after = _main_neighbours(curve, is_main)
+    span = positions[after] - positions[before]
+    share = (positions[rows] - positions[before]) / np.where(span > 0, span, np.inf)
+    distance = values[rows] - (1 - share) * values[before] - share * values[after]
+    main, other = distance[is_main[rows]], distance[~is_main[rows]]
+    if not len(main) or len(other) < 1.5 * len(np.unique(curve[rows][~is_main[rows]])):
+        return False
+    if len(other) < 8 or np.median((after - before)[~is_main[rows]]) > 3:
+        return False
+    one_side = max(np.mean(other > 0), np.mean(other < 0)) >= 0.9
+    return bool(one_side and np.median(np.abs(other)) > 3 * np.median(np.abs(main)))

@@ -1,0 +1,95 @@
+"""Running totals: recognising them, and turning them into counts for each epoch."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from prolific_sk.io.timeline.epochs import DAY
+
+_LEAST_RISES = 12
+_SAMPLE = 4_000
+
+QUESTION = (
+    "the values only rise, apart from resets, so they seem to be running totals. Set --measure "
+    "total to analyse their increases. If they are not totals, set --measure count or "
+    "--measure level."
+)
+
+
+def look_like_totals(series: Iterable[np.ndarray]) -> bool:
+    """Whether the series, each in order of time, rise unevenly and fall only by resets."""
+    before, after = _neighbours(series)
+    changes = after - before
+    rises, falls = np.sum(changes > 0), changes < 0
+    resets = falls & (after <= before / 2)
+    if rises < _LEAST_RISES or falls.sum() > rises / 3 or (before < 0).any():
+        return False
+    # Values that rise by the same step every time count the rows, and not events.
+    sizes = np.unique(changes[~falls].round(9), return_counts=True)[1]
+    is_even = sizes.max() > 0.9 * rises and np.sum(changes == 0) < 0.1 * rises
+    return bool(np.sum(falls & ~resets) <= 0.02 * rises and not is_even)
+
+
+def cannot_be_totals(series: Iterable[np.ndarray]) -> bool:
+    """Whether the values fall about as often as they rise."""
+    before, after = _neighbours(series)
+    rises = np.sum(after > before)
+    return bool(rises >= _LEAST_RISES and np.sum(after < before) > 0.7 * rises)
+
+
+def _neighbours(series: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Successive values, from a stretch of each series that begins where something happens."""
+    stretches = []
+    for values in series:
+        start = max(0, int(np.argmax(values > 0)) - 1)
+        stretch = values[start : start + _SAMPLE]
+        stretches.append(stretch[~np.isnan(stretch)])
+    return np.concatenate([s[:-1] for s in stretches]), np.concatenate([s[1:] for s in stretches])
+
+
+def increases(slots: np.ndarray, totals: np.ndarray, epoch: int) -> tuple[np.ndarray, int]:
+    """Each epoch's count, and the number of resets. ``slots`` number the epochs from 1970 on.
+
+    A count is missing where the total before it is, unless the total has not changed since.
+    """
+    counts, known = np.full(len(totals), np.nan), ~np.isnan(totals)
+    slots, totals, per_day = slots[known], totals[known], DAY // epoch
+    if not len(totals):
+        return counts, 0
+    before, change = totals[:-1], np.diff(totals)
+    adjacent, fell = np.diff(slots) == 1, change < 0
+    reset_slot = _daily_reset(slots, totals, per_day)
+    daily = starts_anew = np.zeros(len(change), dtype=bool)
+    if reset_slot is not None:
+        daily = np.diff((slots - reset_slot) // per_day) > 0
+        starts_anew = slots[1:] % per_day == reset_slot
+    # A small fall is a correction, and one that is undone at once is a lost reading.
+    largest = change[adjacent & ~np.append(False, fell[:-1])].max(initial=0)
+    undone = np.append(totals[2:] >= before[:-1], False)[: len(change)] & (before > largest)
+    reset = daily | (fell & (totals[1:] <= before / 2) & ~undone)
+    doubtful = fell & ~reset
+    step = np.where(reset, totals[1:], change)
+    is_sure = (adjacent | starts_anew | (step == 0)) & ~doubtful
+    is_sure[1:] &= ~doubtful[:-1] | reset[1:]
+    opens_day = slots[0] % per_day == (reset_slot or 0)
+    from_zero = totals[0] == 0 or (opens_day and (reset_slot is not None or totals[0] <= largest))
+    counts[known] = np.append(totals[0] if from_zero else np.nan, np.where(is_sure, step, np.nan))
+    return counts, int(np.sum(reset & fell))
+
+
+def curve_increases(totals: np.ndarray) -> np.ndarray:
+    """``increases`` for curves that each start from zero."""
+    before = np.pad(totals[:, :-1], ((0, 0), (1, 0)))
+    counts = np.where(totals >= before, totals - before, np.nan)
+    return np.where(totals <= before / 2, totals, counts)
+
+
+def _daily_reset(slots: np.ndarray, totals: np.ndarray, per_day: int) -> int | None:
+    """The epoch of the day in which the total usually starts again, if it does."""
+    fell = np.diff(totals) < 0
+    seen = slots[1:][fell & (np.diff(slots) == 1)] % per_day
+    commonest = int(np.bincount(seen, minlength=1).argmax())
+    passed = (np.diff((slots - commonest) // per_day) > 0) & (totals[:-1] > 0)
+    # One fall in the daytime is no habit, but one at midnight is.
+    enough = np.sum(fell & passed) >= (1 if commonest == 0 else 2)
+    return commonest if enough and fell[passed].mean() > 0.6 else None
