@@ -53,8 +53,8 @@ def test(args: Namespace) -> Output:
     check_outputs(outputs, inputs)
 
     data = read_trial(args.files, args.design, **reading)
-    if args.covariates is None:  # a saved plan lists those that were used
-        args.covariates = list(data.unlisted_covariates)
+    if args.save_plan and args.covariates is None:  # the plan lists those that were used
+        args.covariates = data.options["covariates"] = list(data.unlisted_covariates)
     with collect() as notes:
         if unseeded:
             tell("no-seed", _NO_SEED)

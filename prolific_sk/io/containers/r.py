@@ -116,7 +116,9 @@ class _Object:
     def values(self) -> np.ndarray:
         """Text with None, or numbers with NaN, where R has NA."""
         if self.kind == "STR":
-            return np.array([self._text(cell) for cell in self.node.value], dtype=object)
+            cells = {cell.value: cell for cell in self.node.value}
+            texts = {content: self._text(cell) for content, cell in cells.items()}
+            return np.array([texts[cell.value] for cell in self.node.value], dtype=object)
         if self.kind not in ("LGL", "INT", "REAL"):
             return np.array([])
         numbers = np.ma.filled(np.ma.asanyarray(self.node.value).astype(float), np.nan)
@@ -143,7 +145,7 @@ def _variables(frame: _Object) -> Iterator[tuple[str, Variable]]:
     n_rows = int(abs(rows[1])) if len(rows) == 2 and pd.isna(rows[0]) else len(rows)
     for heading, column in frame.members():
         values = column.values()
-        if "dim" in column.attributes and n_rows and len(values) and _PLAIN >= {*column.classes}:
+        if "dim" in column.attributes and n_rows and len(values) and set(column.classes) <= _PLAIN:
             matrix = values.reshape(-1, n_rows)
             names = column.column_names() or [f"{heading}{n + 1}" for n in range(len(matrix))]
             yield from zip([heading] if len(matrix) == 1 else names, map(Variable, matrix))

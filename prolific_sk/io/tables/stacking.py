@@ -62,8 +62,9 @@ def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> Curves:
     measured = _as_measured(tables, clock) if interpolated else None
     if measure == "total":
         values = _increases(values, first.name, interpolated)
-    elif measure is None and clock and positions[-1] - positions[0] >= _SHORTEST_DAY:
-        if look_like_totals(values[:: 1 + len(values) // 20]) and not (values[:20] % 1 > 0).any():
+    elif measure is None and clock and np.ptp(positions) >= _SHORTEST_DAY:
+        sample = values[:: 1 + len(values) // 20]
+        if look_like_totals(sample) and not (sample % 1 > 0).any():
             raise ValueError(f"{first.name}: {QUESTION}")
     tallies = [table.replaced for table in tables if table.replaced is not None]
     replaced = np.vstack(tallies) if tallies else None
