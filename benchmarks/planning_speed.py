@@ -19,17 +19,20 @@ def recording(test):
     return decisions[-1]
 
 sk.PROLIFICTest.decide = recording
-printed = io.StringIO()
-with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(io.StringIO()):
-    assert main(["power", *task, "--json"]) == 0
-print(json.dumps([time.process_time(), decisions, json.loads(printed.getvalue())["power"]]))
+for extra in (["--trials", "1"], []):  # the first run loads what is imported late
+    decisions.clear()
+    printed, start = io.StringIO(), time.process_time()
+    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(io.StringIO()):
+        assert main(["power", *task, *extra, "--json"]) == 0
+seconds = time.process_time() - start
+print(json.dumps([seconds, decisions, json.loads(printed.getvalue())["power"]]))
 """
 
 
 if __name__ == "__main__":
     with open_study("planning_speed", __doc__) as study, released_source("0.2.0") as released:
         pilot = str(data_folder().resolve() / "fitbit_steps.csv.gz")
-        sizes, n_trials, n_rounds = ("12", 1, 1) if study.quick else ("20 40", 100, 3)
+        sizes, n_trials, n_rounds = ("12", 1, 1) if study.quick else ("20 40", 50, 3)
         ratios, before, now, same_tables = [], [], [], []
         for seed in range(n_rounds):
             options = f"{OPTIONS} --subjects {sizes} --trials {n_trials} --seed {seed}".split()

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -293,3 +294,17 @@ def test_reused_days_do_not_hide_negative_counts(cats):
     test = make_pipeline(ActivityViews(), PROLIFICTest())
     with pytest.warns(AssumptionWarning), pytest.raises(ValueError, match="cannot be negative"):
         estimate_power(test, *cats, -0.5, 12, n_trials=1)
+
+
+@pytest.mark.parametrize("pilot", [pd.DataFrame, with_gaps])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_checked_views_give_the_p_values_of_the_whole_pipeline(cats, pilot):
+    test = make_pipeline(ActivityViews(), PROLIFICTest(n_resamples=199, random_state=0))
+    options = {"effect_scale": "bouts", "carryover_effect": 1.05}
+    scenario = prepare_simulation(test, pilot(cats[0]), cats[1], 1.1, **options).scenario
+    work = share_work(test, scenario, 1.0)
+    trial = work.draw(14, np.random.default_rng(0))
+    expected = clone(test).fit(trial.curves, trial.design)[-1]
+    reused = clone(work.test).fit(work.curves_to_test(trial), trial.design)
+    assert reused.channels_.equals(expected.channels_)
+    assert_array_equal(reused.p_values_, expected.p_values_)

@@ -20,6 +20,7 @@ from prolific_sk import (
     make_power_scorer,
     required_subjects,
 )
+from prolific_sk.cli import main
 from prolific_sk.planning.simulation import prepare_simulation
 from prolific_sk.planning.targets import _find_crossing
 
@@ -182,3 +183,16 @@ def test_equivalence_has_the_power_of_two_one_sided_t_tests(test, options):
     assert table["power"][0] == pytest.approx(np.mean(2 * stats.norm.cdf(room) - 1), abs=0.12)
     with pytest.raises(ValueError, match="margin has no smallest detectable effect"):
         detectable_effect(test, levels, None, **plan)
+
+
+@pytest.mark.parametrize(("flags", "n_jobs"), [("", -1), ("--jobs 1", 1), ("--trials 5", 1)])
+def test_the_command_uses_all_cores_unless_there_is_one_batch(flags, n_jobs, monkeypatch):
+    asked = []
+
+    def run_here(function, items, *, n_jobs, **_):
+        asked.append(n_jobs)
+        return [function(items[-1])]
+
+    monkeypatch.setattr("prolific_sk.planning.simulation.run_each", run_here)
+    command = f"power --effect 1 --subjects 8 --days-per-period 2 --trials 6 {flags}"
+    assert main(command.split()) == 0 and asked == [n_jobs]

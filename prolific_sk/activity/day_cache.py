@@ -1,6 +1,7 @@
 """The views of many simulated trials, whose days are mostly the same days of one pilot."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Hashable
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,11 @@ from sklearn.base import clone
 
 from prolific_sk.activity import day_measures
 from prolific_sk.activity.day_measures import DayBins, Tallies
-from prolific_sk.activity.profile import ActivityProfile, epoch_ends
-from prolific_sk.activity.views import ActivityViews, find_threshold
-from prolific_sk.data.curves import Curves, check_curves, mark_unlabelled
+from prolific_sk.activity.profile import epoch_ends, profile_columns, rescale, running_mean
+from prolific_sk.activity.views import ActivityViews, find_threshold, view_table
+from prolific_sk.data.channels import PROFILE, VIEW
+from prolific_sk.data.checked import CheckedData, check_data
+from prolific_sk.data.curves import Curves, check_curves
 
 
 @dataclass(frozen=True)
@@ -18,24 +21,27 @@ class DayCache:
     """What ``ActivityViews`` works out for each of a pilot's days, whatever the other days are.
 
     ``profiles`` is None if the pilot has gaps, as each trial fills those from its own days.
+    ``labels`` has the columns of each view.
     """
 
     views: ActivityViews
-    counts: Curves
     bins: DayBins
     tallies: Tallies
     profiles: np.ndarray | None
-    columns: pd.MultiIndex
+    profile_columns: slice
+    labels: dict[str, list[Hashable]]
 
-    def fit_transform(self, X: np.ndarray | pd.DataFrame, days: np.ndarray) -> pd.DataFrame:
-        """Exactly what the views give for ``X``, whose rows were these ``days`` of the pilot."""
+    def views_of(
+        self, X: np.ndarray | pd.DataFrame, days: np.ndarray, changed: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """What a fit of the views gives for ``X``, to the last bit.
+
+        Its rows are these ``days`` of the pilot, and only those marked as ``changed`` may differ.
+        """
         values = np.asarray(X)
-        before = self.counts.values[days]
-        changed = (values > before) | (values < before)  # a gap is no change
-        changed = changed.any(axis=1)
         new = values[changed]
-        if np.any(new < 0) or np.any(np.isinf(new)):
-            return clone(self.views).fit_transform(X)  # which says what is wrong
+        if np.any((new < 0) | np.isinf(new)):
+            clone(self.views).fit(X)  # raises, and says which count is wrong
 
         threshold = find_threshold(values, self.views.threshold)
         if threshold == self.views.threshold_:
@@ -44,17 +50,29 @@ class DayCache:
             tallies = day_measures.tally(values, self.bins, threshold)
         measures = day_measures.measure_table(tallies, self.bins, day_measures.usual_day(tallies))
 
-        profile: ActivityProfile = self.views.profile_
+        profile = self.views.profile_
         if self.profiles is None:
             profiles = clone(profile).fit_transform(X)
         else:
-            profiles = self.profiles[days]
-            if changed.any():
-                n_missing = self.counts.n_missing[days[changed]]
-                profiles[changed] = profile.transform(Curves(new, self.counts.labels, n_missing))
-        index = X.index if isinstance(X, pd.DataFrame) else None
-        table = pd.DataFrame(np.hstack([measures, profiles]), index, self.columns, copy=False)
-        return mark_unlabelled(table, X)
+            profiles, new = self.profiles[days], rescale(new, profile.log)
+            new = running_mean(new) if profile.cumulative else new
+            profiles[changed] = new[:, self.profile_columns]
+        edges = np.cumsum([len(labels) for labels in self.labels.values()])[:-2]
+        return dict(zip(self.labels, [*np.split(measures, edges, axis=1), profiles]))
+
+    def as_table(self, views: dict[str, np.ndarray], X: np.ndarray | pd.DataFrame) -> pd.DataFrame:
+        """In the form that ``ActivityViews`` returns for ``X``."""
+        pairs = [(view, label) for view, labels in self.labels.items() for label in labels]
+        return view_table(np.hstack(list(views.values())), pairs, X)
+
+    def as_checked(self, views: dict[str, np.ndarray], design: pd.DataFrame) -> CheckedData:
+        """In the form that a test makes of that table, which saves joining and splitting it."""
+        data = check_data(views[PROFILE], design)
+        channels: dict[Hashable, Curves] = {
+            view: Curves(values, self.labels[view], np.isnan(values).sum(axis=1))
+            for view, values in views.items()
+        }
+        return replace(data, channels=channels, has_views=True)
 
     def _update_tallies(self, days: np.ndarray, changed: np.ndarray, new: np.ndarray) -> Tallies:
         parts = {item.name: getattr(self.tallies, item.name)[days] for item in fields(Tallies)}
@@ -67,9 +85,14 @@ class DayCache:
 
 def cache_days(views: ActivityViews, pilot: np.ndarray | pd.DataFrame) -> DayCache:
     counts, views = check_curves(None, pilot), clone(views)
-    columns = views.fit_transform(pilot).columns
-    bins = DayBins.ending_at(epoch_ends(counts))
+    table, day = views.fit_transform(pilot), epoch_ends(counts)
+    bins = DayBins.ending_at(day)
     has_gaps = np.any((counts.n_missing > 0) & ~counts.empty)
-    profiles = None if has_gaps else views.profile_.transform(pilot)
-    tallies = day_measures.tally(counts.values, bins, views.threshold_)
-    return DayCache(views, counts, bins, tallies, profiles, columns)
+    return DayCache(
+        views,
+        bins,
+        day_measures.tally(counts.values, bins, views.threshold_),
+        None if has_gaps else np.ascontiguousarray(table[PROFILE]),
+        profile_columns(day, views.profile_.window),
+        {view: table[view].columns.tolist() for view in table.columns.unique(VIEW)},
+    )

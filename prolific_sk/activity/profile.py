@@ -84,10 +84,10 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
         self._check_sign(curves)
         day = epoch_ends(curves)
         self._labels = curves.labels
-        self._columns = _window_columns(day, self.window)
+        self._columns = profile_columns(day, self.window)
         self.grid_ = day.positions[self._columns]
         self.n_missing_ = curves.n_missing
-        self._filler = fit_gap_filler(self._rescale(curves.values), day)
+        self._filler = fit_gap_filler(rescale(curves.values, self.log), day)
         return self
 
     @one_blas_thread()
@@ -110,11 +110,11 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
         warn_of_gaps(curves.n_missing, self.n_features_in_)
         profiles = np.empty((len(curves.values), len(self.grid_)))
         for rows in row_chunks(curves.values):
-            chunk = self._rescale(curves.values[rows])
+            chunk = rescale(curves.values[rows], self.log)
             if curves.n_missing[rows].any():
                 self._filler.fill(chunk, copy=False)
             if self.cumulative:
-                chunk = np.cumsum(chunk, axis=1, out=chunk) / np.arange(1, chunk.shape[1] + 1)
+                chunk = running_mean(chunk)
             profiles[rows] = chunk[:, self._columns]
         return profiles
 
@@ -141,9 +141,6 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
                 )
         return np.array(clock_labels(self.grid_), dtype=object)
 
-    def _rescale(self, counts: np.ndarray) -> np.ndarray:
-        return np.log1p(counts, dtype=float) if self.log else np.array(counts, dtype=float)
-
     def _check_sign(self, curves: Curves) -> None:
         lowest = np.fmin.reduce(curves.values, axis=None) if self.log else 0
         if lowest <= -1:
@@ -164,6 +161,17 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.input_tags.positive_only = bool(self.log)
         return tags
+
+
+def rescale(counts: np.ndarray, log: bool) -> np.ndarray:
+    """A new array of the counts, or of log(1 + count)."""
+    return np.log1p(counts, dtype=float) if log else np.array(counts, dtype=float)
+
+
+def running_mean(values: np.ndarray) -> np.ndarray:
+    """Along each row. It overwrites ``values``."""
+    np.cumsum(values, axis=1, out=values)
+    return np.divide(values, np.arange(1, values.shape[1] + 1), out=values)
 
 
 def epoch_ends(curves: Curves) -> Grid:
@@ -202,7 +210,7 @@ def _hours(end: Position | None, if_open: float) -> float:
     return if_open if hours is None else hours
 
 
-def _window_columns(day: Grid, window: Window) -> slice:
+def profile_columns(day: Grid, window: Window) -> slice:
     if window is None:
         return slice(None)
     check_pair("window", window, "('05:00', '22:00')")

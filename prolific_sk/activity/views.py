@@ -1,5 +1,6 @@
 """ActivityViews: what a treatment can do to a day of counts, one view for each."""
 
+from collections.abc import Hashable
 from numbers import Real
 from typing import Self
 
@@ -122,7 +123,7 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         """The output's columns, as pairs of a view and a measure or clock time."""
         check_is_fitted(self)
         self.profile_.get_feature_names_out(input_features)
-        return self._columns().to_numpy()
+        return pd.MultiIndex.from_tuples(self._columns()).to_numpy()
 
     def _read(self, X: CurveInput, y: pd.DataFrame | None, reset: bool) -> Curves:
         curves = check_curves(self, X, y, reset=reset)
@@ -145,22 +146,16 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         self._usual = day_measures.usual_day(tallies)
         return tallies
 
-    def _columns(self) -> pd.MultiIndex:
+    def _columns(self) -> list[tuple[str, Hashable]]:
         blank = day_measures.tally(np.zeros((1, self.n_features_in_)), self._bins, self.threshold_)
         views = day_measures.measures_by_view(blank, self._bins, self._usual)
         labels = [(view, name) for view, measures in views.items() for name in measures]
-        labels += [(PROFILE, time) for time in self.profile_.get_feature_names_out()]
-        return pd.MultiIndex.from_tuples(labels, names=[VIEW, "position"])
+        return [*labels, *((PROFILE, time) for time in self.profile_.get_feature_names_out())]
 
     def _views(self, X: CurveInput, curves: Curves, tallies: Tallies) -> pd.DataFrame:
         measures = day_measures.measure_table(tallies, self._bins, self._usual)
-        table = pd.DataFrame(
-            np.hstack([measures, self.profile_.transform(curves)]),
-            index=X.index if isinstance(X, pd.DataFrame) else None,
-            columns=self._columns(),
-            copy=False,
-        )
-        return mark_unlabelled(table, X)
+        values = np.hstack([measures, self.profile_.transform(curves)])
+        return view_table(values, self._columns(), X)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -168,6 +163,19 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         assert tags.transformer_tags is not None
         tags.transformer_tags.preserves_dtype = []
         return tags
+
+
+def view_table(
+    values: np.ndarray, columns: list[tuple[str, Hashable]], X: CurveInput
+) -> pd.DataFrame:
+    """The views of ``X``, with its row labels. ``columns`` are pairs of a view and a measure."""
+    table = pd.DataFrame(
+        values,
+        index=X.index if isinstance(X, pd.DataFrame) else None,
+        columns=pd.MultiIndex.from_tuples(columns, names=[VIEW, "position"]),
+        copy=False,
+    )
+    return mark_unlabelled(table, X)
 
 
 def find_threshold(values: np.ndarray, given: float | str) -> float:

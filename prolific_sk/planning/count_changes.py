@@ -18,15 +18,15 @@ _NEARLY_ALL = 0.95
 
 
 def are_whole(values: np.ndarray) -> bool:
-    return not np.any(values - np.floor(values) > 0)
+    return not np.any(values > np.floor(values))
 
 
 def scale_counts(counts: np.ndarray, ratio: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Multiply by ``ratio``. If all values are whole, round at random, which keeps the mean."""
     scaled = counts * ratio
     if are_whole(counts):
-        moving = np.flatnonzero(counts != 0)
-        scaled.flat[moving] = np.floor(scaled.flat[moving] + rng.random(len(moving)))
+        moving = counts != 0
+        scaled[moving] = np.floor(scaled[moving] + rng.random(np.count_nonzero(moving)))
     return scaled
 
 
@@ -49,7 +49,7 @@ def change_bouts(
         return scale_counts(counts, ratio, rng)
     change = np.broadcast_to(ratio - 1, counts.shape)
     threshold, rest = _resting_levels(counts)
-    row, column = np.nonzero(counts > threshold[:, None])
+    row, column = np.divmod(np.flatnonzero(counts > threshold[:, None]), counts.shape[1])
     excess, epoch_change = counts[row, column] - rest[row], change[row, column]
 
     # A day should change by sum(count * |ratio - 1|), but only the excess over rest can move. So

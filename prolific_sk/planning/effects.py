@@ -64,8 +64,8 @@ class Effect:
         multiple: float,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """The values under treatment. ``multiple`` scales the effect, or a ratio's logarithm."""
-        values, response = values.astype(float), self._responses(design, rng)
+        """Treat the float ``values`` in place. ``multiple`` scales the effect or its logarithm."""
+        response = self._responses(design, rng)
         for rows, columns, grid, size in self._sizes(layout, design):
             old = values[rows, columns]
             size = (
@@ -82,6 +82,13 @@ class Effect:
             else:
                 values[rows, columns] = change_bouts(old, np.exp(size), grid, rng)
         return values
+
+    def affected(self, design: pd.DataFrame) -> np.ndarray:
+        """Which curves the treatment or its carryover acts on."""
+        marked = np.zeros(len(design), dtype=bool)
+        for rows, _ in self._parts(design):
+            marked |= rows
+        return marked
 
     def is_fixed(self, layout: CurveLayout, design: pd.DataFrame) -> bool:
         """Whether a curve always comes out the same. A user's function may draw at random."""

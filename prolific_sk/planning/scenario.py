@@ -28,6 +28,8 @@ class SimulatedTrial(NamedTuple):
 
 
 class UntreatedTrial(NamedTuple):
+    """``values`` is a copy, into which the effect can be put."""
+
     values: np.ndarray
     layout: CurveLayout
     design: pd.DataFrame
@@ -54,9 +56,11 @@ class Scenario:
     def untreated(self, n_subjects: int, seed: int) -> UntreatedTrial:
         if isinstance(self.source, Pilot):
             rows, design = self.source.randomise(n_subjects, seed)
-            return UntreatedTrial(self.source.values[rows], self.source.layout, design, rows)
+            values = self.source.values[rows].astype(float, copy=False)
+            return UntreatedTrial(values, self.source.layout, design, rows)
         curves, design = self.source(n_subjects=n_subjects, random_state=seed)
-        return UntreatedTrial(*flatten(curves, design, self.grid), design)
+        values, layout = flatten(curves, design, self.grid)
+        return UntreatedTrial(values.astype(float), layout, design)
 
     def check_effect(self, n_subjects: int, multiple: float = 1.0) -> None:
         """Make one trial for its errors and notes, which are silenced in all the others."""

@@ -10,6 +10,8 @@ from sklearn.pipeline import Pipeline
 from prolific_sk.activity.day_cache import DayCache, cache_days
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
+from prolific_sk.curve_test.prolific import PROLIFICTest
+from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.design_columns import read_arms
 from prolific_sk.notes import collect
 from prolific_sk.parallel import one_blas_thread
@@ -54,10 +56,14 @@ class SharedWork:
             return self.scenario.draw(n_subjects, self.multiple, rng)
         return self.treated.draw(n_subjects, rng)
 
-    def curves_to_test(self, trial: SimulatedTrial) -> np.ndarray | pd.DataFrame:
+    def curves_to_test(self, trial: SimulatedTrial) -> np.ndarray | pd.DataFrame | CheckedData:
         if self.day_cache is None or trial.pilot_rows is None:
             return trial.curves
-        return self.day_cache.fit_transform(trial.curves, trial.pilot_rows)
+        changed = self.scenario.effect.affected(trial.design)
+        views = self.day_cache.views_of(trial.curves, trial.pilot_rows, changed)
+        if type(self.test) is PROLIFICTest:
+            return self.day_cache.as_checked(views, trial.design)
+        return self.day_cache.as_table(views, trial.curves)
 
 
 @one_blas_thread()
@@ -100,7 +106,7 @@ def _treat_pilot(
         return None
     rng, blocks, layout = np.random.default_rng(0), [], pilot.layout
     for design in designs:
-        values = effect.apply(pilot.values, pilot.layout, design, multiple, rng)
+        values = effect.apply(pilot.values.astype(float), pilot.layout, design, multiple, rng)
         if profile is not None:
             try:
                 profiles = profile.fit_transform(pilot.layout.restore(values))
