@@ -1,6 +1,8 @@
 # The public names. Both type checkers and __init__.py read this list.
 from .activity.profile import ActivityProfile as ActivityProfile
 from .activity.views import ActivityViews as ActivityViews
+from .analysis.record import Analysis as Analysis
+from .analysis.run import analyze as analyze
 from .carryover.carryover_estimator import CarryoverTest as CarryoverTest
 from .curve_test.adapted_zc import AdaptedZCTest as AdaptedZCTest
 from .curve_test.prolific import PROLIFICTest as PROLIFICTest
@@ -43,7 +45,5 @@ from .plotting.summary_display import SummaryDisplay as SummaryDisplay
 from .plotting.surface_displays import CovariateDisplay as CovariateDisplay
 from .plotting.surface_displays import EffectDisplay as EffectDisplay
 from .plotting.surface_displays import EffectMapDisplay as EffectMapDisplay
-from .report.analysis import Analysis as Analysis
-from .report.run import analyze as analyze
 from .surfaces.surface_model import FunctionalCrossoverModel as FunctionalCrossoverModel
 from .version import __version__ as __version__

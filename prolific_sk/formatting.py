@@ -58,7 +58,12 @@ def ratio(value: float) -> str:
 
 
 def with_interval(
-    estimate: float, lower: float, upper: float, *, ratios: bool = False
+    estimate: float,
+    lower: float,
+    upper: float,
+    *,
+    ratios: bool = False,
+    decimals: int | None = None,
 ) -> tuple[str, str]:
     """An estimate and its interval with the same decimals: ``("+1.9", "-1.5 to +5.2")``.
 
@@ -68,6 +73,13 @@ def with_interval(
         return ratio(estimate) if ratios else number(estimate, signed=True), ""
     if ratios:
         return ratio(estimate), f"{ratio(lower)} to {ratio(upper)}"
+    decimals = interval_decimals(estimate, lower, upper) if decimals is None else decimals
+    shown = [f"{value:+z,.{decimals}f}" for value in (estimate, lower, upper)]
+    return shown[0], f"{shown[1]} to {shown[2]}"
+
+
+def interval_decimals(estimate: float, lower: float, upper: float) -> int:
+    """Enough for two digits of the interval's half-width."""
     width = (upper - lower) / 2 or abs(estimate) or 1.0
     decimals = max(1 - math.floor(math.log10(width)), 0) if math.isfinite(width) else 2
     # A bound must not be rounded to zero, as its sign says whether the interval includes zero.
@@ -75,8 +87,7 @@ def with_interval(
     for _ in range(3):
         if nearest and round(nearest, decimals) == 0:
             decimals += 1
-    shown = [f"{value:+z,.{decimals}f}" for value in (estimate, lower, upper)]
-    return shown[0], f"{shown[1]} to {shown[2]}"
+    return decimals
 
 
 def percent(share: float) -> str:

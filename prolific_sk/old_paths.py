@@ -61,6 +61,12 @@ MOVED = {
     "plotting.inference:PowerCurveDisplay": "plotting.null_and_power:PowerCurveDisplay",
     "plotting.summary:SummaryDisplay": "plotting.summary_display:SummaryDisplay",
     "preprocessing:ActivityProfile": "activity.profile:ActivityProfile",
+    "report.analysis:Analysis": "analysis.record:Analysis",
+    "report.outcomes:Outcome": "report.smooth_effects:Outcome",
+    "report.outcomes:Surface": "report.smooth_effects:Surface",
+    "report.protocol:Override": "report.plan_record:Override",
+    "report.protocol:Protocol": "report.plan_record:Protocol",
+    "report.run:analyze": "analysis.run:analyze",
     "smoothing.grid:Grid": "data.grid:Grid",
     "surfaces.columns:SurfaceColumns": "surfaces.surface_columns:SurfaceColumns",
     "surfaces.estimator:FunctionalCrossoverModel": (

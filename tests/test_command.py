@@ -106,7 +106,7 @@ def test_names_stay_text_and_the_report_stands_alone(table):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
 def test_the_demo_report_shows_and_prints_in_a_browser(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert main(["demo"]) == 0 and "There is evidence" in capsys.readouterr().out
+    assert main(["demo"]) == 0 and "The arms differ" in capsys.readouterr().out
     probe = """<script>onload = () => document.title = JSON.stringify([
         [...document.images].filter(image => image.naturalWidth > 300).length,
         document.documentElement.scrollWidth <= innerWidth])</script>"""
@@ -132,9 +132,10 @@ def test_the_demo_report_shows_and_prints_in_a_browser(tmp_path, monkeypatch, ca
             command, capture_output=True, text=True, timeout=120, check=True
         ).stdout
 
-    assert "<title>[6,true]</title>" in run("--dump-dom", "probed.html")
+    assert "<title>[5,true]</title>" in run("--dump-dom", "probed.html")
+    # Folded, the page would fit on three.
     run("--print-to-pdf=report.pdf", "prolific-demo.html")
-    assert 3 <= len(re.findall(rb"/Type /Page\b", Path("report.pdf").read_bytes())) <= 8
+    assert 5 <= len(re.findall(rb"/Type /Page\b", Path("report.pdf").read_bytes())) <= 12
 
 
 def test_fitabase_and_a_schedule_become_a_report(public_data, tmp_path, capsys):
@@ -169,3 +170,27 @@ def test_fitabase_and_a_schedule_become_a_report(public_data, tmp_path, capsys):
         worn["n_missing"].sum(),
     )
     assert "Data accounting" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_h_shows_the_usual_options_and_help_shows_all(capsys):
+    shown = []
+    for flag in ("-h", "--help"):
+        with pytest.raises(SystemExit):
+            main(["test", flag])
+        shown.append(set(re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.M)))
+    assert len(shown[0]) == 12 and shown[0] < shown[1] and len(shown[1]) > 70
+
+
+def test_one_order_for_everybody_needs_a_flag_that_the_refusal_names(tmp_path, capsys):
+    curves, design = make_crossover(8, 0.1, sequences=["BA"], n_days=1, n_points=6, random_state=0)
+    design.join(pd.DataFrame(curves)).to_csv(path := tmp_path / "fixed.csv", index=False)
+    assert main(["test", str(path)]) == 2 and "use --ignore-order" in capsys.readouterr().err
+    assert (
+        main(
+            ["test", str(path), "--ignore-order", "--knots", "4", "--bins", "0", "2", "5", "--json"]
+        )
+        == 0
+    )
+    result = json.loads(capsys.readouterr().out)
+    assert not result["exact"] and len(result["by_position"]) == 2
+    assert result["settings"]["surfaces__n_grid_knots"] == 4

@@ -70,4 +70,4 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     output = subprocess.check_output(
         command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": path}, text=True
     )
-    assert "There is evidence" in output and (tmp_path / "prolific-demo.html").exists()
+    assert "The arms differ" in output and (tmp_path / "prolific-demo.html").exists()

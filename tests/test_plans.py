@@ -83,7 +83,7 @@ def test_the_report_shows_the_plan_and_what_overrode_it(study, run, monkeypatch)
         "test trial.csv --plan plan.toml --alpha 0.05 --seed 4 --no-carryover --report r.html"
     )
     page = Path("r.html").read_text(encoding="utf-8")
-    assert "<b>\n" not in page and plan in html.unescape(page) and "Primary result" in page
+    assert "<b>\n" not in page and plan in html.unescape(page) and "primary question" in page
     for words in (text, page):
         assert hashlib.sha256(plan.encode()).hexdigest() in words
         assert "alpha was 0.01 in the plan, and 0.05 in this run" in words

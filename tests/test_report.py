@@ -1,7 +1,9 @@
 """What ``analyze`` gives and says. A report must not contradict itself."""
 
 import gzip
+import hashlib
 import html
+import json
 import pickle
 import re
 from dataclasses import replace
@@ -15,7 +17,7 @@ from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 
 import prolific_sk as sk
-from prolific_sk.report.outcomes import Surface
+from prolific_sk.report.smooth_effects import Surface
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -41,7 +43,7 @@ def said(analysis):
 
 def prose(page):
     return " ".join(
-        html.unescape(re.sub(r"<style>.*</style>|<.*?>", " ", page, flags=re.S)).split()
+        html.unescape(re.sub(r"<style>.*</script>|<.*?>", " ", page, flags=re.S)).split()
     )
 
 
@@ -82,13 +84,13 @@ def test_counts_lead_with_their_ratio_and_daily_differences(brisker, drawn):
     assert found["counts a day"] == pytest.approx(totals[1] - totals[0], rel=0.02)
     assert found["active 30-minute epochs a day"] == pytest.approx(moving[1] - moving[0], abs=0.05)
 
-    text, page = said(analysis), prose(analysis.to_html())
-    for words in (text, page):
-        assert words.index(f"ratio of mean steps was {ratio['ratio']:.3f}") < words.index(
-            "We analy"
-        )
-        assert "steps a day" in words and "geometric" not in words
-    assert re.findall(r"[+-][\d.]+%", text) == [f"{ratio['ratio'] - 1:+.1%}"]
+    [leading] = analysis.tables["estimates"].to_dict("records")
+    assert leading["estimate"] == pytest.approx(totals[1] / totals[0], rel=0.01)
+    for words in (said(analysis), prose(analysis.to_html())):
+        assert f"ratio 95% CI treatment {leading['estimate']:.3f}" in words
+        steps, active = re.search(r"Per day: ([\d+,]+) steps .*?; (\S+) active", words).groups()
+        assert float(steps.replace(",", "")) == pytest.approx(totals[1] - totals[0], rel=0.02)
+        assert float(active) == pytest.approx(moving[1] - moving[0], abs=0.1)
     assert {"Ratio of steps", "Time of day", "Mean steps in 30 minutes"} <= labels_in(drawn)
     assert "volume" in analysis.tables["channels"].index
 
@@ -128,11 +130,12 @@ def test_each_channel_has_its_model(drawn):
         size = sk.FunctionalCrossoverModel().fit(curves[name], design).effect_size()
         assert_allclose(analysis.tables["effect_sizes"].loc[(name, "treatment")], size)
     assert [row["reject"] for row in analysis.to_dict()["channels"]] == [True, False]
-    assert "hip was clearly higher" in prose(analysis.to_html()) and list(analysis.models) == [
-        "hip",
-        "knee",
-    ]
-    assert {"Mean hip (deg)", "Mean knee", "Change in hip (deg)"} <= labels_in(drawn)
+    assert "Over time: hip:" in prose(analysis.to_html()) and "knee:" not in said(analysis)
+    assert list(analysis.models) == ["hip", "knee"]
+    assert analysis.tables["estimates"]["estimate"].to_dict() == pytest.approx(
+        {"hip": 1, "knee": 0}, abs=0.05
+    )
+    assert {"Mean hip (deg)", "Mean knee", "Difference in hip (deg)"} <= labels_in(drawn)
 
 
 def test_points_before_the_dose_are_neither_tested_nor_averaged():
@@ -151,41 +154,166 @@ def test_nothing_is_claimed_where_nothing_was_measured(brisker, activity):
     counts = pd.DataFrame(brisker[0].astype(float), columns=times)
     counts.loc[:, :"05:30"] = np.nan
     analysis = sk.analyze(counts, brisker[1], activity=activity, test=quick())
-    assert "Nothing can be said from 00:00 to 05:30" in said(analysis)
-    assert "the measured part of" in said(analysis)
+    assert "Nothing was measured from 00:00 to 05:30" in said(analysis)
+    assert analysis.by_position.query("start < 6")["estimate"].isna().all()
     for name in ["effects", *["ratio_effects"] * activity]:
         assert analysis.tables[name].query("position < 6")["estimate"].isna().all()
 
 
-def test_a_band_that_the_test_does_not_confirm_is_a_lead():
-    """An effect of about four standard errors shows at 95%, but not at so strict a level."""
-    strict = sk.PROLIFICTest(alpha=0.0002, random_state=0)
-    analysis = sk.analyze(*crossover([0.04] * 8, n_subjects=24), test=strict)
-    text = said(analysis)
-    assert text.startswith("No clear evidence") and "seemed higher" in text
-    assert "clearly" not in text and text.count("Both can hold") == 2
+def test_the_result_is_a_headline_and_the_ordinary_models_table():
+    curves, design = crossover([1.0] * 8, WILLIAMS, noise=1)
+    analysis = sk.analyze(curves, design, test=quick(), labels={"outcome": "force", "unit": "N"})
+    lines = analysis.to_text().splitlines()
+    assert lines[0] == "Force: 12 subjects, 3 arms, 36 curves"
+    assert (
+        lines[2]
+        == f"The arms differ: p = {analysis.test.global_p_value_:g} (exact permutation test)"
+    )
+    assert " ".join(lines[4].split()) == "against B mean difference (N) 95% CI adjusted p"
+    assert lines[-1] == f"Global p = {analysis.test.global_p_value_:g} (seed 0)"
+
+    columns = pd.get_dummies(design[["treatment", "subject", "period"]].astype(str), dtype=float)
+    columns = columns.drop(columns="treatment_B")
+    expected = np.linalg.lstsq(columns, curves.mean(axis=1), rcond=None)[0][:2]
+    rows = analysis.to_dict()["estimates"]
+    assert [row["model"] for row in rows] == ["ordinary"] * 2 + ["with carryover"] * 2
+    assert_allclose([row["estimate"] for row in rows[:2]], expected)
+    assert [float(line.split()[1]) for line in lines[5:7]] == pytest.approx(expected, abs=0.005)
+    assert lines[7].strip() == "allowing for carryover:"
+    assert lines[2] in prose(analysis._repr_html_()) and repr(analysis) == analysis.to_text()
 
 
-def test_a_test_that_no_band_confirms_is_explained():
-    text = said(sk.analyze(*crossover([1, 1, 1, 1, -1, -1, -1, -1]), test=quick()))
-    assert "The test found a change that the average does not show. Both can hold" in text
+@pytest.mark.parametrize("sequences", [("AB", "BA"), ("A-B-", "B-A-"), WILLIAMS])
+@pytest.mark.parametrize("carried", [0, 1])
+def test_the_printed_result_is_short_even_when_there_is_much_to_say(sequences, carried):
+    curves, design = crossover([1, 1, 0, -1, -1, 0, 2, 0], sequences, n_subjects=24, n_days=4)
+    day = design.groupby(["subject", "period"]).cumcount().to_numpy()[:, None]
+    active = ~design["treatment"].isin([0, "B"]).to_numpy()[:, None]
+    curves += active * (day > 1) + carried * design["carryover"].to_numpy()[:, None]
+    text = sk.analyze(
+        curves, design, test=sk.PROLIFICTest(n_resamples=999, random_state=0)
+    ).to_text()
+    assert len(text.partition("\nNotes")[0].split()) <= 150 and len(text.splitlines()) <= 30
 
 
-@pytest.mark.parametrize(("carried", "level"), [(1.0, 0.0), (0.0, 1.0)])
-def test_carryover_and_its_band_are_reconciled(carried, level):
-    curves, design = crossover([1.0] * 8, ["A-B-", "B-A-"])
-    curves += carried * design["carryover"].to_numpy()[:, None]
-    text = said(sk.analyze(curves, design, test=quick(alpha_carryover=level)))
-    assert "Both can hold" in text.partition("Did it linger?")[2]
-    assert "Did it linger?" not in said(sk.analyze(curves, design, test=quick()))
+def test_a_flat_effect_names_no_time():
+    text = said(sk.analyze(*crossover([1.0] * 8, n_subjects=20, n_days=3), test=quick()))
+    assert "Over time: no evidence that the effect varies" in text
+    assert "By day: no evidence that the effect varies" in text and "higher" not in text
 
 
-def test_a_trial_that_could_not_reach_alpha_says_so_first(drawn):
-    analysis = sk.analyze(*crossover([1.0] * 8, n_subjects=4), test=quick())
-    page = prose(analysis.to_html("T"))
-    assert said(analysis).startswith("No p-value could have reached 0.05")
-    assert page.startswith("T T No p-value could have reached 0.05")
-    assert "o clear evidence" not in page and "clearly" not in page
+def test_only_the_times_of_a_sharp_effect_are_named():
+    effect = np.repeat([0, 1, 0, -1, 0], [30, 15, 30, 15, 10])
+    analysis = sk.analyze(*crossover(effect, n_subjects=20), test=quick())
+    assert "higher from point 30 to 44, lower from point 75 to 89" in said(analysis)
+    alone = sk.PointwiseTest(n_resamples=199, random_state=0).fit(*crossover(effect, n_subjects=20))
+    assert analysis.by_position.equals(alone.table_) and analysis.by_day is None
+
+
+def test_bins_are_passed_on_and_bad_ones_refused():
+    analysis = sk.analyze(*crossover([1.0] * 8), test=quick(), bins=[0, 4, 7])
+    assert analysis.by_position[["start", "end"]].to_numpy().tolist() == [[0, 4], [4, 7]]
+    with pytest.raises(ValueError, match="bin"):
+        sk.analyze(*crossover([1.0] * 8), test=quick(), bins=[20, 30])
+
+
+def test_carryover_is_found_beside_a_strong_treatment_and_moves_its_estimate_up():
+    curves, design = crossover([3.0] * 8, ["ABB", "BAA"], n_subjects=20)
+    analysis = sk.analyze(curves + design[["carryover"]].to_numpy(), design, test=quick())
+    text, result = said(analysis), analysis.to_dict()
+    assert "Warning: There is evidence of carryover" in text and "approximate); overall" in text
+    assert text.index("CI allowing for carryover") < text.index("not allowing for carryover")
+    assert result["carryover_test"]["p_value"] < 0.1 and not result["carryover_test"]["exact"]
+    assert result["carryover_estimates"][0]["estimate"] == pytest.approx(1, abs=0.05)
+
+
+def test_stage_1_is_never_offered_as_evidence_against_carryover():
+    curves, design = crossover([3.0] * 8, ["A-B-", "B-A-"], n_subjects=20)
+    analysis = sk.analyze(curves + 0.2 * design[["carryover"]].to_numpy(), design, test=quick())
+    assert "carryover" not in analysis.test.conclusion()
+    assert analysis.carryover_test.reject and analysis.carryover_test.exact
+    assert "Carryover: not tested" in said(sk.analyze(*crossover([1.0] * 8), test=quick()))
+
+
+def test_a_trial_that_could_not_reach_alpha_gives_the_models_p_value(drawn):
+    curves, design = crossover([0.1] * 8, n_subjects=4)
+    analysis = sk.analyze(curves, design, test=quick())
+    model = sk.SummaryTest().fit(curves, design).model_p_value_
+    for words in (said(analysis), prose(analysis.to_html())):
+        shown = re.search(r"p = ([\d.]+) \(linear model; rests on its assumptions\)", words)
+        assert float(shown[1]) == pytest.approx(model, rel=0.05)
+        assert "No p-value can reach 0.05" in words
+
+
+def test_one_order_for_everybody_is_refused_and_then_never_exact():
+    curves, design = crossover([1.0] * 8, ["BABA"])
+    with pytest.raises(ValueError, match="ignore_order=True"):
+        sk.analyze(curves, design)
+    question = sk.SummaryTest(n_resamples=199)
+    for primary in (None, question):
+        analysis = sk.analyze(curves, design, ignore_order=True, test=quick(), primary=primary)
+        assert "cannot be separated from time" in said(analysis)
+        assert not re.search(r"\bexact (perm|if)|, exact", prose(analysis.to_html()))
+        assert '"exact": true' not in json.dumps(analysis.to_dict())
+    means = curves.mean(axis=1).groupby(design["treatment"]).mean()
+    assert analysis.tables["estimates"]["estimate"].item() == pytest.approx(means[1] - means[0])
+
+
+def test_the_result_says_what_was_left_untested(brisker):
+    published = sk.PROLIFICTest.as_published(n_resamples=199)
+    text = said(sk.analyze(*brisker, activity=True, test=published))
+    assert "Tested: only the running mean of log counts from 05:00 to 22:00" in text
+    text = said(sk.analyze(*crossover([1.0] * 8), window=(2, 5), test=quick()))
+    assert "Tested: only from point 2 to 5; the curves run from point 0 to 7" in text
+    assert "Tested" not in said(sk.analyze(*brisker, activity=True, test=quick()))
+
+
+def test_baselines_that_differ_by_arm_are_pointed_out():
+    for effect, warned in [([1.0] * 4, True), ([0, 1, 1, 1], False)]:
+        text = said(sk.analyze(*crossover(effect), baseline=(0, 0), test=quick()))
+        assert ("already differ at baseline" in text) == warned
+
+
+def test_a_verdict_that_hangs_on_an_unlisted_covariate_says_so():
+    curves, design = crossover([1.0] * 8)
+    design = design.assign(copy=curves.mean(axis=1) + np.sin(np.arange(len(design))) / 100)
+    for unlisted, warned in [(("copy",), True), ((), False)]:
+        data = sk.TrialData(curves, design, unlisted_covariates=unlisted)
+        analysis = sk.analyze(data, primary=sk.SummaryTest(margin=0.5), test=quick())
+        assert "is met" in said(analysis) and "period and copy" in said(analysis)
+        assert ("the verdict changes: the margin is not met" in said(analysis)) == warned
+
+
+def test_a_covariate_that_follows_the_sequence_takes_exact_out_of_the_headline():
+    curves, design = crossover([1.0] * 8)
+    group = design.groupby("subject")["treatment"].transform("first")
+    text = said(sk.analyze(curves, design.assign(**{"site [x]": group}), test=quick()))
+    assert "(approximate permutation test)" in text and "follows the randomised sequence" in text
+
+
+def test_later_changes_to_the_input_change_nothing(drawn):
+    curves, design = crossover([1.0] * 8)
+    untouched = sk.analyze(curves.copy(), design.copy(), test=quick())
+    analysis = sk.analyze(curves, design, test=quick())
+    design["treatment"] = 1 - design["treatment"]
+    curves.iloc[:, :] = 0
+    assert analysis.to_html() == untouched.to_html() and analysis.design.equals(untouched.design)
+    half = len(drawn) // 2
+    for one, other in zip(drawn[:half], drawn[half:]):
+        for line, same in zip(one.axes[0].lines, other.axes[0].lines, strict=True):
+            assert_allclose(line.get_ydata(), same.get_ydata())
+
+
+def test_checksums_and_versions_are_those_of_the_analysis(tmp_path, monkeypatch):
+    curves, design = crossover([1.0] * 8)
+    path = tmp_path / "trial.csv"
+    design.join(curves).to_csv(path, index=False)
+    digest = hashlib.sha256(path.read_bytes()).hexdigest()
+    stored = pickle.dumps(sk.analyze(sk.read_trial(path), test=quick()))
+    path.write_text("another file")
+    monkeypatch.setattr("prolific_sk.analysis.software.__version__", "9.9")
+    page = prose(pickle.loads(stored).to_html())
+    assert digest in page and f"prolific_sk {sk.__version__}; C kernels" in page
 
 
 @pytest.mark.parametrize("compare", ["control", "overall"])
@@ -196,30 +324,17 @@ def test_no_figure_has_another_p_value_than_the_banner(drawn, compare):
     assert in_figures == [banner] * (compare == "overall")
 
 
-def test_stretches_are_named_one_by_one():
-    effect = np.repeat([1, 0, -1, 0, 1], [30, 15, 30, 15, 10])
-    analysis = sk.analyze(*crossover(effect), test=quick())
-    higher, lower = (
-        re.search(rf"clearly {word} (.*?);", said(analysis))[1] for word in ("higher", "lower")
-    )
-    for words, sign in [(higher, 1), (lower, -1)]:
-        runs = analysis.tables["stretches"].query(f"sign == {sign}")[["start", "end"]]
-        named = re.findall(r"from point (\d+) to (\d+)", words)
-        assert np.array(named, float).tolist() == runs.to_numpy().tolist()[: len(named)]
-    assert higher.startswith("from point 0 to") and higher.endswith("to 99") and " and " in higher
-
-
 def test_doses_single_points_trials_and_axes_have_names(drawn):
     curves, design = crossover([3, 0, 0, 0, 0, 0], WILLIAMS, n_days=2)
     doses = design["treatment"].cat.rename_categories({"B": 0, "A": 20, "C": 50})
     design = design.assign(treatment=doses, day=design["day"].rank(method="dense"))
     labels = {"treatment": "dose", "day": "trial", "outcome": "force", "unit": "N"}
     analysis = sk.analyze(curves, design, test=quick(), labels=labels)
-    when = said(analysis).partition("When?")[2]
-    assert "With dose 20, force was clearly higher at point 0" in when
-    assert "trial 2" in when and not re.search(r"\bday\b|0 (to|and) 0\b", when)
+    text = said(analysis)
+    assert "against dose 0" in text and "dose 20" in text and "higher at point 0" in text
+    assert "By trial:" in text and not re.search(r"\bday\b|0 (to|and) 0\b", text)
     analysis.to_html()
-    assert {"Trial 2", "Mean force (N)", "Point along the curve"} <= labels_in(drawn)
+    assert {"Trial", "Mean force (N)", "Point along the curve"} <= labels_in(drawn)
     assert not {"Position", "Day"} & labels_in(drawn)
 
 
@@ -229,18 +344,18 @@ def test_two_arms_keep_their_own_names(drawn):
     design = sk.make_design(table[["subject", "period", "arm"]], treatment="arm", control="sham")
     analysis = sk.analyze(curves, design, test=quick())
     page = prose(analysis.to_html())
-    assert "Against sham" in page and "with insole" in page and "sham → insole 6 6 6" in page
-    assert [text.get_text() for text in drawn[0].legends[0].texts] == ["sham", "insole"]
+    assert "against sham mean difference 95% CI insole" in page and "sham → insole 6 6 6" in page
+    assert [text.get_text() for text in drawn[1].legends[0].texts] == ["sham", "insole"]
     assert analysis.to_dict()["effect_sizes"][0]["term"] == "treatment"
 
 
-def test_the_report_opens_with_each_arms_mean_over_subjects(drawn):
+def test_the_report_shows_each_arms_mean_over_subjects(drawn):
     curves, design = crossover([1.0] * 8, n_days=3, noise=1)
     curves, design = curves[2:].mask(np.eye(len(design) - 2, 8, dtype=bool)), design[2:]
     page = sk.analyze(curves, design, test=quick()).to_html()
     means = curves.groupby([design["treatment"], design["subject"]]).mean().groupby(level=0).mean()
-    assert_allclose([line.get_ydata() for line in drawn[0].axes[0].lines], means)
-    assert page.index("<img") < page.index("<h3")
+    assert_allclose([line.get_ydata() for line in drawn[2].axes[0].lines], means)
+    assert page.index("<img") < page.index("<h2") < page.index("<details")
     display = sk.ArmMeansDisplay.from_data(curves.fillna(0), design, pooled=4, ax=Figure().gca())
     assert display.means.index.tolist() == [1.5, 5.5]
 
@@ -261,8 +376,10 @@ def test_the_primary_question_leads_and_shows_its_subjects(drawn):
     alone = question.set_params(window=(2, 5), random_state=0).fit(curves, design)
     assert analysis.tables["primary"].equals(alone.contrasts_)
     assert analysis.to_dict()["primary"]["equivalent"] is True
-    assert prose(analysis.to_html("T")).startswith("T T Primary result The margin is met")
-    assert len(drawn[1].axes[0].collections[0].get_segments()) == 12
+    assert (
+        prose(analysis.to_html("T")).count("The margin (difference between -2 and 2) is met") == 1
+    )
+    assert len(drawn[0].axes[0].collections[0].get_segments()) == 12
 
 
 def test_figures_are_drawn_once_and_each_band_is_computed_once(drawn, monkeypatch, tmp_path):
@@ -291,7 +408,8 @@ def test_analyses_are_stored_and_old_ones_gain_the_new_tables(brisker):
     pytest.importorskip("pandas", minversion="3", reason="pandas 3 pickled the stored analysis")
     stored = (Path(__file__).with_name("stored") / "0.1.0-designs.pickle.gz").read_bytes()
     [old] = [it for it, *_ in pickle.loads(gzip.decompress(stored))[1] if type(it) is sk.Analysis]
-    assert "sequence_counts" in old.tables and replace(old).outcomes[0].plain == Surface(old.model)
+    assert old.versions()["prolific_sk"] == "0.1.0" and "Over time" in old.to_text()
+    assert "estimates" in old.tables and replace(old).outcomes[0].plain == Surface(old.model)
 
 
 @pytest.mark.parametrize(

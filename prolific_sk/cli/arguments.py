@@ -13,6 +13,13 @@ from prolific_sk.cli.reading import add_reading
 from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
 from prolific_sk.version import __version__
 
+_USUAL = {
+    "test": "files design control value where activity baseline window summary log margin "
+    "report seed",
+    "power": "files activity effect effect-spread subjects target sequences summary trials "
+    "plot seed",
+}
+
 
 def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     """The options from the command line and the plan, with the plan's record as ``protocol``."""
@@ -48,16 +55,17 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
 
     def command(name: str, summary: str, *examples: str) -> Parser:
         # Without abbreviations, a later option cannot change what a script's flag means.
-        found = commands.add_parser(
+        added = commands.add_parser(
             name,
+            usual=_USUAL.get(name, "").split(),
             help=summary,
             description=summary,
-            usage=f"%(prog)s {'[FILE ...] ' * (name != 'demo')}[options]",
+            usage="%(prog)s [options]" if name == "demo" else "%(prog)s [FILE ...] [options]",
             epilog="\n  prolific ".join(["examples:", *examples]),
             allow_abbrev=False,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
-        return cast(Parser, found)
+        return cast(Parser, added)
 
     demo = command(
         "demo", "Analyse a simulated trial and write its report.", "demo --report demo.html"
@@ -73,7 +81,7 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
 
     test = command(
         "test",
-        "Test whether the treatment changed the curves.",
+        "Test whether the treatment had an effect, how large, when, and whether it carried over.",
         "test trial.csv --seed 1 --report report.html",
         "test exports/ --design schedule.xlsx --activity --tables results/",
         "test levels.csv --summary area --log --margin 0.8 1.25 --save-plan plan.toml",

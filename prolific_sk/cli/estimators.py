@@ -6,12 +6,12 @@ from typing import Any
 
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
+from prolific_sk.analysis.choices import Primary
 from prolific_sk.curve_test.prolific import PROLIFICTest
-from prolific_sk.data.grid import clock_hours, label_number
+from prolific_sk.data.grid import Position, clock_hours, label_number
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
-from prolific_sk.report.record import Primary
 
 _MAX_RESAMPLES = 1_000_000
 _OF_A_SUMMARY = ("log", "alternative", "robust", "ordinary", "per_dose", "per")
@@ -102,6 +102,18 @@ def span(args: Namespace, option: str) -> Any:
             f"{' '.join(ends)}."
         ) from None
     return _tidy(first), _tidy(last)
+
+
+def bin_edges(args: Namespace) -> str | list[Position]:
+    if args.bins is None:
+        return "auto"
+    try:
+        return [edge if clock_hours(edge) is not None else float(edge) for edge in args.bins]
+    except ValueError:
+        raise ValueError(
+            "--bins needs numbers or clock times, such as 0 2 8 or 06:00 22:00 06:00, not "
+            f"{' '.join(args.bins)}."
+        ) from None
 
 
 def _tidy(end: Any) -> Any:

@@ -26,7 +26,7 @@ def add_results(parser: argparse.ArgumentParser, report: Path | None) -> None:
         type=Path,
         default=report,
         metavar="FILE.html",
-        help="write the report" + " (default: %(default)s)" * bool(report),
+        help="write the report (default: %(default)s)" if report else "write the report",
     )
     add("--title", metavar="TEXT", help="the report's title")
 
@@ -64,6 +64,25 @@ def add_analysis(parser: argparse.ArgumentParser, planning: bool) -> None:
             choices=["gaussian", "poisson", "binomial"],
             help="give ratios for counts (poisson), or odds ratios for 0/1 curves (binomial)",
         )
+        add(
+            "--bins",
+            nargs="+",
+            metavar="EDGE",
+            help="the parts of the curve to test for when the effect occurs, such as '06:00 22:00 "
+            "06:00' (default: hours of a day, otherwise each point)",
+        )
+        add(
+            "--knots",
+            type=int,
+            metavar="N",
+            help="splines along the curve in the smooth fit (default: 20, or more if needed)",
+        )
+        add(
+            "--ignore-order",
+            action="store_true",
+            help="analyse a trial in which everybody had the same order; treatment cannot then be "
+            "separated from time",
+        )
     add(
         "--window",
         nargs=2,
@@ -98,7 +117,7 @@ def add_analysis(parser: argparse.ArgumentParser, planning: bool) -> None:
         metavar="ARM[=DOSE]",
         help="test for a trend over these arms, such as 'placebo low high' or 'A=0 B=10 C=40'",
     )
-    add("--alpha", type=float, default=0.05, help="the level (default: %(default)s)")
+    add("--alpha", type=float, default=0.05, help="the significance level (default: %(default)s)")
     add(
         "--pve",
         type=float,
@@ -110,7 +129,7 @@ def add_analysis(parser: argparse.ArgumentParser, planning: bool) -> None:
         type=int,
         default=999 if planning else 9999,
         metavar="N",
-        help="draws from the null (default: %(default)s)",
+        help="permutations, or draws from the null (default: %(default)s)",
     )
 
 

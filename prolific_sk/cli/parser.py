@@ -8,8 +8,14 @@ from typing import Any, NoReturn
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
-        super().__init__(**settings)
+    """If it is told the ``usual`` options, ``-h`` shows only those, and ``--help`` all."""
+
+    def __init__(self, usual: Sequence[str] = (), **settings: Any) -> None:
+        super().__init__(add_help=not usual, **settings)
+        self.usual = usual
+        if usual:
+            self.add_argument("-h", action=_ShortHelp, dest="help", help="show the usual options")
+            self.add_argument("--help", action="help", help="show all options")
         # By itself, argparse takes -20%, -1e-3, -00:30 and -inf for options.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
 
@@ -25,6 +31,17 @@ class Parser(argparse.ArgumentParser):
             if action.dest != "help"
         }
 
+    def format_short_help(self) -> str:
+        formatter = self.formatter_class(prog=self.prog)
+        formatter.add_usage(self.usage, [], [])
+        formatter.add_text(self.description)
+        formatter.start_section("usual options")
+        formatter.add_arguments(self.options[name] for name in self.usual)
+        formatter.end_section()
+        formatter.add_text(self.epilog)
+        formatter.add_text(f"'{self.prog} --help' shows all options.")
+        return formatter.format_help()
+
     def typed(self, arguments: Sequence[str]) -> dict[str, Any]:
         """The values of the options that these arguments set, even to their defaults."""
         defaults = [(action, action.default) for action in self._actions]
@@ -35,7 +52,17 @@ class Parser(argparse.ArgumentParser):
         finally:
             for action, default in defaults:
                 action.default = default
-        return {name: given[own.dest] for name, own in self.options.items() if own.dest in given}
+        return {name: given[a.dest] for name, a in self.options.items() if a.dest in given}
+
+
+class _ShortHelp(argparse.Action):
+    def __init__(self, option_strings: Sequence[str], dest: str, help: str) -> None:
+        super().__init__(option_strings, dest, nargs=0, default=argparse.SUPPRESS, help=help)
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        assert isinstance(parser, Parser)
+        print(parser.format_short_help(), end="")
+        parser.exit()
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:

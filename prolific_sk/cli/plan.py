@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from prolific_sk.cli.parser import Parser, nearest
-from prolific_sk.report.protocol import Override, Protocol
+from prolific_sk.report.plan_record import Override, Protocol
 
 _NEVER_IN_A_PLAN = ("plan", "save-plan")
 # These change no number.

@@ -11,17 +11,18 @@ import pandas as pd
 from prolific_sk.cli.estimators import span
 from prolific_sk.cli.reading import reading_options
 from prolific_sk.data.baseline import adjust_for_baseline
+from prolific_sk.data.channels import by_channel
 from prolific_sk.data.curves import check_curves
+from prolific_sk.data.cutting import table_in_window
 from prolific_sk.data.doses import Doses
 from prolific_sk.data.grid import Grid, label_number
 from prolific_sk.data.planned_sequences import PAPER_SEQUENCES
 from prolific_sk.datasets.crossover import make_crossover
-from prolific_sk.io.reading import USUAL_WEAR_HOURS, TrialData, read_curves
+from prolific_sk.io.reading import USUAL_WEAR_HOURS, read_curves
 from prolific_sk.notes import tell
 from prolific_sk.planning.effects import EffectShape, PlannedEffect
 from prolific_sk.planning.scenario import Simulator
 from prolific_sk.planning.simulation import SimulationOptions
-from prolific_sk.report import scope
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def read_source(args: Namespace, size: EffectSize) -> Source:
         )
         return Source(simulator, None, Grid(np.linspace(0, 1, 101)), {})
     curves, table = _cut(args, *_read_pilot(args))
-    grid = check_curves(None, next(iter(scope.by_channel(curves).values()))).grid()
+    grid = check_curves(None, next(iter(by_channel(curves).values()))).grid()
     if args.activity and not grid.clock:
         grid = Grid(np.arange(len(grid)) * 24 / len(grid), clock=True)
     options = SimulationOptions(
@@ -116,12 +117,10 @@ def _cut(
             )
         untreated = table[[key for key in ("subject", "period", "day") if key in table]]
         untreated = untreated.assign(treatment=0)
-        labelled = scope.with_positions(TrialData(curves, table), None).curves
-        curves, adjusted = adjust_for_baseline(labelled, untreated, span(args, "baseline"))
+        curves, adjusted = adjust_for_baseline(curves, untreated, span(args, "baseline"))
         table = table.assign(**adjusted.drop(columns=untreated.columns))
     if args.window and not (args.activity or args.summary_window):
-        labelled = scope.with_positions(TrialData(curves, table), None)
-        curves = scope.in_window(labelled, span(args, "window")).curves
+        curves = table_in_window(curves, table.index, span(args, "window"))
     return curves, table
 
 

@@ -6,6 +6,9 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
+from prolific_sk.analysis.record import Analysis
+from prolific_sk.analysis.result_tables import ALWAYS_WRITTEN
+from prolific_sk.analysis.run import analyze
 from prolific_sk.cli import estimators, saving
 from prolific_sk.cli.reading import reading_options
 from prolific_sk.curve_test.prolific import PROLIFICTest
@@ -17,13 +20,10 @@ from prolific_sk.io.sources import list_files
 from prolific_sk.io.writing import check_outputs
 from prolific_sk.notes import collect, tell
 from prolific_sk.parameters import draw_seed
-from prolific_sk.report.analysis import Analysis
-from prolific_sk.report.run import analyze
-from prolific_sk.report.tables import ALWAYS_WRITTEN
 
 Output = tuple[str, list[str]]
 
-_SIMULATED = "Simulated data: 58 cats, four periods of 20 days, with a real effect built in."
+_SIMULATED = "Simulated data: 58 cats, four periods of 20 days, a real effect and no carryover."
 _NO_SEED = (
     "The plan has no seed, so another run of it will differ a little. Add one, like seed = 1."
 )
@@ -67,10 +67,10 @@ def test(args: Namespace) -> Output:
         )
     _match_doses(choices["test"], data)
     analysis = replace(analyze(data, **choices), plan=args.protocol)
-    output, told = _present(analysis, args, "Crossover trial analysis")
+    output, told = _present(analysis, args)
     if args.save_plan:
         saved = saving.save_plan(args, inputs)
-        output += f"\n{saved}" * (not args.json)
+        output = output if args.json else f"{output}\n{saved}"
     return output, told
 
 
@@ -89,6 +89,9 @@ def _choices(args: Namespace) -> dict[str, Any]:
         "baseline": estimators.span(args, "baseline"),
         "window": estimators.span(args, "window"),
         "family": args.family or "gaussian",
+        "bins": estimators.bin_edges(args),
+        "n_grid_knots": args.knots or "auto",
+        "ignore_order": args.ignore_order,
         "labels": {name: label for name, label in labels.items() if label},
     }
 
@@ -106,15 +109,15 @@ def _match_doses(chosen: PROLIFICTest, data: TrialData) -> None:
         chosen.set_params(doses=doses)
 
 
-def _present(analysis: Analysis, args: Namespace, title: str) -> Output:
-    analysis.write(args.report, args.tables, title=args.title or title)
+def _present(analysis: Analysis, args: Namespace, title: str | None = None) -> Output:
+    title = args.title or title
+    analysis.write(args.report, args.tables, title=title or "Crossover trial analysis")
     if args.json:
         return json.dumps(analysis.to_dict(), indent=2), []
-    places = [
-        f"{name}: {path}"
-        for name, path in [("Report", args.report), ("Tables", args.tables)]
-        if path
-    ]
-    output = "\n".join([args.title or title, "", analysis.to_text(), *places])
-    tests = filter(None, [analysis.test, analysis.primary])
-    return output, analysis.notes + [note for own in tests for note in own.notes_]
+    lines = [analysis.to_text()] if title is None else [title, analysis.to_text()]
+    places = {"Report": args.report, "Tables": args.tables}
+    lines += [f"{name}: {path}" for name, path in places.items() if path]
+    findings = analysis.findings
+    # The smooth fit is printed nowhere, so its notes matter only to someone who gets its tables.
+    told = [note for note in analysis.notes if not (args.tables and note in findings.smooth_notes)]
+    return "\n".join(lines), [*told, *findings.test.notes, *findings.leading.notes]

@@ -1,6 +1,6 @@
 """A test's result in plain words."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from prolific_sk.curve_test.study import ProjectedChannel, Study
 from prolific_sk.data.channels import VIEWS
 from prolific_sk.data.design_columns import arm_name
 from prolific_sk.data.grid import label_number
-from prolific_sk.formatting import p_text
+from prolific_sk.formatting import counted, p_text, percent
 from prolific_sk.notes import with_code
 from prolific_sk.permutation.engine import UNREACHABLE
 
@@ -30,7 +30,7 @@ _ADJUSTMENTS = {
 
 
 def conclusion(study: Study, result: CurvePValues, notes: list[str]) -> str:
-    """Whether the treatment changed the curves, where, whether it lingered, and any caveats."""
+    """Whether the treatment changed the curves, where, and which arms differ."""
     trial, settings = study.trial, study.settings
     unreachable = with_code(notes, UNREACHABLE)
     sentences = [
@@ -39,15 +39,20 @@ def conclusion(study: Study, result: CurvePValues, notes: list[str]) -> str:
         f"{result.source}.",
     ]
     if unreachable:
-        sentences.append(f"It gave {p_text(result.verdict.p_value)}, which can decide nothing.")
+        sentences.append(
+            f"It gave {p_text(result.verdict.p_value, settings.alpha)}, which can decide nothing."
+        )
     else:
         sentences += [_answer(study, result), *_channels(study, result), *_arms(study, result)]
-        carryover = direction_tables.carryover_p_value(study, result)
-        if not np.isnan(carryover):
+        carryover, level = (
+            direction_tables.carryover_p_value(study, result),
+            settings.alpha_carryover,
+        )
+        # A permutation moves the treatment too, which hides carryover from Stage 1.
+        if study.sequences is None and not np.isnan(carryover):
             sentences.append(
-                f"There is {'some' if carryover <= settings.alpha_carryover else 'no clear'} "
-                "evidence of an effect lingering into the next period (carryover "
-                f"{p_text(carryover)}, at the {100 * settings.alpha_carryover:g}% level)."
+                f"There is {'' if carryover <= level else 'no clear '}evidence of carryover into "
+                f"the next period ({p_text(carryover, level)}, at the {percent(level)} level)."
             )
     return " ".join(sentences)
 
@@ -55,13 +60,13 @@ def conclusion(study: Study, result: CurvePValues, notes: list[str]) -> str:
 def _answer(study: Study, result: CurvePValues) -> str:
     p_value, alpha = result.verdict.p_value, study.settings.alpha
     names = [_called(arm, "arm") for arm in study.trial.given_names]
-    found, absent = _QUESTIONS[result.compare]
+    shown, absent = _QUESTIONS[result.compare]
     if len(names) == 2:
         arms = "" if names == ["control", "treatment"] else f" ({names[1]} against {names[0]})"
-        found = absent = f"the treatment{arms} changed the curves"
-    evidence = f"({p_text(p_value)}, at the {100 * alpha:g}% level)"
+        shown = absent = f"the treatment{arms} changed the curves"
+    evidence = f"({p_text(p_value, alpha)}, at the {percent(alpha)} level)"
     if p_value <= alpha:
-        return f"There is evidence that {found} {evidence}."
+        return f"There is evidence that {shown} {evidence}."
     return (
         f"There is no clear evidence that {absent} {evidence}; this does not show that there is "
         "no effect."
@@ -77,10 +82,10 @@ def _channels(study: Study, result: CurvePValues) -> list[str]:
     else:
         table = table.rename(index=lambda name: _called(name, "channel"))
     if not table["reject"].any():
-        strongest = _listed(table.loc[[table["p_value"].idxmin()]])
+        strongest = _listed(table.loc[[table["p_value"].idxmin()]], study.settings.alpha)
         part = "view" if views else "channel"
-        return [f"No one {part} shows it alone; the strongest evidence is in {strongest}."]
-    return _split(table, "What changed", "Not shown to have changed")
+        return [f"No single {part} is significant after adjustment. The strongest is {strongest}."]
+    return _split(table, study.settings.alpha, "What changed", "Not shown to have changed")
 
 
 def _arms(study: Study, result: CurvePValues) -> list[str]:
@@ -91,13 +96,16 @@ def _arms(study: Study, result: CurvePValues) -> list[str]:
         return ["No two arms are therefore shown to differ."]
     if result.compare == "pairs":
         table = direction_tables.comparisons(study, result).iloc[1:]
-        sentences = _split(table, "Pairs that differ", "Not shown to differ")
+        sentences = _split(table, study.settings.alpha, "Pairs that differ", "Not shown to differ")
     else:
         table = direction_tables.contrasts(study, result).rename(
             index=lambda arm: _called(arm, "arm")
         )
         sentences = _split(
-            table, f"Differing from {names[0]}", f"Not shown to differ from {names[0]}"
+            table,
+            study.settings.alpha,
+            f"Differing from {names[0]}",
+            f"Not shown to differ from {names[0]}",
         )
     if result.smallest_adjusted_p_value > study.settings.alpha:
         sentences.append(
@@ -107,19 +115,19 @@ def _arms(study: Study, result: CurvePValues) -> list[str]:
     return sentences
 
 
-def _split(table: pd.DataFrame, found: str, absent: str) -> list[str]:
-    parts = [(found, table[table["reject"]]), (absent, table[~table["reject"]])]
-    return [f"{opening}: {_listed(rows)}." for opening, rows in parts if len(rows)]
+def _split(table: pd.DataFrame, alpha: float, shown: str, absent: str) -> list[str]:
+    parts = [(shown, table[table["reject"]]), (absent, table[~table["reject"]])]
+    return [f"{opening}: {_listed(rows, alpha)}." for opening, rows in parts if len(rows)]
 
 
-def _listed(table: pd.DataFrame) -> str:
+def _listed(table: pd.DataFrame, alpha: float) -> str:
     rows = table["adjusted_p_value"].items()
-    return ", ".join(f"{name} (adjusted {p_text(value)})" for name, value in rows)
+    return ", ".join(f"{name} (adjusted {p_text(value, alpha)})" for name, value in rows)
 
 
-def _called(label: Any, kind: str) -> str:
+def _called(label: Hashable, kind: str) -> str:
     """A bare number in a sentence would be taken for a result."""
-    return f"{kind} " * (label_number(label) is not None) + arm_name(label)
+    return arm_name(label) if label_number(label) is None else f"{kind} {arm_name(label)}"
 
 
 def _has_views(study: Study) -> bool:
@@ -132,13 +140,11 @@ def methods(study: Study, result: CurvePValues) -> str:
     sentences = _directions(channels) if channels else []
     if any(contrast.carryover for contrast in study.terms.contrasts):
         sentences.append(
-            f"Carryover was tested first, at level {study.settings.alpha_carryover:g} divided "
-            "among the directions, and kept in the model for the test of treatment where it was "
-            "significant."
+            "Carryover was kept in the model of a direction where it was significant, at level "
+            f"{study.settings.alpha_carryover:g} divided among the directions."
         )
-    scan = " and a multiscale scan of the curve" * (
-        not np.isnan(direction_tables.scan_p_value(study, result))
-    )
+    has_scan = not np.isnan(direction_tables.scan_p_value(study, result))
+    scan = " and a multiscale scan of the curve" if has_scan else ""
     if result.compare != "control":
         sentences.append(
             f"Those models compare two arms, with the directions{scan} combined by the sum of "
@@ -173,7 +179,7 @@ def _directions(channels: list[ProjectedChannel]) -> list[str]:
             count = fpca.n_components_
             leading = "leading eigenfunction" if count == 1 else f"{count} leading eigenfunctions"
             share = f" ({fpca.explained_variance_ratio_.sum():.0%} of its variance)"
-            extra = f"{n_extra} cosine{'s' * (n_extra > 1)}"
+            extra = counted(n_extra, "cosine")
         else:
             leading, share, extra = "leading eigenfunctions", " in each channel", "cosines"
         sentences.append(

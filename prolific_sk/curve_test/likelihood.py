@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 
 from prolific_sk.curve_test.channel_input import column_grid, complete
 from prolific_sk.curve_test.study import ProjectedChannel
-from prolific_sk.data.channels import design_for_channel, split_channels
+from prolific_sk.data.channels import by_channel, design_for_channel
 from prolific_sk.data.checked import blind_observations
 from prolific_sk.data.chunks import project
 from prolific_sk.data.curves import CurveInput, check_curves
@@ -24,7 +24,7 @@ def score_channels(
     """Per curve, summed over the channels that have a model. They are taken as independent."""
     if not isinstance(y, pd.DataFrame):
         check_design(y)
-    parts = split_channels(X) or {None: X}
+    parts = by_channel(X)
     names = [channel.name for channel in channels]
     if list(parts) != names:
         raise ValueError(f"The curves must have the channels seen in fit: {listing(names)}.")

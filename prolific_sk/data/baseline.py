@@ -1,15 +1,18 @@
 """Values from before the dose, moved out of the curves and into the design."""
 
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.channels import join_channels, split_channels
-from prolific_sk.data.curves import check_curves
-from prolific_sk.data.grid import Grid, clock_labels, label_kind
-from prolific_sk.data.trial import Trial, check_design
-from prolific_sk.data.windows import window_columns
+from prolific_sk.data.channels import by_channel, join_channels
+from prolific_sk.data.checked import CheckedData, check_data
+from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.cutting import as_table, on_grid
+from prolific_sk.data.grid import Grid, GridInput, label_kind
+from prolific_sk.data.trial import Trial
+from prolific_sk.data.windows import Window, window_columns, window_text
 from prolific_sk.exceptions import naming
 from prolific_sk.notes import tell
 
@@ -18,8 +21,8 @@ _MOST_SHARED_DAYS = 60
 
 
 def adjust_for_baseline(
-    curves: Any, design: pd.DataFrame, window: tuple[Any, Any], *, grid: Any = None
-) -> tuple[Any, pd.DataFrame]:
+    curves: CurveInput, design: pd.DataFrame, window: Window, *, grid: GridInput = None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Cut the baseline off the curves, and add it to the design as covariates.
 
     ``baseline`` is the mean of a period's values in the window, and ``mean_baseline`` the
@@ -56,36 +59,62 @@ def adjust_for_baseline(
     """
     if window is None:
         raise ValueError("window must give the baseline's first and last position, like (-1, 0).")
-    trial, channels = check_design(design), split_channels(curves)
-    after: dict[Any, Any] = {}
-    added: dict[str, np.ndarray] = {}
-    for name, part in (channels or {None: curves}).items():
-        with naming(None if channels is None else f"Channel {name!r}"):
-            checked = check_curves(None, part, design)
-            points = checked.grid(grid)
-            before = _baseline_columns(points, window, name)
-            after[name] = _after(part, checked.values, points, before.stop, grid, design)
-            found = _covariates(checked.values[:, before], ~checked.empty, trial, name)
-        added |= {key if channels is None else f"{key}[{name}]": v for key, v in found.items()}
-    taken = [name for name in added if name in design]
-    if taken:
+    data = on_grid(check_data(curves, design), grid)
+    after = split_baseline(data, window)
+    added = {
+        str(name): pd.Series(column.to_numpy(), data.trial.order)
+        .reindex(range(len(design)))
+        .to_numpy()
+        for name, column in after.trial.covariates.items()
+        if name not in design
+    }
+    table = as_table(after.channels, design.index)
+    if isinstance(curves, pd.DataFrame):
+        table = _with_given_labels(table, curves, after) if grid is None else table
+        table.columns.names = curves.columns.names if data.has_channels else table.columns.names
+    return table, design.assign(**added)
+
+
+def split_baseline(data: CheckedData, window: Window) -> CheckedData:
+    """The curves after the window, with the baseline among the covariates."""
+    trial, channels = data.trial, {}
+    added: dict[Hashable, pd.Series] = {}
+    for name, curves in data.channels.items():
+        with naming(None if name is None else f"Channel {name!r}"):
+            before = _baseline_columns(curves.grid(), window, name)
+            channels[name] = curves.cut(slice(before.stop, None))
+            covariates = _covariates(curves.values[:, before], ~curves.empty, trial, name)
+        for kind, values in covariates.items():
+            label = kind if name is None else f"{kind}[{name}]"
+            added[label] = pd.Series(values, data.design.index[trial.order], name=label)
+    if taken := [name for name in added if name in trial.covariates]:
         raise ValueError(
             f"The design already has a column {taken[0]!r}. Rename it or leave it out; curves "
             "need to be adjusted only once."
         )
     if trial.varies_with_day:
-        tell(
-            "baseline-first-day",
-            "Each period's baseline is from its first day, as later days follow a dose.",
-        )
-    return _joined(after, curves, channels is not None), design.assign(**added)
+        text = "Each period's baseline is from its first day, as later days follow a dose."
+        tell("baseline-first-day", text)
+    trial = replace(trial, covariates={**trial.covariates, **added})
+    return replace(data, trial=trial, channels=channels)
 
 
-def _baseline_columns(grid: Grid, window: Any, channel: Any) -> slice:
+def _with_given_labels(
+    table: pd.DataFrame, given: pd.DataFrame, after: CheckedData
+) -> pd.DataFrame:
+    """The user's own columns, if they say where they lie. Others would seem to start the curve."""
+    parts = by_channel(given)
+    if any(label_kind(part.columns[0]) not in ("number", "clock") for part in parts.values()):
+        return table
+    cut = {name: part.iloc[:, -len(after.channels[name].grid()) :] for name, part in parts.items()}
+    return cut[None] if None in cut else join_channels(cut)
+
+
+def _baseline_columns(grid: Grid, window: Window, channel: Hashable) -> slice:
     before = window_columns(grid, window)
     if before.stop == len(grid):
         raise ValueError(
-            f"The baseline {tuple(window)!r} leaves nothing of the curves, which end at "
+            f"The baseline {window_text(window)} leaves nothing of the curves, which end at "
             f"{grid.label(grid.positions[-1])}. End it at the dose."
         )
     if before.start:
@@ -97,34 +126,12 @@ def _baseline_columns(grid: Grid, window: Any, channel: Any) -> slice:
     return before
 
 
-def _after(
-    curves: Any, values: np.ndarray, grid: Grid, start: int, given: Any, design: pd.DataFrame
-) -> Any:
-    # Columns that do not say where they lie would be stretched back over the whole curve.
-    labelled = isinstance(curves, pd.DataFrame) and label_kind(curves.columns[0])
-    if given is None and labelled in ("number", "clock"):
-        return curves.iloc[:, start:]
-    positions = grid.positions[start:]
-    labels = clock_labels(positions) if grid.clock else positions
-    return pd.DataFrame(values[:, start:], design.index, pd.Index(labels))
-
-
-def _joined(after: dict[Any, Any], curves: Any, has_channels: bool) -> Any:
-    first = next(iter(after.values()))
-    if not has_channels:
-        return first
-    joined = join_channels(after)
-    if isinstance(curves, pd.DataFrame):
-        joined.columns.names = curves.columns.names
-    return joined
-
-
 def _covariates(
-    before: np.ndarray, has_values: np.ndarray, trial: Trial, channel: Any
+    before: np.ndarray, has_values: np.ndarray, trial: Trial, channel: Hashable
 ) -> dict[str, np.ndarray]:
-    """Each curve's covariates, in the user's order."""
-    own = pd.DataFrame(before[trial.order], dtype=float).mean(axis=1).where(_on_first_day(trial))
-    period = own.groupby(trial.cell).mean()
+    """Each curve's covariates, in the trial's order."""
+    by_curve = pd.DataFrame(before[trial.order], dtype=float).mean(axis=1)
+    period = by_curve.where(_on_first_day(trial)).groupby(trial.cell).mean()
     if period.isna().all():
         raise ValueError("No curve has a value in the baseline's window. Check the window.")
     subject = trial.subject[trial.cell_starts]
@@ -137,10 +144,10 @@ def _covariates(
             f"(subjects {trial.name_subjects(subject[lacking])}). They were given the subject's "
             "mean baseline, or everyone's if the subject has none.",
         )
-    found = {"baseline": period.fillna(level)}
+    by_period = {"baseline": period.fillna(level)}
     if len(period) > trial.n_subjects:  # with one period each, the two are the same
-        found["mean_baseline"] = level
-    return {name: trial.unsort(values.to_numpy()[trial.cell]) for name, values in found.items()}
+        by_period["mean_baseline"] = level
+    return {name: values.to_numpy()[trial.cell] for name, values in by_period.items()}
 
 
 def _on_first_day(trial: Trial) -> np.ndarray:
@@ -154,5 +161,5 @@ def _on_first_day(trial: Trial) -> np.ndarray:
     return ((days == first) & (first <= usual)).to_numpy()
 
 
-def _of(channel: Any) -> str:
+def _of(channel: Hashable) -> str:
     return "" if channel is None else f" of channel {channel!r}"

@@ -54,6 +54,11 @@ def split_channels(X: Any) -> dict[Hashable, Any] | None:
     return {channel: X[:, channel] for channel in range(X.shape[1])}
 
 
+def by_channel(X: Any) -> dict[Hashable, Any]:
+    """As ``split_channels``, with curves that have no channels under the name None."""
+    return split_channels(X) or {None: X}
+
+
 def join_channels(
     channels: Mapping[Hashable, pd.DataFrame], level: str = "channel"
 ) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.channels import split_channels
+from prolific_sk.data.channels import by_channel
 from prolific_sk.data.curves import CurveInput, check_curves
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.exceptions import naming
@@ -30,7 +30,7 @@ def flatten(
     curves: CurveInput, design: pd.DataFrame, grid: GridInput = None
 ) -> tuple[np.ndarray, CurveLayout]:
     """Check the curves, and put their channels side by side."""
-    parts = split_channels(curves) or {None: curves}
+    parts = by_channel(curves)
     blocks, channels, start = [], {}, 0
     for name, part in parts.items():
         with naming(None if name is None else f"Channel {name!r}"):

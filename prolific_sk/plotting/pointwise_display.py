@@ -56,6 +56,8 @@ class PointwiseDisplay:
     lines_ : list
         The estimates, for each arm and term.
     smooth_lines_ : list
+    legend_entries_ : dict
+        An artist for each label of the legend.
 
     Examples
     --------
@@ -165,7 +167,7 @@ class PointwiseDisplay:
         self.figure_ = self.axes_[0].figure
         self.lines_: list[Artist] = []
         self.smooth_lines_: list[Artist] = []
-        self._handles: dict[str, Artist] = {}
+        self.legend_entries_: dict[str, Artist] = {}
         limits = self._limits()
         for index, (panel, (arm, rows)) in enumerate(zip(self.axes_, arms)):
             self._draw_arm(panel, arm, rows, limits, most_ticks=7 if len(arms) == 1 else 4)
@@ -175,8 +177,8 @@ class PointwiseDisplay:
                 panel.set_ylabel(self._quantity())
         if self.legend:
             self.axes_[0].legend(
-                self._handles.values(),
-                self._handles,
+                self.legend_entries_.values(),
+                self.legend_entries_,
                 loc="upper left",
                 ncols=2 if len(arms) == 1 else 1,
                 fontsize=8,
@@ -282,7 +284,7 @@ class PointwiseDisplay:
             handles[f"Pointwise {level} CI"] = narrow
         if significant.any():
             handles["Significant after adjustment"] = marks
-        self._handles = handles | self._handles
+        self.legend_entries_ = handles | self.legend_entries_
         if np.isnan(estimate).any():
             band_drawing.shade_unknown(ax, place, np.isnan(estimate))
 
@@ -295,7 +297,7 @@ class PointwiseDisplay:
             place = offset + np.asarray(curve[0], dtype=float)
             [line] = ax.plot(place, self._shown(curve[1]), color=_SMOOTH_COLOR, linewidth=1.5)
             self.smooth_lines_.append(line)
-            self._handles["Smooth fit"] = line
+            self.legend_entries_["Smooth fit"] = line
 
     def _day_axis(
         self,

@@ -1,1 +1,1 @@
-"""The whole analysis in one call, and its report."""
+"""The printed result and the HTML report, made from results alone."""

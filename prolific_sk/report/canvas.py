@@ -3,12 +3,16 @@
 import base64
 import gc
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+from prolific_sk.plotting.fonts import use_fallback_fonts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DPI = 120
 _WIDTH = 8.6
@@ -20,8 +24,8 @@ class Picture(NamedTuple):
 
 
 @contextmanager
-def collecting_later() -> Iterator[None]:
-    """Each of a figure's many small objects brings nearer a search of all memory for garbage."""
+def garbage_collector_paused() -> Iterator[None]:
+    """Pause the garbage collector: figures create many small objects."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -77,13 +81,12 @@ class Canvas:
     def picture(self, caption: str) -> Picture:
         for ax in self.axes:
             self._pin_labels(ax)
+        use_fallback_fonts(self.figure)
         content = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")  # the caption has the name in full
-            self.figure.savefig(content, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
+        self.figure.savefig(content, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
         return Picture(caption, base64.b64encode(content.getvalue()).decode())
 
-    def _pin_labels(self, ax: Any) -> None:
+    def _pin_labels(self, ax: "Axes") -> None:
         """To place a title or an axis's name by itself, matplotlib measures every tick again."""
         width, height = ax.get_position().size * self.figure.get_size_inches()
         ax.set_title(ax.get_title(), y=1.0, size=10)

@@ -1,16 +1,17 @@
-"""What a report calls the outcome, the axes and the arms, and how it writes numbers."""
+"""What a report calls the outcome, the axes and the arms."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from prolific_sk.data.grid import Grid, label_number
-from prolific_sk.formatting import capital, joined
+from prolific_sk.formatting import capital
 
 LABELS = ("outcome", "unit", "position", "day", "treatment")
-_MOST_STRETCHES = 6
+# A unit can be given for each channel.
+Label: TypeAlias = str | Mapping[Hashable, str]
 
 
 @dataclass(frozen=True)
@@ -18,16 +19,16 @@ class Names:
     """``labels`` has some of ``LABELS``, and ``arms`` each arm's own name, the control first."""
 
     labels: Mapping[str, Any]
-    arms: Mapping[Any, Any]
+    arms: Mapping[Hashable, Hashable]
 
-    def outcome(self, channel: Any = None) -> str | None:
+    def outcome(self, channel: Hashable = None) -> str | None:
         if channel is None:
             return self.labels.get("outcome")
         if label_number(channel) is None:
             return str(channel)
         return f"{self.labels.get('outcome', 'channel')} {channel}"
 
-    def unit(self, channel: Any = None) -> str | None:
+    def unit(self, channel: Hashable = None) -> str | None:
         unit = self.labels.get("unit")
         return unit.get(channel) if isinstance(unit, Mapping) else unit
 
@@ -37,20 +38,25 @@ class Names:
         outcome = (self.outcome() or "").lower()
         return self.unit() or (outcome if outcome.endswith("s") else "counts")
 
-    def arm(self, arm: Any) -> str:
+    def arm(self, arm: Hashable) -> str:
         """A bare number would be taken for a result, so it gets its column's name."""
-        name = self.arms.get(arm, arm)
+        name = arm if arm in self.arms.values() else self.arms.get(arm, arm)
         if (dose := label_number(name)) is None:
             return str(name)
         return f"{self.labels.get('treatment', 'arm')} {dose:.12g}"
 
-    def the_arm(self, arm: Any) -> str:
+    def the_arm(self, arm: Hashable) -> str:
         name = self.arm(arm)
         return f"the {name}" if name in ("control", "treatment") else name
 
     @property
-    def control(self) -> Any:
+    def control(self) -> Hashable:
         return next(iter(self.arms))
+
+    @property
+    def active_arms(self) -> list[Hashable]:
+        """By their own names."""
+        return list(self.arms.values())[1:]
 
     @property
     def day(self) -> str:
@@ -63,30 +69,21 @@ class Names:
             return "Time of day"
         return "Point along the curve" if name is None else capital(name)
 
-    def at(self, grid: Grid, position: float) -> str:
-        before, after = self._around(grid)
-        return f"at {before}{_position(grid, position)}{after}"
+    def axis_word(self, grid: Grid) -> str:
+        """The axis's name within a sentence."""
+        if self.axis(grid) == "Time of day":
+            return "time of day"
+        return self.labels.get("position", "position" if np.any(grid.positions % 1) else "point")
 
-    def stretches(self, grid: Grid, marked: np.ndarray) -> str:
-        """Each run of marked positions by itself: ``from hour 1 to 3 and at hour 7``."""
-        runs = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
-        longest = np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:_MOST_STRETCHES]
-        (before, after), words = self._around(grid), []
-        for start, stop in runs[np.sort(longest)]:
-            first, last = (_position(grid, grid.positions[end]) for end in (start, stop - 1))
-            words.append(
-                f"at {before}{first}" if first == last else f"from {before}{first} to {last}"
-            )
-        if more := len(runs) - len(words):
-            words.append(f"in {more:,} other place{'s' * (more > 1)}")
-        return joined(words) + after
-
-    def _around(self, grid: Grid) -> tuple[str, str]:
-        """A name of one word stands before a position, and a longer one after it."""
-        name = self.labels.get("position", "position" if np.any(grid.positions % 1) else "point")
+    def span(self, grid: Grid) -> str:
+        """``from hour 1 to 3``. A name of several words stands after the numbers."""
+        first, last = (_position(grid, position) for position in grid.positions[[0, -1]])
+        name = self.axis_word(grid)
         if grid.clock:
-            return "", ""
-        return ("", f" [{name}]") if " " in name else (f"{name} ", "")
+            return f"from {first} to {last}"
+        return (
+            f"from {first} to {last} [{name}]" if " " in name else f"from {name} {first} to {last}"
+        )
 
 
 def _position(grid: Grid, position: float) -> str:

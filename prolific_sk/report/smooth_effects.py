@@ -1,8 +1,8 @@
 """The fitted surfaces of each outcome. Each band is computed once, for all that show it."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,14 +47,27 @@ class Surface:
     @cached_property
     def differences(self) -> pd.DataFrame:
         """Of the means of one column, and the number of columns that they cover."""
-        found = [self.model.difference(name) for name in self.terms]
-        return pd.DataFrame(found).rename_axis("term")
+        tables = [self.model.difference(name) for name in self.terms]
+        return pd.DataFrame(tables).rename_axis("term")
 
-    def signs(self, term: str) -> np.ndarray:
-        """Days by positions: 1 or -1 where the band excludes zero, and NaN without an estimate."""
+    def estimates(self, term: str) -> tuple[np.ndarray, np.ndarray]:
+        """The days, and the surface as days by positions."""
         table = self.effects[term]
-        signs = (table["lower"] > 0).astype(float) - (table["upper"] < 0)
-        return signs.where(table["estimate"].notna()).to_numpy().reshape(-1, len(self.grid))
+        days = table["day"].to_numpy()[:: len(self.grid)]
+        return days, table["estimate"].to_numpy().reshape(len(days), -1)
+
+    def mean_over_days(self, estimates: np.ndarray) -> np.ndarray:
+        return pd.DataFrame(estimates).mean().to_numpy()
+
+    def mean_over_curve(self, estimates: np.ndarray, control: pd.Series) -> np.ndarray:
+        """A ratio of totals weights each position by the ``control``'s mean curve there."""
+        weights, known = self.grid.weights, control.dropna()
+        if self.gives_ratios:
+            weights = weights * np.interp(self.grid.positions, known.index, known)
+            estimates = np.exp(estimates)
+        totals = pd.Series(~np.isnan(estimates) @ weights)
+        means = (np.nan_to_num(estimates) @ weights / totals.where(totals > 0)).to_numpy()
+        return np.log(means) if self.gives_ratios else means
 
 
 @dataclass(frozen=True)
@@ -66,7 +79,7 @@ class Outcome:
     ``threshold``. ``grid`` has the positions that were analysed, if some were cut off.
     """
 
-    channel: Any
+    channel: Hashable
     plain: Surface | None
     ratios: Surface | None = None
     active: Surface | None = None
@@ -75,20 +88,20 @@ class Outcome:
 
     @property
     def leading(self) -> Surface | None:
-        """What the words and the figures are about."""
+        """What the figures show."""
         return self.ratios or self.plain
 
     def daily_differences(self) -> dict[str, pd.DataFrame]:
         """For days of activity: in counts a day, and in time spent active."""
-        found = {}
+        tables = {}
         if self.ratios is not None:
-            found["counts a day"] = _total(self.ratios, 1.0)
+            tables["counts a day"] = _total(self.ratios, 1.0)
         if self.active is not None:
             minutes = 1440 / len(self.active.grid)
             # An hour with one step in it is not sixty active minutes.
             what = "minutes" if minutes <= 1 else f"{minutes:g}-minute epochs"
-            found[f"active {what} a day"] = _total(self.active, min(minutes, 1.0))
-        return found
+            tables[f"active {what} a day"] = _total(self.active, min(minutes, 1.0))
+        return tables
 
 
 def _total(surface: Surface, unit: float) -> pd.DataFrame:

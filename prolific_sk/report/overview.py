@@ -1,0 +1,81 @@
+"""The answer, as both the printed result and the top of the report give it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from prolific_sk.data.windows import name_stretches
+from prolific_sk.formatting import capital, counted
+from prolific_sk.notes import with_code, without_code
+from prolific_sk.permutation.engine import UNREACHABLE
+from prolific_sk.report import headline
+from prolific_sk.report.answers import Answer, answers
+from prolific_sk.report.estimate_table import TextTable, estimate_table
+from prolific_sk.report.findings import Findings
+
+# The overview says these in its own lines.
+_SAID_ABOVE = (
+    "carryover-assumed-absent",
+    "control-found",
+    "margin-not-robust",
+    "no-carryover-term",
+    "no-order",
+    "one-day",
+    "unlisted-covariates",
+)
+# These concern only how a test was computed. The report has them beside that test.
+ON_METHOD = ("carryover-costly", "sign-flips")
+
+
+@dataclass(frozen=True)
+class Overview:
+    subject: str
+    headline: str
+    warnings: list[str]
+    table: TextTable | None
+    answers: list[Answer]
+    notes: list[str]
+
+
+def overview(findings: Findings, data_notes: Sequence[str]) -> Overview:
+    return Overview(
+        _subject(findings),
+        headline.headline(findings),
+        headline.warnings(findings),
+        estimate_table(findings),
+        answers(findings),
+        _notes(findings, data_notes),
+    )
+
+
+def _subject(findings: Findings) -> str:
+    names, result, outcomes = findings.names, findings.leading, findings.leading_outcomes
+    unit = "value" if len(outcomes[0].whole) == 1 else "curve"
+    size = (
+        f"{counted(result.n_subjects, 'subject')}, {len(names.arms)} arms, "
+        f"{counted(result.n_curves, unit)}"
+    )
+    what = names.outcome(outcomes[0].channel) if len(outcomes) == 1 else f"{len(outcomes)} outcomes"
+    return size if what is None else f"{capital(what)}: {size}"
+
+
+def _notes(findings: Findings, data_notes: Sequence[str]) -> list[str]:
+    """Those that matter to the answer, with those on the tests first."""
+    notes = list(findings.leading.notes)
+    if findings.primary is not None:
+        notes += without_code(findings.test.notes, UNREACHABLE)
+    if findings.carryover is not None:
+        notes += with_code(findings.carryover.notes, "carryover-between-subjects")
+    notes += _unmeasured(findings)
+    notes += [note for note in data_notes if note not in findings.smooth_notes]
+    said_above = _SAID_ABOVE if findings.randomised else (*_SAID_ABOVE, "fixed-order")
+    return without_code(dict.fromkeys(notes), *said_above, *ON_METHOD)
+
+
+def _unmeasured(findings: Findings) -> list[str]:
+    notes = []
+    for outcome in findings.leading_outcomes:
+        if outcome.unmeasured.any():
+            what = f" of {findings.names.outcome(outcome.channel)}" if findings.has_channels else ""
+            where = name_stretches(outcome.grid, outcome.unmeasured)
+            notes.append(f"Nothing{what} was measured {where}, so the estimate is of the rest.")
+    return notes
