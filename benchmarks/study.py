@@ -65,7 +65,7 @@ class Study:
         table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
         print(f"\n{name}\n\n{table}")
         marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-        for page in (ROOT / "docs").glob("*.md") if self.write else ():
+        for page in (ROOT / "docs").rglob("*.md") if self.write else ():
             text = page.read_text(encoding="utf-8")
             page.write_text(marked.sub(lambda _: table + "\n", text, count=1), encoding="utf-8")
 

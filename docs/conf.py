@@ -76,7 +76,7 @@ def add_contents(app, page: str, source: list[str]) -> None:
     """The sidebar has every page: first in the order in which the opening page links to them."""
     if page == "index":
         linked = re.findall(r"\]\(([\w-]+)\.(?:md|ipynb)", source[0])
-        pages = sorted(name for name in app.env.found_docs if "/" not in name)
+        pages = sorted(name for name in app.env.found_docs if not name.startswith("reference/"))
         order = [name for name in dict.fromkeys(linked + pages) if name != "index"]
         source[0] += "\n".join(["\n\n```{toctree}", ":hidden:", *order, "reference/index", "```\n"])
 

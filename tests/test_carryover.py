@@ -24,6 +24,7 @@ from prolific_sk import (
     CarryoverTest,
     CurveEquivalenceTest,
     MarginalFPCA,
+    PointwiseTest,
     PROLIFICTest,
     SummaryTest,
     adjust_for_baseline,
@@ -134,7 +135,7 @@ def test_strata_are_kept():
 
 @pytest.mark.parametrize(
     "test",
-    [PROLIFICTest(), SummaryTest("peak", window=(0, 0.5)), AdaptedZCTest()],
+    [PROLIFICTest(), SummaryTest("peak", window=(0, 0.5)), AdaptedZCTest(), PointwiseTest()],
     ids=lambda test: type(test).__name__,
 )
 def test_it_is_the_given_test_on_the_washouts(test):
@@ -160,6 +161,13 @@ def test_every_step_sees_the_washouts_alone():
     assert_allclose(scaled.test_[0].mean_, counts[rows].mean(axis=0))
     made_before = quick().fit(ActivityViews().fit_transform(counts), design)
     assert "views-from-all-periods" in codes(made_before)
+
+
+def test_sparse_counts_are_pointed_to_their_views():
+    design = design_of(PAPER, np.arange(8) % 2)
+    counts = np.random.default_rng(0).poisson(0.3, (len(design), 48))
+    assert "counts-without-views" in codes(quick().fit(counts, design))
+    assert "counts-without-views" not in codes(quick(views()).fit(counts, design))
 
 
 @pytest.mark.parametrize(

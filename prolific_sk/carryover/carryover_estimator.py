@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.carryover.approximate import ModelPValues, model_p_values
 from prolific_sk.carryover.carryover_results import CarryoverDetails, model_result, washout_result
-from prolific_sk.carryover.period_measures import curve_measures, summary_measures
+from prolific_sk.carryover.period_measures import are_counts, curve_measures, summary_measures
 from prolific_sk.carryover.pipeline_steps import FittedTest, Steps, split_steps, tested_part
 from prolific_sk.carryover.washouts import (
     CarryoverDesign,
@@ -21,7 +21,7 @@ from prolific_sk.carryover.washouts import (
 )
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.checked import CheckedData, check_data
-from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.curves import CurveInput, Curves
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.endpoints.period_means import read_outcome
 from prolific_sk.endpoints.summary import SummaryTest
@@ -244,20 +244,7 @@ class CarryoverTest(StoredEstimator):
         steps, kept = self._steps(self.test), washout_data(data, washouts)
         if steps.setting("per") == "treatment":  # no dose is given in a washout
             steps.offer(per=None)
-        if data.has_views:
-            tell(
-                "views-from-all-periods",
-                "The views were made from all periods, so their threshold and their allowance "
-                "for gaps can depend a little on the treatment. To avoid this, give CarryoverTest "
-                "the counts and a Pipeline with ActivityViews.",
-            )
-        if not compares_within_subjects(kept.trial):
-            remedy = " The approximate test, method='model', has more." if estimable else ""
-            tell(
-                "carryover-between-subjects",
-                "The washouts compare different subjects with each other, so the test of "
-                f"carryover has little power.{remedy}",
-            )
+        _note_weaknesses(kept, estimable, is_default=self.test is None)
         transformed = steps.transform(kept)
         tested: FittedTest = steps.test.fit(transformed)
         self._with_margin = None if steps.setting("margin") is None else tested
@@ -307,3 +294,33 @@ class CarryoverTest(StoredEstimator):
         tags.input_tags.allow_nan = True
         tags.target_tags.required = True
         return tags
+
+
+def _note_weaknesses(washouts: CheckedData, estimable: bool, is_default: bool) -> None:
+    if washouts.has_views:
+        tell(
+            "views-from-all-periods",
+            "The views were made from all periods, so their threshold and their allowance for "
+            "gaps can depend a little on the treatment. To avoid this, give CarryoverTest the "
+            "counts and a Pipeline with ActivityViews.",
+        )
+    if is_default and not washouts.has_channels and _look_like_activity(washouts.channels[None]):
+        tell(
+            "counts-without-views",
+            "The curves look like counts of activity. If they are, a test of their views has much "
+            "more power: use CarryoverTest(make_pipeline(ActivityViews(), PROLIFICTest())).",
+        )
+    if not compares_within_subjects(washouts.trial):
+        text = (
+            "The washouts compare different subjects with each other, so the exact test of "
+            "carryover has little power."
+        )
+        if estimable:
+            text += " The approximate test, CarryoverTest(method='model'), has more."
+        tell("carryover-between-subjects", text)
+
+
+def _look_like_activity(curves: Curves) -> bool:
+    """Whole numbers, mostly zeros, for hours or shorter epochs."""
+    values = curves.values
+    return values.shape[1] >= 24 and np.mean(values == 0) > 0.5 and are_counts(curves)

@@ -70,7 +70,7 @@ def _of_view(trial: Trial, name: Hashable, curves: Curves) -> list[Measures]:
 def _of_curves(trial: Trial, name: Hashable, curves: Curves) -> list[Measures]:
     windows = _window_means(curves)
     level = windows[:, :1]
-    if _are_counts(curves):
+    if are_counts(curves):
         # A treatment multiplies counts, so its unequal effects weigh less on these scales.
         windows = np.maximum(windows, 0)
         level = np.hstack([level, np.log(windows[:, :1] + (np.nanmean(level) / 10 or 1.0))])
@@ -118,7 +118,7 @@ def _window_means(curves: Curves) -> np.ndarray:
     return means + usual @ finest @ dictionary
 
 
-def _are_counts(curves: Curves) -> bool:
+def are_counts(curves: Curves) -> bool:
     chunks = (curves.values[rows] for rows in row_chunks(curves.values))
     return not any(np.any((chunk < 0) | (chunk > np.floor(chunk))) for chunk in chunks)
 
