@@ -121,6 +121,20 @@ def test_pairs_agree_with_the_t_test_and_with_every_flip():
     assert adjusted[0] == step_down[0] and (adjusted >= np.maximum.accumulate(step_down)).all()
 
 
+def test_among_many_bins_the_smallest_p_value_is_that_of_max_t():
+    design = layout(["AB"], 10)[["subject", "treatment"]]
+    curves = np.random.default_rng(0).normal(size=(20, 2))
+    curves = curves @ np.array([np.cos(angle := np.linspace(0, 3, 600)), np.sin(angle)])
+    table = fit(curves, design, n_resamples=1024).table_
+    differences = curves[::2] - curves[1::2]
+    signs = np.array(list(itertools.product([1, -1], repeat=10)))
+    z = np.abs(signs @ differences) / np.linalg.norm(differences, axis=0)
+    assert_allclose(table["p_value"], np.mean(z >= z[0] - 1e-9, axis=0))
+    assert table["adjusted_p_value"].min() == np.mean(z.max(axis=1) >= z[0].max() - 1e-9)
+    assert table["adjusted_p_value"][np.argsort(-z[0])].is_monotonic_increasing
+    assert (table["adjusted_p_value"] >= table["p_value"]).all()
+
+
 def test_ratios_are_the_effect_when_there_is_no_noise_but_the_subjects():
     design = layout(["AB", "BA"], 12)
     levels = np.random.default_rng(0).uniform(1, 50, (12, 3))[design["subject"]]

@@ -12,6 +12,7 @@ from prolific_sk.data.design_columns import arm_name
 from prolific_sk.data.grid import Grid
 from prolific_sk.endpoints.pointwise.bin_models import CARRYOVER, TREATMENT
 from prolific_sk.endpoints.pointwise.pointwise_estimator import PointwiseTest
+from prolific_sk.endpoints.pointwise.pointwise_record import TABLE_ATTRS
 from prolific_sk.formatting import listing, percent
 from prolific_sk.plotting import band_drawing, style
 
@@ -149,9 +150,7 @@ class PointwiseDisplay:
         if absent := [name for name in needed if name not in table]:
             raise ValueError(f"The table has no column {listing(absent)}. Pass a test's table_.")
         known: dict[str, Any] = {"along": "day"} if (table["term"] == CARRYOVER).any() else {}
-        known |= {
-            n: table.attrs[n] for n in ("along", "clock", "family", "alpha") if n in table.attrs
-        }
+        known |= {name: table.attrs[name] for name in TABLE_ATTRS if name in table.attrs}
         if arm is not None:
             if not (table["arm"] == arm).any():
                 arms = listing(table["arm"].unique().tolist())

@@ -10,7 +10,7 @@ The estimate is the effect at which z is 0, and a confidence interval holds the 
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,7 @@ from prolific_sk.permutation.randomization import Randomization
 
 # A log ratio beyond this counts as infinite.
 _LARGEST = 9.0
-_BISECTIONS = 13
+_BISECTIONS = 10
 # With fewer counts than this, a subject's total is mostly Poisson noise. Dividing by it would push
 # ratios away from 1, so such subjects are weighted as in a Poisson model.
 _FEW_COUNTS = 50
@@ -220,42 +220,29 @@ class _LogRatios(BinEffects):
 
     def estimate(self) -> np.ndarray:
         zero, side = np.zeros(len(self.z)), np.where(self.z < 0, -1.0, 1.0)
-        found = np.where(np.abs(self.z) < 1e-9, 0.0, self._solve(zero, zero, side * np.inf))
+        found = np.where(np.abs(self.z) < 1e-9, 0.0, _solve(self, zero, zero, side * np.inf))
         return np.where(self.n_informative > 0, found, np.nan)
 
     def interval(self, estimate: np.ndarray, critical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         estimate = np.nan_to_num(estimate, posinf=np.inf, neginf=-np.inf)
-        bounds = []
-        for side in (-1, 1):
-            # Zero is tested already, so the search stays on the side of it that the test chose.
-            rejected = -side * self.z > critical
-            inner = np.where(rejected, estimate, side * np.maximum(side * estimate, 0))
-            outer = np.where(rejected, 0.0, side * np.inf)
-            rows = zip(-side * critical, inner, outer)
-            bounds.append(np.array([self._solve(*row) for row in rows]))
-        return bounds[0], bounds[1]
+        side = np.array([-1, 1])[:, None, None]
+        # Zero is tested already, so the search stays on the side of it that the test chose.
+        rejected = -side * self.z > critical
+        inner = np.where(rejected, estimate, side * np.maximum(side * estimate, 0))
+        outer = np.where(rejected, 0.0, side * np.inf)
+        together = self._repeated(2 * len(critical))
+        bounds = _solve(together, np.ravel(-side * critical), inner.ravel(), outer.ravel())
+        lower, upper = bounds.reshape(rejected.shape)
+        return lower, upper
 
-    def _solve(self, target: np.ndarray, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
-        """Where z, which falls as the effect rises, crosses ``target`` between two effects."""
+    def _repeated(self, count: int) -> BinEffects:
+        """With the bins repeated, so that one search finds all the bounds."""
 
-        def excess(angle: np.ndarray) -> np.ndarray:
-            scores = self.model.scores(*self.working(np.tan(angle)))
-            deviation = np.sqrt(self.model.covariance(scores, scores))
-            return self.model.total(scores) - target * deviation
+        def tile(values: np.ndarray) -> np.ndarray:
+            return np.tile(values, count) if values.shape[-1] == len(self.z) else values
 
-        # Halving the arctangent gives the most precision to the effects that are usual.
-        low, high = np.sort(np.arctan(np.clip([inner, outer], -_LARGEST, _LARGEST)), axis=0)
-        at_low, at_high = excess(low), excess(high)
-        beyond_low, beyond_high = at_low < 0, at_high > 0
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            found = excess(middle)
-            above = found > 0
-            low, at_low = np.where(above, middle, low), np.where(above, found, at_low)
-            high, at_high = np.where(above, high, middle), np.where(above, at_high, found)
-        root = np.tan(low + (high - low) * divide(at_low, at_low - at_high, 0.5).clip(0, 1))
-        root = np.where(beyond_low, np.minimum(inner, outer), root)
-        return np.where(beyond_high, np.maximum(inner, outer), root)
+        data = PeriodBins(**{name: tile(values) for name, values in vars(self.data).items()})
+        return type(self)(replace(self.model, columns=tile(self.model.columns)), data)
 
     def _factors(self, effect: np.ndarray) -> np.ndarray:
         """Half of the effect comes off the treated periods, and half is added to the others."""
@@ -266,6 +253,31 @@ class _LogRatios(BinEffects):
         axes, exposure = (1 if by_subject else (0, 1)), self.data.exposure
         total = np.sum(values * exposure, axis=axes, keepdims=True)
         return divide(total, exposure.sum(axis=axes, keepdims=True), 0.0)
+
+
+def _solve(
+    effects: BinEffects, target: np.ndarray, inner: np.ndarray, outer: np.ndarray
+) -> np.ndarray:
+    """Where z, which falls as the effect rises, crosses ``target`` between two effects."""
+
+    def excess(angle: np.ndarray) -> np.ndarray:
+        scores = effects.model.scores(*effects.working(np.tan(angle)))
+        deviation = np.sqrt(effects.model.covariance(scores, scores))
+        return effects.model.total(scores) - target * deviation
+
+    # Halving the arctangent gives the most precision to the effects that are usual.
+    low, high = np.sort(np.arctan(np.clip([inner, outer], -_LARGEST, _LARGEST)), axis=0)
+    at_low, at_high = excess(low), excess(high)
+    beyond_low, beyond_high = at_low < 0, at_high > 0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        found = excess(middle)
+        above = found > 0
+        low, at_low = np.where(above, middle, low), np.where(above, found, at_low)
+        high, at_high = np.where(above, high, middle), np.where(above, at_high, found)
+    root = np.tan(low + (high - low) * divide(at_low, at_low - at_high, 0.5).clip(0, 1))
+    root = np.where(beyond_low, np.minimum(inner, outer), root)
+    return np.where(beyond_high, np.maximum(inner, outer), root)
 
 
 class RateRatios(_LogRatios):

@@ -161,7 +161,7 @@ def divide(
     top: np.ndarray | float, bottom: np.ndarray | float, otherwise: float = np.nan
 ) -> np.ndarray:
     """The quotient where ``bottom`` is positive."""
-    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
+    out = np.full(np.broadcast(top, bottom).shape, otherwise)
     return np.divide(top, bottom, out=out, where=bottom > 0)
 
 

@@ -18,7 +18,9 @@ from prolific_sk.permutation.engine import TIED
 from prolific_sk.permutation.randomization import Randomization
 
 _BATCH_VALUES = 2**17
-_LEAST_BATCH = 32
+_LEAST_BATCH = 64
+_LEAST_STEPS = 256
+_HOPELESS = 2.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Statistics:
 
 @dataclass(frozen=True)
 class MaxT:
-    """P-values by bin, and the ``critical`` |z| that just the rejected bins exceed."""
+    """P-values by bin, and the ``critical`` |z| for simultaneous intervals."""
 
     p_values: np.ndarray
     adjusted_p_values: np.ndarray
@@ -75,42 +77,65 @@ def max_t(
     progress: str | None = None,
 ) -> MaxT:
     """``null`` has the statistics under no effect, and ``residual`` those less their estimates."""
-    n_bins = sum(part.summands.shape[1] for part in null)
-    step = max(_BATCH_VALUES // n_bins, _LEAST_BATCH)
-    batches = [assignments[start : start + step] for start in range(0, len(assignments), step)]
-
-    def evaluate(parts: Sequence[Statistics], batch: np.ndarray) -> np.ndarray:
-        chosen = shuffle.encode(batch)
-        return parts[0](chosen) if len(parts) == 1 else np.hstack([part(chosen) for part in parts])
-
-    observed = evaluate(null, assignments[:1])[0]
+    observed = _evaluate(null, shuffle.encode(assignments[:1]))[0]
+    floors = observed - TIED * (1 + observed)
     order = np.argsort(-observed, kind="stable")
-    floors = observed[order] - TIED * (1 + observed[order])
+    # Among very many bins, a small |z| has no chance. The steps stop before those bins.
+    n_steps = max(np.count_nonzero(observed > _HOPELESS), _LEAST_STEPS)
+    leading, others = order[:n_steps], order[n_steps:]
+    in_place = np.sort(leading)
+    rank = np.searchsorted(in_place, leading)
+    leading_null, leading_residual = _select(null, in_place), _select(residual, in_place)
+    size = max(_BATCH_VALUES // len(observed), _LEAST_BATCH)
+    batches = [assignments[start : start + size] for start in range(0, len(assignments), size)]
 
-    def count(batch: np.ndarray) -> np.ndarray:
-        values = evaluate(null, batch).take(order, axis=1)
-        largest = np.maximum.accumulate(values[:, ::-1], axis=1)[:, ::-1]
-        earlier = np.maximum.accumulate(evaluate(residual, batch).take(order[:-1], axis=1), axis=1)
-        np.maximum(largest[:, 1:], earlier, out=largest[:, 1:])
-        return np.array(
-            [np.sum(part >= floors, axis=0, dtype=np.int32) for part in (values, largest)]
-        )
+    def count(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Exceedances of each bin and of each step, and the maximum of the other bins."""
+        chosen = shuffle.encode(batch)
+        values = _evaluate(null, chosen)
+        single = np.sum(values >= floors, axis=0, dtype=np.int32)
+        largest = np.maximum.accumulate(values.take(leading[::-1], axis=1), axis=1)[:, ::-1]
+        values[:, in_place] = 0
+        rest = values.max(axis=1)
+        earlier = _evaluate(leading_residual, chosen).take(rank[:-1], axis=1)
+        largest[:, 1:] = np.maximum(largest[:, 1:], np.maximum.accumulate(earlier, axis=1))
+        largest = np.maximum(largest, rest[:, None])
+        return single, np.sum(largest >= floors[leading], axis=0), np.array([rest, largest[:, -1]])
 
-    counts = np.sum(in_threads(count, batches, progress), axis=0)
-    p_values, adjusted = np.empty((2, n_bins))
-    p_values[order] = counts[0] / len(assignments)
-    adjusted[order] = np.maximum.accumulate(counts[1]) / len(assignments)
-    rejected = adjusted <= alpha * (1 + TIED)
+    single, steps, ends = zip(*in_threads(count, batches, progress))
+    rest, last_step = np.hstack(ends)
+    counts = np.concatenate(
+        [sum(steps), len(assignments) - np.searchsorted(np.sort(last_step), floors[others])]
+    )
+    adjusted = np.empty(len(observed))
+    adjusted[order] = np.maximum.accumulate(counts) / len(assignments)
+    rejected = adjusted[in_place] <= alpha * (1 + TIED)
 
     def maxima(batch: np.ndarray) -> np.ndarray:
-        values = evaluate(null, batch)
+        chosen = shuffle.encode(batch)
+        values = _evaluate(leading_null, chosen)
         if rejected.any():
-            values = np.where(rejected, evaluate(residual, batch), values)
+            values = np.where(rejected, _evaluate(leading_residual, chosen), values)
         return values.max(axis=1)
 
-    descending = -np.sort(-np.concatenate(in_threads(maxima, batches)))
+    descending = -np.sort(-np.maximum(np.concatenate(in_threads(maxima, batches)), rest))
     critical = descending[int(alpha * (1 + TIED) * len(assignments))]
-    return MaxT(p_values, adjusted, float(agreeing(critical, observed, rejected).min()))
+    return MaxT(sum(single) / len(assignments), adjusted, float(critical))
+
+
+def _evaluate(parts: Sequence[Statistics], chosen: np.ndarray) -> np.ndarray:
+    return parts[0](chosen) if len(parts) == 1 else np.hstack([part(chosen) for part in parts])
+
+
+def _select(parts: Sequence[Statistics], bins: np.ndarray) -> list[Statistics]:
+    """Only these bins, which are counted through all the parts and must increase."""
+    selected, first = [], 0
+    for part in parts:
+        last = first + part.summands.shape[1]
+        columns = bins[(bins >= first) & (bins < last)] - first
+        selected.append(Statistics(part.summands[:, columns], part.leverage))
+        first = last
+    return selected
 
 
 def agreeing(critical: np.ndarray | float, z: np.ndarray, rejected: np.ndarray) -> np.ndarray:

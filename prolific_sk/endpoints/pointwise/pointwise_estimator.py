@@ -26,7 +26,7 @@ from prolific_sk.endpoints.pointwise.bin_models import term_designs
 from prolific_sk.endpoints.pointwise.binned_trial import bin_term
 from prolific_sk.endpoints.pointwise.bins import Edges, check_bins
 from prolific_sk.endpoints.pointwise.max_t import smallest_p_value
-from prolific_sk.endpoints.pointwise.pointwise_record import PointwiseDetails
+from prolific_sk.endpoints.pointwise.pointwise_record import TABLE_ATTRS, PointwiseDetails
 from prolific_sk.endpoints.pointwise.time_sentences import pointwise_conclusion, pointwise_methods
 from prolific_sk.notes import Note, collect, emit
 from prolific_sk.parallel import threads
@@ -224,7 +224,7 @@ class PointwiseTest(StoredEstimator):
             alpha=self.alpha,
             clock=found[0].bins.clock,
             arms=arms,
-            table=self._table([result.table for result in results], arms, found[0].bins.clock),
+            table=self._table([result.table for result in results], arms),
             constant_p_values=pd.Series(np.minimum(len(groups) * constant, 1), index),
             overall_p_values=pd.Series(
                 np.concatenate([result.overall_p_values for result in results]), index
@@ -242,9 +242,7 @@ class PointwiseTest(StoredEstimator):
         assumptions = pointwise_notes.assumptions(trial, terms, designs, shuffles, self.carryover)
         return details, [*assumptions, *pointwise_notes.missing_intervals(details)]
 
-    def _table(
-        self, parts: Sequence[pd.DataFrame], arms: tuple[Hashable, ...], clock: bool
-    ) -> pd.DataFrame:
+    def _table(self, parts: Sequence[pd.DataFrame], arms: tuple[Hashable, ...]) -> pd.DataFrame:
         table = pd.concat(parts, ignore_index=True)
         if table["p_value"].isna().all():
             raise ValueError(
@@ -256,12 +254,6 @@ class PointwiseTest(StoredEstimator):
             table[["ratio", "ratio_lower", "ratio_upper"]] = np.exp(
                 table[["estimate", "lower", "upper"]].to_numpy()
             )
-        table.attrs = {
-            "along": self.along,
-            "clock": clock,
-            "family": self.family,
-            "alpha": self.alpha,
-        }
         return table
 
     @property
@@ -291,7 +283,10 @@ class PointwiseTest(StoredEstimator):
 
     @property
     def table_(self) -> pd.DataFrame:
-        return self._fitted.table.copy()
+        details = self._fitted
+        table = details.table.copy()
+        table.attrs = {name: getattr(details, name) for name in TABLE_ATTRS}
+        return table
 
     @property
     def p_value_(self) -> float:

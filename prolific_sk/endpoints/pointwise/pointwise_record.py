@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+# What a table carries in its ``attrs``, so that it can be drawn by itself.
+TABLE_ATTRS = ("along", "clock", "family", "alpha")
+
 
 @dataclass(frozen=True)
 class PointwiseDetails:

@@ -25,7 +25,8 @@ class Claims:
     """For one arm.
 
     ``stretches`` are the times to name. Among them, the effect is largest somewhere in ``peak``.
-    ``throughout`` says that one stretch has every bin, and ``to_the_end`` that one has the last.
+    ``throughout`` says that one stretch has every bin. If one runs from a later day to the last,
+    the effect had begun by ``first_day``.
     ``washout`` has the last significant day of each sign after the treatment.
     """
 
@@ -34,7 +35,7 @@ class Claims:
     varies: bool
     stretches: tuple[Stretch, ...]
     throughout: bool
-    to_the_end: bool
+    first_day: float | None
     peak: Stretch | None
     washout: tuple[Stretch, ...]
 
@@ -56,6 +57,9 @@ def _claims(details: PointwiseDetails, arm: Hashable) -> Claims:
         signs = 0 * signs
     stretches = _stretches(treated, signs)
     single = len(stretches) == 1
+    begins_later = (
+        details.along == "day" and varies and single and signs[-2:].all() and not signs[0]
+    )
     last = {stretch.sign: stretch for stretch in _bins(after, _signs(after, level))}
     return Claims(
         arm=arm,
@@ -63,7 +67,7 @@ def _claims(details: PointwiseDetails, arm: Hashable) -> Claims:
         varies=varies,
         stretches=stretches,
         throughout=single and bool(signs.all()),
-        to_the_end=single and bool(signs[-1]),
+        first_day=stretches[0].start if begins_later else None,
         peak=_peak(treated[signs != 0], signs[signs != 0]) if varies and stretches else None,
         washout=tuple(sorted(last.values(), key=lambda stretch: stretch.start)),
     )

@@ -112,8 +112,8 @@ def _course(claims: Claims, axis: _Axis, most: int) -> str:
     first = claims.stretches[0]
     if claims.throughout:
         times = f"{_DIRECTIONS[first.sign]} throughout"
-    elif claims.to_the_end and axis.days and first.start < first.end:
-        times = f"{_DIRECTIONS[first.sign]} from {axis.named(first.start)} at the latest"
+    elif claims.first_day is not None:
+        times = f"{_DIRECTIONS[first.sign]} from {axis.named(claims.first_day)} at the latest"
     else:
         times = _times(claims.stretches, axis, most if claims.peak is None else most - 1)
     if claims.peak is not None:
