@@ -352,9 +352,13 @@ def spans(positions: np.ndarray, marked: np.ndarray) -> str:
     return ", ".join(f"{positions[a]:g} to {positions[b - 1]:g}" for a, b in runs) or "none"
 
 
-def compare_pairs(name: str, curves: pd.DataFrame, design: pd.DataFrame) -> dict[str, str]:
+def compare_pairs(
+    name: str, curves: pd.DataFrame, design: pd.DataFrame, quick: bool
+) -> dict[str, str]:
     """The significant stretches of paired curves, here and in other packages."""
-    test = PointwiseTest(n_resamples=2**15, random_state=0).fit(curves, design)
+    test = PointwiseTest(n_resamples=RESAMPLES if quick else 2**15, random_state=0).fit(
+        curves, design
+    )
     table = test.table_
     positions = table["start"].to_numpy()
     means = curves.groupby([design["treatment"], design["subject"]]).mean()
@@ -398,10 +402,12 @@ def study_real_data(study: Study) -> None:
     design = make_design(conditions, subject="id", treatment="visibility", control="16ms")
     arch = read_trial(folder / "plantar_arch.csv.gz", control="A")
     knee = read_trial(folder / "neptune_knee.csv.gz", control="A", outcome="channel")
-    rows = [compare_pairs("ERP (ms)", signal, design)]
-    rows.append(compare_pairs("arch of the foot", arch.curves, arch.design))
+    rows = [compare_pairs("ERP (ms)", signal, design, study.quick)]
+    rows.append(compare_pairs("arch of the foot", arch.curves, arch.design, study.quick))
     for angle in knee.curves.columns.unique(0):
-        rows.append(compare_pairs(f"knee angle {angle}", knee.curves[angle], knee.design))
+        rows.append(
+            compare_pairs(f"knee angle {angle}", knee.curves[angle], knee.design, study.quick)
+        )
     study.report("when: real curves", rows)
 
 
