@@ -62,6 +62,7 @@ MOVED = {
     "plotting.summary:SummaryDisplay": "plotting.summary_display:SummaryDisplay",
     "preprocessing:ActivityProfile": "activity.profile:ActivityProfile",
     "report.analysis:Analysis": "analysis.record:Analysis",
+    "report.analysis:analyze": "analysis.run:analyze",
     "report.outcomes:Outcome": "report.smooth_effects:Outcome",
     "report.outcomes:Surface": "report.smooth_effects:Surface",
     "report.protocol:Override": "report.plan_record:Override",

@@ -45,13 +45,19 @@ def one_blas_thread() -> Iterator[None]:
                 _limit.restore_original_limits()
 
 
+def _count_workers(n_jobs: int | None) -> int:
+    if n_jobs == 0:
+        raise ValueError("The number of jobs cannot be 0. Give 1 or more, or -1 for all cores.")
+    return effective_n_jobs(n_jobs)
+
+
 @contextmanager
 def threads(n_jobs: int | None) -> Iterator[None]:
     """Let ``in_threads`` use so many within the block.
 
     A test's steps last milliseconds, which is how long joblib waits between looks at its workers.
     """
-    count = effective_n_jobs(n_jobs)
+    count = _count_workers(n_jobs)
     with one_blas_thread(), ThreadPoolExecutor(max(count - 1, 1)) as pool:
         token = _pool.set((pool, count - 1) if count > 1 else None)
         try:
@@ -114,7 +120,7 @@ def run_each(
 ) -> list[Output]:
     """Apply ``function`` to each item, in order; ``progress`` labels a bar on standard error."""
     results: Any
-    if effective_n_jobs(n_jobs) == 1:
+    if _count_workers(n_jobs) == 1:
         results = (_call(function, item) for item in items)
     else:
         tasks = (delayed(_call)(function, item) for item in items)

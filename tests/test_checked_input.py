@@ -75,6 +75,10 @@ def test_a_baseline_cannot_be_open_at_its_end(windowed):
         windowed["baseline"]((3, None))
 
 
+def analysed(X, y):
+    return sk.analyze(X, y, test=sk.PROLIFICTest(**DRAWS)).tables["effect_sizes"]["estimate"]
+
+
 def channel_of(X):
     return 1 if np.ndim(X[0]) == 2 else None
 
@@ -88,6 +92,11 @@ WITH_CHANNELS = {
         sk.CurveEquivalenceTest(1, channel=channel_of(X)).fit(X, y).bounds_["estimate"]
     ),
     "baseline": lambda X, y: sk.adjust_for_baseline(X, y, (0, 0.2))[0],
+    "pointwise": lambda X, y: (
+        sk.PointwiseTest(channel=channel_of(X), **DRAWS).fit(X, y).table_["estimate"]
+    ),
+    "carryover": lambda X, y: sk.CarryoverTest(sk.PROLIFICTest(**DRAWS)).fit(X, y).p_value_,
+    "analyze": analysed,
 }
 ONE_OUTCOME = {
     "fpca": lambda X, y: sk.MarginalFPCA().fit_transform(X, y),

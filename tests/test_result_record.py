@@ -26,6 +26,8 @@ TESTS = {
     "competitor": sk.AdaptedZCTest(**DRAWS),
     "summary": sk.SummaryTest(margin=2, **DRAWS),
     "equivalence": sk.CurveEquivalenceTest(2),
+    "pointwise": sk.PointwiseTest(**DRAWS),
+    "carryover": sk.CarryoverTest(sk.PROLIFICTest(**DRAWS)),
 }
 
 
@@ -39,7 +41,8 @@ def test_a_result_is_one_short_record(name):
     result = test.result_
     assert type(result) is Result
     assert len(repr(result)) < 120 and "18 subjects" in repr(result)
-    assert_frame_equal(result.table, test.contrasts_)
+    if hasattr(test, "contrasts_"):
+        assert_frame_equal(result.table, test.contrasts_)
     assert list(result.notes) == test.notes_
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
     with pytest.raises(AttributeError):
@@ -79,7 +82,7 @@ def with_group(design, name):
 
 
 def exact_flags(test):
-    tables = [test.contrasts_, getattr(test, "comparisons_", pd.DataFrame())]
+    tables = [test.result_.table, getattr(test, "comparisons_", pd.DataFrame())]
     cells = [flag for table in tables for flag in table.get("exact", [])]
     return [test.exact_, test.result_.exact, *cells]
 
@@ -87,7 +90,7 @@ def exact_flags(test):
 @pytest.mark.parametrize("covariate", ["group", "dose [mg]"])
 @pytest.mark.parametrize("channels", [False, True], ids=["one outcome", "channels"])
 @pytest.mark.parametrize("arms", DESIGNS)
-@pytest.mark.parametrize("name", ["curves", "pairs", "control", "summary"])
+@pytest.mark.parametrize("name", ["curves", "pairs", "control", "summary", "pointwise"])
 def test_nothing_is_exact_with_a_covariate_that_follows_the_sequence(
     name, arms, channels, covariate
 ):
@@ -95,7 +98,7 @@ def test_nothing_is_exact_with_a_covariate_that_follows_the_sequence(
     test = clone(TESTS[name])
     if channels:
         curves = np.stack([curves, np.sin(curves)], axis=1)
-        test.set_params(**({"channel": 1} if name == "summary" else {}))
+        test.set_params(**({"channel": 1} if "channel" in test.get_params() else {}))
     test.fit(curves, with_group(design, covariate))
     assert not any(exact_flags(test))
     assert "covariate-follows-sequence" in map(code_of, test.notes_)
@@ -106,6 +109,13 @@ def test_another_covariate_leaves_the_test_exact(name):
     curves, design = simulate("two arms")
     test = clone(TESTS[name]).fit(curves, design.assign(**{"age [y]": design["subject"] % 5}))
     assert all(exact_flags(test))
+
+
+def test_a_test_of_carryover_is_not_exact_with_such_a_covariate():
+    curves, design = sk.make_crossover(18, **SMALL)
+    assert clone(TESTS["carryover"]).fit(curves, design).exact_
+    test = clone(TESTS["carryover"]).fit(curves, with_group(design, "dose [mg]"))
+    assert not test.exact_ and not test.result_.exact
 
 
 def test_an_analysis_is_not_called_exact_with_such_a_covariate():

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 
 from prolific_sk.data.grid import Grid, Position, clock_hours, label_number
-from prolific_sk.formatting import counted, joined
+from prolific_sk.formatting import counted, joined, option
 from prolific_sk.notes import tell
 
 # Both ends count. An end that is None or infinite is open, and None is the whole curve.
@@ -19,7 +19,10 @@ def check_pair(name: str, pair: object, example: str) -> None:
         return
     ends = pair if isinstance(pair, tuple | list | np.ndarray) else ()
     if len(ends) != 2 or not (_is_end(ends[0], -np.inf) and _is_end(ends[1], np.inf)):
-        raise ValueError(f"{name} must be a first and a last value, like {example}, not {pair!r}.")
+        like = option(f", like {example}", "")
+        raise ValueError(
+            f"{option(name, f'The {name}')} must be a first and a last value{like}, not {pair!r}."
+        )
 
 
 def _is_end(end: object, infinity: float) -> bool:
