@@ -95,14 +95,14 @@ def test_every_design_is_taken(name):
         table = test.contrasts_
         assert_allclose(table["estimate"], 1 + np.arange(len(table)), atol=0.01)
         assert test.reject_ and test.exact_ and test.decide() and test.equivalent_ is None
-    assert "re-drawn" in test.conclusion() and "linear model" in test.methods()
+    assert "permutation test" in test.conclusion() and "linear model" in test.methods()
     assert ("was not recorded" in test.conclusion()) == (name == "no order")
     for margin, verdict in [(len(table) + 0.2, True), (len(table) - 0.01, False)]:
         assert CurveEquivalenceTest(margin).fit(curves, design).equivalent_ is verdict
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
-def test_the_redrawn_p_value_is_the_share_of_assignments_with_as_large_a_t(alternative):
+def test_the_permutation_p_value_is_the_share_of_assignments_with_as_large_a_t(alternative):
     curves, design = small(n_subjects=8, effect=0.1)
     change = np.diff(curves.mean(axis=1).reshape(8, 2))[:, 0]
     later = design["treatment"][1::2].to_numpy() == 1
@@ -189,7 +189,7 @@ def test_what_is_short_or_left_out_is_said():
     curves[0, 3:], curves[5, 1:] = np.nan, np.nan
     with pytest.warns(DataWarning):
         text = SummaryTest("area", window=(0, 3), n_resamples=99).fit(curves, design).conclusion()
-    for words in ("beyond the curves", "1 curves have too few", "an area smaller (subjects 1)"):
+    for words in ("beyond the curves", "1 curve with too few", "an area smaller (subjects 1)"):
         assert words in text
     late = SummaryTest(days=(1, 1), n_resamples=99).fit(curves, design)
     assert_allclose(late.summaries_["value"], np.nanmean(curves[1::2], axis=1))
@@ -233,6 +233,11 @@ def test_a_margin_that_rests_on_one_variance_is_doubted():
     assert ordinary.contrasts_.loc["A", "equivalent"]
     robust = SummaryTest(margin=margin, robust=True, n_resamples=99).fit(curves, design)
     assert not robust.equivalent_ and robust.interval_["upper"]["A"] == table["robust_upper"]
+    for test in (guarded, ordinary, robust):
+        verdicts = test.result_.table.loc["A", ["ordinary_equivalent", "robust_equivalent"]]
+        assert verdicts.tolist() == [True, False] and not test.result_.values["robust_equivalent"]
+        for words in ("is inside the margin", "is not inside the margin", "regulatory verdict"):
+            assert words in test.result_.conclusion
 
 
 @pytest.mark.parametrize(

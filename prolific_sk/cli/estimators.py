@@ -14,7 +14,7 @@ from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
 
 _MAX_RESAMPLES = 1_000_000
-_OF_A_SUMMARY = ("log", "alternative", "robust", "ordinary", "per_dose", "per")
+_OF_A_SUMMARY = ("between", "log", "alternative", "robust", "ordinary", "per_dose", "per")
 _OF_ANY_PRIMARY = (
     "margin",
     "summary_window",
@@ -77,6 +77,8 @@ def choose_primary(args: Namespace) -> Primary | None:
             raise ValueError("Give --robust or --ordinary, not both.")
         primary = SummaryTest(
             args.summary,
+            between=args.between and tuple(args.between),
+            area_ends=args.area_ends,
             log=args.log,
             alternative=args.alternative or "two-sided",
             margin=margin,

@@ -137,7 +137,25 @@ def add_primary(parser: argparse.ArgumentParser, planning: bool) -> None:
     add = parser.add_argument_group(
         "the primary question", "With one, the test of the whole curves is secondary."
     ).add_argument
-    add("--summary", choices=["mean", "area", "peak"], help="test this summary of each curve")
+    add(
+        "--summary",
+        choices=["mean", "area", "peak", "share"],
+        help="test this summary of each curve",
+    )
+    add(
+        "--between",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the range of values for --summary share, such as '70 180' or '100 inf'",
+    )
+    add(
+        "--area-ends",
+        choices=["interpolate", "samples"],
+        default="interpolate",
+        help="with subjects' own sampling times, interpolate an area to the window's ends "
+        "(default), or use only the samples inside it",
+    )
     add(
         "--curve-equivalence",
         action="store_true",

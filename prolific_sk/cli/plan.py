@@ -18,6 +18,8 @@ _NEVER_IN_A_PLAN = ("plan", "save-plan")
 _OF_ONE_RUN = ("json", "jobs")
 # To fill these in where a plan is silent is no departure from it.
 _MAY_BE_ADDED = ("files", "design", "report", "tables", "plot", "title")
+# What a plan means if it does not say. Release 0.2.0 had no such option, and worked like this.
+_WHERE_SILENT = {"area-ends": "samples"}
 # Options that are typed once for each value.
 _REPEATED = ("where",)
 _BACKSLASH = (
@@ -49,6 +51,7 @@ def follow_plan(args: Namespace, typed: dict[str, Any], commands: dict[str, Pars
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     planned = {name: _placed(value, path.parent) for name, value in planned.items()}
+    planned = _WHERE_SILENT | planned
     for name, value in planned.items():
         if name not in typed:
             setattr(args, args.options[name].dest, value)

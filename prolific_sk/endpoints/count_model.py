@@ -3,7 +3,7 @@
 The estimate solves the Poisson or binomial score equations, as R's ``glm`` does, so it is a ratio
 of means. A sandwich standard error would rest on the one or two subjects with the most counts.
 Instead, one dispersion is pooled over the subjects under a working variance, and put into the
-sandwich formula (Pan, 2001, Biometrika 88, 901-906, pools in the same spirit).
+sandwich formula (compare Pan, 2001, Biometrika 88, 901-906).
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from prolific_sk.endpoints.linear_model import Effects
+from prolific_sk.endpoints.linear_model import Effects, contrast_variance, estimable
 from prolific_sk.endpoints.period_means import PeriodColumns, span
 from prolific_sk.permutation.multiplicity import bonferroni
 from prolific_sk.surfaces.families import Family
@@ -40,9 +40,9 @@ class _WeightedDesign:
         self.weights, self.within = weights / weights.max(), columns.within
         self.roots = np.sqrt(self.weights).reshape(-1, 1)
         self.matrix = self.standardise(columns.matrix)
-        self.axes, self.inverse = span(self.matrix)
+        self.basis, self.inverse = span(self.matrix)
         n_levels = weights.any(axis=1).sum() if self.within else 0
-        self.df = int(np.count_nonzero(weights) - n_levels - self.axes.shape[1])
+        self.df = int(np.count_nonzero(weights) - n_levels - self.basis.shape[1])
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
         """Centre subjects-by-periods-by-columns ``values``, and scale them to equal variance."""
@@ -52,14 +52,17 @@ class _WeightedDesign:
             values = values - shares[:, None] @ values
         return self.roots * values.reshape(len(self.roots), -1)
 
+    def estimable(self, n_arms: int) -> np.ndarray:
+        return estimable(self.inverse[:n_arms] @ self.basis.T, self.matrix)[:, None]
+
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """Standardised residuals, as subjects by periods."""
         flat = self.standardise(values[..., None])
-        return (flat - self.axes @ (self.axes.T @ flat)).reshape(values.shape)
+        return (flat - self.basis @ (self.basis.T @ flat)).reshape(values.shape)
 
     def fitted(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients, and the fitted values where there is weight."""
-        coefficients = self.inverse @ (self.axes.T @ self.standardise(values[..., None]))
+        coefficients = self.inverse @ (self.basis.T @ self.standardise(values[..., None]))
         roots = self.roots.reshape(values.shape)
         return coefficients[:, 0], values - self.residuals(values) / np.where(roots > 0, roots, 1)
 
@@ -73,42 +76,58 @@ def fit_counts(
     """
     n_arms, present = columns.arms.shape[2], ~np.isnan(rates)
     rates, exposure = np.where(present, rates, 0.0), np.where(present, exposure, 0.0)
-    estimate, standard_error, df = np.full((3, n_arms), np.nan)
-    overall = np.average(rates, weights=exposure)
+    unknown, overall = np.full((n_arms, 1), np.nan), np.average(rates, weights=exposure)
     if not 0 < overall < family.highest:
-        effects = Effects(estimate[:, None], standard_error[:, None], df[:, None])
-        return CountFit(effects, np.nan, np.full(rates.shape, np.inf if overall else -np.inf))
+        predictor = np.full(rates.shape, np.inf if overall else -np.inf)
+        return CountFit(Effects(unknown, unknown, unknown), np.nan, predictor)
 
     coefficients, predictor = _solve_scores(columns, rates, exposure, family)
-    estimable = _identified(_WeightedDesign(columns, present.astype(float)), n_arms)
-    estimate[estimable] = np.copysign(np.inf, coefficients[:n_arms])[estimable]
-    mean = family.mean(predictor)
+    coefficients, mean = coefficients[:n_arms, None], family.mean(predictor)
+    in_design = _WeightedDesign(columns, present.astype(float)).estimable(n_arms)
+    estimate = np.where(in_design, np.copysign(np.inf, coefficients), np.nan)
     variance = family.variance(mean) / family.variance(overall)
     exposure = np.where(variance > _VANISHED, exposure, 0.0)
-    p_value = np.nan
-    if exposure.any():
-        scoring = _WeightedDesign(columns, exposure * variance)
-        finite = estimable & _identified(scoring, n_arms)
-        estimate[finite] = coefficients[:n_arms][finite]
-        working = _WeightedDesign(columns, exposure * variance ** (2 - _VARIANCE_POWER))
-        residuals = working.residuals((rates - mean) / np.maximum(family.variance(mean), 1e-300))
-        # To first order, estimate - truth = loadings' e, where the errors e have equal variance.
-        loadings = scoring.roots * (scoring.axes @ scoring.inverse[:n_arms].T)
-        loadings /= np.where(working.roots > 0, working.roots, np.inf)
-        by_subject = _repeats_an_arm(columns, exposure > 0) or not columns.independent(present)
-        if working.df > 0 and np.abs(residuals).max() > 1e-7:
-            for arm in np.flatnonzero(finite):
-                dispersion, df[arm] = np.sum(residuals**2) / working.df, working.df
-                if by_subject:
-                    dispersion, df[arm] = _contrast_dispersion(working, residuals, loadings[:, arm])
-                standard_error[arm] = np.sqrt(dispersion * np.sum(loadings[:, arm] ** 2))
-        if not by_subject and not np.isnan(standard_error).any():
-            wald = estimate @ np.linalg.solve(dispersion * loadings.T @ loadings, estimate)
-            p_value = float(stats.f.sf(wald / n_arms, n_arms, working.df))
-    effects = Effects(estimate[:, None], standard_error[:, None], df[:, None])
-    if np.isnan(p_value) and not np.isnan(standard_error).any():
-        p_value = float(bonferroni(effects.p_values("two-sided")[:, 0]))
+    if not exposure.any():
+        return CountFit(Effects(estimate, unknown, unknown), np.nan, predictor)
+
+    scoring = _WeightedDesign(columns, exposure * variance)
+    estimate = np.where(in_design & scoring.estimable(n_arms), coefficients, estimate)
+    working = _WeightedDesign(columns, exposure * variance ** (2 - _VARIANCE_POWER))
+    residuals = working.residuals((rates - mean) / np.maximum(family.variance(mean), 1e-300))
+    if working.df <= 0 or np.abs(residuals).max() < 1e-7:
+        return CountFit(Effects(estimate, unknown, unknown), np.nan, predictor)
+
+    # To first order, estimate - truth = weights' e, where the errors e have equal variance.
+    weights = scoring.roots * (scoring.basis @ scoring.inverse[:n_arms].T)
+    weights /= np.where(working.roots > 0, working.roots, np.inf)
+    pooled = columns.independent(present) and not _repeats_an_arm(columns, exposure > 0)
+    effects, p_value = _inference(estimate, weights, working, residuals, pooled)
     return CountFit(effects, p_value, predictor)
+
+
+def _inference(
+    estimate: np.ndarray,
+    weights: np.ndarray,
+    working: _WeightedDesign,
+    residuals: np.ndarray,
+    pooled: bool,
+) -> tuple[Effects, float]:
+    """The dispersion is ``pooled`` over all periods, or else that of the subjects' contrasts."""
+    n_arms, shape = len(estimate), residuals.shape
+    if pooled:
+        parts = [(np.sum(residuals**2) / working.df, float(working.df))] * n_arms
+    else:
+        basis = working.basis.reshape(*shape, -1)
+        parts = [contrast_variance(basis, residuals, arm.reshape(shape)) for arm in weights.T]
+    dispersion, df = np.where(np.isfinite(estimate), parts, np.nan).T
+    standard_error = np.sqrt(dispersion * np.sum(weights**2, axis=0))
+    effects = Effects(estimate, standard_error[:, None], df[:, None])
+    if np.isnan(standard_error).any():
+        return effects, np.nan
+    if not pooled:
+        return effects, float(bonferroni(effects.p_values("two-sided")[:, 0]))
+    wald = estimate.T @ np.linalg.solve(dispersion[0] * weights.T @ weights, estimate)
+    return effects, float(stats.f.sf(wald.item() / n_arms, n_arms, working.df))
 
 
 def _solve_scores(
@@ -131,36 +150,7 @@ def _solve_scores(
     return coefficients, predictor
 
 
-def _identified(design: _WeightedDesign, n_arms: int) -> np.ndarray:
-    recovered = design.inverse[:n_arms] @ design.axes.T @ design.matrix
-    return np.abs(recovered - np.eye(*recovered.shape)).max(axis=1) < 1e-6
-
-
 def _repeats_an_arm(columns: PeriodColumns, present: np.ndarray) -> bool:
     """Whether some subject has several periods on one arm, the control included."""
     active = np.sum(columns.arms * present[..., None], axis=1)
     return bool(active.max() > 1.5 or np.max(present.sum(axis=1) - active.sum(axis=1)) > 1.5)
-
-
-def _contrast_dispersion(
-    working: _WeightedDesign, residuals: np.ndarray, loadings: np.ndarray
-) -> tuple[float, float]:
-    """The dispersion of the subjects' own contrasts, and its degrees of freedom.
-
-    Differences between periods on one arm say nothing of how unequally subjects respond, so they
-    are left out. With C the subjects' unit contrasts and M the residual projection, the contrasts
-    u = C'Me have a covariance proportional to G = C'MC. The estimate is u'u / tr(G), and
-    Satterthwaite's degrees of freedom are tr(G)^2 / tr(GG).
-    """
-    contrasts = loadings.reshape(residuals.shape)
-    lengths = np.linalg.norm(contrasts, axis=1)
-    informs = lengths > 1e-8 * lengths.max()
-    contrasts = contrasts[informs] / lengths[informs, None]
-    axes = working.axes.reshape(*residuals.shape, -1)[informs]
-    absorbed = np.einsum("sp,spk->sk", contrasts, axes)  # G = I - absorbed absorbed'
-    trace = len(contrasts) - np.sum(absorbed**2)
-    if trace < 1e-6:
-        return np.nan, np.nan
-    trace_of_square = 2 * trace - len(contrasts) + np.sum((absorbed.T @ absorbed) ** 2)
-    squares = np.sum(np.sum(contrasts * residuals[informs], axis=1) ** 2)
-    return squares / trace, trace**2 / trace_of_square

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,67 +13,93 @@ from prolific_sk.data.design_columns import DESIGN_COLUMNS, arm_name, read_numbe
 from prolific_sk.data.doses import doses_in_names
 from prolific_sk.data.grid import Grid
 from prolific_sk.data.trial import Trial
-from prolific_sk.data.windows import overreach, window_columns
-from prolific_sk.formatting import listing, option
+from prolific_sk.data.windows import Window, overreach, window_columns, window_ends
+from prolific_sk.endpoints.sampling_times import interpolate_at
+from prolific_sk.endpoints.shares import Between, share_name, shares_in_range
+from prolific_sk.formatting import counted, joined, listing, number, option
 from prolific_sk.notes import tell
 
-Summary: TypeAlias = str | Callable[[np.ndarray, np.ndarray], float]
+SummaryFunction: TypeAlias = Callable[[np.ndarray, np.ndarray], float]
+Summary: TypeAlias = str | SummaryFunction
+SUMMARIES = ("mean", "area", "peak", "share")
 
 # A curve that spans less of the window, against the usual curve, is worth a note.
 _USUAL_COVER = 0.9
 
 
-def _mean(positions: np.ndarray, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    return np.sum(values, axis=1, where=seen) / np.where(seen.any(axis=1), seen.sum(axis=1), np.nan)
-
-
-def _peak(positions: np.ndarray, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    return np.fmax.reduce(values, axis=1)
-
-
-def _area(positions: np.ndarray, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Trapezoids from each measured point to the next."""
-    rows, columns = np.nonzero(seen)
-    heights, joined = values[seen], np.diff(rows) == 0
-    areas = np.diff(positions[columns]) * (heights[1:] + heights[:-1]) / 2
-    total = np.bincount(rows[1:][joined], areas[joined], len(values))
-    return np.where(seen.sum(axis=1) > 1, total, np.nan)
-
-
-SUMMARIES = {"mean": _mean, "area": _area, "peak": _peak}
-
-
-def summary_name(summary: Summary) -> str:
+def summary_name(summary: Summary, between: Between = None) -> str:
+    if summary == "share":
+        return share_name(between)
     name = summary if isinstance(summary, str) else getattr(summary, "__name__", "")
     return name if name.isidentifier() else "summary"
 
 
-def measured_window(data: Observations, window: Any) -> slice:
+def with_window_ends(data: Observations, window: Window, interpolate: bool) -> Observations:
+    """The curves with a value at each end of the window that has samples on both sides.
+
+    Without ``interpolate`` they stay as they are, and a note says what that costs.
+    """
+    grid, values, changed = data.grid, data.values, np.zeros(len(data.values), bool)
+    ends = []
+    for end in window_ends(data.grid, window):
+        if data.grid.positions[0] < end < data.grid.positions[-1]:
+            grid, values, filled = interpolate_at(grid, values, end)
+            changed |= filled
+            if filled.any():
+                ends.append(grid.label(end))
+    if not ends:
+        return data
+    curves = f"{changed.sum():,} of {counted(len(changed), 'curve')}"
+    if interpolate:
+        tell(
+            "area-interpolated",
+            f"In {curves}, the value at {joined(ends, 'or')} was interpolated between the samples "
+            "on both sides, so that the area covers the whole window.",
+        )
+        return replace(data, grid=grid, values=values)
+    setting = option('area_ends="interpolate"', "--area-ends interpolate")
+    tell(
+        "area-not-interpolated",
+        f"In {curves}, the area leaves out part of the window, because no sample lies exactly at "
+        f"{joined(ends, 'or')}. Use {setting} to include that part.",
+    )
+    return data
+
+
+def measured_window(data: Observations, window: Window) -> slice:
     """The window's columns, less any at its ends that nobody measured."""
     columns = window_columns(data.grid, window)
     measured = ~np.isnan(np.fmax.reduce(data.values[:, columns], axis=0))
     if not measured.any():
-        raise ValueError("No curve has a value in the window. Choose another.")
+        raise ValueError("No curve has a value in the window. Choose another window.")
     first, last = columns.start + np.flatnonzero(measured)[[0, -1]]
     if beyond := overreach(data.grid, window):
-        tell("window-beyond-curves", f"{beyond} The summary is of that part alone.")
+        tell("window-beyond-curves", f"{beyond} The summary covers only that part.")
     elif window is not None and not measured[[0, -1]].all():
-        ends = map(data.grid.label, data.grid.positions[[first, last]])
+        start, end = map(data.grid.label, data.grid.positions[[first, last]])
         tell(
             "window-unmeasured",
-            f"The summary is only from {' to '.join(ends)}: nobody has the rest of the window.",
+            f"The summary covers only {start} to {end}, because the rest of the window has no "
+            "measurements.",
         )
     return slice(first, last + 1)
 
 
 def summarise(
-    summary: Summary, grid: Grid, values: np.ndarray, trial: Trial, used: np.ndarray
+    summary: Summary,
+    grid: Grid,
+    values: np.ndarray,
+    trial: Trial,
+    used: np.ndarray,
+    *,
+    between: Between = None,
+    own_times: bool = False,
 ) -> np.ndarray:
     """The ``used`` curves' summaries in the trial's order, and NaN for those that have none.
 
     ``grid`` and ``values`` are cut to the window already.
     """
-    found, counts, spans = np.full((3, len(values)), np.nan)
+    summaries, counts, spans = np.full((3, len(values)), np.nan)
     wanted, subject = trial.unsort(used), trial.unsort(trial.subject)
     for rows in row_chunks(values):
         chunk = np.where(wanted[rows, None], values[rows], np.nan).astype(float, copy=False)
@@ -81,31 +107,62 @@ def summarise(
         counts[rows] = seen.sum(axis=1)
         spans[rows] = grid.positions[::-1][seen[:, ::-1].argmax(axis=1)]
         spans[rows] -= grid.positions[seen.argmax(axis=1)]
-        if isinstance(summary, str):
-            found[rows] = SUMMARIES[summary](grid.positions, chunk, seen)
+        if summary == "share":
+            summaries[rows] = shares_in_range(grid, chunk, between, own_times)
         else:
-            found[rows] = [_call(summary, grid.positions[s], c[s]) for c, s in zip(chunk, seen)]
-    name, lacking = summary_name(summary), wanted & np.isnan(found)
-    if np.isinf(found).any():
-        named = trial.name_subjects(subject[np.isinf(found)])
+            summaries[rows] = _summaries(summary, grid.positions, chunk, seen)
+    name = summary_name(summary, between)
+    if np.isinf(summaries).any():
+        named = trial.name_subjects(subject[np.isinf(summaries)])
         raise ValueError(
             f"The {name} is infinite for subjects {named}. Return NaN to skip a curve."
         )
-    if np.isnan(found).all():
+    known = ~np.isnan(summaries)
+    if not known.any():
         needs = "two values" if summary == "area" else "a value"
-        raise ValueError(f"No curve has a {name}: that needs {needs} in the window. Widen it.")
-    if lacking.any():
+        raise ValueError(
+            f"The {name} needs {needs} in the window, and no curve has that. Choose a wider window."
+        )
+    if (lacking := wanted & ~known).any():
         tell(
             "summary-missing",
-            f"{lacking.sum():,} curves have too few values in the window for their {name}, and "
-            f"were left out (subjects {trial.name_subjects(subject[lacking])}).",
+            f"Left out {counted(lacking.sum(), 'curve')} with too few values in the window for the "
+            f"{name} (subjects {trial.name_subjects(subject[lacking])}).",
         )
-    has = ~np.isnan(found)
-    _tell_of_cover(summary, trial, subject[has], counts[has], spans[has], len(grid))
-    return found[trial.order]
+    incomplete = np.sum(counts[known] < len(grid))
+    # With their own sampling times, all curves lack most columns, and areas are made for that.
+    if incomplete and not (own_times and summary != "mean"):
+        tell(
+            "summary-incomplete",
+            f"Some positions of the window have no value in {incomplete:,} of "
+            f"{counted(known.sum(), 'curve')}. The {name} uses each curve's measured points.",
+        )
+    _tell_of_short_curves(summary, trial, subject[known], spans[known])
+    return summaries[trial.order]
 
 
-def _call(summary: Callable[..., Any], positions: np.ndarray, values: np.ndarray) -> float:
+def _summaries(
+    summary: Summary, positions: np.ndarray, values: np.ndarray, seen: np.ndarray
+) -> np.ndarray:
+    if callable(summary):
+        return np.array([_call(summary, positions[s], curve[s]) for curve, s in zip(values, seen)])
+    if summary == "area":
+        return _areas(positions, values, seen)
+    if summary == "peak":
+        return np.fmax.reduce(values, axis=1)
+    return np.sum(values, axis=1, where=seen) / np.where(seen.any(axis=1), seen.sum(axis=1), np.nan)
+
+
+def _areas(positions: np.ndarray, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Trapezoids from each measured point to the next."""
+    rows, columns = np.nonzero(seen)
+    heights, same_curve = values[seen], np.diff(rows) == 0
+    areas = np.diff(positions[columns]) * (heights[1:] + heights[:-1]) / 2
+    total = np.bincount(rows[1:][same_curve], areas[same_curve], len(values))
+    return np.where(seen.sum(axis=1) > 1, total, np.nan)
+
+
+def _call(summary: SummaryFunction, positions: np.ndarray, values: np.ndarray) -> float:
     if len(values) == 0:
         return np.nan
     result = summary(positions, values)
@@ -114,58 +171,50 @@ def _call(summary: Callable[..., Any], positions: np.ndarray, values: np.ndarray
     return float(result)
 
 
-def _tell_of_cover(
-    summary: Summary,
-    trial: Trial,
-    subject: np.ndarray,
-    counts: np.ndarray,
-    spans: np.ndarray,
-    n_points: int,
+def _tell_of_short_curves(
+    summary: Summary, trial: Trial, subject: np.ndarray, spans: np.ndarray
 ) -> None:
-    if counts.min() == n_points:
-        return
-    note = (
-        f"{np.sum(counts < n_points):,} of {len(counts):,} curves lack some of the window's "
-        f"positions. Each {summary_name(summary)} is from that curve's own points; none was filled."
-    )
     short = spans < _USUAL_COVER * np.quantile(spans, 0.9)
     if short.any():
-        note += (
-            f" In {short.sum():,} they span clearly less of the window than in others"
-            f"{', which makes an area smaller' * (summary == 'area')} (subjects "
-            f"{trial.name_subjects(subject[short])}). A window that all curves cover is safer."
+        consequence = ", which makes an area smaller" if summary == "area" else ""
+        tell(
+            "summary-short",
+            f"In {counted(short.sum(), 'curve')}, the measurements cover clearly less of the "
+            f"window than in the others{consequence} (subjects "
+            f"{trial.name_subjects(subject[short])}). A window that all curves cover is safer.",
         )
-    tell("summary-incomplete", note)
 
 
-def divisors(trial: Trial, per: Any) -> tuple[Trial, np.ndarray]:
+def divisors(trial: Trial, per: str | None) -> tuple[Trial, np.ndarray]:
     """What to divide each curve's summary by, and the trial without that covariate."""
     if per is None:
         return trial, np.ones(trial.n_curves)
+    setting = option(f"per={per!r}", "--per-dose" if per == "treatment" else f"--per {per}")
     if per == "treatment":
-        found = _doses(trial)[trial.arm]
+        sizes = _doses(trial, setting)[trial.arm]
     elif per in trial.covariates:
-        found = read_numbers(trial.covariates[per])
+        sizes = read_numbers(trial.covariates[per])
         trial = replace(trial, covariates={k: v for k, v in trial.covariates.items() if k != per})
     else:
         kind = "a dose or size" if per in DESIGN_COLUMNS else "in the design"
         choices = listing(["treatment", *trial.covariates], 20)
-        raise ValueError(f"per={per!r} is not {kind}. Choose from {choices}.")
-    if (found <= 0).any():
+        raise ValueError(f"The column in {setting} is not {kind}. Choose from {choices}.")
+    if (sizes <= 0).any():
         raise ValueError(
-            f"per={per!r} must be positive to divide by, but is {found.min():g} for subjects "
-            f"{trial.name_subjects(trial.subject[found <= 0])}. Leave out those curves, or per."
+            f"{setting} needs positive numbers to divide by, but subjects "
+            f"{trial.name_subjects(trial.subject[sizes <= 0])} have {number(sizes.min())}. Leave "
+            "out those curves, or do not divide."
         )
-    return trial, found
+    return trial, sizes
 
 
-def _doses(trial: Trial) -> np.ndarray:
+def _doses(trial: Trial, setting: str) -> np.ndarray:
     """The numbers in the arms' names, which must agree in their unit."""
     doses = doses_in_names(list(map(arm_name, trial.given_names)))
     if doses is None:
         raise ValueError(
-            f"{option('per=treatment', '--per-dose')} needs arms that are doses in one unit, not "
-            f"{listing(trial.given_names)}. Add the dose to the design, and name that column."
+            f"{setting} needs arms that are doses in one unit, not {listing(trial.given_names)}. "
+            f"Add the dose to the design, and name that column with {option('per=', '--per')}."
         )
     return doses
 
@@ -173,13 +222,13 @@ def _doses(trial: Trial) -> np.ndarray:
 def logarithms(summaries: np.ndarray, trial: Trial, name: str) -> np.ndarray:
     wrong = summaries <= 0
     if wrong.any():
-        first = np.flatnonzero(wrong)[0]
+        first, setting = np.flatnonzero(wrong)[0], option("log=True", "--log")
         raise ValueError(
-            f"log=True needs positive summaries, but the {name} is {summaries[first]:g} for "
+            f"{setting} needs positive summaries, but the {name} is {number(summaries[first])} for "
             f"subject {trial.subjects[trial.subject[first]]!r} on "
-            f"{trial.given_names[trial.arm[first]]!r} ({wrong.sum():,} curves in all, of subjects "
-            f"{trial.name_subjects(trial.subject[wrong])}). Use log=False, or set such curves to "
-            "NaN if they were not measured."
+            f"{trial.given_names[trial.arm[first]]!r} ({counted(wrong.sum(), 'curve')} in all, of "
+            f"subjects {trial.name_subjects(trial.subject[wrong])}). Leave out {setting}, or mark "
+            "such curves as missing if they were not measured."
         )
     return np.log(summaries)
 

@@ -1,7 +1,7 @@
-"""What the two tests found, as numbers."""
+"""The numbers that ``SummaryTest`` and ``CurveEquivalenceTest`` keep from a fit."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,19 +15,28 @@ from prolific_sk.stored import formerly
 
 @dataclass(frozen=True)
 class Setting:
-    """What was analysed. ``arms`` has the control first, and ``grid`` the window's positions."""
+    """What was analysed. ``arms`` has the control first, and ``grid`` the window's positions.
 
-    arms: tuple[Any, ...]
+    With ``one_number``, the data have a single value where other trials have a curve.
+    """
+
+    arms: tuple[Hashable, ...]
     grid: Grid
-    days: tuple[Any, Any] | None
+    days: tuple[float, float] | None
     adjusted_for: tuple[str, ...]
     n_subjects: int
     n_curves: int
     alpha: float
+    one_number: bool = False
 
     @property
     def index(self) -> pd.Index:
         return pd.Index(self.arms[1:], name="arm")
+
+
+def confidence_level(alpha: float, has_margin: bool, alternative: str) -> float:
+    """With a margin or one side to test, each end of the interval is a test at ``alpha``."""
+    return 1 - 2 * alpha if has_margin or alternative != "two-sided" else 1 - alpha
 
 
 @formerly(redrawn="permutation")
@@ -35,7 +44,8 @@ class Setting:
 class SummaryResult:
     """``model`` is the ordinary one if ``ordinary``, else ``robust``; both are before any exp.
 
-    If ``guarded``, a margin must be met by the robust interval too.
+    If ``guarded``, a margin must be met by the robust interval too. ``regulatory`` is what
+    ``robust=False`` would report; a result of release 0.2.0 lacks it.
     """
 
     setting: Setting
@@ -50,20 +60,38 @@ class SummaryResult:
     permutation: SummaryPermutation
     summaries: pd.DataFrame
     guarded: bool
+    regulatory: Effects | None = None
+    interpolated: bool = False
 
     @property
     def level(self) -> float:
-        """Of the interval. Each of its ends is a one-sided test, unless no side was chosen."""
-        two_sided = self.margin is None and self.alternative == "two-sided"
-        return 1 - self.setting.alpha * (1 if two_sided else 2)
+        return confidence_level(self.setting.alpha, self.margin is not None, self.alternative)
+
+    @property
+    def ordinary_effects(self) -> Effects | None:
+        return self.model if self.ordinary else self.regulatory
+
+    def in_own_scale(self, effects: Effects) -> np.ndarray:
+        """The arms' estimates, lower bounds and upper bounds, as ratios if ``log``."""
+        values = np.array([effects.estimate, *effects.interval(self.level)])[:, :, 0]
+        with np.errstate(over="ignore"):
+            return np.exp(values) if self.log else values
+
+    def verdicts(self) -> dict[str, np.ndarray]:
+        """Whether each arm's ordinary and robust intervals lie inside the margin, if any."""
+        intervals = {"ordinary_equivalent": self.ordinary_effects, "robust_equivalent": self.robust}
+        return {
+            name: self.margin_p_values(effects) < self.setting.alpha
+            for name, effects in intervals.items()
+            if self.margin is not None and effects is not None
+        }
 
     def contrasts(self) -> pd.DataFrame:
-        shown, alpha = np.exp if self.log else np.asarray, self.setting.alpha
-        bounds = [*self.model.interval(self.level), *self.robust.interval(self.level)]
-        with np.errstate(over="ignore"):
-            lower, upper, robust_lower, robust_upper = (shown(end[:, 0]) for end in bounds)
+        alpha = self.setting.alpha
+        estimate, lower, upper = self.in_own_scale(self.model)
+        _, robust_lower, robust_upper = self.in_own_scale(self.robust)
         columns = {
-            "estimate": shown(self.model.estimate[:, 0]),
+            "estimate": estimate,
             "lower": lower,
             "upper": upper,
             "p_value": self.permutation.p_values,
@@ -79,11 +107,12 @@ class SummaryResult:
         if self.margin is not None:
             p_values = self.deciding_p_values()
             columns |= {"margin_p_value": p_values, "equivalent": p_values < alpha}
+            columns |= self.verdicts()
         return pd.DataFrame(columns, index=self.setting.index)
 
     def deciding_p_values(self) -> np.ndarray:
-        own = self.margin_p_values(self.model)
-        return np.fmax(own, self.margin_p_values(self.robust)) if self.guarded else own
+        p_values = self.margin_p_values(self.model)
+        return np.fmax(p_values, self.margin_p_values(self.robust)) if self.guarded else p_values
 
     def margin_p_values(self, effects: Effects) -> np.ndarray:
         assert self.margin is not None
@@ -131,7 +160,7 @@ class EquivalenceResult:
         ends, unknown = self.margin.ends, np.isnan(lower)
         room = np.where(unknown, np.inf, np.minimum(lower - ends[0], ends[1] - upper))
         worst = np.arange(len(room)), room.argmin(axis=1)
-        # Nothing speaks against an effect beyond the margin where nobody looked.
+        # At a position without measurements, the effect could be beyond the margin.
         p_values = np.where(unknown, 1.0, self.p_values).max(axis=1)
         columns = {
             "equivalent": p_values < self.setting.alpha,

@@ -1,7 +1,7 @@
 """CurveEquivalenceTest: is the effect within a margin at every position?"""
 
 from collections.abc import Hashable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from prolific_sk.endpoints import endpoint_sentences
 from prolific_sk.endpoints.endpoint_base import EndpointTest
 from prolific_sk.endpoints.endpoint_records import EquivalenceResult
 from prolific_sk.endpoints.linear_model import pointwise
-from prolific_sk.endpoints.margins import read_margin
+from prolific_sk.endpoints.margins import MarginInput, read_margin
 from prolific_sk.endpoints.period_means import on_days, period_columns, period_means, read_outcome
 from prolific_sk.notes import collect, tell
 from prolific_sk.parallel import one_blas_thread
@@ -23,12 +23,12 @@ from prolific_sk.parameters import RandomState, draw_seed
 from prolific_sk.results import Estimand, Result
 
 
-class CurveEquivalenceTest(EndpointTest):
+class CurveEquivalenceTest(EndpointTest[EquivalenceResult]):
     """Test whether an arm's effect stays within a margin at every position.
 
-    It does if the 1 - 2 alpha interval lies inside the margin at each position. That needs no
-    adjustment for their number. Nothing is smoothed, as that would flatten a peak, and nothing is
-    filled: a position that too few subjects have keeps an arm from passing.
+    It does if the 1 - 2 alpha confidence interval is inside the margin at each. That needs no
+    adjustment for their number. Nothing is smoothed, as that would flatten a peak. Gaps are not
+    filled: an arm cannot pass if too few subjects were measured at some position.
 
     Each position has the crossover's linear model, with the days of a period averaged. Its
     standard errors allow every arm and subject a variance of its own. The test is not exact.
@@ -44,7 +44,7 @@ class CurveEquivalenceTest(EndpointTest):
     days, carryover, channel, grid
         As for ``SummaryTest``.
     n_jobs, random_state, verbose
-        Taken so that this can stand in for any other test. They change nothing.
+        Accepted so that this test can replace any other. They have no effect.
 
     Attributes
     ----------
@@ -53,14 +53,14 @@ class CurveEquivalenceTest(EndpointTest):
     p_value_ : float
         The largest of all the one-sided p-values against the margin.
     contrasts_ : DataFrame
-        By active arm: ``equivalent`` and ``p_value``; the ``position`` at which the interval
-        fares worst, with its ``estimate``, ``lower`` and ``upper``; and the numbers of positions
-        that fail, ``n_outside``, or have no interval, ``n_unmeasured``.
+        By active arm: ``equivalent`` and ``p_value``; the ``position`` with the least
+        favourable interval, and its ``estimate``, ``lower`` and ``upper``; how many positions
+        fail, ``n_outside``, or have no interval, ``n_unmeasured``.
     bounds_ : DataFrame
         By ``arm`` and ``position``: ``estimate``, ``lower``, ``upper``, ``standard_error``,
         ``degrees_of_freedom``, ``n_subjects`` measured on the arm, ``p_value``, ``equivalent``.
     level_ : float
-        Of the intervals.
+        Of the confidence intervals.
     result_, notes_, seed_, control_, n_subjects_, n_curves_
 
     Examples
@@ -73,7 +73,7 @@ class CurveEquivalenceTest(EndpointTest):
 
     def __init__(
         self,
-        margin: Any,
+        margin: MarginInput,
         *,
         window: Window = None,
         alpha: float = 0.05,
@@ -115,31 +115,27 @@ class CurveEquivalenceTest(EndpointTest):
         self.check_params()
         with collect() as notes:
             data = read_outcome(self, X, y, self.grid, self.channel)
-            trial, columns = data.trial, window_columns(data.grid, self.window)
+            trial, window = data.trial, window_columns(data.grid, self.window)
             if beyond := overreach(data.grid, self.window):
                 raise ValueError(f"{beyond} Choose a narrower window.")
-            grid, curves = (
-                data.grid[columns],
-                data.values[:, columns],
-            )
+            grid, curves = data.grid[window], data.values[:, window]
             used = on_days(trial, self.days) & ~np.isnan(curves).all(axis=1)[trial.order]
             if not used.any():
-                raise ValueError("No curve has a value in the window. Choose another.")
+                raise ValueError("No curve has a value in the window. Choose another window.")
             values = period_means(trial, curves, used)
 
-            terms = find_terms(trial, True)
+            terms = find_terms(trial, period_effects=True)
             within = separate_arms(trial.by_period(trial.arm), trial.ordered, within=True).all()
-            cells = period_columns(trial, terms, used, bool(within), self.carryover)
-            measured = np.sum(cells.arms.swapaxes(1, 2) @ ~np.isnan(values) > 0, axis=0)
+            columns = period_columns(trial, terms, used, bool(within), self.carryover)
             result = EquivalenceResult(
-                self._setting(trial, cells, grid, used),
-                read_margin(self.margin),
-                pointwise(cells, values),
-                measured,
+                setting=self._setting(trial, columns, grid, used, len(data.grid) == 1),
+                margin=read_margin(self.margin),
+                effects=pointwise(columns, values),
+                n_measured=np.sum(columns.arms.swapaxes(1, 2) @ ~np.isnan(values) > 0, axis=0),
             )
             for note in endpoint_sentences.unmeasured_notes(result):
                 tell("unmeasured-positions", note)
-        notes += endpoint_sentences.design_notes(trial, terms, cells, self.carryover)
+        notes += endpoint_sentences.design_notes(trial, terms, columns, self.carryover)
         self._details, self.notes_, self.seed_ = result, notes, draw_seed(self.random_state)
         return self
 
@@ -154,7 +150,7 @@ class CurveEquivalenceTest(EndpointTest):
 
     @property
     def result_(self) -> Result:
-        """All that the test found, as one frozen record."""
+        """The whole result, as one frozen record."""
         details = self._fitted
         setting, margin = details.setting, details.margin
         estimand = Estimand(

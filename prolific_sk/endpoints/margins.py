@@ -2,10 +2,15 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 from scipy import stats
+
+from prolific_sk.formatting import option
+
+# A distance from no effect, or two ends of which one may be open.
+MarginInput: TypeAlias = float | tuple[float | None, float | None]
 
 
 @dataclass(frozen=True)
@@ -24,10 +29,13 @@ class Margin:
                 np.log([self.lower, self.upper]) if self.log else np.array([self.lower, self.upper])
             )
 
-    def p_values(self, estimate: np.ndarray, error: np.ndarray, df: np.ndarray) -> np.ndarray:
+    def p_values(
+        self, estimate: np.ndarray, standard_error: np.ndarray, df: np.ndarray
+    ) -> np.ndarray:
         """The larger p-value of the two tests that the effect is at an end or beyond it."""
         lower, upper = self.ends
-        return stats.t.sf(t_ratio(np.minimum(estimate - lower, upper - estimate), error), df)
+        distance = np.minimum(estimate - lower, upper - estimate)
+        return stats.t.sf(t_ratio(distance, standard_error), df)
 
     def describe(self) -> str:
         lower, upper = np.isfinite(self.ends)
@@ -36,39 +44,39 @@ class Margin:
         return f"above {self.lower:g}" if lower else f"below {self.upper:g}"
 
 
-def t_ratio(distance: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Without any error, a distance is infinitely many standard errors, and no distance none."""
+def t_ratio(distance: np.ndarray, standard_error: np.ndarray) -> np.ndarray:
+    """With a standard error of 0, a distance of 0 gives 0 and any other an infinite ratio."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(distance == 0, 0.0 * error, distance / error)
+        return np.where(distance == 0, 0.0 * standard_error, distance / standard_error)
 
 
-def read_margin(margin: Any, log: bool = False, alternative: str = "two-sided") -> Margin:
+def read_margin(margin: object, log: bool = False, alternative: str = "two-sided") -> Margin:
     """From a pair of ends, or one number: a distance from no effect, on the side that is tested."""
-    example = "(0.8, 1.25)" if log else "(-5, 5)"
+    name, log_setting = option("margin", "--margin"), option("log=True", "--log")
+    example = option("(0.8, 1.25)", "0.8 1.25") if log else option("(-5, 5)", "-5 5")
     lowest = 0.0 if log else -np.inf
     if log and _is_number(margin) and 0 < margin < 0.5:
         raise ValueError(
-            f"With log=True a margin is a ratio, so {margin:g} would allow {margin:g} to "
+            f"With {log_setting} a margin is a ratio, so {margin:g} would allow {margin:g} to "
             f"{1 / margin:g} times the control. Give both ends, like {example}."
         )
+    lower = upper = None
     if _is_number(margin) and lowest < margin < np.inf:
-        lower, upper = sorted([margin, 1 / margin if log else -margin])
-        lower, upper = (lowest if alternative == "less" else lower), upper
-        upper = np.inf if alternative == "greater" else upper
+        ends = sorted([margin, 1 / margin if log else -margin])
+        lower = lowest if alternative == "less" else ends[0]
+        upper = np.inf if alternative == "greater" else ends[1]
     elif isinstance(margin, tuple | list | np.ndarray) and len(margin) == 2:
         lower = lowest if margin[0] is None or margin[0] == -np.inf else margin[0]
         upper = np.inf if margin[1] is None else margin[1]
-    else:
-        lower = upper = None
     if not (_is_number(lower) and _is_number(upper) and lowest <= lower < upper):
-        ratios = " With log=True they are ratios, so positive." * log
-        raise ValueError(
-            f"margin must be a lower and a higher end, like {example}, not {margin!r}.{ratios}"
-        )
+        message = f"{name} must be a lower and a higher end, like {example}, not {margin!r}."
+        if log:
+            message += f" With {log_setting} they are ratios, so they must be positive."
+        raise ValueError(message)
     if lower == lowest and upper == np.inf:
-        raise ValueError(f"margin must have a finite end, like {example}, not {margin!r}.")
+        raise ValueError(f"{name} must have a finite end, like {example}, not {margin!r}.")
     return Margin(float(lower), float(upper), log)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, Real) and not isinstance(value, bool)

@@ -9,14 +9,14 @@ from scipy import stats
 
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.design_columns import arm_name, read_numbers
-from prolific_sk.data.terms import carryover_arms, find_terms, separate_arms
-from prolific_sk.data.trial import Trial
-from prolific_sk.endpoints.period_means import PeriodColumns, period_columns
+from prolific_sk.data.terms import carryover_arms
+from prolific_sk.endpoints.period_means import PeriodColumns, crossover_columns
 from prolific_sk.endpoints.period_outcomes import (
     ModelFit,
     PeriodOutcome,
     outcome_of_curves,
     period_outcome,
+    washout_periods,
 )
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import AssumptionWarning
@@ -81,7 +81,8 @@ def estimate_effects(
     """Fit ``lm(y ~ subject + period + treatment + covariates)`` to the data of one channel.
 
     ``y`` is the mean of a period's curves. A ``summary`` test, fitted or not, supplies its own
-    ``y`` and level, and ``family`` is then not used.
+    ``y`` and level, and ``family`` is then not used. Without one, a trial with washouts between
+    its treatment periods has ``lm``'s estimates, but standard errors from the subjects' contrasts.
     """
     check_choice("family", family, ("gaussian", "poisson", "binomial"))
     check_share("level", level)
@@ -94,7 +95,7 @@ def estimate_effects(
     columns = _without_carryover(full)
     ordinary = outcome.fit(columns)
     table = _rows(outcome, ordinary, arms[1:], ORDINARY, level)
-    _tell_of_missing_intervals(table, "effect")
+    _tell_of_missing_intervals(table, "The effect of")
     differences = None if outcome.family is None else _differences(outcome, ordinary, table, level)
 
     carryover = _carryover_in_washouts(outcome, columns, level)
@@ -105,10 +106,10 @@ def estimate_effects(
         direct = rows.iloc[: len(table)].dropna(subset="estimate")
         carried = rows.iloc[len(table) :].dropna(subset="estimate")
         table = pd.concat([table, direct], ignore_index=True)
-        _tell_of_missing_intervals(direct, "effect, allowing for carryover,")
+        _tell_of_missing_intervals(direct, "Allowing for carryover, the effect of")
         if carryover.empty:
             carryover = carried.reset_index(drop=True)
-    _tell_of_missing_intervals(carryover, "carryover")
+    _tell_of_missing_intervals(carryover, "The carryover of")
     return EffectEstimates(
         table=table,
         carryover=carryover,
@@ -156,13 +157,12 @@ def baseline_imbalance(data: CheckedData, name: Hashable = "baseline") -> Note |
 
 def _model_columns(outcome: PeriodOutcome) -> PeriodColumns:
     """With a column for each carryover that the design can estimate."""
-    trial = outcome.trial
-    terms = find_terms(trial, True, trial.sequences)
-    within = bool(separate_arms(trial.sequences.arm, trial.ordered, within=True).all())
+    _, columns = crossover_columns(outcome.trial, outcome.used, carryover=True)
     # With one yes or no in a period, subjects' levels would square the odds ratio (Andersen, 1973).
     if outcome.scale == "odds ratio" and np.isin(outcome.values[outcome.present], (0, 1)).all():
-        within = False
-    return period_columns(trial, terms, outcome.used, within, carryover=True)
+        names = tuple(name for name in columns.adjusted_for if name != "subject")
+        return replace(columns, within=False, adjusted_for=names)
+    return columns
 
 
 def _without_carryover(columns: PeriodColumns) -> PeriodColumns:
@@ -170,17 +170,12 @@ def _without_carryover(columns: PeriodColumns) -> PeriodColumns:
     return replace(columns, carryover=columns.carryover[:, :, :0], carried=(), adjusted_for=names)
 
 
-def _washout_periods(trial: Trial) -> np.ndarray:
-    """The periods in which nobody has an active arm."""
-    return trial.by_period(trial.arm).max(axis=0) == 0
-
-
 def _carryover_in_washouts(
     outcome: PeriodOutcome, columns: PeriodColumns, level: float
 ) -> pd.DataFrame:
     """Carryover as the treatment, in periods that no treatment effect can reach. May be empty."""
     trial, after = outcome.trial, carryover_arms(outcome.trial)
-    washouts = outcome.in_periods(_washout_periods(trial))
+    washouts = outcome.in_periods(washout_periods(trial))
     if after is None or not washouts.present.any():
         return pd.DataFrame(columns=_COLUMNS)
     after = np.where(washouts.present, trial.by_period(after), 0)
@@ -251,12 +246,12 @@ def _differences(
     return pd.DataFrame(rows, pd.Index(table["arm"]), ["estimate", "lower", "upper"])
 
 
-def _tell_of_missing_intervals(rows: pd.DataFrame, what: str) -> None:
+def _tell_of_missing_intervals(rows: pd.DataFrame, opening: str) -> None:
     lacking = rows["arm"][rows["lower"].isna()]
     if len(lacking):
         tell(
             "no-interval",
-            f"The {what} of {listing(lacking)} has no confidence interval: there are too few "
+            f"{opening} {listing(lacking)} has no confidence interval: there are too few "
             "subjects, or too little variation between their periods, to measure its precision.",
         )
 
@@ -278,6 +273,8 @@ def _methods(outcome: PeriodOutcome, columns: PeriodColumns, level: float) -> st
             text += " The curves of each subject's period were averaged."
         if not columns.independent(outcome.present):
             text += " Standard errors are clustered by subject (CR2)."
-    if outcome.trial.carryover is not None and _washout_periods(outcome.trial).any():
+        elif outcome.by_contrasts:
+            text += " Standard errors come from the variation between the subjects' own effects."
+    if outcome.trial.carryover is not None and washout_periods(outcome.trial).any():
         text += " Washout periods count as control periods."
     return text

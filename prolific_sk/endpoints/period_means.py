@@ -14,9 +14,16 @@ from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.covariates import adjustment_matrix, find_adjustments
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.grid import GridInput
-from prolific_sk.data.terms import Terms, carryover_arms, check_covariates
+from prolific_sk.data.terms import (
+    Terms,
+    carryover_arms,
+    check_covariates,
+    find_terms,
+    separate_arms,
+)
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Days, check_days
+from prolific_sk.formatting import option
 
 
 def read_outcome(
@@ -40,14 +47,17 @@ def on_days(trial: Trial, days: Days) -> np.ndarray:
     if days is None:
         return np.ones(trial.n_curves, bool)
     if trial.day is None:
-        raise ValueError(f"days={days!r}, but the design has no column 'day'. Leave out days.")
+        raise ValueError(
+            f"{option('days', '--summary-days')} was given, but the design has no column 'day'. "
+            "Leave it out."
+        )
     first, last = check_days(days)
     slack = 1e-9 * np.abs(trial.day).max()
     inside = (trial.day >= first - slack) & (trial.day <= last + slack)
     if not inside.any():
         raise ValueError(
-            f"No curve lies in days={days!r}: the days run from {trial.day.min():g} to "
-            f"{trial.day.max():g}. Give the first and the last."
+            f"No curve lies in {option(f'days={days!r}', '--summary-days')}: the days run from "
+            f"{trial.day.min():g} to {trial.day.max():g}. Give the first and the last day to use."
         )
     return inside
 
@@ -122,13 +132,25 @@ def period_columns(
     ]
     means = np.nan_to_num(period_means(trial, trial.unsort(np.hstack(blocks)), used))
     arms, after, others = np.split(means, np.cumsum([b.shape[1] for b in blocks[:2]]), axis=2)
-    names = ["subject"] if within else ["stratum"] * (strata.shape[1] > 1)
-    names += [str(item.source) for item in adjustments] + ["carryover"] * bool(carried)
+    names = [str(item.source) for item in adjustments]
+    if within or strata.shape[1] > 1:
+        names.insert(0, "subject" if within else "stratum")
+    if carried:
+        names.append("carryover")
     return PeriodColumns(arms, after, carried, others, within, tuple(dict.fromkeys(names)))
 
 
+def crossover_columns(
+    trial: Trial, used: np.ndarray, carryover: bool
+) -> tuple[Terms, PeriodColumns]:
+    """The ordinary crossover model, with a level for each subject if the sequences allow that."""
+    terms = find_terms(trial, period_effects=True, sequences=trial.sequences)
+    within = bool(separate_arms(trial.sequences.arm, trial.ordered, within=True).all())
+    return terms, period_columns(trial, terms, used, within, carryover)
+
+
 def centre(values: np.ndarray, present: np.ndarray, within: bool) -> np.ndarray:
-    """Zero the absent cells and, if ``within``, take out each subject's mean of the others.
+    """Zero the absent periods and, if ``within``, take out each subject's mean of the others.
 
     The last three axes are subjects, periods and columns.
     """
@@ -140,7 +162,10 @@ def centre(values: np.ndarray, present: np.ndarray, within: bool) -> np.ndarray:
 
 
 def span(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis of standardised columns, and the map from it to their coefficients."""
-    axes, lengths, turn = np.linalg.svd(matrix, full_matrices=False)
-    keep = lengths > 1e-8 * np.sqrt(len(matrix))
-    return axes[:, keep], turn[keep].T / lengths[keep]
+    """An orthonormal basis of standardised columns, and the map from it to their coefficients.
+
+    With the singular value decomposition X = USV', these are U and VS^-1.
+    """
+    basis, singular_values, rotation = np.linalg.svd(matrix, full_matrices=False)
+    keep = singular_values > 1e-8 * np.sqrt(len(matrix))
+    return basis[:, keep], rotation[keep].T / singular_values[keep]

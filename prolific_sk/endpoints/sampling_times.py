@@ -6,15 +6,29 @@ from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.grid import Grid
 
 
+def has_equal_epochs(grid: Grid) -> bool:
+    """Whether the grid is even, but for a stretch cut out of a long one, such as the night."""
+    if grid.even:
+        return True
+    steps = np.diff(grid.positions)
+    return bool(np.isclose(steps, np.median(steps), rtol=1e-3, atol=0).mean() >= 0.99)
+
+
 def has_own_times(grid: Grid, values: np.ndarray) -> bool:
     """Whether the columns are a union of actual times, and not a schedule with some gaps.
 
-    On a schedule, most curves have each time. An even grid is taken for equal epochs, whose gaps
-    are not to be bridged, unless it is mostly empty.
+    The sign is two neighbouring columns that no curve has both of, such as 12.0 and 12.05. With
+    equal epochs most neighbours must be so, as with readings every five minutes on a grid of
+    minutes.
     """
-    counts = np.sum([np.sum(~np.isnan(values[rows]), axis=0) for rows in row_chunks(values)], 0)
-    rare = counts[counts > 0] <= len(values) / 2
-    return bool(rare.mean() > 0.5 if grid.even else rare.any())
+    measured = ~np.isnan(np.fmax.reduce(values, axis=0))
+    together = np.zeros(max(measured.sum() - 1, 0), bool)
+    for rows in row_chunks(values):
+        seen = ~np.isnan(values[rows])[:, measured]
+        together |= np.any(seen[:, 1:] & seen[:, :-1], axis=0)
+    if together.all():
+        return False
+    return bool(together.mean() < 0.5) or not has_equal_epochs(grid)
 
 
 def trapezoid_weights(positions: np.ndarray) -> np.ndarray:
@@ -25,6 +39,18 @@ def trapezoid_weights(positions: np.ndarray) -> np.ndarray:
     return (steps[:-1] + steps[1:]) / (2 * np.ptp(positions))
 
 
+def own_time_weights(positions: np.ndarray) -> np.ndarray:
+    """The share of one curve's measured time that each of its samples stands for.
+
+    Where nine steps in ten are about equal, a device is sampling at a fixed rate and the longer
+    steps are gaps. Each sample then counts alike.
+    """
+    steps = np.diff(positions)
+    if len(steps) == 0 or np.isclose(steps, np.median(steps), rtol=0.25, atol=0).mean() >= 0.9:
+        return np.full(len(positions), 1 / len(positions))
+    return trapezoid_weights(positions)
+
+
 def interpolate_gaps(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Join each curve's samples by straight lines. Before the first and after the last is NaN."""
     seen, columns = ~np.isnan(values), np.arange(len(positions))
@@ -33,3 +59,22 @@ def interpolate_gaps(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     left, right = (np.take_along_axis(values, side, axis=1) for side in (before, after))
     width = positions[after] - positions[before]
     return left + (right - left) * (positions - positions[before]) / np.where(width > 0, width, 1)
+
+
+def interpolate_at(
+    grid: Grid, values: np.ndarray, position: float
+) -> tuple[Grid, np.ndarray, np.ndarray]:
+    """Give a value at ``position`` to each curve that has samples on both sides, but none there.
+
+    Returns the grid, the values, and which curves got one.
+    """
+    positions, slack = grid.positions, 1e-9 * np.abs(grid.positions).max()
+    column = int(np.searchsorted(positions, position - slack))
+    values = values.astype(float)
+    if column == len(positions) or positions[column] > position + slack:
+        positions = np.insert(positions, column, position)
+        values = np.insert(values, column, np.nan, axis=1)
+    lacking = np.isnan(values[:, column])
+    for rows in row_chunks(values):
+        values[rows, column] = interpolate_gaps(positions, values[rows])[:, column]
+    return Grid(positions, grid.clock), values, lacking & ~np.isnan(values[:, column])

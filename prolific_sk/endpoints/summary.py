@@ -1,7 +1,7 @@
 """SummaryTest: one number for each curve, named in advance."""
 
 from collections.abc import Hashable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,46 +9,60 @@ import pandas as pd
 from prolific_sk.data.checked import CheckedData, Observations
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.grid import Grid, GridInput
-from prolific_sk.data.terms import find_terms, separate_arms
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Days, Window
 from prolific_sk.endpoints import curve_summaries, endpoint_sentences
-from prolific_sk.endpoints.endpoint_base import EndpointTest
-from prolific_sk.endpoints.endpoint_records import SummaryResult
+from prolific_sk.endpoints.endpoint_base import EndpointTest, from_format_2
+from prolific_sk.endpoints.endpoint_records import SummaryResult, confidence_level
 from prolific_sk.endpoints.linear_model import Effects, LinearFit
-from prolific_sk.endpoints.margins import Margin, read_margin
+from prolific_sk.endpoints.margins import Margin, MarginInput, read_margin
 from prolific_sk.endpoints.period_means import (
     PeriodColumns,
+    crossover_columns,
     on_days,
-    period_columns,
     period_means,
     read_outcome,
 )
+from prolific_sk.endpoints.sampling_times import has_own_times
+from prolific_sk.endpoints.shares import Between, read_range
 from prolific_sk.endpoints.summary_permutation import permute_summary
-from prolific_sk.formatting import listing
-from prolific_sk.notes import collect, emit
+from prolific_sk.formatting import listing, option
+from prolific_sk.notes import collect, emit, with_code
 from prolific_sk.parallel import threads
 from prolific_sk.parameters import RandomState, check_choice, check_count, draw_seed
 from prolific_sk.permutation.multiplicity import bonferroni
 from prolific_sk.results import Estimand, Result
+from prolific_sk.stored import State
 
 
-class SummaryTest(EndpointTest):
-    """Test the mean, area or peak of a window of the curves, for a difference or within a margin.
+def _from_format_2(test: object, state: State) -> State:
+    """Release 0.2.0 never interpolated an area."""
+    return from_format_2(test, state) | {"between": None, "area_ends": "samples"}
+
+
+class SummaryTest(EndpointTest[SummaryResult]):
+    """Test one summary of each curve, such as its area, for a difference or within a margin.
 
     Each curve is summarised from its own measured points, and the days of a period are averaged.
-    Estimates and intervals are those of the ordinary crossover model, R's
+    Estimates and confidence intervals are those of the ordinary crossover model, R's
     ``lm(y ~ subject + period + treatment + covariates)``; parallel groups have no subject term.
-    The test of no effect re-draws the randomisation, and is exact. A margin is judged by the
-    model's interval, which is not.
+    The test of no effect is an exact permutation test. A margin is judged by the model's
+    confidence interval, which rests on the model's assumptions.
 
     Parameters
     ----------
-    summary : {"mean", "area", "peak"} or callable, default="mean"
-        The mean of the points, the trapezoids from the first to the last, or the highest. A
-        function gets one curve's measured positions and values, and returns a number or NaN.
+    summary : {"mean", "area", "peak", "share"} or callable, default="mean"
+        The mean of the points, the area by trapezoids, the highest value, or the share of the
+        measured time in the range ``between``. A function gets one curve's measured positions and
+        values, and returns a number or NaN. For one number a period, use "mean".
+    between : pair of numbers, optional
+        The lowest and highest value that "share" counts. One end may be None or infinite.
     window : pair of positions or clock times, optional
         Both ends count. A curve that covers only part of it is summarised over that part.
+    area_ends : {"interpolate", "samples"}, default="interpolate"
+        Where subjects have their own sampling times, an area is interpolated to each end of the
+        window that has samples on both sides. "samples" uses only the samples inside the window,
+        as release 0.2.0 did.
     days : pair of numbers, optional
         The first and last day of each period to use.
     log : bool, default=False
@@ -68,7 +82,8 @@ class SummaryTest(EndpointTest):
     robust : bool or "auto", default="auto"
         Whether to use the interval that allows every arm and subject a variance of its own. "auto"
         reports the ordinary interval, but a margin must be met by both. True uses the robust one
-        alone, and False the ordinary one, which passes too often if variances differ.
+        alone. False uses the ordinary one alone: that is the regulatory rule, but it passes too
+        often if variances differ.
     channel : name, optional
         The outcome to test, if the curves have channels.
     grid : array, optional
@@ -83,18 +98,20 @@ class SummaryTest(EndpointTest):
     estimate_, interval_ : float and pair of floats
         The active arm against the control. With several, a Series and a DataFrame by arm.
     level_ : float
-        Of the interval: 1 - 2 alpha with a margin or a one-sided test, else 1 - alpha.
+        Of the confidence interval: 1 - 2 alpha with a margin or a one-sided test, else 1 - alpha.
     p_value_, reject_, exact_
-        The re-drawn test that no arm has any effect, with or without a margin.
+        The permutation test that no arm has any effect, with or without a margin.
     model_p_value_ : float
         The model's t or F test of the same.
     margin_p_value_, equivalent_ : float and bool, or NaN and None without a margin
         The model's one-sided tests against the margin, and whether every arm meets it.
     contrasts_ : DataFrame
-        By active arm: ``estimate``, ``lower``, ``upper``; the re-drawn ``p_value``, its
+        By active arm: ``estimate``, ``lower``, ``upper``; the permutation test's ``p_value``,
         ``adjusted_p_value``, ``reject`` and ``exact``; ``model_p_value``, ``standard_error`` (of
         the logarithm, with ``log``) and ``degrees_of_freedom``; ``robust_lower`` and
-        ``robust_upper``, which allow unequal variances; ``margin_p_value`` and ``equivalent``.
+        ``robust_upper``, which allow unequal variances. With a margin also ``margin_p_value`` and
+        ``equivalent``, which follow ``robust``, and the verdict of each interval alone:
+        ``ordinary_equivalent``, which is the regulatory one, and ``robust_equivalent``.
     summaries_ : DataFrame
         What was analysed: ``subject``, ``period``, ``arm``, ``value`` and ``n_curves``.
     result_, notes_, seed_, control_, n_subjects_, n_curves_
@@ -108,19 +125,25 @@ class SummaryTest(EndpointTest):
     (True, True)
     >>> SummaryTest(margin=(-1, 1)).fit(curves, design).equivalent_
     True
+    >>> SummaryTest("share", between=(0, None)).fit(curves, design).estimate_ > 0
+    True
     """
+
+    _upgrades = {2: _from_format_2}
 
     def __init__(
         self,
         summary: curve_summaries.Summary = "mean",
         *,
+        between: Between = None,
         window: Window = None,
+        area_ends: str = "interpolate",
         days: Days = None,
         log: bool = False,
         alternative: str = "two-sided",
-        margin: Any = None,
+        margin: MarginInput | None = None,
         alpha: float = 0.05,
-        per: Any = None,
+        per: str | None = None,
         carryover: bool = False,
         robust: bool | str = "auto",
         channel: Hashable = None,
@@ -131,7 +154,9 @@ class SummaryTest(EndpointTest):
         verbose: int = 0,
     ) -> None:
         self.summary = summary
+        self.between = between
         self.window = window
+        self.area_ends = area_ends
         self.days = days
         self.log = log
         self.alternative = alternative
@@ -148,7 +173,7 @@ class SummaryTest(EndpointTest):
         self.verbose = verbose
 
     def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
-        """Summarise the curves, fit the model and re-draw the randomisation.
+        """Summarise the curves, fit the model and run the permutation test.
 
         Parameters
         ----------
@@ -169,32 +194,48 @@ class SummaryTest(EndpointTest):
             trial, grid, by_curve = self.summarise(data)
             used = ~np.isnan(by_curve)
             values = period_means(trial, trial.unsort(by_curve)[:, None], used)[:, :, 0]
+            terms, columns = crossover_columns(trial, used, self.carryover)
 
-            sequences = trial.sequences
-            terms = find_terms(trial, True, sequences)
-            within = separate_arms(sequences.arm, trial.ordered, within=True).all()
-            cells = period_columns(trial, terms, used, bool(within), self.carryover)
+            fit = LinearFit(columns, values[..., None])
+            independent, robust = columns.independent(~np.isnan(values)), fit.robust()
+            regulatory = fit.ordinary() if independent else robust
+            ordinary = independent and self.robust in (False, "auto")
+            model = regulatory if ordinary else robust
+            _check_estimable(trial, columns, model)
+            if ordinary and self.alternative == "two-sided":
+                model_p_value = fit.overall_p_value()
+            else:
+                model_p_value = float(bonferroni(model.p_values(self.alternative)[:, 0]))
+
+            permutation = permute_summary(
+                trial,
+                columns,
+                values,
+                alternative=self.alternative,
+                n_resamples=self.n_resamples,
+                seed=seed,
+                progress="Permuting" if self.verbose else None,
+            )
+            summaries = np.exp(values) if self.log else values
             result = SummaryResult(
-                self._setting(trial, cells, grid, used),
-                self.summary_words(),
-                bool(self.log),
-                self.alternative,
-                self._margin(),
-                *_fit_model(
-                    trial, cells, values, self.alternative, self.robust not in (False, "auto")
-                ),
-                permute_summary(
-                    *(trial, sequences, cells, values, self.alternative, self.n_resamples, seed),
-                    progress="Re-drawing" if self.verbose else None,
-                ),
-                curve_summaries.subject_table(trial, np.exp(values) if self.log else values, used),
+                setting=self._setting(trial, columns, grid, used, len(data.grid) == 1),
+                name=self.summary_words(data.grid),
+                log=bool(self.log),
+                alternative=self.alternative,
+                margin=self._margin(),
+                model=model,
+                robust=robust,
+                ordinary=ordinary,
+                model_p_value=model_p_value,
+                permutation=permutation,
+                summaries=curve_summaries.subject_table(trial, summaries, used),
                 guarded=self.robust == "auto",
+                regulatory=regulatory,
+                interpolated=bool(with_code(notes, "area-interpolated")),
             )
             emit(*endpoint_sentences.summary_cautions(result))
-        notes += [
-            *endpoint_sentences.design_notes(trial, terms, cells, self.carryover),
-            *result.permutation.notes,
-        ]
+        notes += endpoint_sentences.design_notes(trial, terms, columns, self.carryover)
+        notes += permutation.notes
         self._details, self.notes_, self.seed_ = result, notes, seed
         return self
 
@@ -202,7 +243,9 @@ class SummaryTest(EndpointTest):
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
         super().check_params()
         if not callable(self.summary):
-            check_choice("summary", self.summary, tuple(curve_summaries.SUMMARIES))
+            check_choice("summary", self.summary, curve_summaries.SUMMARIES)
+        self._check_between()
+        check_choice("area_ends", self.area_ends, ("interpolate", "samples"))
         check_choice("robust", self.robust, (True, False, "auto"))
         check_choice("log", self.log, (True, False))
         check_choice("alternative", self.alternative, ("two-sided", "greater", "less"))
@@ -215,11 +258,11 @@ class SummaryTest(EndpointTest):
 
     @property
     def result_(self) -> Result:
-        """All that the test found, as one frozen record."""
+        """The whole result, as one frozen record."""
         details = self._fitted
         setting, margin = details.setting, details.margin
         estimand = Estimand(
-            curve_summaries.summary_name(self.summary),
+            curve_summaries.summary_name(self.summary, self.between),
             setting.grid,
             details.level,
             setting.adjusted_for,
@@ -229,10 +272,16 @@ class SummaryTest(EndpointTest):
             ratios=details.log,
             keeps_unit=self.per is None and self.summary in ("mean", "peak"),
             alternative=details.alternative,
-            margin=margin and (margin.lower, margin.upper),
+            margin=(margin.lower, margin.upper) if margin else None,
             margin_text=margin.describe() if margin else "",
         )
-        names = ("reject", "exact", "model_p_value", "margin_p_value")
+        values = {
+            "reject": self.reject_,
+            "exact": self.exact_,
+            "model_p_value": self.model_p_value_,
+            "margin_p_value": self.margin_p_value_,
+        }
+        values |= {name: bool(met.all()) for name, met in details.verdicts().items()}
         return Result(
             question="summary",
             p_value=self.p_value_,
@@ -248,41 +297,80 @@ class SummaryTest(EndpointTest):
             equivalent=self.equivalent_,
             estimand=estimand,
             tables={"summaries": self.summaries_.set_index("subject")},
-            values={name: getattr(self, f"{name}_") for name in names},
+            values=values,
             details=details,
         )
 
-    def summary_words(self) -> str:
-        """What is taken from each curve, such as "area per unit of dose"."""
-        return curve_summaries.summary_name(self.summary) + _per_words(self.per)
+    def summarise(self, data: Observations) -> tuple[Trial, Grid, np.ndarray]:
+        """The trial, the window's grid, and each curve's summary as the model takes it."""
+        if self.summary == "area" and len(data.grid) == 1:
+            mean = option('summary="mean"', "--summary mean")
+            raise ValueError(
+                "An area needs at least two positions, but the data have one number where a curve "
+                f"would be. If that number is an area already, use {mean} to analyse it as it is."
+            )
+        trial, divisors = curve_summaries.divisors(data.trial, self.per)
+        own_times = bool(data.has_gaps) and has_own_times(data.grid, data.values)
+        if self.summary == "area" and own_times:
+            interpolate = self.area_ends == "interpolate"
+            data = curve_summaries.with_window_ends(data, self.window, interpolate)
+        window = curve_summaries.measured_window(data, self.window)
+        grid = data.grid[window]
+        summaries = curve_summaries.summarise(
+            self.summary,
+            grid,
+            data.values[:, window],
+            trial,
+            on_days(trial, self.days),
+            between=self.between,
+            own_times=own_times,
+        )
+        if self.log:
+            name = curve_summaries.summary_name(self.summary, self.between)
+            return (
+                trial,
+                grid,
+                curve_summaries.logarithms(summaries, trial, name) - np.log(divisors),
+            )
+        return trial, grid, summaries / divisors
+
+    def summary_words(self, grid: Grid) -> str:
+        """What is taken from each curve on this grid, such as "area per unit of dose"."""
+        name = curve_summaries.summary_name(self.summary, self.between)
+        if len(grid) == 1 and self.summary in ("mean", "peak"):
+            name = "value"
+        if self.per is None:
+            return name
+        return f"{name} per {'unit of dose' if self.per == 'treatment' else self.per}"
 
     def confidence_level(self) -> float:
         """The ``level_`` that a fit will have."""
-        two_sided = self.margin is None and self.alternative == "two-sided"
-        return 1 - self.alpha if two_sided else 1 - 2 * self.alpha
+        return confidence_level(self.alpha, self.margin is not None, self.alternative)
 
     def _margin(self) -> Margin | None:
         return None if self.margin is None else read_margin(self.margin, self.log, self.alternative)
 
-    def summarise(self, data: Observations) -> tuple[Trial, Grid, np.ndarray]:
-        """The trial, the window's grid, and each curve's summary as the model takes it."""
-        trial, divisors = curve_summaries.divisors(data.trial, self.per)
-        columns = curve_summaries.measured_window(data, self.window)
-        grid = data.grid[columns]
-        used = on_days(trial, self.days)
-        found = curve_summaries.summarise(self.summary, grid, data.values[:, columns], trial, used)
-        if self.log:
-            name = curve_summaries.summary_name(self.summary)
-            return trial, grid, curve_summaries.logarithms(found, trial, name) - np.log(divisors)
-        return trial, grid, found / divisors
+    def _check_between(self) -> None:
+        share, between = (
+            option('summary="share"', "--summary share"),
+            option("between", "--between"),
+        )
+        if self.summary != "share":
+            if self.between is not None:
+                raise ValueError(f"{between} is the range for {share}. Add that, or leave it out.")
+        elif self.between is None:
+            example = option("between=(70, 180)", "--between 70 180")
+            raise ValueError(f"{share} needs the range of values to count, like {example}.")
+        else:
+            read_range(self.between)
 
     @property
-    def estimate_(self) -> Any:
+    def estimate_(self) -> float | pd.Series:
         estimates = self.contrasts_["estimate"]
         return estimates.item() if len(estimates) == 1 else estimates
 
     @property
-    def interval_(self) -> Any:
+    def interval_(self) -> tuple[float, float] | pd.DataFrame:
         bounds = self.contrasts_[["lower", "upper"]]
         return tuple(bounds.iloc[0].tolist()) if len(bounds) == 1 else bounds
 
@@ -305,42 +393,27 @@ class SummaryTest(EndpointTest):
 
     @property
     def margin_p_value_(self) -> float:
-        found = self._fitted
-        return np.nan if found.margin is None else float(found.deciding_p_values().max())
+        details = self._fitted
+        return np.nan if details.margin is None else float(details.deciding_p_values().max())
 
     @property
     def equivalent_(self) -> bool | None:
-        found = self._fitted
-        return None if found.margin is None else bool(self.margin_p_value_ < found.setting.alpha)
+        details = self._fitted
+        return (
+            None if details.margin is None else bool(self.margin_p_value_ < details.setting.alpha)
+        )
 
     @property
     def summaries_(self) -> pd.DataFrame:
         return self._fitted.summaries.copy()
 
 
-def _per_words(per: Any) -> str:
-    return "" if per is None else " per unit of dose" if per == "treatment" else f" per {per}"
-
-
-def _fit_model(
-    trial: Trial, cells: PeriodColumns, values: np.ndarray, alternative: str, robustly: bool
-) -> tuple[Effects, Effects, bool, float]:
-    """The effects that are reported, the robust ones, whether the first are the ordinary
-    model's, and their p-value for all arms."""
-    fit = LinearFit(cells, values[..., None])
-    # Without a level for each subject, its several periods are not independent.
-    independent = cells.within or bool(np.sum(~np.isnan(values), axis=1).max() == 1)
-    ordinary = independent and not robustly
-    robust = fit.robust()
-    model = fit.ordinary() if ordinary else robust
-    lost = np.isnan(model.estimate[:, 0])
+def _check_estimable(trial: Trial, columns: PeriodColumns, effects: Effects) -> None:
+    lost = np.isnan(effects.estimate[:, 0])
     if lost.any():
         raise ValueError(
-            f"Too few subjects have a summary to estimate the effect of "
-            f"{listing(np.array(trial.given_names[1:], object)[lost])} and its error, beside "
-            f"{listing(cells.adjusted_for) or 'the mean'}. Widen the window or the days, or leave "
-            "out covariates."
+            "Too few subjects have a summary to estimate the effect of "
+            f"{listing(np.array(trial.given_names[1:], object)[lost])} and its standard error, "
+            f"adjusted for {listing(columns.adjusted_for) or 'the mean'}. Widen the window or the "
+            "days, or leave out covariates."
         )
-    if ordinary and alternative == "two-sided":
-        return model, robust, ordinary, fit.overall_p_value()
-    return model, robust, ordinary, float(bonferroni(model.p_values(alternative)[:, 0]))

@@ -1,11 +1,11 @@
-"""P-values for a summary, from re-drawing the trial's randomisation."""
+"""P-values for a summary, from a permutation test of the trial's randomisation."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from prolific_sk.data.covariates import find_adjustments
-from prolific_sk.data.sequences import UNKNOWN, Sequences
+from prolific_sk.data.sequences import UNKNOWN
 from prolific_sk.data.terms import covariates_of_sequence, sequence_cautions
 from prolific_sk.data.trial import Trial
 from prolific_sk.endpoints.period_means import PeriodColumns
@@ -35,32 +35,37 @@ class SummaryPermutation:
 
 def permute_summary(
     trial: Trial,
-    sequences: Sequences,
-    cells: PeriodColumns,
+    columns: PeriodColumns,
     values: np.ndarray,
+    *,
     alternative: str,
     n_resamples: int,
     seed: int,
     progress: str | None,
 ) -> SummaryPermutation:
-    """With several arms, the overall test is a gate, behind which they are tested in turn."""
+    """With several arms, each is compared with the control by closed testing."""
 
     def shares(statistic: Statistic, shuffle: Shuffle, stream: int) -> np.ndarray:
+        """Each assignment's p-value, with the observed one first."""
         assignments = shuffle.draw(n_resamples, np.random.default_rng([seed, stream]))
         return share_as_large(redraw([statistic], shuffle, assignments, progress)[0])
 
-    codes = range(1, len(trial.arms))
+    sequences, codes = trial.sequences, range(1, len(trial.arms))
     pairs = [find_randomization(trial, sequences, code) for code in codes]
     by_arm = [
-        shares(ArmSummary(cells, values, code, pair, alternative), pair, code)
+        shares(ArmSummary(columns, values, code, pair, alternative), pair, code)
         for code, pair in zip(codes, pairs)
     ]
-    p_values = np.array([found[0] for found in by_arm])
+    p_values = np.array([arm_shares[0] for arm_shares in by_arm])
     whole: Shuffle = pairs[0]
-    overall, adjusted, best = by_arm[0], p_values, np.array([found.min() for found in by_arm])
+    overall, adjusted, best = (
+        by_arm[0],
+        p_values,
+        np.array([arm_shares.min() for arm_shares in by_arm]),
+    )
     if len(pairs) > 1:
         whole, recorded = shuffle_arms(trial, sequences), trial.by_period(trial.arm) != UNKNOWN
-        overall = shares(OverallSummary(cells, values, recorded, alternative), whole, 0)
+        overall = shares(OverallSummary(columns, values, recorded, alternative), whole, 0)
         possible = set(range(len(pairs) + 1))
         adjusted, best = behind_gate(p_values, overall[0], possible), behind_gate(best, 0, possible)
     revealing = covariates_of_sequence(trial, sequences.sequence, find_adjustments(trial, True))

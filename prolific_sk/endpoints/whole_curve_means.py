@@ -3,20 +3,16 @@
 import numpy as np
 
 from prolific_sk.data.checked import Observations
-from prolific_sk.data.grid import Grid
 from prolific_sk.endpoints.period_means import period_means, period_sums
-from prolific_sk.endpoints.sampling_times import has_own_times, interpolate_gaps, trapezoid_weights
+from prolific_sk.endpoints.sampling_times import (
+    has_equal_epochs,
+    has_own_times,
+    interpolate_gaps,
+    trapezoid_weights,
+)
 
 _MOST_STEPS = 500
 _TOLERANCE = 1e-10
-
-
-def is_time_weighted(grid: Grid) -> bool:
-    """A long grid of equal epochs with a stretch cut out, such as the night, counts as even."""
-    if grid.even:
-        return False
-    steps = np.diff(grid.positions)
-    return bool(np.isclose(steps, np.median(steps), rtol=1e-3, atol=0).mean() < 0.99)
 
 
 def mean_by_period(data: Observations) -> np.ndarray:
@@ -26,10 +22,11 @@ def mean_by_period(data: Observations) -> np.ndarray:
     present, measured = ~np.isnan(means).all(axis=2), ~np.isnan(means).all(axis=(0, 1))
     curves, positions = means[present][:, measured], data.grid.positions[measured]
     weights = np.full(len(positions), 1 / len(positions))
-    if is_time_weighted(data.grid):
+    if not has_equal_epochs(data.grid):
         weights = trapezoid_weights(positions)
-        if has_own_times(data.grid, means[present]):
-            curves = interpolate_gaps(positions, curves)
+    # Periods that share no column would tell nothing of each other's level.
+    if has_own_times(data.grid, means[present]):
+        curves = interpolate_gaps(positions, curves)
     result = np.full(present.shape, np.nan)
     result[present] = _additive_means(curves, weights)
     return result
@@ -58,19 +55,20 @@ def rate_by_period(data: Observations) -> tuple[np.ndarray, np.ndarray]:
 
     The exposure is in whole curves. A gap takes from it the share of a curve's counts that is
     usual there, so a missing night costs less than a missing afternoon. This is the Poisson fit of
-    ``sums[i, j] = counts[i, j] * rate[i] * shape[j]``, by iterative proportional fitting.
+    ``sums[i, j] = counts[i, j] * rates[i] * shape[j]``, by iterative proportional fitting.
     """
     sums, counts = period_sums(data.trial, data.values, np.ones(data.trial.n_curves, bool))
     measured = counts.any(axis=(0, 1))
     totals, column_sums = sums.sum(axis=2), sums.sum(axis=(0, 1))[measured]
+    own_times = has_own_times(data.grid, np.where(counts > 0, sums, np.nan)[counts.any(axis=2)])
     counts, shape = counts[:, :, measured], np.ones(measured.sum())
     for _ in range(_MOST_STEPS):
         exposure = counts @ shape / shape.sum()
         rates = np.divide(totals, exposure, out=np.zeros_like(totals), where=exposure > 0)
-        if not totals.any():
+        if own_times or not totals.any():
             break
         expected = np.tensordot(rates, counts, axes=2)
         previous, shape = shape, column_sums / np.where(expected > 0, expected, 1)
         if np.abs(shape - previous).max() <= _TOLERANCE:
             break
-    return np.where(exposure > 0, rates, np.nan), exposure
+    return np.where(exposure > 0, rates / len(shape), np.nan), exposure

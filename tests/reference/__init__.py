@@ -1,6 +1,6 @@
 """Values from R. Remake them with ``python -m tests.reference`` (needs nlme and mgcv).
 
-``lm.R`` also needs the public data, through ``PROLIFIC_DATA``.
+``lm.R`` and ``estimates.R`` also need the public data, through ``PROLIFIC_DATA``.
 """
 
 import numpy as np
@@ -73,3 +73,17 @@ def count_case(family):
         curves = (rng.logistic(size=predictor.shape) < predictor).astype(float)
     curves[(np.arange(40) - rng.randint(40, size=(len(design), 1))) % 40 < 4] = np.nan
     return curves, design
+
+
+def small_count_case():
+    """Six subjects in a Williams square, with 20 columns, missing days and a period of zeros."""
+    rng = np.random.RandomState(3)
+    subject, period, day = np.indices((6, 3, 3)).reshape(3, -1)
+    letters = np.array([list(word) for word in ("ABC", "BCA", "CAB", "CBA", "ACB", "BAC")])
+    arms = pd.Categorical(letters[subject, period])
+    design = pd.DataFrame({"subject": subject, "period": period, "day": day, "treatment": arms})
+    levels = rng.normal(0, 0.7, 6)[subject] + rng.normal(0, 0.3, (6, 3))[subject, period]
+    curves = rng.poisson(np.exp(levels + 0.3 * arms.codes)[:, None], (len(design), 20))
+    curves[:3] = 0
+    kept = np.arange(len(design)) % 7 != 5
+    return curves[kept].astype(float), design[kept].reset_index(drop=True)

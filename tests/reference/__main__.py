@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.reference import count_case, surface_case, whitened_case
+from tests.reference import count_case, small_count_case, surface_case, whitened_case
 
 here = Path(__file__).parent
 with tempfile.TemporaryDirectory() as folder:
@@ -18,5 +18,9 @@ with tempfile.TemporaryDirectory() as folder:
         curves, design = count_case(family)
         np.savetxt(Path(folder, f"{family}.txt"), curves)
     design.to_csv(Path(folder, "count_design.csv"), index=False)
-    for name in sys.argv[1:] or ("nlme", "mgcv", "counts", "lm"):
+    curves, design = small_count_case()
+    design.assign(total=curves.sum(axis=1), active=(curves > 0).sum(axis=1)).to_csv(
+        Path(folder, "small_counts.csv"), index=False
+    )
+    for name in sys.argv[1:] or ("nlme", "mgcv", "counts", "lm", "estimates", "glm"):
         subprocess.run(["Rscript", here / f"{name}.R", folder, here / f"{name}.csv"], check=True)

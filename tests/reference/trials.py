@@ -1,6 +1,7 @@
-"""The public trials as curves and designs. ``lm.R`` reads the same files by itself."""
+"""The public trials as curves and designs. The R scripts read the same files by themselves."""
 
 import pandas as pd
+import rdata
 
 from prolific_sk import make_design
 
@@ -33,3 +34,26 @@ def mavoglurant(folder):
     table = pd.read_csv(folder / "trials" / "mavoglurant.csv.gz").query("DV > 0")
     roles = {"subject": "ID", "period": "OCC", "treatment": "DOSE"}
     return _wide(table, list(roles.values()), "TIME", "DV", control=25, **roles)
+
+
+def _from_r(folder, name):
+    table = rdata.read_rda(folder / "trials" / f"{name}.rda", default_encoding="utf8")[name]
+    return table.rename(columns=str).reset_index(drop=True)
+
+
+def hens(folder):
+    table = _from_r(folder, "led")
+    roles = {"subject": "repart", "period": "period", "treatment": "corled"}
+    return _wide(table, list(roles.values()), "dia", "ovos", control="brn", **roles)
+
+
+def acne(folder):
+    """Everybody had the same order."""
+    table = pd.read_csv(folder / "trials" / "acne.csv.gz")
+    index = ["subject", "period", "day", "treatment"]
+    return _wide(table, index, "position", "value", control="control")
+
+
+def potassium(folder):
+    table = _from_r(folder, "potassiumRepeatedL").astype({"time": int})
+    return _wide(table, ["id", "period", "treatment"], "time", "aldo", subject="id", control="B")

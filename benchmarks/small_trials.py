@@ -1,0 +1,205 @@
+"""The ordinary model's confidence intervals in small trials, against the plain paired interval."""
+
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from benchmarks.margins import qt_records
+from benchmarks.placebo import data_folder, step_counts
+from benchmarks.study import Study, open_study, rate
+from prolific_sk.data.checked import check_data
+from prolific_sk.endpoints.ordinary_estimates import ORDINARY, baseline_imbalance, estimate_effects
+
+# A is the drug, B the control, a the washout after the drug and b the one after the control.
+DESIGNS = {
+    "AB/BA": ["AB", "BA"],
+    "the paper's": ["AaBb", "BbAa"],
+    "ABB/BAA": ["ABB", "BAA"],
+}
+N_TRIALS = 500
+# A subject's own effect is the mean effect times a gamma variable of mean 1 and this shape.
+SHAPE = 4
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """``size`` is the mean effect: in ms for QT, and the logarithm of the factor for steps."""
+
+    source: str
+    family: str
+    size: float
+
+    def truth(self, size: float) -> float:
+        """For the population from which the subjects are drawn."""
+        if self.source == "QT":
+            return size
+        factor = (1 - size / SHAPE) ** -SHAPE
+        if self.family == "poisson":
+            return factor
+        curves, design = records("steps")
+        means = curves.mean(axis=1).groupby([design["subject"], design["period"]]).mean()
+        return (factor - 1) * means.mean()
+
+
+OUTCOMES = {
+    "steps × 1.4, ratio": Outcome("steps", "poisson", 0.33),
+    "steps × 2, ratio": Outcome("steps", "poisson", 0.64),
+    "steps × 1.4, difference": Outcome("steps", "gaussian", 0.33),
+    "QT + 10 ms": Outcome("QT", "gaussian", 10),
+    "QT + 40 ms": Outcome("QT", "gaussian", 40),
+}
+
+
+@cache
+def records(source: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Untreated curves of the subjects who have four periods. Steps are summed by the hour."""
+    if source == "QT":
+        curves, design = qt_records()
+        design = design[["subject"]].assign(period=design.groupby("subject").cumcount() + 1)
+    else:
+        minutes, design = step_counts()
+        curves = pd.DataFrame(minutes.reshape(len(minutes), 24, 60).sum(axis=2))
+    early = design["period"] <= 4
+    kept = early & (
+        design["period"].where(early).groupby(design["subject"]).transform("nunique") == 4
+    )
+    return curves[kept].reset_index(drop=True), design[kept].reset_index(drop=True)
+
+
+def draw_trial(
+    rng: np.random.Generator, outcome: Outcome, sequences: list[str], n: int, carryover: float = 0
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """``carryover`` is the share of a subject's effect that stays for the period after the drug."""
+    curves, design = records(outcome.source)
+    chosen = rng.choice(design["subject"].unique(), n, replace=False)
+    subject = pd.Index(chosen).get_indexer(design["subject"])
+    kept = (subject >= 0) & (design["period"] <= len(sequences[0]))
+    curves, design, subject = curves[kept], design[kept], subject[kept]
+    sequence, period = (subject + rng.integers(2)) % 2, design["period"].to_numpy() - 1
+    letters = np.array([list(word) for word in sequences])
+    treated = letters[sequence, period] == "A"
+    after = (period > 0) & (letters[sequence, period - 1] == "A")
+    design = design.assign(treatment=treated * 1, carryover=after * 1, sequence=sequence)
+    response = outcome.size * rng.gamma(SHAPE, 1 / SHAPE, n)[subject]
+    effect = (response * (treated + carryover * after))[:, None]
+    if outcome.source == "QT":
+        return curves + effect, design
+    return np.floor(curves * np.exp(effect) + rng.random(curves.shape)), design
+
+
+def paired_interval(curves: pd.DataFrame, design: pd.DataFrame, outcome: Outcome) -> np.ndarray:
+    """The t interval of each subject's treated mean against the control's, without washouts."""
+    means = curves.mean(axis=1)
+    if outcome.source == "QT":
+        hours = curves.columns.to_numpy(float)
+        means = pd.Series(np.trapezoid(curves, hours) / np.ptp(hours), curves.index)
+    washout = design.groupby("period")["treatment"].transform("max") == 0
+    means = means[~washout].groupby([design["treatment"], design["subject"]]).mean()
+    if outcome.family == "poisson":
+        means = np.log(means)
+    return np.array(stats.ttest_rel(means[1], means[0]).confidence_interval())
+
+
+def holds(row: pd.Series, truth: float) -> bool:
+    """A missing interval counts as a miss."""
+    return bool(row["lower"] <= truth <= row["upper"])
+
+
+def leading(outcome: Outcome, sequences: list[str], n: int, rng: np.random.Generator) -> dict:
+    curves, design = draw_trial(rng, outcome, sequences, n)
+    estimates = estimate_effects(check_data(curves, design), family=outcome.family)
+    row, truth = estimates.table.set_index("model").loc[ORDINARY], outcome.truth(outcome.size)
+    scale = np.log if outcome.family == "poisson" else float
+    paired = paired_interval(curves, design, outcome)
+    result = {
+        "holds": holds(row, truth),
+        "width": scale(row["upper"]) - scale(row["lower"]),
+        "paired holds": paired[0] <= scale(truth) <= paired[1],
+        "paired width": np.ptp(paired),
+    }
+    if estimates.differences is not None:
+        difference = Outcome(outcome.source, "gaussian", outcome.size).truth(outcome.size)
+        result["difference holds"] = holds(estimates.differences.iloc[0], difference)
+    return result
+
+
+def carried(
+    outcome: Outcome, sequences: list[str], n: int, share: float, rng: np.random.Generator
+) -> dict:
+    curves, design = draw_trial(rng, outcome, sequences, n, share)
+    estimates = estimate_effects(check_data(curves, design), family=outcome.family)
+    row = estimates.carryover.iloc[0]
+    return {
+        "holds": holds(row, outcome.truth(share * outcome.size)),
+        "found": row["p_value"] <= 0.05,
+        "effect holds": holds(estimates.table.iloc[-1], outcome.truth(outcome.size)),
+    }
+
+
+def imbalance(n: int, size: float, rng: np.random.Generator) -> dict:
+    """The QT trial's value before the dose is the baseline, and the effect reaches it too."""
+    curves, design = draw_trial(rng, Outcome("QT", "gaussian", size), DESIGNS["AB/BA"], n)
+    data = check_data(curves.iloc[:, 1:], design.assign(baseline=curves.iloc[:, 0]))
+    return {"warns": baseline_imbalance(data) is not None}
+
+
+def report_leading(study: Study) -> None:
+    rows = []
+    for name, outcome in OUTCOMES.items():
+        for design in ("AB/BA", "the paper's"):
+            for n in (3, 4, 6, 8)[:: 3 if study.quick else 1]:
+                work = partial(leading, outcome, DESIGNS[design], n)
+                runs = study.run(f"{name}, {design}, {n}", work, N_TRIALS)
+                known = runs.dropna(subset="width")
+                row = {"outcome": name, "design": design, "subjects": n}
+                row["no interval"] = len(runs) - len(known)
+                row["holds the truth"] = rate(known["holds"])
+                row["paired t holds it"] = rate(runs["paired holds"])
+                row["width ÷ paired"] = f"{known['width'].mean() / runs['paired width'].mean():.2f}"
+                if "difference holds" in runs:
+                    row["as a difference"] = rate(known["difference holds"])
+                rows.append(row)
+    study.report("small trials", rows)
+
+
+def report_carryover(study: Study) -> None:
+    rows = []
+    for name in ("steps × 2, ratio", "QT + 40 ms"):
+        for design in ("the paper's", "ABB/BAA"):
+            for n in (4, 8, 20)[: 1 if study.quick else None]:
+                work = partial(carried, OUTCOMES[name], DESIGNS[design], n)
+                none, some = (
+                    study.run(
+                        f"carryover {share}, {name}, {design}, {n}", partial(work, share), N_TRIALS
+                    )
+                    for share in (0, 0.3)
+                )
+                row = {"outcome": name, "design": design, "subjects": n}
+                row["no carryover: holds the truth"] = rate(none["holds"])
+                row["30%: holds the truth"] = rate(some["holds"])
+                row["30%: excludes none"] = rate(some["found"])
+                row["30%: the effect's interval holds"] = rate(some["effect holds"])
+                rows.append(row)
+    study.report("carryover intervals", rows)
+
+
+def report_imbalance(study: Study) -> None:
+    rows = []
+    for n in (6, 12, 22):
+        row: dict[str, object] = {"subjects": n}
+        for size in (0, 5, 10):
+            runs = study.run(f"baseline {size}, {n}", partial(imbalance, n, size), N_TRIALS)
+            row[f"{size} ms"] = rate(runs["warns"])
+        rows.append(row)
+    study.report("baseline imbalance", rows)
+
+
+if __name__ == "__main__":
+    with open_study("small_trials", __doc__) as study:
+        data_folder()
+        report_leading(study)
+        report_carryover(study)
+        report_imbalance(study)

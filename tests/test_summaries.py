@@ -1,0 +1,180 @@
+"""Shares of time, areas with subjects' own sampling times, and one number a period."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from prolific_sk import SummaryTest, make_crossover, make_design
+from prolific_sk.cli import main
+from prolific_sk.notes import with_code
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+HOURS = np.array([0, 0.5, 1, 2, 4, 8, 12, 24])
+DESIGN = make_crossover(8, sequences=["AB", "BA"], n_days=1, n_points=2, random_state=0)[1]
+DESIGN = DESIGN[["subject", "period", "treatment"]]
+
+
+def fit(curves, *summary, design=DESIGN, **options):
+    return SummaryTest(*summary, n_resamples=99, random_state=0, **options).fit(curves, design)
+
+
+def actual_times(seed=0):
+    """A long table, and its curves with a column for every time that anybody has."""
+    rng = np.random.default_rng(seed)
+    table = DESIGN.loc[DESIGN.index.repeat(len(HOURS))]
+    times = np.tile(HOURS, len(DESIGN)) + rng.uniform(-0.1, 0.1, len(table)).round(3)
+    table = table.assign(time=times, value=rng.uniform(1, 9, len(table)).round(2))
+    return table, table.pivot(columns="time", values="value")
+
+
+@given(st.integers(0, 1000))
+def test_an_area_is_interpolated_where_there_are_samples_on_both_sides(seed):
+    table, curves = actual_times(seed)
+    whole, inside = [], []
+    for _, part in table.groupby(level=0):
+        times = part["time"][part["time"].between(0, 12)].to_numpy()
+        ends = np.unique([max(0, part["time"].min()), *times, 12])
+        for areas, points in ((whole, ends), (inside, times)):
+            values = np.interp(points, part["time"], part["value"])
+            areas.append(np.diff(points) @ (values[1:] + values[:-1]) / 2)
+    test = fit(curves, "area", window=(0, 12))
+    assert_allclose(test.summaries_["value"], whole)
+    assert with_code(test.notes_, "area-interpolated") and "interpolated" in test.methods()
+    test = fit(curves, "area", window=(0, 12), area_ends="samples")
+    assert_allclose(test.summaries_["value"], inside)
+    assert with_code(test.notes_, "area-not-interpolated")
+
+
+def test_a_shared_schedule_is_not_interpolated_but_one_late_arm_is():
+    curves = pd.DataFrame(np.random.default_rng(0).random((len(DESIGN), 8)) / 99 + 1, columns=HOURS)
+    curves.iloc[3, 2] = np.nan
+    assert_allclose(fit(curves, "area", window=(0, 10)).summaries_["value"], 8, rtol=0.01)
+    late = DESIGN["treatment"] == 1
+    curves.insert(7, 12.05, curves[12].where(late))
+    curves[12] = curves[12].mask(late)
+    assert_allclose(fit(curves, "area", window=(0, 12)).summaries_["value"], 12, rtol=0.01)
+
+
+def test_stored_tests_and_plans_keep_their_areas(tmp_path, capsys):
+    table, curves = actual_times()
+    options = {"summary": "area", "window": (0, 12)}
+    new, old = (
+        fit(curves, area_ends=ends, **options).estimate_ for ends in ("interpolate", "samples")
+    )
+    state = SummaryTest(**options).__getstate__() | {"_format": 2}
+    del state["between"], state["area_ends"]
+    stored = SummaryTest.__new__(SummaryTest)
+    stored.__setstate__(state)
+    assert pickle.loads(pickle.dumps(stored)).fit(curves, DESIGN).estimate_ == old != new
+
+    def run(*arguments):
+        assert main(["test", *map(str, arguments), "--json"]) == 0
+        return json.loads(capsys.readouterr().out)["primary"]["contrasts"][0]["estimate"]
+
+    file, plan = tmp_path / "levels.csv", tmp_path / "plan.toml"
+    table.to_csv(file, index=False)
+    flags = [
+        "--position",
+        "time",
+        "--summary",
+        "area",
+        "--summary-window",
+        "0",
+        "12",
+        "--resamples",
+        "99",
+    ]
+    assert run(file, *flags, "--save-plan", plan) == pytest.approx(new)
+    assert run("--plan", plan) == pytest.approx(new)
+    plan.write_text(plan.read_text().replace('area-ends = "interpolate"\n', ""))
+    assert run("--plan", plan) == pytest.approx(old)
+
+
+@pytest.mark.parametrize("between", [(70, 180), (None, 70), (180, np.inf)])
+def test_a_share_counts_both_ends_and_no_gap(between):
+    rng = np.random.default_rng(0)
+    curves = pd.DataFrame(rng.choice([50, 70, 100, 180, 250, np.nan], (len(DESIGN), 30)))
+    inside = curves.ge(between[0] or 0) & curves.le(between[1])
+    test = fit(curves, "share", between=between)
+    assert_allclose(test.summaries_["value"], inside.sum(axis=1) / curves.count(axis=1))
+    assert "share of time" in test.conclusion() and not test.result_.estimand.keeps_unit
+
+
+def test_a_share_weights_uneven_times():
+    curves = pd.DataFrame(np.tile([1.0, 1, 0, 0], (len(DESIGN), 1)), columns=[0, 1, 2, 10])
+    curves.iloc[0, 2] = np.nan
+    shares = fit(curves, "share", between=(1, None)).summaries_["value"]
+    assert_allclose(shares[:2], [1.5 / 5.5, 1.5 / 10])
+
+
+def test_a_monitors_own_clock_and_its_gaps_do_not_weight_a_share():
+    minutes = np.delete(np.arange(0, 300, 5.0), range(20, 40))
+    rows = [pd.Series(1.0 * (minutes >= 95), minutes + row / 7) for row in range(len(DESIGN))]
+    curves = pd.DataFrame(rows).sort_index(axis=1)
+    assert_allclose(fit(curves, "share", between=(1, None)).summaries_["value"], 21 / 40)
+
+
+def test_the_command_takes_a_share(tmp_path, capsys):
+    table, curves = actual_times()
+    table.to_csv(tmp_path / "levels.csv", index=False)
+    flags = [
+        "--position",
+        "time",
+        "--summary",
+        "share",
+        "--between",
+        "-inf",
+        "5",
+        "--resamples",
+        "99",
+        "--json",
+    ]
+    assert main(["test", str(tmp_path / "levels.csv"), *flags]) == 0
+    row = json.loads(capsys.readouterr().out)["primary"]["contrasts"][0]
+    assert row["estimate"] == pytest.approx(fit(curves, "share", between=(None, 5)).estimate_)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"summary": "share"}, "needs the range"),
+        ({"between": (70, 180)}, "is the range for"),
+        ({"summary": "share", "between": (180, 70)}, "lowest and the highest"),
+        ({"summary": "share", "between": (None, None)}, "lowest and the highest"),
+        ({"summary": "share", "between": 70}, "lowest and the highest"),
+        ({"area_ends": True}, "must be one of"),
+        ({"summary": "area"}, 'an area already, use summary="mean"'),
+    ],
+)
+def test_settings_that_do_not_go_together_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(np.ones((len(DESIGN), 1)), **options)
+
+
+def test_one_number_a_period_is_the_summary():
+    curves = np.random.default_rng(0).random((len(DESIGN), 3))
+    test = fit(curves.max(axis=1, keepdims=True))
+    pd.testing.assert_frame_equal(test.contrasts_, fit(curves, "peak").contrasts_)
+    assert "changed the value (" in test.conclusion() and "16 values" in test.conclusion()
+
+
+def test_the_thirty_reference_sets_for_bioequivalence(public_data):
+    sets = pd.read_csv(public_data / "trials" / "replicate_be.csv.gz").groupby("set")
+    answers = pd.read_csv(public_data / "trials" / "replicate_be_answers.csv", index_col="set")
+    only_ordinary = []
+    for number, table in sets:
+        design = make_design(table.drop(columns=["set", "PK"]), sequence="sequence", control="R")
+        test = fit(table[["PK"]].to_numpy(), design=design, log=True, margin=(0.8, 1.25))
+        row, expected = test.contrasts_.iloc[0], answers.loc[number]
+        assert_allclose(row[answers.columns].tolist(), expected, rtol=1e-6)
+        assert row["ordinary_equivalent"] == (expected["lower"] > 0.8 and expected["upper"] < 1.25)
+        assert test.equivalent_ == (row["ordinary_equivalent"] and row["robust_equivalent"])
+        if row["ordinary_equivalent"] and not test.equivalent_:
+            only_ordinary.append(number)
+    assert sets.ngroups == 30 and only_ordinary == [11, 29]
