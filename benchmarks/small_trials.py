@@ -150,7 +150,8 @@ def report_leading(study: Study) -> None:
     rows = []
     for name, outcome in OUTCOMES.items():
         for design in ("AB/BA", "the paper's"):
-            for n in (3, 4, 6, 8)[:: 3 if study.quick else 1]:
+            sizes = (3, 4, 6, 8) if outcome.family == "poisson" else (4, 6, 8)
+            for n in sizes[: 1 if study.quick else None]:
                 work = partial(leading, outcome, DESIGNS[design], n)
                 runs = study.run(f"{name}, {design}, {n}", work, N_TRIALS)
                 known = runs.dropna(subset="width")
@@ -169,7 +170,7 @@ def report_carryover(study: Study) -> None:
     rows = []
     for name in ("steps × 2, ratio", "QT + 40 ms"):
         for design in ("the paper's", "ABB/BAA"):
-            for n in (4, 8, 20)[: 1 if study.quick else None]:
+            for n in (6, 20)[: 1 if study.quick else None]:
                 work = partial(carried, OUTCOMES[name], DESIGNS[design], n)
                 none, some = (
                     study.run(
