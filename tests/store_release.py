@@ -75,6 +75,11 @@ def fitted_estimators():
             sk.CurveEquivalenceTest(2).fit(curves, design),
             "[*it.contrasts_['upper'], it.equivalent_]",
         ),
+        (
+            sk.PointwiseTest(**DRAWS).fit(*three_arms),
+            "[it.constant_p_value_, *it.table_['adjusted_p_value'], *it.table_['upper']]",
+        ),
+        (sk.CarryoverTest(**DRAWS).fit(curves, design), "[it.p_value_, it.exact_]"),
         (sk.analyze(*three_arms, test=sk.PROLIFICTest(**DRAWS), primary=primary), ANALYSIS),
         (sk.analyze(counts, days, activity=True, test=sk.PROLIFICTest(**DRAWS)), ANALYSIS),
     ]
