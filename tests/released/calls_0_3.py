@@ -20,6 +20,18 @@ def of_carryover(data, test=lambda: None):
     return attributes("test", fitted, ["p_value_", "exact_"], resampled=fitted.exact_)
 
 
+def of_analysis(data, **options):
+    test = sk.PROLIFICTest(n_resamples=499)
+    analysis = sk.analyze(*data(), test=test, random_state=1, **options)
+    result = analysis.to_dict()
+    carryover = {name: [result["carryover_test"][name]] for name in ("p_value", "exact")}
+    numbers = columns("carryover", carryover, resampled=carryover["exact"][0])
+    numbers |= columns("estimates", analysis.tables["estimates"], resampled=False)
+    for name in ("by_position", "by_day"):
+        numbers |= columns(name, analysis.tables.get(name, []))
+    return numbers
+
+
 def views_test():
     return make_pipeline(sk.ActivityViews(), sk.PROLIFICTest())
 
@@ -35,4 +47,7 @@ CASES = {
     "carryover: summary": partial(of_carryover, calendar, sk.SummaryTest),
     "carryover: Williams 3": partial(of_carryover, williams),
     "carryover: ABB/BAA": partial(of_carryover, partial(trial, "ABB/BAA")),
+    "estimates: washouts": partial(of_analysis, calendar),
+    "estimates: three arms": partial(of_analysis, williams),
+    "estimates: activity": partial(of_analysis, counts, activity=True),
 }
