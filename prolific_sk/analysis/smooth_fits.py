@@ -65,7 +65,6 @@ def emit_by_channel(said: list[tuple[Hashable, list[Note]]]) -> None:
 def _fit(
     n_grid_knots: int | str, period_effects: bool, data: CheckedData, family: str
 ) -> Surface | None:
-    n_grid_knots = 20 if isinstance(n_grid_knots, str) else n_grid_knots
     model = FunctionalCrossoverModel(n_grid_knots, family=family, period_effects=period_effects)
     try:
         with collect(silent=True) as notes:

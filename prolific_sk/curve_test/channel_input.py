@@ -56,6 +56,7 @@ def prepare_channels(data: CheckedData, fpca: MarginalFPCA | None) -> list[Chann
                 observations = data.among_channels(name, rows, grid)
             weight = _VIEW_WEIGHTS.get(name, 1) if data.has_views else 1.0
             channels.append(ChannelCurves(name, kind, complete(observations, kind, name), weight))
+    _tell_of_lacking_curves(data, channels)
     return channels
 
 
@@ -77,10 +78,19 @@ def _rows_of(data: CheckedData, name: Hashable) -> np.ndarray:
     used, empty = data.analysed[0], data.channels[name].empty
     if empty[used].all():
         raise ValueError("All its values are missing. Leave it out.")
-    if len(lacking := data.design["subject"][used & empty]):
+    return used & ~empty
+
+
+def _tell_of_lacking_curves(data: CheckedData, channels: list[ChannelCurves]) -> None:
+    """One note for the channels that lack the same curves."""
+    lacking: dict[tuple[int, ...], list[Hashable]] = {}
+    for channel in channels:
+        if len(rows := np.flatnonzero(data.analysed[0] & ~channel.data.used)):
+            lacking.setdefault(tuple(rows), []).append(channel.name)
+    for places, names in lacking.items():
+        subjects = data.design["subject"].iloc[list(places)].unique()
         tell(
             "channel-lacks-curves",
-            f"The test of channel {name!r} leaves out {counted(len(lacking), 'curve')} with no "
-            f"values of it, of subjects {listing(lacking.unique())}.",
+            f"The test of {listing(names)} leaves out {counted(len(places), 'curve')} with no such "
+            f"values ({'subject' if len(subjects) == 1 else 'subjects'} {listing(subjects)}).",
         )
-    return used & ~empty

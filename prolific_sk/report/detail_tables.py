@@ -125,7 +125,8 @@ def _of_covariates(findings: Findings, smooth_fits: Sequence[Outcome]) -> Tables
     sizes = {
         findings.names.outcome(fit.channel): pd.DataFrame(map(model.effect_size, terms))
         for fit in smooth_fits
-        if fit.leading and (terms := (model := fit.leading.model).covariate_terms_)
+        if fit.leading and (model := fit.leading.model).bands_usable_
+        if (terms := model.covariate_terms_)
     }
     if not sizes:
         return {}

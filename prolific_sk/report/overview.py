@@ -67,7 +67,11 @@ def _notes(findings: Findings, data_notes: Sequence[str]) -> list[str]:
         notes += with_code(findings.carryover.notes, "carryover-between-subjects")
     notes += _unmeasured(findings)
     notes += [note for note in data_notes if note not in findings.smooth_notes]
-    said_above = _SAID_ABOVE if findings.randomised else (*_SAID_ABOVE, "fixed-order")
+    said_above: tuple[str, ...] = (
+        _SAID_ABOVE if findings.randomised else (*_SAID_ABOVE, "fixed-order")
+    )
+    if with_code(notes, "channel-lacks-curves"):  # it says the same, and names the subjects
+        said_above += ("outcome-absent",)
     return without_code(dict.fromkeys(notes), *said_above, *ON_METHOD)
 
 
