@@ -29,7 +29,7 @@ def summary_row(name: str) -> dict[str, str]:
     return {
         "trial": name,
         "effect": f"{arm} against {test.control_}: {effect}, {test.level_:.0%}",
-        "re-drawn p, all arms": f"{test.p_value_:.2g}",
+        "permutation p, all arms": f"{test.p_value_:.2g}",
         "model's p": f"{test.model_p_value_:.2g}",
         "equivalent": {None: "", True: "yes", False: "no"}[test.equivalent_],
     }

@@ -6,12 +6,13 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.integrate import trapezoid
 
 from benchmarks.margins import qt_records
 from benchmarks.placebo import data_folder, step_counts
 from benchmarks.study import Study, open_study, rate
 from prolific_sk.data.checked import check_data
-from prolific_sk.endpoints.ordinary_estimates import ORDINARY, baseline_imbalance, estimate_effects
+from prolific_sk.endpoints.ordinary_estimates import baseline_imbalance, estimate_effects
 
 # A is the drug, B the control, a the washout after the drug and b the one after the control.
 DESIGNS = {
@@ -39,9 +40,7 @@ class Outcome:
         factor = (1 - size / SHAPE) ** -SHAPE
         if self.family == "poisson":
             return factor
-        curves, design = records("steps")
-        means = curves.mean(axis=1).groupby([design["subject"], design["period"]]).mean()
-        return (factor - 1) * means.mean()
+        return (factor - 1) * mean_steps()
 
 
 OUTCOMES = {
@@ -69,38 +68,52 @@ def records(source: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     return curves[kept].reset_index(drop=True), design[kept].reset_index(drop=True)
 
 
+@cache
+def mean_steps() -> float:
+    curves, design = records("steps")
+    return curves.mean(axis=1).groupby([design["subject"], design["period"]]).mean().mean()
+
+
 def draw_trial(
     rng: np.random.Generator, outcome: Outcome, sequences: list[str], n: int, carryover: float = 0
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """``carryover`` is the share of a subject's effect that stays for the period after the drug."""
     curves, design = records(outcome.source)
-    chosen = rng.choice(design["subject"].unique(), n, replace=False)
-    subject = pd.Index(chosen).get_indexer(design["subject"])
-    kept = (subject >= 0) & (design["period"] <= len(sequences[0]))
-    curves, design, subject = curves[kept], design[kept], subject[kept]
-    sequence, period = (subject + rng.integers(2)) % 2, design["period"].to_numpy() - 1
-    letters = np.array([list(word) for word in sequences])
+    subject, labels = pd.factorize(design["subject"])
+    subject, period = rng.permutation(len(labels))[subject], design["period"].to_numpy() - 1
+    kept = (subject < n) & (period < len(sequences[0]))
+    values, subject, period = curves.to_numpy()[kept], subject[kept], period[kept]
+    sequence, letters = (subject + rng.integers(2)) % 2, np.array(list(map(list, sequences)))
     treated = letters[sequence, period] == "A"
     after = (period > 0) & (letters[sequence, period - 1] == "A")
-    design = design.assign(treatment=treated * 1, carryover=after * 1, sequence=sequence)
     response = outcome.size * rng.gamma(SHAPE, 1 / SHAPE, n)[subject]
     effect = (response * (treated + carryover * after))[:, None]
     if outcome.source == "QT":
-        return curves + effect, design
-    return np.floor(curves * np.exp(effect) + rng.random(curves.shape)), design
+        values = values + effect
+    else:
+        values = np.floor(values * np.exp(effect) + rng.random(values.shape))
+    columns = {"subject": subject, "period": period, "sequence": sequence}
+    design = pd.DataFrame(columns | {"treatment": treated * 1, "carryover": after * 1})
+    return pd.DataFrame(values, columns=curves.columns), design
 
 
 def paired_interval(curves: pd.DataFrame, design: pd.DataFrame, outcome: Outcome) -> np.ndarray:
     """The t interval of each subject's treated mean against the control's, without washouts."""
-    means = curves.mean(axis=1)
+    subject, period, treated = (
+        design[name].to_numpy() for name in ("subject", "period", "treatment")
+    )
+    positions = curves.columns.to_numpy(float)
+    means = curves.to_numpy().mean(axis=1)
     if outcome.source == "QT":
-        hours = curves.columns.to_numpy(float)
-        means = pd.Series(np.trapezoid(curves, hours) / np.ptp(hours), curves.index)
-    washout = design.groupby("period")["treatment"].transform("max") == 0
-    means = means[~washout].groupby([design["treatment"], design["subject"]]).mean()
-    if outcome.family == "poisson":
-        means = np.log(means)
-    return np.array(stats.ttest_rel(means[1], means[0]).confidence_interval())
+        means = trapezoid(curves.to_numpy(), positions) / np.ptp(positions)
+    control = (treated == 0) & np.isin(period, period[treated == 1])
+    on, off = (
+        np.bincount(subject, means * rows) / np.bincount(subject, rows)
+        for rows in (treated, control)
+    )
+    changes = np.log(on / off) if outcome.family == "poisson" else on - off
+    error = changes.std(ddof=1) / np.sqrt(len(changes))
+    return changes.mean() + np.array([-1, 1]) * stats.t.ppf(0.975, len(changes) - 1) * error
 
 
 def holds(row: pd.Series, truth: float) -> bool:
@@ -111,7 +124,7 @@ def holds(row: pd.Series, truth: float) -> bool:
 def leading(outcome: Outcome, sequences: list[str], n: int, rng: np.random.Generator) -> dict:
     curves, design = draw_trial(rng, outcome, sequences, n)
     estimates = estimate_effects(check_data(curves, design), family=outcome.family)
-    row, truth = estimates.table.set_index("model").loc[ORDINARY], outcome.truth(outcome.size)
+    row, truth = estimates.table.iloc[0], outcome.truth(outcome.size)
     scale = np.log if outcome.family == "poisson" else float
     paired = paired_interval(curves, design, outcome)
     result = {
@@ -189,7 +202,7 @@ def report_carryover(study: Study) -> None:
 
 def report_imbalance(study: Study) -> None:
     rows = []
-    for n in (6, 12, 22):
+    for n in (8, 22):
         row: dict[str, object] = {"subjects": n}
         for size in (0, 5, 10):
             runs = study.run(f"baseline {size}, {n}", partial(imbalance, n, size), N_TRIALS)

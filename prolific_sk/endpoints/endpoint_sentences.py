@@ -58,7 +58,7 @@ def summary_cautions(result: SummaryResult) -> list[Note]:
         doubted = result.setting.index[met & (result.margin_p_values(result.robust) >= alpha)]
         text = (
             f"For {listing(doubted)}, the margin is met by the ordinary confidence interval, which "
-            "is the one that regulators use, but not by the robust one, which allows unequal "
+            "gives the regulatory verdict, but not by the robust one, which allows unequal "
             "variances."
         )
         return [Note("margin-not-robust", text, AssumptionWarning)] if len(doubted) else []
@@ -70,24 +70,23 @@ def summary_cautions(result: SummaryResult) -> list[Note]:
 
 def summary_conclusion(result: SummaryResult, notes: list[Note]) -> str:
     if result.margin is not None:
-        sentences = _margin_sentences(result)
+        sentences = _margin_sentences(result, notes)
     else:
         sentences = [*with_code(notes, UNREACHABLE), *_difference_sentences(result)]
     return " ".join([*sentences, _size(result.setting)])
 
 
 def _difference_sentences(result: SummaryResult) -> list[str]:
-    setting, permutation, alpha = result.setting, result.permutation, result.setting.alpha
-    reachable, arms = permutation.smallest <= alpha, setting.arms[1:]
+    permutation, alpha = result.permutation, result.setting.alpha
+    reachable, arms = permutation.smallest <= alpha, result.setting.arms[1:]
     sentences = [_evidence(result)] if reachable else []
     for index, arm in enumerate(arms):
         estimate, interval = _effect(result, result.model, index)
         details = f"{percent(result.level)} confidence interval {interval}"
         if reachable and len(arms) > 1:
             details += f"; adjusted {p_text(permutation.adjusted_p_values[index], alpha)}"
-        what = f"the {result.name}" if sentences else _what(result)
         sentences.append(
-            f"{_comparison(setting, arm, result.log)} in {what} is {estimate} ({details})."
+            f"{_effect_name(result, arm, first=not sentences)} is {estimate} ({details})."
         )
     if len(arms) > 1:
         sentences.append("The confidence intervals are not adjusted for the number of arms.")
@@ -114,47 +113,66 @@ def _evidence(result: SummaryResult) -> str:
     return f"There is no clear evidence that {claim} ({test})."
 
 
-def _margin_sentences(result: SummaryResult) -> list[str]:
+def _margin_sentences(result: SummaryResult, notes: list[Note]) -> list[str]:
     assert result.margin is not None
-    setting, alpha = result.setting, result.setting.alpha
-    sentences: list[str] = []
+    setting, alpha, limits = result.setting, result.setting.alpha, result.margin.describe()
     question = "equivalence" if np.isfinite(result.margin.ends).all() else "the one-sided margin"
+    sentences: list[str] = []
     for index, (arm, p_value) in enumerate(zip(setting.arms[1:], result.deciding_p_values())):
-        what = f"the {result.name}" if sentences else _what(result)
         estimate, _ = _effect(result, result.model, index)
-        if p_value < alpha:
-            verdict = f"shown to lie {result.margin.describe()}, so {question} holds"
-        else:
-            verdict = (
-                f"not shown to lie {result.margin.describe()}, so {question} is not established"
-            )
-        sentences.append(f"{_comparison(setting, arm, result.log)} in {what} is {estimate}.")
-        sentences.append(f"It is {verdict} ({p_text(p_value, alpha)}).")
-        if (ordinary := result.ordinary_effects) is not None:
-            sentences.append(f"The ordinary {_interval_verdict(result, ordinary, index)}.")
-        sentences.append(f"The robust {_interval_verdict(result, result.robust, index)}.")
-    if result.guarded:
-        setting_name = option("robust=False", "--ordinary")
-        rule = f"This analysis requires both; {setting_name} uses the ordinary one alone."
-    else:
-        rule = f"This analysis uses the {'ordinary' if result.ordinary else 'robust'} one."
-    return [
-        *sentences,
+        verdict = f"shown to lie {limits}, so {question} holds"
+        if not p_value < alpha:
+            verdict = f"not shown to lie {limits}, so {question} is not established"
+        sentences += [
+            f"{_effect_name(result, arm, first=not sentences)} is {estimate}.",
+            f"It is {verdict} ({p_text(p_value, alpha)}).",
+            *_both_verdicts(result, index),
+        ]
+    sentences += with_code(notes, "margin-not-robust") or [
         "The ordinary interval gives the regulatory verdict, and the robust one allows unequal "
-        "variances.",
-        rule,
-        "For any difference from the control, the permutation test gives "
-        f"{p_text(result.permutation.p_value, alpha)}.",
+        "variances."
     ]
+    if not result.guarded:
+        sentences.append(
+            f"This analysis uses the {'ordinary' if result.ordinary else 'robust'} one."
+        )
+    elif with_code(notes, "margin-not-robust"):
+        sentences.append(
+            "This analysis requires both. To use the ordinary one alone, set "
+            f"{option('robust=False', '--ordinary')}."
+        )
+    sentences.append(
+        "For any difference from the control, the permutation test gives "
+        f"{p_text(result.permutation.p_value, alpha)}."
+    )
+    return sentences
+
+
+def _both_verdicts(result: SummaryResult, index: int) -> list[str]:
+    name = f"{percent(result.level)} confidence interval"
+    robust = _interval_verdict(result, result.robust, index)
+    if result.ordinary_effects is None:
+        return [f"The robust {name} {robust}."]
+    ordinary = _interval_verdict(result, result.ordinary_effects, index)
+    if ordinary == robust:
+        return [f"The ordinary {name} {ordinary}.", "The robust one is the same."]
+    return [f"The ordinary {name} {ordinary}.", f"The robust one {robust}."]
 
 
 def _interval_verdict(result: SummaryResult, effects: Effects, index: int) -> str:
     _, interval = _effect(result, effects, index)
     if not interval:
-        return "confidence interval cannot be computed from so few subjects"
+        return "cannot be computed from so few subjects"
     inside = result.margin_p_values(effects)[index] < result.setting.alpha
-    place = "inside" if inside else "not inside"
-    return f"{percent(result.level)} confidence interval, {interval}, is {place} the margin"
+    return f"({interval}) is {'inside' if inside else 'not inside'} the margin"
+
+
+def _effect_name(result: SummaryResult, arm: Hashable, first: bool) -> str:
+    """Only the ``first`` sentence names the window and the days."""
+    comparison = _comparison(result.setting, arm, result.log)
+    if result.setting.one_number and result.setting.days is None and result.name == "value":
+        return comparison
+    return f"{comparison} in {_what(result) if first else f'the {result.name}'}"
 
 
 def _effect(result: SummaryResult, effects: Effects, index: int) -> tuple[str, str]:
@@ -164,14 +182,12 @@ def _effect(result: SummaryResult, effects: Effects, index: int) -> tuple[str, s
 
 def summary_methods(result: SummaryResult) -> str:
     setting, permutation = result.setting, result.permutation
-    outcome = f"The outcome was {_what(result)}"
-    if not setting.one_number:
-        outcome += ", from each curve's measured points"
-    sentences = [f"{outcome}."]
+    source = "as recorded" if setting.one_number else "from each curve's measured points"
+    sentences = [f"The outcome was {_what(result)}, {source}."]
     if result.interpolated:
         sentences.append("Values at the window's ends were interpolated linearly.")
     if result.log:
-        sentences.append("It was analysed on the log scale.")
+        sentences.append("The outcome was analysed on the log scale.")
     if result.summaries["n_curves"].max() > 1:
         sentences.append("The curves of each subject's period were averaged.")
     errors = "" if result.ordinary else ", with standard errors clustered by subject (CR2)"

@@ -247,7 +247,7 @@ def _differences(
 
 
 def _tell_of_missing_intervals(rows: pd.DataFrame, opening: str) -> None:
-    lacking = rows["arm"][rows["lower"].isna()]
+    lacking = rows["arm"].to_numpy()[pd.isna(rows["lower"].to_numpy())]
     if len(lacking):
         tell(
             "no-interval",
