@@ -18,12 +18,12 @@ from .endpoints.summary import SummaryTest as SummaryTest
 from .exceptions import AssumptionWarning as AssumptionWarning
 from .exceptions import DataWarning as DataWarning
 from .fpca import MarginalFPCA as MarginalFPCA
-from .io.reading import TrialData as TrialData
-from .io.reading import read_curves as read_curves
-from .io.reading import read_recordings as read_recordings
-from .io.reading import read_trial as read_trial
+from .io.readers import read_curves as read_curves
+from .io.readers import read_recordings as read_recordings
+from .io.readers import read_trial as read_trial
 from .io.recordings import Recording as Recording
-from .io.wear import find_non_wear as find_non_wear
+from .io.timeline.wear import find_non_wear as find_non_wear
+from .io.trial_data import TrialData as TrialData
 from .mixed.mixed_model import SmoothMixedModel as SmoothMixedModel
 from .model_selection import SubjectKFold as SubjectKFold
 from .planning.power import estimate_power as estimate_power

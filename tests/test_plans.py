@@ -51,6 +51,24 @@ def run(capsys):
     return run
 
 
+def test_a_saved_plan_lists_the_covariates_that_were_used(study, run):
+    table = pd.read_csv("trial.csv")
+    table.assign(age=table["subject"], total=table.iloc[:, 3:].sum(axis=1)).to_csv(
+        "t.csv", index=False
+    )
+    run("test t.csv --control B --resamples 19 --save-plan plan.toml")
+    assert tomllib.loads(Path("plan.toml").read_text())["covariates"] == ["age"]
+
+
+def test_backslashes_in_a_plan(study, capsys):
+    for line in [r'files = ["data\curves.csv"]', r'report = "out\report.html"']:
+        Path("plan.toml").write_text(line)
+        assert main(["test", "trial.csv", "--plan", "plan.toml"]) == 2
+        assert "with /, or put the text in single quotes" in capsys.readouterr().err
+    Path("plan.toml").write_text(r"files = ['data\curves.csv']")
+    assert read_arguments(["test", "--plan", "plan.toml"]).files[0].is_file()
+
+
 def test_a_saved_plan_repeats_every_number_from_another_folder(study, run, tmp_path, monkeypatch):
     files = "data/curves.csv --design data/design.csv"
     first = run(f"test {files} {PLANNED} --json --tables out --save-plan plans/plan.toml")

@@ -20,6 +20,7 @@ URINE = concentrations((5, 9, 18), seed=1).assign(value=lambda table: 15 + table
     [
         ("PCSPEC", ["PLASMA", "URINE"]),
         ("Probe", ["Serum", "Harn"]),
+        ("sample", ["Plasma (EDTA)", "24 h urine"]),
         ("CMT", [2, 3]),
         ("unit", ["ng/mL", "mg"]),
         ("kind", ["P", "U"]),
@@ -33,6 +34,12 @@ def test_series_at_different_positions_are_refused(tmp_path, heading, labels, co
         read_trial(path, covariates=covariates)
     assert_allclose(read_trial(path, where={heading: labels[0]}).curves, by_curve(TABLE))
     assert read_trial(path, repeats=heading).curves.shape[1] == 13
+
+
+def test_one_far_sample_in_each_curve_is_another_series(tmp_path):
+    table = pd.concat([TABLE.assign(kind="P"), URINE.query("time == 9").assign(kind="U")])
+    with pytest.raises(ValueError, match="column 'kind'"):
+        read_trial(saved(table, tmp_path))
 
 
 def test_series_in_different_files_are_refused(tmp_path):
@@ -74,10 +81,10 @@ def minutes(freq, start="2024-03-14", periods=600, **columns):
 @pytest.mark.parametrize("heading", ["sourceName", "origin"])
 @pytest.mark.parametrize("freq", ["2min", "10min"])
 def test_a_phone_beside_a_watch(tmp_path, heading, freq):
-    watch = minutes("2min", **{heading: "watch"})
-    phone = minutes(freq, "2024-03-14 00:01", 100, **{heading: "phone"})
+    watch = minutes("2min", **{heading: "W"})
+    phone = minutes(freq, "2024-03-14 00:01", 100, **{heading: "P"})
     path = saved(pd.concat([watch, phone]).sort_values("timestamp"), tmp_path)
-    with pytest.raises(ValueError, match=f"--where {heading}=watch"):
+    with pytest.raises(ValueError, match=f"--where {heading}=W"):
         read_curves(path, measure="level")
 
 

@@ -1,7 +1,10 @@
 """The same trial, saved in the ways that people save it."""
 
+import csv
 import gzip
+import zipfile
 
+import joblib
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -179,11 +182,40 @@ def test_a_bad_file_gets_a_message(message, tmp_path):
         read(tmp_path, REFUSED[message])
 
 
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC])
+@pytest.mark.parametrize("mark", ";|\t")
+def test_another_delimiter_within_the_cells(tmp_path, mark, quoting):
+    text = TABLE.assign(site=f"north{mark}east").to_csv(index=False, quoting=quoting)
+    assert_array_equal(read(tmp_path, text).curves, CURVES)
+
+
+def test_a_very_wide_table(tmp_path, monkeypatch):
+    monkeypatch.setattr("prolific_sk.io.containers.splitting._MOST_COLUMNS", 10)
+    monkeypatch.setattr("prolific_sk.io.containers.splitting._BATCH_CELLS", 500)
+    monkeypatch.setattr("prolific_sk.io.containers.text.BLOCK_BYTES", 200)
+    assert_array_equal(read(tmp_path, SAVED["empty rows"]).curves, CURVES)
+
+
+def test_only_true_copies_of_a_row_are_noted(tmp_path):
+    rows = ["subject,arm,0,1,2", "a,placebo,1,2,3", "a,placebo,3,2,1", "a,drug,1,2,3"]
+    for more, is_noted in [([], False), (rows[1:2], True)]:
+        notes = read(tmp_path, "\n".join(rows + more)).notes
+        assert ("copied-rows" in [note.code for note in notes]) == is_noted
+
+
+def test_an_archive_is_read_under_any_backend(tmp_path):
+    with zipfile.ZipFile(tmp_path / "t.zip", "w") as archive:
+        for period, part in TABLE.groupby("period"):
+            archive.writestr(f"{period}.csv", part.to_csv(index=False))
+    with joblib.parallel_config(backend="loky"):
+        assert read_trial(tmp_path / "t.zip", n_jobs=2).curves.shape == CURVES.shape
+
+
 def test_limits_apply_before_the_work(tmp_path, monkeypatch):
-    monkeypatch.setattr("prolific_sk.io.options.MAX_BYTES", 10**6)
+    monkeypatch.setattr("prolific_sk.io.read_options.MAX_BYTES", 10**6)
     with pytest.raises(ValueError, match="over the limit"):
         read(tmp_path, gzip.compress(b"0," * 10**6))
-    monkeypatch.setattr("prolific_sk.io.options.MAX_VALUES", 1000)
+    monkeypatch.setattr("prolific_sk.io.read_options.MAX_VALUES", 1000)
     with pytest.raises(ValueError, match="over the limit of 1,000"):
         read(tmp_path, TEXT)
 

@@ -72,6 +72,11 @@ def test_a_baseline_stays_though_the_curves_follow_it(tmp_path, heading):
     assert read_trial(saved(table, tmp_path)).unlisted_covariates == (heading,)
 
 
+def test_an_outcome_is_no_baseline_for_following_a_flat_curves_start(tmp_path):
+    table = with_columns(level=100 + 30 * NOISE).assign(value=lambda t: t["level"])
+    assert read_trial(saved(table, tmp_path)).unlisted_covariates == ()
+
+
 def test_a_change_from_baseline_is_no_baseline(tmp_path):
     base = 2 * NOISE
     table = with_columns(base=base, change_from_base=CURVES.mean(axis=1) - base)

@@ -29,7 +29,7 @@ from prolific_sk.endpoints.ordinary_estimates import (
 from prolific_sk.endpoints.pointwise.bins import Edges
 from prolific_sk.endpoints.pointwise.pointwise_estimator import PointwiseTest
 from prolific_sk.endpoints.summary import SummaryTest
-from prolific_sk.io.reading import TrialData
+from prolific_sk.io.trial_data import TrialData
 from prolific_sk.notes import collect, emit, tell
 from prolific_sk.plotting.arm_means import arm_means
 from prolific_sk.report.findings import ActivityDays, Findings, OutcomeFindings

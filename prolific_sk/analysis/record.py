@@ -17,8 +17,8 @@ from prolific_sk.analysis.follow_up import follow_up
 from prolific_sk.analysis.main_tests import MainTests
 from prolific_sk.analysis.scope import check_scope
 from prolific_sk.curve_test.prolific import PROLIFICTest
-from prolific_sk.io.reading import TrialData
 from prolific_sk.io.sources import PathLike
+from prolific_sk.io.trial_data import TrialData
 from prolific_sk.io.writing import csv_bytes, write_whole
 from prolific_sk.notes import collect
 from prolific_sk.report import figures, page, printed

@@ -26,7 +26,7 @@ from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.windows import Window
 from prolific_sk.endpoints.pointwise.bins import Edges
 from prolific_sk.formatting import listing
-from prolific_sk.io.reading import TrialData
+from prolific_sk.io.trial_data import TrialData
 from prolific_sk.notes import collect
 from prolific_sk.report.names import LABELS, Label
 

@@ -12,7 +12,7 @@ from prolific_sk.data.curves import Curves
 from prolific_sk.data.cutting import in_window, on_grid
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.windows import Window, window_columns
-from prolific_sk.io.reading import TrialData
+from prolific_sk.io.trial_data import TrialData
 
 
 @dataclass(frozen=True)

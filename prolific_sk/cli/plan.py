@@ -8,7 +8,6 @@ import re
 import tomllib
 from argparse import Action, Namespace
 from pathlib import Path
-from typing import Any
 
 from prolific_sk.cli.parser import Parser, nearest
 from prolific_sk.report.plan_record import Override, Protocol
@@ -26,7 +25,7 @@ _BACKSLASH = (
     "Between double quotes, a backslash starts a special character. Write paths with /, or put "
     "the text in single quotes."
 )
-_KINDS: dict[Any, tuple[tuple[type, ...], str]] = {
+_KINDS: dict[object, tuple[tuple[type, ...], str]] = {
     int: ((int,), "a whole number"),
     float: ((int, float), "a number"),
     Path: ((str,), "a path in quotes"),
@@ -34,7 +33,7 @@ _KINDS: dict[Any, tuple[tuple[type, ...], str]] = {
 }
 
 
-def follow_plan(args: Namespace, typed: dict[str, Any], commands: dict[str, Parser]) -> Protocol:
+def follow_plan(args: Namespace, typed: dict[str, object], commands: dict[str, Parser]) -> Protocol:
     """Put the plan's options into ``args``, but for those that were ``typed``."""
     path = args.plan
     if not path.is_file():
@@ -94,9 +93,11 @@ def _fails_by_backslashes(text: str) -> bool:
     return True
 
 
-def _by_option(plan: dict[str, Any], command: str, commands: dict[str, Parser]) -> dict[str, Any]:
+def _by_option(
+    plan: dict[str, object], command: str, commands: dict[str, Parser]
+) -> dict[str, object]:
     known = [name for name in commands[command].options if name not in _NEVER_IN_A_PLAN]
-    found = {}
+    by_name = {}
     for key, value in plan.items():
         name = key.replace("_", "-")
         if isinstance(value, dict):
@@ -105,20 +106,24 @@ def _by_option(plan: dict[str, Any], command: str, commands: dict[str, Parser]) 
                 'like where = ["test=HR"].'
             )
         if name not in known:
-            other = [own for own in commands if own != command and name in commands[own].options]
+            other = [
+                other_command
+                for other_command in commands
+                if other_command != command and name in commands[other_command].options
+            ]
             hint = f"The keys are the options of 'prolific {command} --help'."
             if other and name not in _NEVER_IN_A_PLAN:
                 hint = f"It belongs to 'prolific {other[-1]}'."
             elif meant := nearest(name, known):
                 hint = f"Did you mean {meant!r}?"
             raise ValueError(f"unknown key {key!r}. {hint}")
-        if name in found:
+        if name in by_name:
             raise ValueError(f"{name!r} is given twice. Keep one.")
-        found[name] = value
-    return found
+        by_name[name] = value
+    return by_name
 
 
-def _read(name: str, value: Any, action: Action) -> Any:
+def _read(name: str, value: object, action: Action) -> object:
     """The value as the command line would have given it."""
     if action.nargs == 0:
         if not isinstance(value, bool):
@@ -134,33 +139,34 @@ def _read(name: str, value: Any, action: Action) -> Any:
     return [_read_one(name, item, action) for item in values]
 
 
-def _read_one(name: str, value: Any, action: Action) -> Any:
+def _read_one(name: str, value: object, action: Action) -> object:
     types, kind = _KINDS[action.type]
     if isinstance(value, bool) or not isinstance(value, types):
-        hint = ", without quotes" * (isinstance(value, str) and action.type in (int, float))
+        is_quoted = isinstance(value, str) and action.type in (int, float)
+        hint = ", without quotes" if is_quoted else ""
         raise ValueError(f"{name} must be {kind}{hint}, not {value!r}.")
     if action.choices is not None and value not in action.choices:
         meant = nearest(str(value), action.choices)
+        hint = f" Did you mean {meant!r}?" if meant else ""
         raise ValueError(
-            f"{name} must be one of {', '.join(map(repr, action.choices))}, not {value!r}."
-            + f" Did you mean {meant!r}?" * bool(meant)
+            f"{name} must be one of {', '.join(map(repr, action.choices))}, not {value!r}.{hint}"
         )
-    if (action.type is Path or name == "subject-pattern") and re.search(r"[\x00-\x1f]", str(value)):
+    text = str(value)
+    if (action.type is Path or name == "subject-pattern") and re.search(r"[\x00-\x1f]", text):
         raise ValueError(f"{name} holds a control character: {value!r}. {_BACKSLASH}")
-    if action.type is Path and not Path(value).exists():
-        value = value.replace("\\", "/")  # a plan from Windows must run elsewhere too
-    convert: Any = action.type or str
-    return convert(value)
+    if action.type is Path:
+        return Path(text.replace("\\", "/"))  # a plan from Windows must run elsewhere too
+    return action.type(text) if callable(action.type) else text
 
 
-def _placed(value: Any, folder: Path) -> Any:
+def _placed(value: object, folder: Path) -> object:
     """Paths as absolute ones, starting from ``folder``."""
     if isinstance(value, list):
         return [_placed(item, folder) for item in value]
     return Path(os.path.normpath(folder.resolve() / value)) if isinstance(value, Path) else value
 
 
-def _written(value: Any, folder: Path | None) -> Any:
+def _written(value: object, folder: Path | None) -> object:
     """Paths as text: relative to ``folder``, unless they are absolute and lie outside it."""
     if isinstance(value, list):
         return [_written(item, folder) for item in value]
@@ -173,7 +179,7 @@ def _written(value: Any, folder: Path | None) -> Any:
     return value.as_posix() if isinstance(value, Path) else value
 
 
-def _toml(value: Any) -> str:
+def _toml(value: object) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_toml, value))}]"
     if isinstance(value, float):

@@ -18,7 +18,9 @@ from prolific_sk.data.doses import Doses
 from prolific_sk.data.grid import Grid, label_number
 from prolific_sk.data.planned_sequences import PAPER_SEQUENCES
 from prolific_sk.datasets.crossover import make_crossover
-from prolific_sk.io.reading import USUAL_WEAR_HOURS, read_curves
+from prolific_sk.io.read_options import ReadKeywords
+from prolific_sk.io.readers import read_curves
+from prolific_sk.io.timeline.wear import USUAL_WEAR_HOURS
 from prolific_sk.notes import tell
 from prolific_sk.planning.effects import EffectShape, PlannedEffect
 from prolific_sk.planning.scenario import Simulator
@@ -91,7 +93,7 @@ def read_source(args: Namespace, size: EffectSize) -> Source:
 
 
 def _read_pilot(args: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
-    wear = {"min_wear": USUAL_WEAR_HOURS} if args.activity else {}
+    wear: ReadKeywords = {"min_wear": USUAL_WEAR_HOURS} if args.activity else {}
     curves, table = read_curves(args.files, **(wear | reading_options(args)))
     if "subject" not in table:
         raise ValueError("The pilot has no subject column. Name it with --subject.")

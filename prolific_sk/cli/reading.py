@@ -3,7 +3,10 @@
 import argparse
 import sys
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, cast
+
+if TYPE_CHECKING:
+    from prolific_sk.io.read_options import ReadKeywords
 
 _ROLES = {
     "subject": "the subject's id",
@@ -124,11 +127,12 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+def reading_options(args: argparse.Namespace) -> "ReadKeywords":
     """The keywords for ``read_trial`` that differ from its defaults, and how to do the work."""
-    from prolific_sk.io.options import HEADINGS, ReadOptions
+    from prolific_sk.io.read_options import HEADINGS, ReadOptions
 
     columns = {role: name for role in HEADINGS if (name := getattr(args, f"{role}_column"))}
     given = {item.name: getattr(args, item.name, columns) for item in fields(ReadOptions)}
     chosen = {name: value for name, value in given.items() if value != getattr(ReadOptions(), name)}
-    return chosen | {"n_jobs": getattr(args, "jobs", None), "verbose": sys.stderr.isatty()}
+    running = {"n_jobs": getattr(args, "jobs", None), "verbose": sys.stderr.isatty()}
+    return cast("ReadKeywords", chosen | running)

@@ -15,8 +15,9 @@ from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.grid import label_number
 from prolific_sk.datasets.activity import make_activity_trial
 from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
-from prolific_sk.io.reading import TrialData, read_trial
+from prolific_sk.io.readers import read_trial
 from prolific_sk.io.sources import list_files
+from prolific_sk.io.trial_data import TrialData
 from prolific_sk.io.writing import check_outputs
 from prolific_sk.notes import collect, tell
 from prolific_sk.parameters import draw_seed

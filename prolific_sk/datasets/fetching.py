@@ -9,8 +9,9 @@ import pooch
 from prolific_sk.data.baseline import adjust_for_baseline
 from prolific_sk.datasets.public_trials import PUBLIC_TRIALS, PublicFile
 from prolific_sk.formatting import option
-from prolific_sk.io.reading import TrialData, read_trial
+from prolific_sk.io.readers import read_trial
 from prolific_sk.io.sources import PathLike
+from prolific_sk.io.trial_data import TrialData
 from prolific_sk.notes import Note, collect
 from prolific_sk.parameters import check_choice
 

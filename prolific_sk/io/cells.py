@@ -6,12 +6,14 @@ in a column, and a statistics package gives a number a label.
 
 import unicodedata
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+
+Column: TypeAlias = np.ndarray | pd.Series | pd.Categorical
 
 _INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
 _UNTIDY = r"[^ -~]|  "
@@ -123,7 +125,7 @@ def batches(columns: Sequence[pa.ChunkedArray]) -> Iterator[pa.Array]:
         yield pa.concat_arrays(waiting)
 
 
-def group_codes(columns: Sequence[Any]) -> np.ndarray:
+def group_codes(columns: Sequence[Column]) -> np.ndarray:
     """A number for each combination of the columns' values, in order of appearance."""
     arrays = [_comparable(column) for column in columns]
     # Long tables repeat a combination for many rows, so only the changes need to be looked up.
@@ -134,12 +136,12 @@ def group_codes(columns: Sequence[Any]) -> np.ndarray:
     starts = np.flatnonzero(changes)
     codes = np.zeros(len(starts), dtype=np.int64)
     for array in arrays:
-        own, distinct = pd.factorize(array[starts], use_na_sentinel=False)
-        codes = pd.factorize(codes * len(distinct) + own)[0]
+        places, distinct = pd.factorize(array[starts], use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + places)[0]
     return np.repeat(codes.astype(np.int32), np.diff(starts, append=len(changes)))
 
 
-def _comparable(column: Any) -> np.ndarray:
+def _comparable(column: Column) -> np.ndarray:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Categorical(column).codes
     return np.asarray(column) if column.dtype.kind in "biufM" else pd.factorize(column)[0]
@@ -167,6 +169,6 @@ def group_rows(codes: np.ndarray) -> list[slice | np.ndarray]:
     return list(np.split(order, np.cumsum(np.bincount(codes))[:-1]))
 
 
-def varies_within(groups: np.ndarray, column: Any) -> bool:
+def varies_within(groups: np.ndarray, column: Column) -> bool:
     """Whether the column has several values in any of the groups from ``group_codes``."""
     return bool(group_codes([groups, column]).max() > groups.max())

@@ -43,16 +43,18 @@ def means_missing(label: str) -> bool:
     return _NOT_MEASURED.fullmatch(plain_code(label)) is not None
 
 
+def as_pairs(replace: Replace | None) -> list[tuple[object, object]]:
+    """Each code with its number, as they were given."""
+    if isinstance(replace, Mapping):
+        return list(replace.items())
+    texts = [replace] if isinstance(replace, str) else replace or ()
+    return [str(text).rpartition("=")[::2] for text in texts]
+
+
 def read_replacements(replace: Replace | None) -> dict[str, float]:
     """The number for each plain code."""
-    pairs: list[tuple[object, object]]
-    if isinstance(replace, Mapping):
-        pairs = list(replace.items())
-    else:
-        texts = [replace] if isinstance(replace, str) else replace or ()
-        pairs = [str(text).rpartition("=")[::2] for text in texts]
     numbers = {}
-    for code, number in pairs:
+    for code, number in as_pairs(replace):
         try:
             value = float(str(number).replace("−", "-"))
         except ValueError:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from prolific_sk.data.design_columns import ARM_NAMES, arm_name
 from prolific_sk.formatting import listing
 from prolific_sk.io import cells, censoring
 from prolific_sk.io.numbers import parse_number, parse_numbers
@@ -107,6 +108,29 @@ def with_remarks(sheet: Sheet, spare: Iterable[str], measurements: Measurements)
                     f"{column!r} is {code!r}. {censoring.replace_advice([code])}.",
                 )
     return Measurements(values[:, None], None if replaced is None else replaced[:, None])
+
+
+def tell_replaced(
+    tally: np.ndarray | None, replace: censoring.Replace | None, design: pd.DataFrame | None = None
+) -> None:
+    """Count the replaced values, by arm if there is a design. Its index gives the tally's rows."""
+    if tally is None:
+        return
+    counts, by_arm = pd.DataFrame(tally), ""
+    if design is not None:
+        counts = counts.loc[design.index].groupby(design["treatment"], observed=True).sum()
+        if design["treatment"].dtype.kind in "iu":
+            names = design.attrs.get(ARM_NAMES, ("control", "treatment"))
+            counts = counts.rename(dict(enumerate(names)))
+        by_arm = ": " + ", ".join(
+            f"{n:,} of {total:,} with {arm_name(arm)}" for arm, n, total in counts.itertuples()
+        )
+    n_replaced, total = counts.sum()
+    given = ", ".join(f"{code}={number}" for code, number in censoring.as_pairs(replace))
+    text = f"{n_replaced:,} of {total:,} values are censored, and were replaced ({given}){by_arm}."
+    if not n_replaced:
+        text = f"No value was replaced, because the data have none of these codes: {given}."
+    tell("values-replaced", text)
 
 
 def _as_number(code: str) -> float:

@@ -13,7 +13,7 @@ from prolific_sk.data.design_columns import plain_name
 from prolific_sk.formatting import listing
 from prolific_sk.io import cells
 from prolific_sk.io.numbers import MISSING, NumberReader, parse_numbers
-from prolific_sk.io.options import HEADINGS, ReadOptions
+from prolific_sk.io.read_options import HEADINGS, ReadOptions
 from prolific_sk.io.timeline import continuity, stamps
 from prolific_sk.io.timeline.clocks import wall_seconds
 from prolific_sk.io.timeline.dates import AmbiguousOrderError
@@ -93,7 +93,9 @@ class Sheet:
         keep = np.zeros(len(self), dtype=bool)
         keep[rows] = True
         mask, names = pa.array(keep), set(self.columns if columns is None else columns)
-        taken = {name: own.filter(mask) for name, own in self.columns.items() if name in names}
+        taken = {
+            name: column.filter(mask) for name, column in self.columns.items() if name in names
+        }
         whole = self if self.whole is None else self.whole
         return replace(self, columns=taken, lines=self.lines[rows], whole=whole)
 
@@ -282,7 +284,7 @@ class Sheet:
 
     @cached_property
     def _by_plain_name(self) -> dict[str, list[str]]:
-        found: dict[str, list[str]] = {}
+        by_name: dict[str, list[str]] = {}
         for column in self.columns:
-            found.setdefault(plain_name(column), []).append(column)
-        return found
+            by_name.setdefault(plain_name(column), []).append(column)
+        return by_name

@@ -11,20 +11,21 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, TypeAlias
+from typing import IO, TypeAlias, cast
 
 from prolific_sk.formatting import listing
-from prolific_sk.io import options
-from prolific_sk.io.results import own_tables
+from prolific_sk.io import read_options
+from prolific_sk.io.earlier_results import result_tables
 
 PathLike: TypeAlias = str | os.PathLike[str]
+Unpacker: TypeAlias = Callable[[IO[bytes]], gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile]
 
 PACKED = (".gz", ".bz2", ".xz")
 SUFFIXES = (
     ".csv", ".tsv", ".txt", ".dat", ".json", ".awd", ".agd", ".xlsx", ".xlsm", ".xls", ".parquet",
     ".xpt", ".sas7bdat", ".dta", ".sav", ".zsav", ".rda", ".rdata", ".rds", ".zip", *PACKED,
 )  # fmt: skip
-_PACKINGS: list[tuple[tuple[bytes, ...], str, Callable[[IO[bytes]], Any]]] = [
+_PACKINGS: list[tuple[tuple[bytes, ...], str, Unpacker]] = [
     ((b"\x1f\x8b",), "gzip", lambda stream: gzip.GzipFile(fileobj=stream)),
     (tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)), "bzip2", bz2.BZ2File),
     ((b"\xfd7zXZ\0",), "xz", lzma.LZMAFile),
@@ -80,18 +81,18 @@ class Source:
     def size_bound(self) -> int:
         """No less than the unpacked size. Raises, without keeping anything, past the limit."""
         size = self._stored_size()
-        options.check_bytes(size, self.name)
+        read_options.check_bytes(size, self.name)
         with self._open_stored() as stream:
             packing = _packing(stream.read(16))
         if packing is None:
             return size
-        if packing[0] == "gzip" and size * _GZIP_RATIO <= options.MAX_BYTES:
+        if packing[0] == "gzip" and size * _GZIP_RATIO <= read_options.MAX_BYTES:
             return size * _GZIP_RATIO
         size = 0
         with self.open() as stream:
             while piece := stream.read(2**22):
                 size += len(piece)
-                options.check_bytes(size, self.name)
+                read_options.check_bytes(size, self.name)
         return size
 
     def read(self) -> bytes:
@@ -108,7 +109,7 @@ class Source:
                 yield stream
                 return
             with _damage_named(self.name, packing[0]), packing[1](stream) as unpacked:
-                yield unpacked
+                yield cast(IO[bytes], unpacked)
 
     def _stored_size(self) -> int:
         if self.archive is not None:
@@ -123,11 +124,14 @@ class Source:
             with self.path.open("rb") as stream:
                 yield stream
         else:
-            with _damage_named(self.path.name, "zip"), self.archive.open(str(self.member)) as own:
-                yield own
+            with (
+                _damage_named(self.path.name, "zip"),
+                self.archive.open(str(self.member)) as member,
+            ):
+                yield member
 
 
-def _packing(head: bytes) -> tuple[str, Callable[[IO[bytes]], Any]] | None:
+def _packing(head: bytes) -> tuple[str, Unpacker] | None:
     return next(((n, unpack) for marks, n, unpack in _PACKINGS if head.startswith(marks)), None)
 
 
@@ -141,13 +145,13 @@ def _damage_named(name: str, packing: str) -> Iterator[None]:
 
 def list_files(files: PathLike | Sequence[PathLike], design: Path | None = None) -> list[Path]:
     """The files given, and those in the folders given that may hold data, each once."""
-    return [source.path for source in _on_disk(files, design, options.ReadOptions())[0]]
+    return [source.path for source in _on_disk(files, design, read_options.ReadOptions())[0]]
 
 
 def find_sources(
     files: PathLike | Sequence[PathLike],
     design: Path | None,
-    chosen: options.ReadOptions,
+    chosen: read_options.ReadOptions,
     archives: ExitStack,
 ) -> tuple[list[Source], list[str]]:
     """The files that may hold data, and the names of the others. ``archives`` closes the zips."""
@@ -174,9 +178,9 @@ def find_sources(
 
 
 def _on_disk(
-    files: PathLike | Sequence[PathLike], design: Path | None, chosen: options.ReadOptions
+    files: PathLike | Sequence[PathLike], design: Path | None, chosen: read_options.ReadOptions
 ) -> tuple[list[Source], list[str]]:
-    found: dict[Path, Source] = {}
+    sources: dict[Path, Source] = {}
     skipped: list[str] = []
     given = [Path(path) for path in ([files] if isinstance(files, str | os.PathLike) else files)]
     for root in given:
@@ -186,17 +190,17 @@ def _on_disk(
                 p for p in sorted(root.rglob("*")) if not _is_hidden(p.relative_to(root).parts)
             ]
             paths = [path for path in paths if path.is_file()]
-            others = own_tables(paths, chosen) | {
+            others = result_tables(paths, chosen) | {
                 p for p in paths if p.suffix.lower() not in SUFFIXES
             }
             skipped += [path.name for path in paths if path in others]
             paths = [path for path in paths if path not in others]
-        found |= {path.resolve(): Source(path, root) for path in paths}
-    if design is not None and len(found) > 1:
-        found.pop(design.resolve(), None)
-    if not found:
+        sources |= {path.resolve(): Source(path, root) for path in paths}
+    if design is not None and len(sources) > 1:
+        sources.pop(design.resolve(), None)
+    if not sources:
         raise ValueError(f"There is no data file in {listing(map(str, given))}.")
-    return list(found.values()), skipped
+    return list(sources.values()), skipped
 
 
 def _is_hidden(parts: Sequence[str]) -> bool:

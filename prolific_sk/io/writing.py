@@ -7,7 +7,6 @@ import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -90,7 +89,7 @@ def _uninterrupted() -> Iterator[None]:
 def csv_bytes(table: pd.DataFrame) -> bytes:
     """A table in which a spreadsheet finds no formula: risky text gets a leading apostrophe."""
 
-    def as_text(cell: Any) -> Any:
+    def as_text(cell: object) -> object:
         return (
             f"'{cell}"
             if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))

@@ -5,11 +5,11 @@ import itertools
 import re
 
 from prolific_sk.data.design_columns import plain_name
-from prolific_sk.io import options as limits
+from prolific_sk.io import read_options as limits
 from prolific_sk.io.containers.headings import HEADER_SEARCH, find_header, name_columns
 from prolific_sk.io.containers.splitting import count_lines, read_rows, split_cells
 from prolific_sk.io.containers.text import Text, after_lines
-from prolific_sk.io.options import HEADINGS, ReadOptions, check_size
+from prolific_sk.io.read_options import HEADINGS, ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError
 

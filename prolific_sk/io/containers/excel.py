@@ -7,24 +7,29 @@ import re
 import zipfile
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import pandas as pd
 
 from prolific_sk.formatting import listing
-from prolific_sk.io import options as limits
+from prolific_sk.io import read_options as limits
 from prolific_sk.io.cells import as_written, clean
-from prolific_sk.io.containers.frames import damage_named, from_values
 from prolific_sk.io.containers.headings import (
     HEADER_SEARCH,
     find_header,
     name_columns,
     names_subject,
 )
-from prolific_sk.io.options import ReadOptions, check_bytes
+from prolific_sk.io.containers.variables import damage_named, from_values
+from prolific_sk.io.read_options import ReadOptions, check_bytes
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError, Source
 from prolific_sk.notes import tell
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.reader.excel import ExcelReader
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _OLD = b"\xd0\xcf\x11\xe0"
 _KIND = "an Excel workbook"
@@ -42,7 +47,7 @@ def claims(head: bytes) -> bool:
 class _Grid:
     """The rows that hold anything, by line, without their empty ends. Columns count from 0."""
 
-    rows: dict[int, list[Any]] = field(default_factory=dict)
+    rows: dict[int, list[object]] = field(default_factory=dict)
     faults: dict[tuple[int, int], str] = field(default_factory=dict)
     too_large: bool = False
 
@@ -72,7 +77,7 @@ def read(source: Source, options: ReadOptions) -> Sheet:
     if not lines:
         raise NoDataError(f"{name} has headings but no rows.")
     cells = itertools.zip_longest(tops[title][place], *(grid.rows[line] for line in lines))
-    header, columns = zip(*((own[0] or "", from_values(own[1:])) for own in cells))
+    header, columns = zip(*((column[0] or "", from_values(column[1:])) for column in cells))
     faults: dict[str, dict[int, str]] = {}
     for (line, column), fault in grid.faults.items():
         if line == header_line:
@@ -90,7 +95,7 @@ def read(source: Source, options: ReadOptions) -> Sheet:
     )
 
 
-def _open(content: bytes, data_only: bool) -> Any:
+def _open(content: bytes, data_only: bool) -> "ExcelReader":
     from openpyxl.reader.excel import ExcelReader
 
     reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=data_only, keep_links=False)
@@ -111,7 +116,7 @@ def _choose_sheet(tops: dict[str, list[list[str]]], name: str, options: ReadOpti
     return chosen[0]
 
 
-def _read_sheet(reader: Any, title: str, content: bytes, name: str) -> _Grid:
+def _read_sheet(reader: "ExcelReader", title: str, content: bytes, name: str) -> _Grid:
     path = next(link.target for sheet, link in reader.parser.find_sheets() if sheet.name == title)
     with reader.archive.open(path) as stream:
         merges, has_formulas = _survey(stream)
@@ -159,7 +164,9 @@ def _survey(stream: IO[bytes]) -> tuple[list[tuple[int, int, int]], bool]:
     return sorted(ranges), has_formulas
 
 
-def _rows(worksheet: Any) -> Iterator[tuple[int, tuple[Any, ...] | None]]:
+def _rows(
+    worksheet: "ReadOnlyWorksheet",
+) -> Iterator[tuple[int, tuple["ReadOnlyCell", ...] | None]]:
     """Each line that has cells. Past the limit, the last row is None."""
     worksheet.reset_dimensions()  # a stray cell would stretch every row
     n_cells = 0
@@ -173,7 +180,9 @@ def _rows(worksheet: Any) -> Iterator[tuple[int, tuple[Any, ...] | None]]:
 
 
 def _read_grid(
-    worksheet: Any, n_rows: int | None = None, formulas: Collection[tuple[int, int]] = ()
+    worksheet: "ReadOnlyWorksheet",
+    n_rows: int | None = None,
+    formulas: Collection[tuple[int, int]] = (),
 ) -> _Grid:
     grid, width = _Grid(), 0
     for line, row in _rows(worksheet):
@@ -203,7 +212,7 @@ def _as_text(grid: _Grid) -> list[list[str]]:
     return [[clean(text or "") for text in row] for row in rows]
 
 
-def _past_midnight(value: Any, origin: datetime.datetime) -> Any:
+def _past_midnight(value: object, origin: datetime.datetime) -> object:
     """A time from 24:00 on, or a negative one, looks like a date near the workbook's day 0."""
     # The calendar of 1900 has a 29 February too many, which moves its first weeks by a day.
     start = origin + datetime.timedelta(days=origin.year < 1900)

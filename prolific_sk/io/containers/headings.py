@@ -9,7 +9,7 @@ import pyarrow as pa
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import categorize, clean
-from prolific_sk.io.options import HEADINGS, ReadOptions
+from prolific_sk.io.read_options import HEADINGS, ReadOptions
 from prolific_sk.io.sources import NoDataError
 from prolific_sk.notes import tell
 

@@ -6,8 +6,8 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
-from prolific_sk.io.containers.frames import Variable, damage_named, from_variables
-from prolific_sk.io.options import ReadOptions, check_bytes, check_size
+from prolific_sk.io.containers.variables import Variable, damage_named, from_variables
+from prolific_sk.io.read_options import ReadOptions, check_bytes, check_size
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import Source
 

@@ -12,14 +12,14 @@ import pyarrow as pa
 
 from prolific_sk.formatting import listing
 from prolific_sk.io.containers import sas_formats
-from prolific_sk.io.containers.frames import (
+from prolific_sk.io.containers.variables import (
     Variable,
     as_dates,
     as_durations,
     damage_named,
     from_variables,
 )
-from prolific_sk.io.options import ReadOptions, check_size
+from prolific_sk.io.read_options import ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError, Source
 from prolific_sk.notes import tell
@@ -184,7 +184,7 @@ def _variable(column: _Object, values: np.ndarray) -> Variable:
     if sas_formats.is_date_or_time(form) and "difftime" not in classes:  # one that haven left alone
         return sas_formats.formatted(values, form)
     if column.kind == "LGL":
-        return Variable(values, {0.0: "FALSE", 1.0: "TRUE"})
+        return Variable(values, {0.0: "false", 1.0: "true"})
     return _labelled(column, values)
 
 

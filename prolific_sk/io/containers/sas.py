@@ -5,8 +5,8 @@ import io
 import pandas as pd
 
 from prolific_sk.io.containers import sas_formats
-from prolific_sk.io.containers.frames import Variable, damage_named, from_variables
-from prolific_sk.io.options import ReadOptions, check_size
+from prolific_sk.io.containers.variables import Variable, damage_named, from_variables
+from prolific_sk.io.read_options import ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import Source
 

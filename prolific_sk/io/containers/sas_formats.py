@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from prolific_sk.io.containers.frames import Variable, as_dates, as_times
+from prolific_sk.io.containers.variables import Variable, as_dates, as_times
 
 _ORIGIN = "1960-01-01"
 # Days since 1960, whichever part of the date the format shows.

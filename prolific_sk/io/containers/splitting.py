@@ -15,9 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from prolific_sk.io.blocks import map_ahead
+from prolific_sk.io.block_threads import map_ahead
 from prolific_sk.io.cells import clean
-from prolific_sk.io.options import check_size
+from prolific_sk.io.read_options import check_size
 
 _PACK_ROWS = 10_000
 _BATCH_CELLS = 200_000
@@ -68,7 +68,7 @@ def split_cells(
     if splitter.unfinished:
         raise ValueError(f"{name}, line {splitter.line}: a quotation mark is not closed. Close it.")
     chunks, lines = zip(*parts)
-    columns = [_join(own) for own in zip(*chunks)]
+    columns = [_join(pieces) for pieces in zip(*chunks)]
     return Cells(columns, lines[0].append(list(lines[1:])), splitter.short)
 
 

@@ -3,17 +3,18 @@
 import re
 import tempfile
 from pathlib import Path
+from typing import cast
 
 import pandas as pd
 
-from prolific_sk.io.containers.frames import (
+from prolific_sk.io.containers.variables import (
     Variable,
     as_dates,
     as_times,
     damage_named,
     from_variables,
 )
-from prolific_sk.io.options import ReadOptions, check_size
+from prolific_sk.io.read_options import ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import Source
 
@@ -52,12 +53,13 @@ def read(source: Source, options: ReadOptions) -> Sheet:
                 user_missing=True,
                 disable_datetime_conversion=True,
             )
+    ranges = cast(dict[str, list[dict[str, float]]], about.missing_ranges)
     variables = {
         name: _variable(
             frame[name],
             about.original_variable_types.get(name) or "",
             about.variable_value_labels.get(name, {}),
-            [(codes["lo"], codes["hi"]) for codes in about.missing_ranges.get(name, ())],
+            [(codes["lo"], codes["hi"]) for codes in ranges.get(name, ())],
         )
         for name in frame
     }

@@ -9,14 +9,14 @@ import pandas as pd
 from pandas.io.stata import StataMissingValue, StataReader
 
 from prolific_sk.io.censoring import is_beyond_limit
-from prolific_sk.io.containers.frames import (
+from prolific_sk.io.containers.variables import (
     Variable,
     as_dates,
     as_times,
     damage_named,
     from_variables,
 )
-from prolific_sk.io.options import ReadOptions, check_size
+from prolific_sk.io.read_options import ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import Source
 

@@ -11,7 +11,7 @@ from types import ModuleType
 
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.devices import actical, actigraph, actiware, agd, awd, fitabase, fitbit
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.sources import Source
 
 DEVICES = (agd, fitbit, awd, actical, actiware, actigraph)

@@ -4,7 +4,7 @@ import re
 
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.devices.philips import Dialect, read_exports
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 
 _DIALECT = Dialect(kind="Actical", title=re.compile(r"^\W*actical.*export", re.I | re.M))

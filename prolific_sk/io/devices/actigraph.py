@@ -15,8 +15,8 @@ from prolific_sk.io.cells import clean
 from prolific_sk.io.containers.delimited import find_delimiter
 from prolific_sk.io.containers.splitting import read_rows
 from prolific_sk.io.containers.text import Text, after_lines, in_blocks
-from prolific_sk.io.devices import exports
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.devices import epoch_tables
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError
@@ -39,7 +39,7 @@ _SAMPLE_BYTES = 8_000
 def claims(text: Text, options: ReadOptions) -> bool:
     if _TITLE.search(text.opening[:2000]):
         return True
-    names = exports.bare_headings(text, options)
+    names = epoch_tables.bare_headings(text, options)
     return "axis1" in names and names[0] in ("date", "timestamp")
 
 
@@ -55,11 +55,11 @@ class _Header:
         return match[1].strip() if match else ""
 
     def require(self, pattern: str) -> str:
-        if not (found := self.find(pattern)):
+        if not (text := self.find(pattern)):
             raise ValueError(
                 f"{self.name}: the ActiGraph header is incomplete. Export the file again."
             )
-        return found
+        return text
 
 
 def read(text: Text, options: ReadOptions) -> list[Recording]:
@@ -73,17 +73,19 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
     header = _Header("\n".join(clean(re.sub('[,;|"]', " ", line)) for line in lines), name)
     epoch = _epoch(header) if titled else None
     sheet = _table(content[end:], len(lines), header, options)
-    channel = exports.read_channel(sheet, COUNTS)
+    channel = epoch_tables.read_channel(sheet, COUNTS)
     columns = _stamps(sheet)
     if columns or epoch is None:
         columns = columns or [sheet.require("timestamp")]
         open_order = not re.match(r"\d{4}", sheet.first_text(columns[0]))
         order = _date_order(header, options) if open_order else options.date_order
-        times, length = exports.from_stamps(sheet, columns, order, epoch)
+        times, length = epoch_tables.from_stamps(sheet, columns, order, epoch)
     else:
         _refuse_blank_epochs(content, sheet)
         began = f"{header.require('Start Date (.+)')} {header.require('Start Time (.+)')}"
-        times = exports.from_start(began, _date_order(header, options), epoch, len(sheet), sheet)
+        times = epoch_tables.from_start(
+            began, _date_order(header, options), epoch, len(sheet), sheet
+        )
         length = pd.Timedelta(seconds=epoch)
     return [channel.record("", times, length, name, "ActiGraph", "free")]
 
@@ -151,7 +153,9 @@ def _table(body: bytes, first_line: int, header: _Header, options: ReadOptions) 
         headings, n_above = _stamp_columns(first), 0
         headings += _mode_columns(mode, filled - len(headings))
     blocks = after_lines(in_blocks(body), n_above)
-    return exports.split_epochs(blocks, headings, delimiter, first_line + n_above, name, options)
+    return epoch_tables.split_epochs(
+        blocks, headings, delimiter, first_line + n_above, name, options
+    )
 
 
 def _stamp_columns(row: list[str]) -> list[str]:
@@ -182,7 +186,7 @@ def _run_on(body: bytes, first_line: int, mode: int, name: str, options: ReadOpt
             "Export it as CSV."
         )
     columns = [pa.chunked_array([numbers[place::width]]) for place in range(width)]
-    return exports.as_sheet(
+    return epoch_tables.as_sheet(
         _mode_columns(mode, width), columns, pd.Index(line[::width]), name, options
     )
 
@@ -191,9 +195,9 @@ def _refuse_blank_epochs(content: bytes, sheet: Sheet) -> None:
     """Among rows of several cells, a line without even a delimiter is no epoch."""
     if sheet.lines[-1] - sheet.lines[0] < len(sheet) or not sheet.lines.is_unique:
         return
-    blank = exports.skipped_lines(sheet)
+    blank = epoch_tables.skipped_lines(sheet)
     if len(sheet.columns) > 1:
         lines = content.split(b"\n")
         skipped = np.setdiff1d(np.arange(sheet.lines[0], sheet.lines[-1]), sheet.lines)
         blank = np.array([line for line in skipped if lines[line - 1].strip(b" ")])
-    exports.refuse_blank_epochs(blank, sheet)
+    epoch_tables.refuse_blank_epochs(blank, sheet)

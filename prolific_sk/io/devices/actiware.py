@@ -3,9 +3,9 @@
 import re
 
 from prolific_sk.io.containers.text import Text
-from prolific_sk.io.devices.exports import bare_headings
+from prolific_sk.io.devices.epoch_tables import bare_headings
 from prolific_sk.io.devices.philips import Dialect, read_exports
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 
 _LINE = ("line", "lijn", "ligne", "zeile")

@@ -9,10 +9,10 @@ import pandas as pd
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import clean
-from prolific_sk.io.containers.frames import damage_named, from_values
 from prolific_sk.io.containers.text import Text
-from prolific_sk.io.devices import exports
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.containers.variables import damage_named, from_values
+from prolific_sk.io.devices import epoch_tables
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 
 # Times are .NET ticks: tenths of a microsecond since the year 1, on the device's clock.
@@ -40,7 +40,7 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
                 raise ValueError(f"its epoch is {epoch} s")
             channels = [row[1] for row in database.execute("PRAGMA table_info(data)")][1:]
         wanted = plain_name(options.channel or "axis1")
-        column = next((own for own in channels if plain_name(own) == wanted), None)
+        column = next((channel for channel in channels if plain_name(channel) == wanted), None)
         if column is None or not column.isidentifier():
             raise ValueError(
                 f"{name} has no channel {options.channel or 'axis1'!r}; it has "
@@ -50,8 +50,8 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
             rows = database.execute(f"SELECT dataTimestamp, [{column}] FROM data").fetchall()
             ticks = np.array([row[0] for row in rows], dtype=np.int64)
             cells = from_values([row[1] for row in rows])
-    sheet = exports.as_sheet([column], [cells], pd.RangeIndex(1, len(rows) + 1), name, options)
-    channel = exports.read_channel(sheet, [column])
+    sheet = epoch_tables.as_sheet([column], [cells], pd.RangeIndex(1, len(rows) + 1), name, options)
+    channel = epoch_tables.read_channel(sheet, [column])
     times = _YEAR_1 + (ticks + _TICKS // 2) // _TICKS
     subject, length = clean(settings.get("subjectname") or ""), pd.Timedelta(seconds=epoch)
     return [channel.record(subject, times, length, name, "ActiGraph", "free")]

@@ -7,8 +7,8 @@ import pyarrow.compute as pc
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import clean
 from prolific_sk.io.containers.text import Text
-from prolific_sk.io.devices import exports
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.devices import epoch_tables
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 
 _HEADER = ("name", "date", "time", "epoch", "age", "serial number", "sex")
@@ -38,10 +38,10 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
         {"light": light} if pc.not_equal(light, "").true_count else {}
     )
     cells = [pa.chunked_array([column]) for column in columns.values()]
-    sheet = exports.as_sheet(list(columns), cells, numbers[filled], name, options)
-    exports.refuse_blank_epochs(numbers[~filled], sheet)
-    channel = exports.read_channel(sheet, ["activity"])
+    sheet = epoch_tables.as_sheet(list(columns), cells, numbers[filled], name, options)
+    epoch_tables.refuse_blank_epochs(numbers[~filled], sheet)
+    channel = epoch_tables.read_channel(sheet, ["activity"])
     epoch, began = _EPOCHS[header["epoch"].upper()], f"{header['date']} {header['time']}"
-    times = exports.from_start(began, options.date_order, epoch, len(sheet), sheet)
+    times = epoch_tables.from_start(began, options.date_order, epoch, len(sheet), sheet)
     length = pd.Timedelta(seconds=epoch)
     return [channel.record(header["name"], times, length, name, "Actiwatch", "free")]

@@ -10,7 +10,7 @@ from prolific_sk.io.containers.delimited import find_delimiter
 from prolific_sk.io.containers.splitting import read_rows, split_cells
 from prolific_sk.io.containers.text import Text, in_blocks
 from prolific_sk.io.devices.glucose import is_sensor_glucose
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError
 

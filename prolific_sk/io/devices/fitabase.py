@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from prolific_sk.data.design_columns import plain_name
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.sources import Source
 
 _EPOCHS = ("minute", "hourly", "daily")

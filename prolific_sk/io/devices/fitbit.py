@@ -13,14 +13,14 @@ import pyarrow as pa
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.containers import delimited
 from prolific_sk.io.containers.text import Text
-from prolific_sk.io.devices import exports
+from prolific_sk.io.devices import epoch_tables
 from prolific_sk.io.measurements import read_measurements
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError, Source
+from prolific_sk.io.timeline.counts_or_levels import measure_of
 from prolific_sk.io.timeline.epochs import find_epoch
-from prolific_sk.io.timeline.measures import measure_of
 
 # Folders in which everything is Fitbit's own.
 EXPORT_FOLDERS = (
@@ -90,7 +90,9 @@ def claims(text: Text, options: ReadOptions) -> bool:
         return True
     named = _DATED.fullmatch(text.source.name) and _CHANNEL.match(text.source.name)
     return bool(
-        named and exports.bare_headings(text, options)[:1] == ["timestamp"] and "Z," in text.opening
+        named
+        and epoch_tables.bare_headings(text, options)[:1] == ["timestamp"]
+        and "Z," in text.opening
     )
 
 
@@ -116,7 +118,7 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
     stamp, value = list(sheet.columns)[:2]
     times, _ = sheet.times([stamp], "mdy")
     read = read_measurements(sheet, [value])
-    steps = exports.Channel(read.values[:, 0], measure_of(wanted), read.marks())
+    steps = epoch_tables.Channel(read.values[:, 0], measure_of(wanted), read.marks())
     epoch = find_epoch(times, name, options.measure) if steps.measure == "level" else _MINUTE
     return [steps.record("", times, epoch, name, "Fitbit", "utc")]
 
@@ -129,8 +131,8 @@ def _from_json(text: Text, options: ReadOptions) -> Sheet:
         if values and isinstance(values[0], dict):
             values = [value["bpm"] for value in values]
         cells = {
-            heading: pa.chunked_array([list(map(str, own))], pa.string())
-            for heading, own in [("dateTime", times), ("value", values)]
+            heading: pa.chunked_array([list(map(str, entries))], pa.string())
+            for heading, entries in [("dateTime", times), ("value", values)]
         }
     except json.JSONDecodeError as error:
         raise ValueError(

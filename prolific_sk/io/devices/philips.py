@@ -11,8 +11,8 @@ from prolific_sk.io.cells import clean
 from prolific_sk.io.containers.delimited import find_delimiter
 from prolific_sk.io.containers.splitting import read_rows
 from prolific_sk.io.containers.text import Text, in_blocks
-from prolific_sk.io.devices import exports
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.devices import epoch_tables
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.timeline.clocks import was_reset
@@ -67,20 +67,20 @@ def read_exports(text: Text, dialect: Dialect, options: ReadOptions) -> list[Rec
     name, content = text.source.name, text.read()
     last_lines = content[content.rfind(b"\n", 0, max(0, len(content) - 4_000)) + 1 :]
     delimiter = find_delimiter(b"\n".join(re.findall(rb"[^\n]*\d:\d\d[^\n]*", last_lines[-8_000:])))
-    found = list(_find_exports(content, delimiter, dialect, name))
-    if not found:
+    tables = list(_find_exports(content, delimiter, dialect, name))
+    if not tables:
         raise ValueError(
             f"{name} has no table of date, time and activity. Export the epoch-by-epoch data."
         )
     recordings = []
-    for export in found:
+    for export in tables:
         # The units and codes under the headings hold no time of day.
         timed = _TIMED_LINE.search(content, export.start, export.end)
         start = timed.start() if timed else export.end
         blocks, line = in_blocks(content, start, export.end), content.count(b"\n", 0, start) + 1
         below = next(read_rows(content[export.start : start], delimiter, name), (0, []))[1]
         header = _told_apart(export.header, below)
-        sheet = exports.split_epochs(blocks, header, delimiter, line, name, options)
+        sheet = epoch_tables.split_epochs(blocks, header, delimiter, line, name, options)
         recordings.append(_recording(sheet, export.settings, dialect))
     return recordings
 
@@ -127,10 +127,10 @@ def _recording(sheet: Sheet, settings: list[list[str]], dialect: Dialect) -> Rec
     stamps = [str(sheet.any_column(words)) for words in (dialect.date, dialect.time)]
     declared = _setting(settings, dialect.epoch)
     seconds = int(declared) if re.fullmatch("[1-9][0-9]{0,3}", declared) else None
-    times, epoch = exports.from_stamps(sheet, stamps, order, seconds)
+    times, epoch = epoch_tables.from_stamps(sheet, stamps, order, seconds)
     wanted = plain_name(sheet.options.channel or "")
     aliases = {"activity": dialect.activity, "light": dialect.light}.get(wanted, ())
-    channel = exports.read_channel(sheet, dialect.activity, dialect.missing, aliases)
+    channel = epoch_tables.read_channel(sheet, dialect.activity, dialect.missing, aliases)
     flagged = _flagged(sheet, dialect) & ~np.isnan(channel.values)
     if flagged.any():
         channel.values[flagged] = np.nan

@@ -6,17 +6,17 @@ import pandas as pd
 from prolific_sk.data.grid import Grid
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes, group_rows
-from prolific_sk.io.contents import Contents, CurveTable, Points
+from prolific_sk.io.file_contents import Contents, CurveTable, Points
 from prolific_sk.io.measurements import read_measurements, with_remarks
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError
-from prolific_sk.io.tables.fields import (
+from prolific_sk.io.tables.design_fields import (
     covariate_columns,
     curve_keys,
     read_distinct_fields,
     unread_columns,
 )
-from prolific_sk.io.tables.outcomes import by_outcome, outcome_names
+from prolific_sk.io.tables.outcome_columns import by_outcome, outcome_names
 from prolific_sk.io.tables.positions import Positions, read_positions
 from prolific_sk.io.tables.regrid import common_grid
 from prolific_sk.io.tables.series import refuse_mixed_series
@@ -46,6 +46,7 @@ def read_long(
     if anonymous and repeats and not sheet.options.subject_pattern:
         raise ValueError(anonymous)
     if repeats and position is None and not sheet.options.repeat_columns:
+        refuse_mixed_series(sheet, spare, curve, None, values)
         raise NoDataError(
             f"{sheet.name} has several rows of {value!r} for one {' and '.join(keys)}; its columns "
             f"are {listing(sheet.columns, 15)}. If the rows are points of a curve, name the "

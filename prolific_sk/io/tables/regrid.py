@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from prolific_sk.io.contents import Points
-from prolific_sk.io.options import check_size
+from prolific_sk.io.file_contents import Points
+from prolific_sk.io.read_options import check_size
 from prolific_sk.notes import tell
 
 _SHARED = 0.7

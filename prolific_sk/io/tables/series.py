@@ -11,7 +11,7 @@ from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes, varies_within
 from prolific_sk.io.numbers import MISSING
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.tables.outcomes import OUTCOME_HEADING, REPEAT_HEADING, UNIT_HEADING
+from prolific_sk.io.tables.outcome_columns import OUTCOME_HEADING, REPEAT_HEADING, UNIT_HEADING
 from prolific_sk.notes import tell
 
 # Headings and labels, without case or punctuation.
@@ -20,8 +20,11 @@ _SPECIMEN = re.compile(
     r"(type|cd|code|name)?"
 )
 _SPECIMENS = re.compile(
-    r"plasma|serum|s[ée]rum|(whole)?blood|blut|urine?|orina|harn|saliva|speichel|csf|liquor"
-    r"|fa?eces|stool|milk|sweat|breath|bile|dialysate"
+    r"plasma|s[ée]rum|blood|blut|urin|orina|harn|saliva|speichel|csf|liquor|fa?eces|stool|milk"
+    r"|sweat|breath|bile\b|dialysate"
+)
+_DEVICES = re.compile(
+    r"phone|watch|fitbit|garmin|oura|polar|dexcom|libre|actigraph|\b(?:wrist|hip|ankle|chest)\b"
 )
 _DEVICE = re.compile(
     r"(data)?(device|source|sensor|monitor|tracker|instrument|wearable|app|gerät|appareil|serial"
@@ -92,7 +95,9 @@ def series_names(sheet: Sheet, spare: Sequence[str]) -> dict[str, str]:
 
 def names_device(sheet: Sheet, column: str) -> bool:
     """Whether the column tells several devices apart."""
-    return bool(_DEVICE.fullmatch(plain_name(column))) and not sheet.is_constant(column)
+    if _DEVICE.fullmatch(plain_name(column)):
+        return not sheet.is_constant(column)
+    return _has_several(sheet, column, _DEVICES)
 
 
 def _quoted(argument: str) -> str:
@@ -109,27 +114,32 @@ def _filled_codes(sheet: Sheet, column: str, rows: np.ndarray) -> tuple[np.ndarr
     return rows[codes >= 0], codes[codes >= 0]
 
 
+def _has_few_entries(sheet: Sheet, column: str) -> bool:
+    if column in sheet.unreadable or column in sheet.faults:
+        return False
+    return 1 < sheet.count_distinct(column, _MOST_SERIES + 1) <= _MOST_SERIES
+
+
+def _has_several(sheet: Sheet, column: str, words: re.Pattern[str]) -> bool:
+    """Whether every entry has one of the words, and not all the same. A remark may have one too."""
+    if not _has_few_entries(sheet, column):
+        return False
+    labels = sheet.labels(column, required=False).cat.categories.str.casefold()
+    matches = [words.search(label) for label in labels if label not in MISSING]
+    return all(matches) and len({match[0] for match in matches if match}) > 1
+
+
 def _mixes_specimens(sheet: Sheet, column: str, curves: np.ndarray, rows: np.ndarray) -> bool:
-    if not _SPECIMEN.fullmatch(plain_name(column)):
-        if not _may_name_series(sheet, column):
-            return False
-        labels = sheet.labels(column, required=False).cat.categories
-        if sum(bool(_SPECIMENS.fullmatch(plain_name(label))) for label in labels) < 2:
-            return False
+    if not (_SPECIMEN.fullmatch(plain_name(column)) or _has_several(sheet, column, _SPECIMENS)):
+        return False
     rows, codes = _filled_codes(sheet, column, rows)
     return bool(len(rows)) and varies_within(pd.factorize(curves[rows])[0], codes)
 
 
 def _may_name_series(sheet: Sheet, column: str) -> bool:
     name = plain_name(column)
-    if column in sheet.unreadable or column in sheet.faults or REPEAT_HEADING.fullmatch(name):
-        return False
-    if _DEVICE.fullmatch(name):
-        return not sheet.is_constant(column)
-    return (
-        not _TIME_PART.fullmatch(name)
-        and 1 < sheet.count_distinct(column, _MOST_SERIES + 1) <= _MOST_SERIES
-    )
+    counts_rows = REPEAT_HEADING.fullmatch(name) or _TIME_PART.fullmatch(name)
+    return names_device(sheet, column) or (not counts_rows and _has_few_entries(sheet, column))
 
 
 def _repeats_differ(points: np.ndarray, values: np.ndarray) -> bool:
@@ -192,7 +202,7 @@ def _is_interleaved(
     n_successors -= len(np.unique(curve))
     if UNIT_HEADING.fullmatch(plain_name(column)):
         return True
-    if _DEVICE.fullmatch(plain_name(column)):
+    if names_device(sheet, column):
         if n_switches == n_successors:  # a replaced device never comes back
             tell(
                 "device-changes",
@@ -257,9 +267,15 @@ def _jumps(
     share = (positions[rows] - positions[before]) / np.where(span > 0, span, np.inf)
     distance = values[rows] - (1 - share) * values[before] - share * values[after]
     main, other = distance[is_main[rows]], distance[~is_main[rows]]
-    if not len(main) or len(other) < 1.5 * len(np.unique(curve[rows][~is_main[rows]])):
+    between = ~is_main[rows]
+    if not len(main) or len(other) < 8 or np.median((after - before)[between]) > 3:
         return False
-    if len(other) < 8 or np.median((after - before)[~is_main[rows]]) > 3:
-        return False
+    sides = np.array([values[before[between]], values[after[between]]])
+    ours = values[rows[between]]
+    is_far = (ours > 2 * sides.max(axis=0)) | (ours < sides.min(axis=0) / 2)
+    if (sides > 0).all(axis=0).mean() >= 0.9 and is_far.mean() >= 0.9:
+        return True
+    # One marked row in a curve may be its peak, which also lies to one side.
+    is_repeated = len(other) >= 1.5 * len(np.unique(curve[rows[between]]))
     one_side = max(np.mean(other > 0), np.mean(other < 0)) >= 0.9
-    return bool(one_side and np.median(np.abs(other)) > 3 * np.median(np.abs(main)))
+    return bool(is_repeated and one_side and np.median(np.abs(other)) > 3 * np.median(np.abs(main)))

@@ -10,9 +10,9 @@ from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes
-from prolific_sk.io.contents import Curves, CurveTable, Points
-from prolific_sk.io.options import check_size
-from prolific_sk.io.tables.fields import combine_fields, covariate_names, curve_keys
+from prolific_sk.io.file_contents import Curves, CurveTable, Points
+from prolific_sk.io.read_options import check_size
+from prolific_sk.io.tables.design_fields import combine_fields, covariate_names, curve_keys
 from prolific_sk.io.tables.regrid import common_grid
 from prolific_sk.io.timeline.totals import (
     QUESTION,
@@ -62,13 +62,26 @@ def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> Curves:
     measured = _as_measured(tables, clock) if interpolated else None
     if measure == "total":
         values = _increases(values, first.name, interpolated)
-    elif measure is None and clock and np.ptp(positions) >= _SHORTEST_DAY:
-        sample = values[:: 1 + len(values) // 20]
-        if look_like_totals(sample) and not (sample % 1 > 0).any():
-            raise ValueError(f"{first.name}: {QUESTION}")
+    elif measure is None:
+        _check_not_totals(values, first.name, clock and np.ptp(positions) >= _SHORTEST_DAY)
     tallies = [table.replaced for table in tables if table.replaced is not None]
     replaced = np.vstack(tallies) if tallies else None
     return Curves(_frame(values, positions, clock), fields, measured, replaced)
+
+
+def _check_not_totals(values: np.ndarray, name: str, are_days: bool) -> None:
+    """Whole numbers that rise through the day are a counter; other rising curves may be meant."""
+    sample = values[:: 1 + len(values) // 20]
+    if (sample % 1 > 0).any() or not look_like_totals(sample):
+        return
+    if are_days:
+        raise ValueError(f"{name}: {QUESTION}")
+    if values.shape[1] >= 24:
+        tell(
+            "rising-curves",
+            f"{name}: the curves only rise, and were analysed as they are. If they are running "
+            "totals, --measure total analyses their increases.",
+        )
 
 
 def _increases(totals: np.ndarray, name: str, interpolated: bool) -> np.ndarray:
@@ -109,8 +122,8 @@ def _frame(values: np.ndarray, positions: np.ndarray, clock: bool) -> pd.DataFra
 
 def _as_measured(tables: Sequence[CurveTable], clock: bool) -> pd.DataFrame | None:
     curves = [curve for table in tables for curve in table.points or _rows(table)]
-    own, values = (np.concatenate(part) for part in zip(*curves))
-    positions, column = np.unique(own, return_inverse=True)
+    times, values = (np.concatenate(part) for part in zip(*curves))
+    positions, column = np.unique(times, return_inverse=True)
     if len(curves) * len(positions) > _MOST_MEASURED:
         tell(
             "too-many-positions",
@@ -119,7 +132,7 @@ def _as_measured(tables: Sequence[CurveTable], clock: bool) -> pd.DataFrame | No
         )
         return None
     table = np.full((len(curves), len(positions)), np.nan)
-    table[np.repeat(np.arange(len(curves)), [len(own) for own, _ in curves]), column] = values
+    table[np.repeat(np.arange(len(curves)), [len(points) for points, _ in curves]), column] = values
     return _frame(table, positions, clock)
 
 

@@ -7,22 +7,22 @@ import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.cells import first_rows, group_codes, group_rows, run_starts
-from prolific_sk.io.contents import Contents
 from prolific_sk.io.devices.glucose import Export
+from prolific_sk.io.file_contents import Contents
 from prolific_sk.io.measurements import read_measurements, with_remarks
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.tables.fields import (
+from prolific_sk.io.tables.design_fields import (
     check_case,
     covariate_columns,
     read_distinct_fields,
     unread_columns,
 )
-from prolific_sk.io.tables.outcomes import outcome_names
+from prolific_sk.io.tables.outcome_columns import outcome_names
 from prolific_sk.io.tables.series import names_device, refuse_mixed_series
 from prolific_sk.io.timeline.clocks import wall_seconds
+from prolific_sk.io.timeline.counts_or_levels import measure_of
 from prolific_sk.io.timeline.epochs import DAY, find_epoch, minute_repeats
-from prolific_sk.io.timeline.measures import measure_of
 
 _NAMING = re.compile(r".*(id|name|code|number|no|nr)")
 _LEAST_RUN = 30
@@ -75,7 +75,7 @@ def read_timed(
         others = [name for name in sheet.columns if name not in (*used, subjects.name)]
         return Contents(recordings=recordings, unread=others)
     fields, place = read_distinct_fields(sheet, used, covariate_columns(sheet, used, False))
-    schedule = _own_schedule(
+    schedule = _embedded_schedule(
         fields, pd.Series(times).groupby(place).agg(["min", "max"]), clock, sheet
     )
     return Contents([], recordings, schedule, unread_columns(sheet, used, fields.columns))
@@ -143,7 +143,7 @@ def _check_seconds(counts: pd.Series, where: str, measure: str | None) -> None:
         )
 
 
-def _own_schedule(
+def _embedded_schedule(
     fields: pd.DataFrame, spans: pd.DataFrame, clock: str, sheet: Sheet
 ) -> pd.DataFrame:
     """A row per subject and period. A ``day`` column shows when a period began, recorded or not."""

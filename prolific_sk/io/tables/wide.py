@@ -13,13 +13,13 @@ from prolific_sk.data.grid import (
 )
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import group_codes
-from prolific_sk.io.contents import Contents, CurveTable
+from prolific_sk.io.file_contents import Contents, CurveTable
 from prolific_sk.io.measurements import read_measurements
 from prolific_sk.io.numbers import parse_number
-from prolific_sk.io.options import HEADINGS
+from prolific_sk.io.read_options import HEADINGS
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.tables.fields import curve_keys, read_fields, unread_columns
-from prolific_sk.io.tables.outcomes import by_outcome, outcome_names
+from prolific_sk.io.tables.design_fields import curve_keys, read_fields, unread_columns
+from prolific_sk.io.tables.outcome_columns import by_outcome, outcome_names
 from prolific_sk.io.tables.positions import Positions
 from prolific_sk.io.tables.series import refuse_mixed_series
 from prolific_sk.io.timeline.elapsed import colon_hours, duration_hours, is_elapsed

@@ -47,13 +47,13 @@ def shown_order(texts: Iterable[str]) -> str | None:
 
 def _evidence(texts: Iterable[str]) -> dict[str, str]:
     """An example of a date that needs "dmy", of one that needs "mdy", and of one that fits both."""
-    found: dict[str, str] = {}
+    examples: dict[str, str] = {}
     for text in texts:
         if match := _ANY_ORDER.fullmatch(_WEEKDAY.sub("", text)):
             first, second = int(match[1]), int(match[2])
             if first != second:
-                found.setdefault("dmy" if first > 12 else "mdy" if second > 12 else "?", text)
-    return found
+                examples.setdefault("dmy" if first > 12 else "mdy" if second > 12 else "?", text)
+    return examples
 
 
 def _find_order(texts: Sequence[str], given: str | None, where: Callable[[str], str]) -> str:
@@ -61,24 +61,25 @@ def _find_order(texts: Sequence[str], given: str | None, where: Callable[[str], 
     year_first = bool(short) and not np.isnan(_days(short, "ymd")).any()
     if given == "ymd" and year_first and not _evidence(set(texts) - set(short)):
         return given
-    found = _evidence(texts)
-    if "dmy" in found and "mdy" in found:
+    examples = _evidence(texts)
+    if "dmy" in examples and "mdy" in examples:
         raise ValueError(
-            f"{where(found['dmy'])}: {found['dmy']!r} is day-first, but {found['mdy']!r} "
-            f"({where(found['mdy'])}) is month-first. Write all dates alike."
+            f"{where(examples['dmy'])}: {examples['dmy']!r} is day-first, but {examples['mdy']!r} "
+            f"({where(examples['mdy'])}) is month-first. Write all dates alike."
         )
-    if set(found) == {"?"} and given in (None, "ymd"):
+    if set(examples) == {"?"} and given in (None, "ymd"):
         orders = ["dmy", "mdy", "ymd"] if year_first else ["dmy", "mdy"]
         raise AmbiguousOrderError(
-            f"{where(found['?'])}: the date {found['?']!r} is ambiguous: it may be day-first or "
-            f"month-first. Set --date-order to {' or '.join(orders)}.",
+            f"{where(examples['?'])}: the date {examples['?']!r} is ambiguous: it may be "
+            f"day-first or month-first. Set --date-order to {' or '.join(orders)}.",
             orders,
         )
-    order = next((shown for shown in ("dmy", "mdy") if shown in found), given or "mdy")
+    order = next((shown for shown in ("dmy", "mdy") if shown in examples), given or "mdy")
     if given not in (None, order):
         tell(
             "date-order-shown",
-            f"{where(found[order])}: {found[order]!r} shows that this file's dates are {order}.",
+            f"{where(examples[order])}: {examples[order]!r} shows that this file's dates are "
+            f"{order}.",
         )
     if given is None and year_first:
         _check_year_is_last(short, order, where)

@@ -12,13 +12,13 @@ import pandas as pd
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import run_starts
-from prolific_sk.io.contents import Curves
-from prolific_sk.io.options import MAX_DAYS, ReadOptions, check_size
+from prolific_sk.io.file_contents import Curves
+from prolific_sk.io.read_options import MAX_DAYS, ReadOptions, check_size
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.timeline import totals
 from prolific_sk.io.timeline.clocks import ignores_summer_time, wall_seconds
+from prolific_sk.io.timeline.counts_or_levels import check_summable
 from prolific_sk.io.timeline.epochs import DAY, as_seconds, number_epochs, steady
-from prolific_sk.io.timeline.measures import check_summable
 from prolific_sk.notes import tell
 
 _EVENTS = {
@@ -31,6 +31,7 @@ _EVENTS = {
     "increases-unknown": "epochs are missing, because a running total's increase is not known",
 }
 _LEAST_INTERLEAVED = 12
+_FIRST_STAMPS = 5_000
 
 
 def cut_days(recordings: list[Recording], options: ReadOptions) -> Curves:
@@ -41,11 +42,11 @@ def cut_days(recordings: list[Recording], options: ReadOptions) -> Curves:
     for recording in _check_clocks(recordings, options.timezone):
         by_subject[recording.subject].append(recording)
     width = DAY // epoch
-    n_days = sum(_count_days(own, options) for own in by_subject.values())
+    n_days = sum(_count_days(files, options) for files in by_subject.values())
     check_size(width * n_days, "The days")
     cutter, table, dates, row = _Cutter(epoch, options), np.empty((n_days, width)), [], 0
-    for own in by_subject.values():
-        slots, values = cutter.epochs(own)
+    for files in by_subject.values():
+        slots, values = cutter.epochs(files)
         day = slots // width
         starts = run_starts(day)
         if row + len(starts) > len(table):  # the time zone moved stamps into another day
@@ -59,7 +60,7 @@ def cut_days(recordings: list[Recording], options: ReadOptions) -> Curves:
         if counts.total():
             tell(code, f"{counts.total():,} {_EVENTS[code]} (subjects {listing(+counts)}).")
     hours = (options.start_seconds + np.arange(0, DAY, epoch)) % DAY / 3600
-    subjects = np.repeat(np.array(list(by_subject), dtype=object), [len(own) for own in dates])
+    subjects = np.repeat(np.array(list(by_subject), dtype=object), list(map(len, dates)))
     fields = pd.DataFrame({"subject": subjects.tolist(), "date": np.concatenate(dates)})
     values = pd.DataFrame(table[:row], columns=clock_labels(hours), copy=False)
     replaced = None
@@ -73,12 +74,7 @@ def _check_totals(recordings: list[Recording], measure: str | None) -> None:
     tables = [item for item in recordings if item.kind == "table" or measure == "total"]
     if not tables or measure not in (None, "total"):
         return
-    series = [
-        item.counts.sort_index(kind="stable").to_numpy()
-        if not item.counts.index.is_monotonic_increasing
-        else item.counts.to_numpy()
-        for item in tables
-    ]
+    series = list(map(_in_time_order, tables))
     is_wrong = totals.cannot_be_totals if measure else totals.look_like_totals
     wrong = [item for item, values in zip(tables, series) if is_wrong([values])]
     if not wrong and not is_wrong(series):
@@ -92,46 +88,54 @@ def _check_totals(recordings: list[Recording], measure: str | None) -> None:
     )
 
 
+def _in_time_order(recording: Recording) -> np.ndarray:
+    """The values. A long record is taken to be sorted if its beginning is."""
+    counts = recording.counts
+    is_sorted = counts.index[:_FIRST_STAMPS].is_monotonic_increasing
+    return (counts if is_sorted else counts.sort_index(kind="stable")).to_numpy()
+
+
 def _step(recording: Recording) -> int:
     return round(recording.epoch.total_seconds())
 
 
-def _count_days(own: list[Recording], options: ReadOptions) -> int:
+def _count_days(recordings: list[Recording], options: ReadOptions) -> int:
     """How many days have a stamp, by the files' own clocks."""
-    days = [(as_seconds(item.counts.index) - options.start_seconds) // DAY for item in own]
+    days = [(as_seconds(item.counts.index) - options.start_seconds) // DAY for item in recordings]
     days = [part[run_starts(part)] for part in days]
     first, last = min(part.min() for part in days), max(part.max() for part in days)
     if last - first > MAX_DAYS:
         dates = np.array([first, last]).astype("datetime64[D]")
         raise ValueError(
-            f"{own[0].source}: the records of subject {own[0].subject!r} run from {dates[0]} to "
-            f"{dates[1]}, over the limit of {MAX_DAYS:,} days. Correct the stray date."
+            f"{recordings[0].source}: the records of subject {recordings[0].subject!r} run from "
+            f"{dates[0]} to {dates[1]}, over the limit of {MAX_DAYS:,} days. Correct the stray "
+            "date."
         )
     return int(np.count_nonzero(np.bincount(np.concatenate(days) - first)))
 
 
 def _common_epoch(recordings: list[Recording], options: ReadOptions) -> int:
-    found, levels = sorted(set(map(_step, recordings))), options.measure == "level"
-    epoch = options.epoch or math.lcm(60, *found)
-    uneven = not levels and any(epoch % own for own in found)
+    steps, levels = sorted(set(map(_step, recordings))), options.measure == "level"
+    epoch = options.epoch or math.lcm(60, *steps)
+    uneven = not levels and any(epoch % step for step in steps)
     if DAY % epoch or options.start_seconds % epoch or uneven:
         raise ValueError(
             f"An epoch of {epoch} s must divide the day and its start, and be a multiple of the "
-            f"files' epochs ({listing(found)} s). Set --epoch or --day-start."
+            f"files' epochs ({listing(steps)} s). Set --epoch or --day-start."
         )
     if options.measure == "total":
         tell("totals-differenced", "The running totals were replaced by their increases.")
-    if found != [epoch] and levels:
+    if steps != [epoch] and levels:
         tell(
             "epochs-averaged",
-            f"Readings about {listing(found)} s apart were averaged in epochs of {epoch} s.",
+            f"Readings about {listing(steps)} s apart were averaged in epochs of {epoch} s.",
         )
-    elif found != [epoch]:
+    elif steps != [epoch]:
         if options.measure is None:
             check_summable([item for item in recordings if _step(item) < epoch], epoch)
         tell(
             "epochs-summed",
-            f"Epochs of {listing(found)} s were summed to {epoch} s; a partly recorded one is "
+            f"Epochs of {listing(steps)} s were summed to {epoch} s; a partly recorded one is "
             "missing.",
         )
     kinds = {recording.kind for recording in recordings}
@@ -180,12 +184,14 @@ class _Cutter:
     options: ReadOptions
     tally: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
 
-    def epochs(self, own: list[Recording]) -> tuple[np.ndarray, np.ndarray]:
+    def epochs(self, recordings: list[Recording]) -> tuple[np.ndarray, np.ndarray]:
         """Increasing epochs, numbered from the start of a day in 1970, and their values."""
         if self.options.measure == "level":
-            return self._average(own)
-        steps = sorted(set(map(_step, own)))
-        groups = [[recording for recording in own if _step(recording) == step] for step in steps]
+            return self._average(recordings)
+        steps = sorted(set(map(_step, recordings)))
+        groups = [
+            [recording for recording in recordings if _step(recording) == step] for step in steps
+        ]
         sums = [self._sum(alike, step) for alike, step in zip(groups, steps)]
         return self._merge(sums, [alike[0] for alike in groups], self.epoch)
 
@@ -203,19 +209,19 @@ class _Cutter:
     def _seconds(self, recording: Recording) -> np.ndarray:
         return wall_seconds(recording.counts.index, recording.clock, self.options.timezone)
 
-    def _average(self, own: list[Recording]) -> tuple[np.ndarray, np.ndarray]:
-        stamps = [self._seconds(recording) for recording in own]
-        readings = [recording.counts.to_numpy(float) for recording in own]
-        if len(own) > 1:
-            _check_agreement(list(zip(stamps, readings)), own, 1)
-            _check_not_interleaved(list(zip(stamps, readings)), own)
+    def _average(self, recordings: list[Recording]) -> tuple[np.ndarray, np.ndarray]:
+        stamps = [self._seconds(recording) for recording in recordings]
+        readings = [recording.counts.to_numpy(float) for recording in recordings]
+        if len(recordings) > 1:
+            _check_agreement(list(zip(stamps, readings)), recordings, 1)
+            _check_not_interleaved(list(zip(stamps, readings)), recordings)
         orders = [np.argsort(seconds, kind="stable") for seconds in stamps]
-        starts = [steady(s[order], _step(r)) for s, order, r in zip(stamps, orders, own)]
+        starts = [steady(s[order], _step(r)) for s, order, r in zip(stamps, orders, recordings)]
         slots = (np.concatenate(starts) - self.options.start_seconds) // self.epoch
         values = np.concatenate([v[order] for v, order in zip(readings, orders)])
         means = pd.Series(values).groupby(slots).mean()
-        if all(_step(recording) == self.epoch for recording in own):
-            self.tally["readings-averaged"][own[0].subject] += len(slots) - len(means)
+        if all(_step(recording) == self.epoch for recording in recordings):
+            self.tally["readings-averaged"][recordings[0].subject] += len(slots) - len(means)
         return means.index.to_numpy(), means.to_numpy()
 
     def _sum(self, alike: list[Recording], step: int) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ def find_epoch(times: np.ndarray, where: str, measure: str | None = None) -> pd.
     # Jitter spreads the steps about the epoch, so that their mean shows it better than their mode.
     typical = steps[np.abs(steps - commonest) <= _SLACK * commonest].mean()
     nearest = int(_ROUND[np.abs(_ROUND - typical).argmin()])
-    candidates = [nearest] * bool(abs(nearest - typical) <= 0.03 * nearest) + [commonest]
+    candidates = [nearest, commonest] if abs(nearest - typical) <= 0.03 * nearest else [commonest]
     for epoch in candidates:
         if DAY % epoch == 0 and _is_regular(steps, epoch):
             return pd.Timedelta(seconds=epoch)

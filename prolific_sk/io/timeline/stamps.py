@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from prolific_sk.data.grid import label_number
 from prolific_sk.io import cells
-from prolific_sk.io.blocks import map_ahead
+from prolific_sk.io.block_threads import map_ahead
 from prolific_sk.io.timeline.dates import parse_dates
 from prolific_sk.notes import tell
 
@@ -66,8 +66,8 @@ def read_stamps(
         rows = np.flatnonzero(written)
         texts = [
             chunk.cast(pa.string())
-            for column, (own, _) in zip(columns, typed)
-            for chunk in cells.as_written(column.filter(np.isnan(own))).chunks
+            for column, (known, _) in zip(columns, typed)
+            for chunk in cells.as_written(column.filter(np.isnan(known))).chunks
         ]
         seconds[rows], zones = _parse(
             pa.chunked_array(texts), order, origin, lambda n: where(rows[n])
@@ -133,14 +133,14 @@ def _typed(column: pa.ChunkedArray, origin: str) -> tuple[np.ndarray, np.ndarray
     seconds, offsets = np.full(len(column), np.nan), np.full(len(column), np.nan, np.float32)
     for part in cells.typed_parts(column):
         if pa.types.is_timestamp(part.type):
-            own = _since_1970(pc.local_timestamp(part) if part.type.tz else part)
+            local = _since_1970(pc.local_timestamp(part) if part.type.tz else part)
             if part.type.tz:
-                offsets[:] = own - _since_1970(part)
+                offsets[:] = local - _since_1970(part)
         elif cells.is_number(part):
-            own = _from_serial(part.cast(pa.float64(), safe=False).to_numpy(), origin)
+            local = _from_serial(part.cast(pa.float64(), safe=False).to_numpy(), origin)
         else:
             continue
-        np.copyto(seconds, own, where=~np.isnan(own))
+        np.copyto(seconds, local, where=~np.isnan(local))
     return seconds, offsets
 
 
@@ -175,17 +175,17 @@ def _parse(texts: pa.ChunkedArray, order: str | None, origin: str, where: Locate
     for start in range(0, len(head), _BATCH):
         rows = slice(start, start + _BATCH)
         place = head[rows] + shift.take(tail[rows]) if half.any() else head[rows]
-        own = starts.take(place) + past.take(tail[rows])
+        batch = starts.take(place) + past.take(tail[rows])
         if late.any():
-            own[late[place] & (past[tail[rows]] > 0)] = np.nan
-        if np.isnan(own).any():
-            row = start + int(np.isnan(own).argmax())
+            batch[late[place] & (past[tail[rows]] > 0)] = np.nan
+        if np.isnan(batch).any():
+            row = start + int(np.isnan(batch).argmax())
             text = cells.categorize(texts.slice(row, 1))[0]
             raise ValueError(
                 f"{where(row)}: {repr(text) if text else 'an empty cell'} is not a date. Write it "
                 "like 2024-03-31 14:05."
             )
-        seconds[rows] = own
+        seconds[rows] = batch
     return seconds, None if np.isnan(zones).all() else zones[tail]
 
 
@@ -245,8 +245,8 @@ def _read_heads(heads: pa.Array) -> tuple[pa.Array, np.ndarray]:
 
 def _read_tails(tails: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Seconds past the hour; 1 for AM, 2 for PM and else 0; and the offsets."""
-    found = pc.extract_regex(cells.clean_all(tails), _TAIL)
-    minute, second, half, zone, sign, zone_hour, zone_minute = found.flatten()
+    parts = pc.extract_regex(cells.clean_all(tails), _TAIL)
+    minute, second, half, zone, sign, zone_hour, zone_minute = parts.flatten()
 
     def equals(texts: pa.Array, text: str) -> np.ndarray:
         return pc.equal(pc.utf8_lower(texts), text).fill_null(False).to_numpy(zero_copy_only=False)

@@ -1,20 +1,25 @@
 """Finding when a device was not worn, and days with too little wear."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from prolific_sk.data.channels import join_channels, split_channels
 from prolific_sk.data.grid import read_grid
 from prolific_sk.formatting import listing
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.notes import tell
+
+USUAL_WEAR_HOURS = 10.0
 
 _WINDOW_MINUTES = 90
 _SPIKE_MINUTES = 2
 _CALM_MINUTES = 30
 
 
-def find_non_wear(counts: Any, epoch: float = 60) -> np.ndarray:
+def find_non_wear(counts: ArrayLike, epoch: float = 60) -> np.ndarray:
     """Mark non-wear by the rule of Choi, Liu, Matthews and Buchowski (2011).
 
     Non-wear is 90 minutes or more of zero counts. Up to 2 minutes of movement do not end it if
@@ -58,7 +63,37 @@ def _runs(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return flags[starts], np.diff(starts, append=len(flags))
 
 
-def screen_days(
+def apply_wear_rules(
+    curves: pd.DataFrame, fields: pd.DataFrame, options: ReadOptions, timed: bool
+) -> pd.DataFrame:
+    if not timed and options.non_wear is None and options.min_wear is None:
+        return curves
+    if "subject" not in fields:
+        raise ValueError("Rules on wear need a subject column. Name it with --subject.")
+    hours = USUAL_WEAR_HOURS if options.min_wear is None else options.min_wear
+    screen = partial(
+        _screen_days,
+        keys=fields,
+        rule=options.non_wear,
+        min_wear=hours,
+        levels=options.measure == "level",
+    )
+    channels = split_channels(curves)
+    screened = (
+        join_channels({name: screen(part) for name, part in channels.items()})
+        if channels
+        else screen(curves)
+    )
+    if hours and screened is not curves and screened.isna().all(axis=None):
+        raise ValueError(
+            f"No day has the {hours:g} hours of wear that are needed. If the records are meant to "
+            "be shorter, lower that with --min-wear. If the values are not counts, set "
+            "--measure level."
+        )
+    return screened
+
+
+def _screen_days(
     counts: pd.DataFrame, keys: pd.DataFrame, rule: str | None, min_wear: float, *, levels: bool
 ) -> pd.DataFrame:
     """Set non-wear to NaN, and all of a day that has under ``min_wear`` hours left.
@@ -96,11 +131,11 @@ def screen_days(
     short = (hours < min_wear) | ((min_wear > 0 and not levels) & ~(values > 0).any(axis=1))
     if short.any():
         values = np.where(short[:, None], np.nan, values)
+        reason = "" if levels else ", or no movement at all,"
         tell(
             "too-little-wear",
-            f"{short.sum():,} days had under {min_wear:g} hours of wear"
-            + ", or no movement at all," * (not levels)
-            + f" and were set to missing (subjects {listing(keys['subject'][short].unique())}).",
+            f"{short.sum():,} days had under {min_wear:g} hours of wear{reason} and were set to "
+            f"missing (subjects {listing(keys['subject'][short].unique())}).",
         )
     if rule is None and not short.any():
         return counts

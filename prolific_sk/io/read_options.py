@@ -3,11 +3,12 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypedDict
 
 from prolific_sk.data.grid import clock_hours
 from prolific_sk.formatting import listing
 from prolific_sk.io.censoring import Replace, plain_code, read_replacements
-from prolific_sk.io.selection import Condition, Where, as_list, read_conditions
+from prolific_sk.io.conditions import Condition, Where, as_list, read_conditions
 from prolific_sk.parameters import check_choice, check_count
 
 MAX_BYTES = 4 * 2**30
@@ -41,6 +42,33 @@ HEADINGS = {
     "start": ("start", "startdate", "from"),
     "end": ("end", "enddate", "to"),
 }
+
+
+class ReadKeywords(TypedDict, total=False):
+    """The fields of ``ReadOptions``, for type checkers to check the readers' keywords by."""
+
+    columns: Mapping[str, str]
+    control: str | float | Sequence[str | float] | None
+    covariates: Sequence[str] | None
+    carryover: bool
+    encoding: str | None
+    decimal: str | None
+    date_order: str | None
+    sheet: str | None
+    design_sheet: str | None
+    channel: str | None
+    epoch: int | None
+    day_start: str
+    timezone: str | None
+    non_wear: str | None
+    min_wear: float | None
+    outcome: str | None
+    where: Where | None
+    repeats: str | Sequence[str] | None
+    measure: str | None
+    missing: str | float | Sequence[str | float] | None
+    subject_pattern: str | None
+    replace: Replace | None
 
 
 @dataclass(frozen=True)
@@ -112,7 +140,7 @@ class ReadOptions:
 
     @property
     def repeat_columns(self) -> list[str]:
-        return as_list(self.repeats)
+        return list(map(str, as_list(self.repeats)))
 
     @property
     def missing_codes(self) -> list[str]:

@@ -10,10 +10,10 @@ from prolific_sk.data.design_columns import DESIGN_COLUMNS, check_names, plain_n
 from prolific_sk.formatting import listing
 from prolific_sk.io.censoring import means_missing
 from prolific_sk.io.numbers import ANSWERS, MISSING
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables import adam
-from prolific_sk.io.tables.arms import find_controls, one_spelling, settle_arms
+from prolific_sk.io.tables.arm_labels import find_controls, one_spelling, settle_arms
 from prolific_sk.notes import tell
 
 _DATES = ("date", "start", "end")
@@ -21,10 +21,10 @@ _COVARIATE_REMEDY = "Correct it, or list the covariates to use with --covariates
 
 
 def _roles(sheet: Sheet, used: Collection[str | None]) -> dict[str, str]:
-    found = {role: sheet.find(role) for role in (*DESIGN_COLUMNS, *_DATES)}
-    if found["date"] and found["day"] and not sheet.holds_numbers(found["day"]):
-        del found["day"]  # the date's weekday
-    return {role: column for role, column in found.items() if column and column not in used}
+    columns = {role: sheet.find(role) for role in (*DESIGN_COLUMNS, *_DATES)}
+    if columns["date"] and columns["day"] and not sheet.holds_numbers(columns["day"]):
+        del columns["day"]  # the date's weekday
+    return {role: column for role, column in columns.items() if column and column not in used}
 
 
 def unread_columns(

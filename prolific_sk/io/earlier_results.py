@@ -6,7 +6,7 @@ from pathlib import Path
 
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import label_kind
-from prolific_sk.io.options import HEADINGS, ReadOptions
+from prolific_sk.io.read_options import HEADINGS, ReadOptions
 
 # A folder holds results if it has one of these tables, with this column.
 _MARKERS = {"directions.csv": "pvalue", "contrasts.csv": "pvalue", "power.csv": "nsubjects"}
@@ -14,7 +14,7 @@ _MARKERS = {"directions.csv": "pvalue", "contrasts.csv": "pvalue", "power.csv": 
 _BY_SUBJECT = ("influence.csv",)
 
 
-def own_tables(paths: Sequence[Path], options: ReadOptions) -> set[Path]:
+def result_tables(paths: Sequence[Path], options: ReadOptions) -> set[Path]:
     """In a folder of results, the tables that are headed like ours and not like data."""
     folders = {
         path.parent

@@ -1,16 +1,15 @@
 """Which labels are one arm, and which arm is the control."""
 
 import unicodedata
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import pandas as pd
 
 from prolific_sk.data.design_columns import RESTING, natural_key, plain_name
 from prolific_sk.data.grid import label_number
 from prolific_sk.formatting import listing
+from prolific_sk.io.conditions import Label, as_list, match_label
 from prolific_sk.io.numbers import ANSWERS
-from prolific_sk.io.selection import as_list, match_label
 from prolific_sk.notes import tell
 
 _CONTROLS = ("placebo", "control", "sham", "vehicle")
@@ -26,7 +25,7 @@ def _folded(label: str) -> str:
     return _tidy(label).casefold()
 
 
-def one_spelling(labels: pd.Series, key: Callable[[str], Any] = _folded) -> pd.Series:
+def one_spelling(labels: pd.Series, key: Callable[[str], Hashable] = _folded) -> pd.Series:
     """Labels that differ only in case, width or a closing stop take the commonest spelling."""
     by_rarity = labels.value_counts().index[::-1]
     spellings = {key(label): label for label in by_rarity}
@@ -58,10 +57,10 @@ def settle_arms(fields: pd.DataFrame) -> pd.DataFrame:
 
 
 def _families(labels: Iterable[str]) -> list[list[str]]:
-    found: dict[str, list[str]] = {}
+    families: dict[str, list[str]] = {}
     for label in sorted(labels):
-        found.setdefault(_folded(label), []).append(label)
-    return list(found.values())
+        families.setdefault(_folded(label), []).append(label)
+    return list(families.values())
 
 
 def _is_one_arm(fields: pd.DataFrame, family: list[str], families: list[list[str]]) -> bool:
@@ -85,7 +84,7 @@ def _is_one_arm(fields: pd.DataFrame, family: list[str], families: list[list[str
     return is_word or slips or all(len(other) > 1 for other in families)
 
 
-def find_controls(arms: pd.Series, control: Any) -> list[Any] | None:
+def find_controls(arms: pd.Series, control: Label | Sequence[Label] | None) -> list[Label] | None:
     """The labels that ``control`` names, or else the one that is called a control."""
     given = as_list(control)
     if arms.dtype.kind in "biuf":
@@ -98,7 +97,7 @@ def find_controls(arms: pd.Series, control: Any) -> list[Any] | None:
                 f"{listing(family)} differ only in letter case, and were kept as {len(family)} "
                 "arms. If they are one, spell them alike.",
             )
-    controls = [label for name in given for label in match_label(name, labels) or [name]]
+    controls: list[Label] = [c for name in given for c in match_label(name, labels) or [str(name)]]
     if not controls:
         controls = [label for label in labels if plain_name(label) in _CONTROLS]
         if len(controls) != 1:

@@ -15,11 +15,11 @@ from prolific_sk.io.containers.headings import names_subject
 from prolific_sk.io.containers.splitting import split_cells
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.measurements import read_measurements
-from prolific_sk.io.options import HEADINGS, ReadOptions
+from prolific_sk.io.read_options import HEADINGS, ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.timeline import epochs
-from prolific_sk.io.timeline.measures import measure_of
+from prolific_sk.io.timeline.counts_or_levels import measure_of
 from prolific_sk.notes import tell
 
 
@@ -44,8 +44,12 @@ def bare_headings(text: Text, options: ReadOptions) -> list[str]:
     """The plain names in the first line, unless it begins a table of the user's own making."""
     row = re.split(r"[,;\t]", text.opening.partition("\n")[0])
     names = [name for name in map(plain_name, row) if name]
-    own = {*HEADINGS["period"], *HEADINGS["treatment"], *map(plain_name, options.columns.values())}
-    return [] if names_subject(row, options) or own & set(names) or options.outcome else names
+    of_tables = {
+        *HEADINGS["period"],
+        *HEADINGS["treatment"],
+        *map(plain_name, options.columns.values()),
+    }
+    return [] if names_subject(row, options) or of_tables & set(names) or options.outcome else names
 
 
 def split_epochs(

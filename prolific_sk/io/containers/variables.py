@@ -13,7 +13,7 @@ from prolific_sk.formatting import listing
 from prolific_sk.io.cells import clean
 from prolific_sk.io.censoring import is_beyond_limit
 from prolific_sk.io.containers.headings import name_columns
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError
 from prolific_sk.notes import tell

@@ -6,17 +6,17 @@ from dataclasses import replace
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import clock_hours, label_kind
 from prolific_sk.formatting import listing
-from prolific_sk.io.contents import Contents
 from prolific_sk.io.devices import glucose
-from prolific_sk.io.options import HEADINGS
+from prolific_sk.io.file_contents import Contents
+from prolific_sk.io.read_options import HEADINGS
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError
 from prolific_sk.io.tables import adam
-from prolific_sk.io.tables.fields import curve_keys, unread_columns
+from prolific_sk.io.tables.design_fields import curve_keys, unread_columns
 from prolific_sk.io.tables.long import read_long
-from prolific_sk.io.tables.outcomes import describe_outcomes, name_outcome
+from prolific_sk.io.tables.outcome_columns import describe_outcomes, name_outcome
 from prolific_sk.io.tables.positions import holds_elapsed_times
-from prolific_sk.io.tables.rows import narrowed_columns, select_rows
+from prolific_sk.io.tables.row_selection import narrowed_columns, select_rows
 from prolific_sk.io.tables.series import series_names
 from prolific_sk.io.tables.timed import read_timed
 from prolific_sk.io.tables.wide import LEAST_POINTS, grid_columns, read_wide

@@ -1,19 +1,20 @@
 """What a set of files holds, taken together."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import label_number
 from prolific_sk.formatting import listing
-from prolific_sk.io.contents import Contents, CurveTable
 from prolific_sk.io.devices import glucose
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.file_contents import Contents, CurveTable
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
-from prolific_sk.io.tables.fields import combine_fields, curve_keys
+from prolific_sk.io.tables.design_fields import combine_fields, curve_keys
+from prolific_sk.io.trial_data import Labels
 from prolific_sk.notes import tell
 
 
@@ -46,7 +47,7 @@ class Inputs:
         recordings = self.recordings
         return bool(recordings) and all(item.kind in glucose.KINDS for item in recordings)
 
-    def own_schedule(self) -> pd.DataFrame | None:
+    def embedded_schedule(self) -> pd.DataFrame | None:
         """The periods that timed tables give themselves. One may be spread over several files."""
         schedules = [item.schedule for item in self.contents if item.schedule is not None]
         if len(schedules) <= 1:
@@ -57,12 +58,12 @@ class Inputs:
             {"start": "min", "end": "max"}
         )
 
-    def labels(self, options: ReadOptions) -> dict[str, Any]:
+    def labels(self, options: ReadOptions) -> Labels:
         """What the files call the outcome, its unit and the axes."""
-        labels: dict[str, Any] = {}
-        units: dict[str, str] = {}
+        labels: Labels = {}
+        units: dict[Hashable, str] = {}
         for item in self.contents:
-            labels = item.labels | labels
+            labels = {**item.labels, **labels}
             for outcome, unit in item.units.items():
                 if units.setdefault(outcome, unit) != unit:
                     tell(

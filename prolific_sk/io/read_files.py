@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -16,17 +15,17 @@ from prolific_sk.io import devices
 from prolific_sk.io.checksums import Checksums
 from prolific_sk.io.containers import delimited, find_container
 from prolific_sk.io.containers.text import Text
-from prolific_sk.io.contents import Contents, CurveTable
 from prolific_sk.io.devices import carelink
-from prolific_sk.io.identity import Owner, name_subjects
-from prolific_sk.io.inputs import Inputs, check_inputs, made_alike, no_rows
-from prolific_sk.io.options import ReadOptions
+from prolific_sk.io.file_contents import Contents, CurveTable
+from prolific_sk.io.file_set import Inputs, check_inputs, made_alike, no_rows
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError, PathLike, Source, find_sources
-from prolific_sk.io.tables.fields import curve_keys, read_fields, unread_columns
-from prolific_sk.io.tables.layouts import read_table
-from prolific_sk.io.tables.rows import named_entries, narrowed_columns, select_rows
+from prolific_sk.io.subject_names import Owner, name_subjects
+from prolific_sk.io.tables.design_fields import curve_keys, read_fields, unread_columns
+from prolific_sk.io.tables.layout_detection import read_table
+from prolific_sk.io.tables.row_selection import named_entries, narrowed_columns, select_rows
 from prolific_sk.notes import Note, collect, emit, tell
 from prolific_sk.parallel import in_threads, threads
 
@@ -101,12 +100,12 @@ def _read_file(
     file = _File(source)
     with collect(silent=True) as file.notes:
         try:
-            found = [] if refused else _open(source, options)
-            if isinstance(found, Sheet):
-                file.headings, file.entries = list(found.columns), named_entries(found)
-                file.contents = read_table(found, covariates)
-            elif found:
-                file.contents = Contents(recordings=found)
+            opened = [] if refused else _open(source, options)
+            if isinstance(opened, Sheet):
+                file.headings, file.entries = list(opened.columns), named_entries(opened)
+                file.contents = read_table(opened, covariates)
+            elif opened:
+                file.contents = Contents(recordings=opened)
             else:
                 tell("file-without-counts", f"{source.name} holds no counts.")
         except ValueError as error:
@@ -205,9 +204,9 @@ def _is_one_person(table: CurveTable, item: Contents, options: ReadOptions) -> b
 
 def _named(file: _File, index: int, subjects: dict[tuple[int, str], str]) -> Contents:
     item, owner = file.contents, Owner(file.source)
-    places: dict[str, Any] = {"other_names": owner.names, "folders": owner.folders[:-3:-1]}
+    names, folders = owner.names, owner.folders[:-3:-1]
     recordings = [
-        replace(r, subject=subjects[index, r.subject], **places)
+        replace(r, subject=subjects[index, r.subject], other_names=names, folders=folders)
         if (index, r.subject) in subjects
         else r
         for r in item.recordings
@@ -234,7 +233,7 @@ def _check_conditions(read: list[_File], options: ReadOptions) -> None:
                 f"--where {condition}: there is no such column; the tables have "
                 f"{listing(headings, 15) or 'none'}."
             )
-        entries = list(dict.fromkeys(entry for own in having for entry in own))
+        entries = list(dict.fromkeys(entry for in_file in having for entry in in_file))
         if not condition.compares and (absent := condition.look_up(entries)[1]):
             raise ValueError(
                 f"--where {condition}: no row has {listing(absent)}; the column holds "

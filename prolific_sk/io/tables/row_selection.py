@@ -42,10 +42,10 @@ def narrowed_columns(whole: Sheet, kept: Sheet, columns: Iterable[str]) -> list[
 
 def named_entries(sheet: Sheet) -> dict[str, list[str]]:
     """What the columns that the conditions name hold, so that a slip in one can be shown."""
-    found: dict[str, list[str]] = {}
+    by_column: dict[str, list[str]] = {}
     for condition in sheet.options.conditions:
         if column := sheet.column(condition.column):
-            entries = found.setdefault(condition.column, [])
+            entries = by_column.setdefault(condition.column, [])
             if not condition.compares:
                 entries += list(sheet.labels(column, required=False).cat.categories)
-    return found
+    return by_column

@@ -115,18 +115,23 @@ def _follows(
     blocks: list[np.ndarray],
     least: float,
 ) -> bool:
-    """Whether the column follows a summary closely, beyond chance, and more than the start.
+    """Whether the column follows a summary closely and beyond chance, unless it is the start.
 
     There are many parts, so that one of them needs stronger evidence.
     """
-    with_start = _strongest(column, starts, blocks)[0]
-    for summaries, threshold, alpha in [(whole, least, 2e-3), (parts, _VERY_CLOSE, 2e-5)]:
-        r, df = _strongest(column, summaries, blocks)
-        # The two-sided p-value of a partial correlation, by the t distribution's beta form.
-        p_value = special.betainc(df / 2, 0.5, max(0, 1 - r**2)) if df else 1.0
-        if r >= threshold and p_value < alpha and r > with_start:
-            return True
-    return False
+    (r_start, _), (r_whole, df), (r_part, _) = (
+        _strongest(column, summaries, blocks) for summaries in (starts, whole, parts)
+    )
+    if 1 - r_start**2 < (1 - r_whole**2) / 4 - 1e-9 and r_start >= r_part - 1e-6:
+        return False
+    return (r_whole >= least and _p_value(r_whole, df) < 2e-3) or (
+        r_part >= _VERY_CLOSE and _p_value(r_part, df) < 2e-5
+    )
+
+
+def _p_value(r: float, df: int) -> float:
+    """Two-sided, for a partial correlation: the t distribution's tail in its beta form."""
+    return float(special.betainc(df / 2, 0.5, max(0, 1 - r**2))) if df else 1.0
 
 
 def _strongest(

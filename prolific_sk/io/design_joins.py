@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.design_columns import natural_key, read_labels
-from prolific_sk.data.trial import check_design
+from prolific_sk.data.design_columns import natural_key, read_arms, read_labels
+from prolific_sk.data.sequences import UNKNOWN, Recorded, find_sequences
 from prolific_sk.formatting import listing
-from prolific_sk.io.options import MAX_DAYS, ReadOptions
-from prolific_sk.io.tables.fields import covariate_names, curve_keys, to_design
+from prolific_sk.io.read_options import MAX_DAYS, ReadOptions
+from prolific_sk.io.tables.design_fields import covariate_names, curve_keys, to_design
 from prolific_sk.notes import tell
 
 
@@ -20,9 +20,9 @@ def match_subjects(recorded: pd.Series, planned: pd.Series, name: str) -> pd.Ser
     )
     with_curves = set(matched.unique())
     unplanned, unrecorded = sorted(with_curves - in_plan), sorted(in_plan - with_curves)
-    hint = " Leading zeros count: 007 is not 7." * bool(
-        {s.lstrip("0") for s in unplanned} & {s.lstrip("0") for s in unrecorded}
-    )
+    hint = ""
+    if {s.lstrip("0") for s in unplanned} & {s.lstrip("0") for s in unrecorded}:
+        hint = " Leading zeros count: 007 is not 7."
     if not with_curves & in_plan:
         raise ValueError(
             f"No subject is in both the curves ({listing(unplanned)}) and {name} "
@@ -42,7 +42,7 @@ def match_subjects(recorded: pd.Series, planned: pd.Series, name: str) -> pd.Ser
     return matched
 
 
-def plan_periods(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataFrame:
+def period_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataFrame:
     """The design of a sheet with a row per subject and period, recorded or not."""
     fields = fields.copy()
     for column in covariate_names(fields) if "subject" in fields else ():
@@ -60,8 +60,21 @@ def plan_periods(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.Da
     design = to_design(fields, options, name)
     if "period" not in design:
         return design
-    trial = check_design(design)
-    return design.assign(sequence=trial.unsort(trial.sequences.sequence[trial.subject]) + 1)
+    return design.assign(sequence=_number_sequences(design))
+
+
+def _number_sequences(design: pd.DataFrame) -> np.ndarray:
+    """Each row's sequence, from 1. ``make_design`` has checked the design."""
+    (subject, subjects), (period, periods) = (read_labels(design[k]) for k in ("subject", "period"))
+    arm, arms = read_arms(design["treatment"])
+    table = np.full((len(subjects), len(periods)), UNKNOWN)
+    table[subject, period] = 2 * arm + np.asarray(design.get("carryover", 0))
+    group = None
+    if "sequence" in design:
+        group = np.empty(len(subjects), dtype=int)
+        group[subject] = read_labels(design["sequence"])[0]
+    sequences = find_sequences(Recorded(table, subjects, periods), group, len(arms))
+    return sequences.sequence[subject] + 1
 
 
 def join_by_date(
@@ -82,12 +95,14 @@ def join_by_date(
         ):
             order = sorted(order, key=natural_key)
         schedule = schedule.assign(period=pd.Categorical(schedule["period"], order, ordered=True))
-    plan = plan_periods(schedule.drop(columns=["day", "date"], errors="ignore"), options, name)
+    plan = period_design(schedule.drop(columns=["day", "date"], errors="ignore"), options, name)
     plan = plan.assign(start=schedule["start"], end=schedule["end"])
     _check_dates(plan, name)
     curves = curves.assign(subject=match_subjects(curves["subject"], plan["subject"], name))
-    own = _own_columns(curves, [*plan.columns, "day"], ["subject", "date"], name)
-    joined = curves[["subject", "date", *own]].reset_index(names="curve").merge(plan, on="subject")
+    extra = _columns_of_curves(curves, [*plan.columns, "day"], ["subject", "date"], name)
+    joined = (
+        curves[["subject", "date", *extra]].reset_index(names="curve").merge(plan, on="subject")
+    )
     inside = joined[joined["date"].between(joined["start"], joined["end"])].set_index("curve")
     if inside.empty:
         raise ValueError(
@@ -132,20 +147,20 @@ def join_by_key(
     if "subject" not in keys or sheet.duplicated(keys).any():
         same = len(curves) == len(sheet) and all(np.array_equal(curves[k], sheet[k]) for k in keys)
         if unread or not same:
+            hint = f" Name the curves' columns {listing(unread)} with options such as --subject."
             raise ValueError(
                 f"{name} ({len(sheet)} rows) cannot be matched to the {len(curves)} curves. Both "
                 "need the subject, period and day, or the same rows in the same order."
-                + f" Name the curves' columns {listing(unread)} with options such as --subject."
-                * bool(unread)
+                + (hint if unread else "")
             )
         tell("matched-by-row", f"The curves were matched to {name} row by row.")
-        own = _own_columns(curves, list(sheet.columns), keys, name)
-        return to_design(sheet.set_axis(curves.index).join(curves[own]), options, name)
+        extra = _columns_of_curves(curves, list(sheet.columns), keys, name)
+        return to_design(sheet.set_axis(curves.index).join(curves[extra]), options, name)
 
     planned = keys == ["subject", "period"] and "treatment" in sheet
-    sheet = plan_periods(sheet, options, name) if planned else sheet
+    sheet = period_design(sheet, options, name) if planned else sheet
     curves = curves.assign(subject=match_subjects(curves["subject"], sheet["subject"], name))
-    own = _own_columns(curves, list(sheet.columns), keys, name)
+    extra = _columns_of_curves(curves, list(sheet.columns), keys, name)
     place = pd.MultiIndex.from_frame(sheet[keys]).get_indexer(
         pd.MultiIndex.from_frame(curves[keys])
     )
@@ -156,7 +171,7 @@ def join_by_key(
     unmatched = np.sum(curves["subject"].isin(sheet["subject"]) & (place < 0))
     if unmatched:
         tell("curves-unmatched", f"{unmatched:,} curves have no row in {name} and were left out.")
-    joined = sheet.iloc[place[place >= 0]].set_axis(curves.index[place >= 0]).join(curves[own])
+    joined = sheet.iloc[place[place >= 0]].set_axis(curves.index[place >= 0]).join(curves[extra])
     return (
         _named_like(joined.drop(columns="date", errors="ignore"), sheet)
         if planned
@@ -170,7 +185,9 @@ def _named_like(design: pd.DataFrame, plan: pd.DataFrame) -> pd.DataFrame:
     return design
 
 
-def _own_columns(curves: pd.DataFrame, given: list[str], keys: list[str], name: str) -> list[str]:
+def _columns_of_curves(
+    curves: pd.DataFrame, given: list[str], keys: list[str], name: str
+) -> list[str]:
     """The curves' columns that the design does not give; say which it overrules."""
     overruled = [column for column in curves if column in given and column not in keys]
     if overruled:
@@ -198,5 +215,6 @@ def _check_dates(plan: pd.DataFrame, name: str) -> None:
             line, row = next(plan[rows].iterrows())
             raise ValueError(
                 f"{name}, line {line}: period {row['period']} of subject {row['subject']!r} "
-                f"({row['start']:%Y-%m-%d} to {row['end']:%Y-%m-%d}) {problem}. Correct the dates."
+                f"({row['start']:%Y-%m-%d} to {row['end']:%Y-%m-%d}) {problem}. Correct the dates; "
+                "a spreadsheet may have swapped their day and month."
             )

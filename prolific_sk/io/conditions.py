@@ -4,14 +4,15 @@ import operator
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from prolific_sk.data.grid import label_number
 from prolific_sk.formatting import listing
 
-Where: TypeAlias = Mapping[str, Any] | Sequence[str] | str
+Label: TypeAlias = str | float
+Where: TypeAlias = Mapping[str, Label | Sequence[Label]] | Sequence[str] | str
 
 _CONDITION = re.compile(r"\s*(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*?)\s*", re.S)
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -34,13 +35,14 @@ class Condition:
 
     def look_up(self, labels: Sequence[str]) -> tuple[list[str], list[str]]:
         """The labels that the values name, and the values that name none."""
-        found, absent = [], []
+        named, absent = [], []
         for value in self.values:
             for part in [value] if match_label(value, labels) else value.split(","):
                 matches = match_label(part, labels)
-                found += matches
-                absent += [part] * (not matches)
-        return found, absent
+                named += matches
+                if not matches:
+                    absent.append(part)
+        return named, absent
 
     def __str__(self) -> str:
         return f"{self.column}{self.relation}{','.join(self.values)}"
@@ -60,7 +62,7 @@ def read_conditions(where: Where | None) -> list[Condition]:
     return conditions + [Condition(c, r, (value,)) for c, r, value in parts if r in _COMPARISONS]
 
 
-def match_label(given: Any, labels: Iterable[str]) -> list[str]:
+def match_label(given: Label, labels: Iterable[str]) -> list[str]:
     """The label spelled so; else those that are the same number; else the one in another case."""
     labels, text = list(labels), str(given).strip()
     if text in labels:
@@ -74,14 +76,14 @@ def match_label(given: Any, labels: Iterable[str]) -> list[str]:
     return alike
 
 
-def as_list(given: Any) -> list[Any]:
+def as_list(given: Label | Iterable[Label] | None) -> list[Label]:
     """An option that may be None, one item or several."""
     if given is None:
         return []
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _split(text: Any) -> tuple[str, str, str]:
+def _split(text: Label) -> tuple[str, str, str]:
     match = _CONDITION.fullmatch(str(text))
     if match is None or (match[2] in _COMPARISONS and label_number(match[3]) is None):
         raise ValueError(

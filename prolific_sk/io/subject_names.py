@@ -64,7 +64,8 @@ class Owner:
     @property
     def shown(self) -> str:
         folders = self.source.given_folders or self.source.place.parts[-2:-1]
-        return "/".join([*folders[:2], *["..."] * (len(folders) > 2), self.source.name])
+        shortened = [*folders[:2], "..."] if len(folders) > 2 else folders
+        return "/".join([*shortened, self.source.name])
 
 
 def name_subjects(
@@ -76,29 +77,29 @@ def name_subjects(
     then the identity; then the name, or the folder if that is what tells the files apart.
     """
     spelled = {subject.casefold(): subject for subject in planned}
-    found: dict[Owner, tuple[str, str]] = {}
+    named: dict[Owner, tuple[str, str]] = {}
     for owner in owners:
         if pattern:
             subject = _by_pattern(owner, pattern)
-            found[owner] = spelled.get(subject.casefold(), subject), _PATTERN
+            named[owner] = spelled.get(subject.casefold(), subject), _PATTERN
         elif known := _in_schedule(owner, spelled):
-            found[owner] = known
+            named[owner] = known
         elif owner.identity:
-            found[owner] = owner.identity, _INSIDE
-    found |= _by_path([owner for owner in owners if owner not in found])
+            named[owner] = owner.identity, _INSIDE
+    named |= _by_path([owner for owner in owners if owner not in named])
     by_rule = defaultdict(list)
-    for owner, (subject, rule) in found.items():
+    for owner, (subject, rule) in named.items():
         by_rule[rule].append((subject, owner.shown))
     for rule, pairs in by_rule.items():
         examples = [f"{subject!r} for {shown}" for subject, shown in dict(pairs[::-1]).items()][
             ::-1
         ]
-        more = f", and {len(examples) - 3:,} more" * (len(examples) > 3)
+        more = f", and {len(examples) - 3:,} more" if len(examples) > 3 else ""
         tell(
             "subjects-from-files",
             f"Subjects were taken from {rule}: {', '.join(examples[:3])}{more}.",
         )
-    return [found[owner][0] for owner in owners]
+    return [named[owner][0] for owner in owners]
 
 
 def _by_pattern(owner: Owner, pattern: str) -> str:
@@ -117,15 +118,15 @@ def _in_schedule(owner: Owner, spelled: dict[str, str]) -> tuple[str, str] | Non
         return list(dict.fromkeys(spelled[n.casefold()] for n in names if n.casefold() in spelled))
 
     nearby = [*owner.source.given_folders, *owner.source.place.parts[-3:-1], *owner.folders[-2:]]
-    own = known([owner.identity, *owner.names])
-    found = own or known(nearby)
-    if len(found) > 1:
+    in_file = known([owner.identity, *owner.names])
+    subjects = in_file or known(nearby)
+    if len(subjects) > 1:
         raise ValueError(
-            f"{owner.shown} could belong to subjects {listing(found)}, going by the id in it, its "
-            f"name and its folder. Rename the file or folder, or correct the id. {_ASK}"
+            f"{owner.shown} could belong to subjects {listing(subjects)}, going by the id in it, "
+            f"its name and its folder. Rename the file or folder, or correct the id. {_ASK}"
         )
-    rule = _INSIDE if known([owner.identity]) else _NAME if own else _FOLDER
-    return (found[0], rule) if found else None
+    rule = _INSIDE if known([owner.identity]) else _NAME if in_file else _FOLDER
+    return (subjects[0], rule) if subjects else None
 
 
 def _by_path(owners: Sequence[Owner]) -> dict[Owner, tuple[str, str]]:
@@ -137,17 +138,18 @@ def _by_path(owners: Sequence[Owner]) -> dict[Owner, tuple[str, str]]:
     by_folder = []
     for owner in owners:
         if _is_generic(owner.stem):
-            by_folder += [owner] * bool(several_folders or _DATE.search(owner.stem.casefold()))
+            if several_folders or _DATE.search(owner.stem.casefold()):
+                by_folder.append(owner)
         elif len(places[owner.stem]) > 1 and len(places) == 1:
             by_folder.append(owner)
         elif len(places[owner.stem]) > 1:
-            folders = sorted("/".join(own[-1:]) for own in places[owner.stem])
+            folders = sorted("/".join(path[-1:]) for path in places[owner.stem])
             raise ValueError(
                 f"The folders {listing(folders)} each have a file {owner.source.name}, so either "
                 f"the folder or the file may name the subject. {_ASK}"
             )
-    found = {owner: (owner.stem, _NAME) for owner in owners}
-    return found | {o: (name, _FOLDER) for o, name in zip(by_folder, _telling_folders(by_folder))}
+    by_name = {owner: (owner.stem, _NAME) for owner in owners}
+    return by_name | {o: (name, _FOLDER) for o, name in zip(by_folder, _telling_folders(by_folder))}
 
 
 def _telling_folders(owners: Sequence[Owner]) -> list[str]:
@@ -162,7 +164,7 @@ def _telling_folders(owners: Sequence[Owner]) -> list[str]:
     if len(paths) <= 1:
         return [_only_folder(owner) for owner in owners]
     shortest = min(map(len, paths))
-    for depth in [*range(shortest), *[-1] * bool(shortest)]:
+    for depth in [*range(shortest), -1] if shortest else []:
         if len({path[depth] for path in paths}) == len(paths):
             return [owner.folders[depth] for owner in owners]
     examples = {owner.folders: owner.shown for owner in owners}.values()

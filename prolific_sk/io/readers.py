@@ -1,0 +1,247 @@
+"""From files to curves and a design."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar, Unpack
+
+import pandas as pd
+
+from prolific_sk.io.checksums import Checksums
+from prolific_sk.io.file_contents import Curves, CurveTable
+from prolific_sk.io.file_set import Inputs
+from prolific_sk.io.measurements import tell_replaced
+from prolific_sk.io.read_files import gather
+from prolific_sk.io.read_options import ReadKeywords, ReadOptions
+from prolific_sk.io.recordings import Recording
+from prolific_sk.io.sources import PathLike
+from prolific_sk.io.tables.design_fields import covariate_names
+from prolific_sk.io.tables.stacking import join_outcomes, stack_tables
+from prolific_sk.io.timeline.days import cut_days
+from prolific_sk.io.timeline.wear import apply_wear_rules
+from prolific_sk.io.trial_data import TrialData
+from prolific_sk.io.trial_design import build_design, check_named_columns, select_curves
+from prolific_sk.notes import collect
+
+Part = TypeVar("Part", CurveTable, Recording)
+
+
+def read_trial(
+    files: PathLike | Sequence[PathLike],
+    design: PathLike | None = None,
+    *,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+    **options: Unpack[ReadKeywords],
+) -> TrialData:
+    """Read a trial's curves and design from tables or device exports.
+
+    Whatever is dropped, merged or assumed raises a ``DataWarning`` and is kept in ``notes``.
+    Messages name options as the command line does: ``--date-order`` is ``date_order``, and
+    ``--subject X`` is ``columns={"subject": "X"}``.
+
+    Parameters
+    ----------
+    files : path or list of paths
+        Wide or long tables (text, Excel, Parquet, SAS, Stata, SPSS, R), device exports, or
+        folders or zip archives of them.
+    design : path, optional
+        A schedule of subject, period, start, end and arm; or a table with a row for each curve,
+        or for each subject and period. Not needed if ``files`` have the design's columns.
+    n_jobs : int, optional
+        Files to read at a time; -1 for one on each core.
+    verbose : bool, default=False
+        Show a progress bar, if there are several files.
+    columns : dict, optional
+        Headings by role, where they are not the usual ones: the design's columns, ``date``,
+        ``timestamp``, ``position``, ``value``, ``start`` and ``end``.
+    outcome : str, optional
+        The column that names each row's outcome. Each outcome becomes a channel.
+    where : dict, str or list of str, optional
+        The rows to keep: ``{"test": ["HR", "MAP"]}``, or conditions such as ``"test=HR,MAP"``,
+        ``"diet!=base"`` and ``"DV>0"``.
+    repeats : str or list of str, optional
+        Columns that tell true repeats apart, and might be taken for outcomes.
+    control : str, number or list of them, optional
+        The control arm, unless it is called placebo, control, sham or vehicle.
+    covariates : list of str, optional
+        By default the other columns of the table that gives the design, but for other outcomes
+        and columns that change within a curve. With a schedule, ``"weekend"`` is derived from
+        the dates.
+    carryover : bool, default=True
+        False leaves out the carryover stage.
+    encoding, decimal, date_order : str, optional
+        For files that leave these open: a code page; "." or ","; "dmy", "mdy" or "ymd".
+    missing : number, str or list of them, optional
+        Codes for a measurement that was not made, such as -1.
+    replace : dict, optional
+        The number that stands for each censored value: ``{"BLQ": 0, "High": 400}``.
+    subject_pattern : str, optional
+        For files without a subject column, a regular expression whose first group is the
+        subject in the file's name or path, such as ``"export-(.+)[.]csv"``.
+    sheet, design_sheet : str, optional
+        The worksheet of the curves, and that of the design; or R's data frames.
+    channel : str, optional
+        The device's column to use, if not its activity count (ActiGraph: axis 1).
+    measure : {"count", "level", "total"}, optional
+        Whether epochs are summed, averaged, or differenced as a running total. By default counts
+        are summed, glucose monitors' readings are averaged, and for other values the reader asks.
+    epoch : int, optional
+        Seconds per column. By default 60, or the files' own if that is longer.
+    day_start : str, default="00:00"
+    timezone : str, optional
+        Turns UTC stamps, and device clocks that ignore daylight saving, into local time.
+    non_wear : {"choi"}, optional
+        Set non-wear to missing; see ``find_non_wear``.
+    min_wear : float, optional
+        Hours that a day needs; a day without any movement has none. By default 10 for timed
+        records, and no minimum for a table of curves.
+
+    Returns
+    -------
+    TrialData
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import pandas as pd
+    >>> from prolific_sk import make_crossover, read_trial
+    >>> curves, design = make_crossover(4, n_days=2, n_points=9, random_state=0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     design.join(pd.DataFrame(curves)).to_csv(f"{folder}/trial.csv", index=False)
+    ...     read_trial(f"{folder}/trial.csv").curves.shape
+    (32, 9)
+    """
+    chosen = ReadOptions(**options)
+    with collect() as notes, Checksums() as checksums:
+        design_path = None if design is None else Path(design)
+        inputs = gather(files, design_path, chosen, design is None, n_jobs, verbose, checksums)
+        chosen = _with_measure(chosen, inputs)
+        read, labels, timed = (
+            _curves(inputs, chosen),
+            inputs.labels(chosen),
+            bool(inputs.recordings),
+        )
+        table = build_design(read, inputs, (design_path or inputs.paths[0]).name, chosen)
+        check_named_columns(table, chosen)
+        tell_replaced(read.replaced, chosen.replace, table)
+        fields = read.fields.loc[table.index].assign(subject=table["subject"])
+        paths = inputs.paths + ([design_path] if design_path else [])
+        del inputs
+        curves = apply_wear_rules(select_curves(read.values, table.index), fields, chosen, timed)
+        digests = checksums.wait_for(paths)
+    return TrialData(
+        curves,
+        table.reset_index(drop=True),
+        list(notes),
+        paths,
+        options,
+        measured=None if read.measured is None else select_curves(read.measured, table.index),
+        labels=labels,
+        unlisted_covariates=tuple(covariate_names(table)) if chosen.covariates is None else (),
+        checksums=digests,
+    )
+
+
+def read_curves(
+    files: PathLike | Sequence[PathLike],
+    *,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+    **options: Unpack[ReadKeywords],
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Read curves without a schedule, such as a pilot's. By default no day is dropped.
+
+    Parameters
+    ----------
+    files, n_jobs, verbose, **options
+        As for ``read_trial``.
+
+    Returns
+    -------
+    curves : DataFrame
+        For timed records, a row for each subject and day, and a column for each epoch.
+    table : DataFrame
+        What the files say of each curve: ``subject``, and ``date`` or the design's columns.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from prolific_sk import read_curves
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "steps.csv")
+    ...     _ = path.write_text("id,time,steps\\na,2024-03-01 09:00,5\\na,2024-03-01 09:01,7\\n")
+    ...     curves, table = read_curves(path)
+    >>> curves.shape, float(curves.loc[0, "09:01"])
+    ((1, 1440), 7.0)
+    """
+    chosen = ReadOptions(**options)
+    inputs = gather(files, None, chosen, False, n_jobs, verbose)
+    chosen = _with_measure(chosen, inputs)
+    read = _curves(inputs, chosen)
+    del inputs
+    tell_replaced(read.replaced, chosen.replace)
+    return apply_wear_rules(read.values, read.fields, chosen, timed=False), read.fields
+
+
+def read_recordings(
+    files: PathLike | Sequence[PathLike],
+    *,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+    **options: Unpack[ReadKeywords],
+) -> list[Recording]:
+    """Read device exports or timed tables as they are, in their own epochs.
+
+    Parameters
+    ----------
+    files, n_jobs, verbose, **options
+        As for ``read_trial``.
+
+    Returns
+    -------
+    list of Recording
+        One for each subject in each file.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from prolific_sk import read_recordings
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "watch.awd")
+    ...     _ = path.write_text("cat1\\n01-Oct-2009\\n17:00\\n4\\n0\\nD1\\nF\\n12\\n30\\n")
+    ...     [recording] = read_recordings(path)
+    >>> recording.subject, str(recording.start), recording.counts.tolist()
+    ('cat1', '2009-10-01 17:00:00', [12.0, 30.0])
+    """
+    inputs = gather(files, None, ReadOptions(**options), False, n_jobs, verbose)
+    if inputs.tables:
+        raise ValueError(
+            f"{inputs.tables[0].name} holds curves, not timed counts. Use read_curves."
+        )
+    return inputs.recordings
+
+
+def _with_measure(options: ReadOptions, inputs: Inputs) -> ReadOptions:
+    return replace(options, measure=options.measure or "level") if inputs.is_glucose else options
+
+
+def _curves(inputs: Inputs, options: ReadOptions) -> Curves:
+    if inputs.tables:
+        outcomes = {
+            name: stack_tables(tables, options.measure)
+            for name, tables in _by_outcome(inputs.tables).items()
+        }
+    else:
+        outcomes = {
+            name: cut_days(recordings, options)
+            for name, recordings in _by_outcome(inputs.recordings).items()
+        }
+    return join_outcomes(outcomes, listed=options.covariates is not None)
+
+
+def _by_outcome(parts: Sequence[Part]) -> dict[str, list[Part]]:
+    grouped: dict[str, list[Part]] = {}
+    for part in parts:
+        grouped.setdefault(part.outcome, []).append(part)
+    return grouped

@@ -1,0 +1,63 @@
+"""A trial as read from its files."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from prolific_sk.io.read_options import ReadKeywords
+
+# With several outcomes, "unit" has one for each.
+Labels: TypeAlias = dict[str, str | Mapping[Hashable, str]]
+
+
+@dataclass(frozen=True)
+class TrialData:
+    """A trial as read from its files.
+
+    Attributes
+    ----------
+    curves, design : DataFrame
+        Ready for ``fit``. A day with too little wear is there as a row of NaN, so that it is
+        counted when the test drops it. With several outcomes, the curves' two column levels are
+        the channel and the position.
+    notes : list of str
+        What was dropped, merged or assumed in reading.
+    files : list of Path
+    options : dict
+        The reading options that were given.
+    measured : DataFrame or None
+        If the curves were interpolated to a common grid, the same rows at every position that
+        was measured in any of them, and NaN where a curve was not.
+    labels : dict
+        Whichever the files name of ``"outcome"``, ``"unit"`` (by channel, if there are several),
+        ``"position"`` and ``"day"``.
+    unlisted_covariates : tuple of str
+        The design's columns that are covariates only because no ``covariates`` were listed.
+    checksums : dict
+        The SHA-256 of each of ``files``, as it was when it was read.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from prolific_sk import TrialData, make_crossover
+    >>> curves, design = make_crossover(4, random_state=0)
+    >>> TrialData(pd.DataFrame(curves), design).notes
+    []
+    """
+
+    curves: pd.DataFrame
+    design: pd.DataFrame
+    notes: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+    options: ReadKeywords = field(default_factory=ReadKeywords)
+    measured: pd.DataFrame | None = None
+    labels: Labels = field(default_factory=dict)
+    unlisted_covariates: tuple[str, ...] = ()
+    checksums: dict[Path, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # A default that is a dict cannot stand on the class, and older pickles lack these.
+        vars(self).update({"labels": {}, "checksums": {}} | state)
