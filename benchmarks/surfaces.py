@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -44,28 +45,29 @@ def active_minutes(chance: float, rng: np.random.Generator) -> Data:
     return 1.0 * ((counts > 0) | (rng.random(counts.shape) < chance * noon)), design
 
 
-# The family, the data, and for a bump its height.
-CASES: dict[str, tuple[str, Callable[[np.random.Generator], Data], float | None]] = {
-    "simulated, no effect": ("gaussian", partial(bump, 0, 1, 0), None),
-    "simulated, a wide bump": ("gaussian", partial(bump, 3, 0.1, 0), 3),
-    "the same with a tenth missing": ("gaussian", partial(bump, 3, 0.1, 0.1), 3),
-    "simulated, a narrow bump": ("gaussian", partial(bump, 3, 0.012, 0), 3),
-    "a narrow bump with a tenth missing": ("gaussian", partial(bump, 3, 0.012, 0.1), 3),
-    "steps × 1.4 all day, as differences": ("gaussian", partial(steps, 1.4, 0, 24), None),
-    "steps × 1.4 all day": ("poisson", partial(steps, 1.4, 0, 24), None),
-    "active minutes, no effect": ("binomial", partial(active_minutes, 0), None),
-    "steps × 4 from 12:00 to 13:00": ("poisson", partial(steps, 4, 12, 13), None),
-    "half of the still minutes active, 12:00 to 13:00": (
-        "binomial",
-        partial(active_minutes, 0.5),
-        None,
-    ),
+class Case(NamedTuple):
+    family: str
+    simulate: Callable[[np.random.Generator], Data]
+    n_trials: int
+    height: float | None = None
+
+
+CASES = {
+    "simulated, no effect": Case("gaussian", partial(bump, 0, 1, 0), 200),
+    "simulated, a wide bump": Case("gaussian", partial(bump, 3, 0.1, 0), 200, 3),
+    "the same with a tenth missing": Case("gaussian", partial(bump, 3, 0.1, 0.1), 200, 3),
+    "steps × 1.4 all day, as differences": Case("gaussian", partial(steps, 1.4, 0, 24), 100),
+    "steps × 1.4 all day": Case("poisson", partial(steps, 1.4, 0, 24), 80),
+    "active minutes, no effect": Case("binomial", partial(active_minutes, 0), 80),
+    "simulated, a narrow bump": Case("gaussian", partial(bump, 3, 0.012, 0), 80, 3),
+    "a narrow bump with a tenth missing": Case("gaussian", partial(bump, 3, 0.012, 0.1), 15, 3),
+    "steps × 4 from 12:00 to 13:00": Case("poisson", partial(steps, 4, 12, 13), 15),
+    "half of the still minutes at noon active": Case("binomial", partial(active_minutes, 0.5), 10),
 }
 
 
 def fit_trial(case: str, rng: np.random.Generator) -> dict[str, float]:
-    family, simulate, _ = CASES[case]
-    data = simulate(rng)
+    family, data = CASES[case].family, CASES[case].simulate(rng)
     auto = FunctionalCrossoverModel("auto", family=family).fit(*data)
     # Without enlarging, "auto" is the default's fit.
     enlarged = auto.n_grid_knots_ > 20
@@ -79,9 +81,7 @@ def fit_trial(case: str, rng: np.random.Generator) -> dict[str, float]:
 
 def lack_of_fit(study: Study) -> None:
     rows = []
-    for case, (family, _, height) in CASES.items():
-        is_sharp = "13:00" in case
-        n_trials = 20 if is_sharp else 100 if "steps" in case or "minutes" in case else 200
+    for case, (family, _, n_trials, height) in CASES.items():
         trials = study.run(case, partial(fit_trial, case), n_trials)
         row = {"data": case, "family": family, "trials": len(trials)}
         row |= dict(trials[["20 warns", "enlarged", "auto warns"]].apply(rate))
@@ -115,7 +115,7 @@ def few_subjects(study: Study) -> None:
     cases += [("Williams, 4 arms", WILLIAMS_4, n) for n in (4, 6, 8)]
     rows = []
     for name, sequences, n_subjects in cases:
-        trials = study.run(f"{name}, {n_subjects}", partial(band_trial, sequences, n_subjects), 150)
+        trials = study.run(f"{name}, {n_subjects}", partial(band_trial, sequences, n_subjects), 100)
         width = trials["half width"].median() / np.sqrt(trials["variance"].mean())
         rows.append(
             {
@@ -162,6 +162,6 @@ def cost_of_checks(study: Study) -> None:
 if __name__ == "__main__":
     with open_study("surfaces", __doc__) as study:
         data_folder()
-        lack_of_fit(study)
         few_subjects(study)
+        lack_of_fit(study)
         cost_of_checks(study)

@@ -163,11 +163,7 @@ def test_the_basis_grows_only_for_an_effect_that_it_cannot_follow(case):
     with pytest.warns(AssumptionWarning, match=r"clearly at 0\.[34].*n_grid_knots='auto'"):
         default.fit(*narrow)
     assert with_code(default.notes_, "lack-of-fit")
-    with collect(silent=True):
-        auto.fit(*narrow)
-        again = clone(default).set_params(n_grid_knots=auto.n_grid_knots_).fit(*narrow)
-    assert auto.n_grid_knots_ > 20 and auto.effect().equals(again.effect())
-    # The penalty still shrinks so sharp a peak, but by much less.
+    assert auto.fit(*narrow).n_grid_knots_ > 20
     lost, still_lost = (2 - model.effect()["estimate"].max() for model in (default, auto))
     assert abs(still_lost) < lost / 2
 

@@ -38,8 +38,19 @@ def scaled_patterns(patterns: np.ndarray, magnitude: float) -> np.ndarray:
     return (patterns * (magnitude / np.array(typical))[:, None, None])[np.isfinite(typical)]
 
 
+def total_penalty(patterns: np.ndarray, log_weights: np.ndarray, smoothing: float) -> np.ndarray:
+    """The weighted patterns, with those along the grid multiplied by ``smoothing``."""
+    along_grid = ~patterns[:, 0].any(axis=1)  # the first grid function is not rough
+    return np.tensordot(np.exp(log_weights) * np.where(along_grid, smoothing, 1.0), patterns, 1)
+
+
 def fit_tensor(
-    gram: np.ndarray, cross: np.ndarray, total: float, n_values: int, patterns: np.ndarray
+    gram: np.ndarray,
+    cross: np.ndarray,
+    total: float,
+    n_values: int,
+    patterns: np.ndarray,
+    smoothing: float = 1.0,
 ) -> TensorFit:
     """Choose a weight for each penalty pattern by REML, and solve.
 
@@ -82,7 +93,7 @@ def fit_tensor(
     log_weights, converged = np.zeros(len(patterns)), True
     if len(patterns):
         log_weights, converged = minimize(objective, log_weights, -20, 20, tolerance=1e-2)
-    penalty = np.tensordot(np.exp(log_weights), patterns, 1) + ridge
+    penalty = total_penalty(patterns, log_weights, smoothing) + ridge
     solution = np.linalg.solve(system(penalty), cross[..., None])[..., 0]
     return TensorFit(solution, penalty, converged)
 

@@ -16,6 +16,7 @@ from prolific_sk.surfaces.surface_columns import SurfaceColumns
 
 LACK_OF_FIT = "lack-of-fit"
 _SIZES = (20, 40, 80, 160)
+_LESS_SMOOTHING = 0.1
 # With gaps or counts, all coefficients are solved for together, at a cost that grows with the cube
 # of their number, and each curve keeps a matrix of the splines' products. Beyond 80 splines, the
 # penalty and not the basis limits such a fit.
@@ -57,22 +58,31 @@ def fit_with_size(
     subject_levels: bool,
     family: Family | None,
 ) -> SizedFit:
-    """With ``size`` None, double the basis until it fits or can grow no more."""
+    """With ``size`` None, double the basis until it fits. If none does, try less smoothing."""
     is_complete = family is None and not data.has_gaps
     n_points = len(data.grid)
     if data.has_gaps:
         n_points = int(np.count_nonzero(~np.isnan(np.fmax.reduce(data.values, axis=0))))
     candidates = _candidates(n_points, data.trial.n_curves, columns, is_complete)
-    for tried in candidates if size is None else [size]:
-        problem = (data.values, data.grid, data.trial, columns, tried, subject_levels)
+
+    def fit(size: int, smoothing: float = 1.0) -> SizedFit:
+        problem = (data.values, data.grid, data.trial, columns, size, subject_levels, smoothing)
         estimates, residuals = (
             estimate_complete(*problem) if is_complete else estimate_weighted(*problem, family)
         )
         lack_of_fit = find_lack_of_fit(estimates, residuals, data.trial, subject_levels)
-        if not lack_of_fit.contradicts:
-            break
-    can_grow = min(tried, n_points) < min(candidates[-1], n_points)
-    return SizedFit(estimates, min(tried, n_points), lack_of_fit, can_grow)
+        can_grow = min(size, n_points) < min(candidates[-1], n_points)
+        return SizedFit(estimates, min(size, n_points), lack_of_fit, can_grow)
+
+    if size is not None:
+        return fit(size)
+    for size in candidates:
+        largest = fit(size)
+        if not largest.lack_of_fit.contradicts:
+            return largest
+    # One penalty serves the whole curve, so REML shrinks a sharp peak beside long flat stretches.
+    rougher = fit(candidates[-1], _LESS_SMOOTHING)
+    return largest if rougher.lack_of_fit.contradicts else rougher
 
 
 def _candidates(

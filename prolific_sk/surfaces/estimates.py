@@ -90,7 +90,13 @@ def day_weights(columns: SurfaceColumns, name: str, days: np.ndarray) -> np.ndar
 
 
 def estimate_complete(
-    values: np.ndarray, grid: Grid, trial: Trial, columns: SurfaceColumns, size: int, levels: bool
+    values: np.ndarray,
+    grid: Grid,
+    trial: Trial,
+    columns: SurfaceColumns,
+    size: int,
+    levels: bool,
+    smoothing: float,
 ) -> tuple[Estimates, BinnedResiduals]:
     """Gaussian curves without gaps, which need one small system for each grid function."""
     basis = spline_basis(grid.scaled, size)
@@ -107,7 +113,7 @@ def estimate_complete(
         total -= np.sum((1 - (1 - shares) ** 2) * np.mean(subject_sums**2, axis=1) / trial.sizes)
         matrix = matrix - shares[trial.subject, None] * trial.subject_means(matrix)
         coefficients -= shares[trial.subject, None] * trial.subject_means(coefficients)
-    fit = smooth_surfaces(columns, matrix, coefficients, total, basis, len(grid))
+    fit = smooth_surfaces(columns, matrix, coefficients, total, basis, len(grid), smoothing)
     effective = bands.effective_subjects(trial, matrix, day_averages(columns))
     estimates = Estimates(
         Surfaces(columns, functions, fit, projection.origin),
@@ -125,6 +131,7 @@ def estimate_weighted(
     columns: SurfaceColumns,
     size: int,
     levels: bool,
+    smoothing: float,
     family: Family | None,
 ) -> tuple[Estimates, BinnedResiduals]:
     """Counts of a ``family``, or Gaussian curves with gaps, from the values that were measured."""
@@ -143,7 +150,7 @@ def estimate_weighted(
         levels = levels and any(varies_within(trial.subject, plain, arm) for arm in arms)
     regressors = Regressors(trial, matrix, len(basis))
     solution = weighted.fit_weighted(
-        outcome, regressors, columns.penalties(basis.roughness), levels
+        outcome, regressors, columns.penalties(basis.roughness), levels, smoothing
     )
     changes, shares = weighted.jackknife(solution, day_averages(columns))
     events, counts = {}, None

@@ -31,13 +31,16 @@ def smooth_surfaces(
     total: float,
     basis: SplineBasis,
     n_points: int,
+    smoothing: float = 1.0,
 ) -> TensorFit:
     """REML with independent errors; ``total`` sums the curves' mean squares."""
     if not total > 0:
         raise ValueError("The curves are constant: there is no variation to analyse.")
     patterns = columns.penalties(basis.roughness)
     n_values = len(matrix) * n_points
-    return fit_tensor(matrix.T @ matrix, coefficients.T @ matrix, total, n_values, patterns)
+    return fit_tensor(
+        matrix.T @ matrix, coefficients.T @ matrix, total, n_values, patterns, smoothing
+    )
 
 
 def level_shares(trial: Trial, matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

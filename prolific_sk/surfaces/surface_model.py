@@ -66,7 +66,8 @@ class FunctionalCrossoverModel(StoredEstimator):
     n_grid_knots : int or "auto", default=20
         B-splines along the curve; fewer if there are fewer positions. ``fit`` warns if the
         unsmoothed effects contradict the smooth ones. "auto" then doubles the number, from 20 to
-        at most 160 (80 for counts or with gaps), until they agree.
+        at most 160 (80 for counts or with gaps), until they agree. As a last resort it uses a
+        tenth of the smoothing that REML chose.
     n_day_knots : int, default=5
         B-splines along the days; fewer if there are fewer days.
     grid : array, optional

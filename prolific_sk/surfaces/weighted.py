@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from prolific_sk.smoothing.tensor import TensorFit, choose_weights, scaled_patterns
+from prolific_sk.smoothing.tensor import TensorFit, choose_weights, scaled_patterns, total_penalty
 from prolific_sk.surfaces.bands import scale_changes
 from prolific_sk.surfaces.equations import Equations, Regressors, triangle_places
 from prolific_sk.surfaces.residuals import Outcome, Residuals
@@ -35,7 +35,11 @@ class WeightedFit:
 
 
 def fit_weighted(
-    outcome: Outcome, regressors: Regressors, patterns: np.ndarray, subject_levels: bool
+    outcome: Outcome,
+    regressors: Regressors,
+    patterns: np.ndarray,
+    subject_levels: bool,
+    smoothing: float,
 ) -> WeightedFit:
     """Newton's method, with REML on each step's working model for the smoothing."""
     trial, size = regressors.trial, regressors.n_functions
@@ -61,7 +65,7 @@ def fit_weighted(
                 log_weights, converged, model_df = choose_weights(
                     equations.gram, cross, scale, patterns, ridge, log_weights, highest
                 )
-            penalty = np.tensordot(np.exp(log_weights), patterns, 1) + ridge
+            penalty = total_penalty(patterns, log_weights, smoothing) + ridge
         system = equations.gram + np.diag(penalty.ravel())
         step = linalg.cho_solve(linalg.cho_factor(system), cross).reshape(size, -1) - coefficients
         position = _Position(coefficients, levels, residuals)
