@@ -225,7 +225,7 @@ def mean_and_error(values: pd.Series) -> str:
 
 def study_claims(study: Study) -> None:
     bins, sentences = [], []
-    for scenarios, n_trials in [(SHARP | CONSTANT, 1000), (OTHERS, 400)]:
+    for scenarios, n_trials in [(SHARP | CONSTANT, 1000), (OTHERS, 200)]:
         for name, scenario in scenarios.items():
             for n_subjects in (33, 12):
                 work = partial(paper_trial, scenario, n_subjects)
@@ -329,7 +329,7 @@ def study_designs(study: Study) -> None:
     rows = []
     for name, variant in VARIANTS.items():
         sharp, constant = (
-            study.run(f"{name}, constant={flat}", partial(variant_trial, variant, flat), 400)
+            study.run(f"{name}, constant={flat}", partial(variant_trial, variant, flat), 200)
             for flat in (False, True)
         )
         rows.append(

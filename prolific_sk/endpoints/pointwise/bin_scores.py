@@ -297,9 +297,10 @@ class RateRatios(_LogRatios):
             return divide(mean, level, 0.0), 1.0 * (data.exposure > 0) * (level > 0)
         square = self._level(data.mean_square * factors**2, by_subject=True)
         typical = self._level(np.sqrt(level), by_subject=False) ** 2
-        n_values = data.exposure.sum(axis=1, keepdims=True) * data.n_columns
-        offset = typical / 4 + divide(_FEW_COUNTS, n_values, 0.0)
-        weights = data.exposure * divide(level**2, square + level * offset, 0.0)
+        n_curves = data.exposure.sum(axis=1, keepdims=True)
+        offset = typical / 4 + divide(_FEW_COUNTS, n_curves * data.n_columns, 0.0)
+        # More days do not average out the differences between periods: hence the square root.
+        weights = data.exposure * divide(level**2, (square + level * offset) * n_curves**0.5, 0.0)
         return divide(mean, level, 0.0), weights
 
 

@@ -51,9 +51,9 @@ def _claims(details: PointwiseDetails, arm: Hashable) -> Claims:
     treated, after = (table[table["term"] == term] for term in (TREATMENT, CARRYOVER))
     constant = float(details.constant_p_values.loc[arm])
     varies, signs = constant <= level, _signs(treated, level)
-    # If an effect that is not known to vary shows at least as clearly in all bins together as in
-    # the best one, the significant bins are only those with the least noise.
-    if not varies and details.overall_p_values.loc[arm] <= treated["adjusted_p_value"].min():
+    # If an effect is not known to vary, and the other bins together clearly show it too, the
+    # significant bins are only those with the least noise. In doubt, the finding is kept.
+    if not varies and details.elsewhere_p_values.loc[arm] <= level / 2:
         signs = 0 * signs
     stretches = _stretches(treated, signs)
     single = len(stretches) == 1
