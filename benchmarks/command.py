@@ -16,19 +16,15 @@ from benchmarks.speed import seconds, spread
 from benchmarks.study import ROOT, Study, open_study
 from prolific_sk import make_activity_trial
 
-# Either release can run this. The second report finds matplotlib loaded.
-DRAWING = """
+# Either release can run this.
+ANALYSIS = """
 import sys, time
 import prolific_sk
 n_subjects, n_days = map(int, sys.argv[1:])
 counts, design = prolific_sk.make_activity_trial(n_subjects, n_days=n_days, random_state=0)
-for _ in range(2):
-    start = time.perf_counter()
-    analysis = prolific_sk.analyze(counts, design, activity=True, random_state=0)
-    analysis.test.global_p_value_
-    fitted = time.perf_counter()
-    analysis.to_html()
-    print(fitted - start, time.perf_counter() - fitted)
+start = time.process_time()
+prolific_sk.analyze(counts, design, activity=True, random_state=0).to_html()
+print(time.process_time() - start)
 """
 HEADER = """\
 ------------ Data File Created By ActiGraph GT3X+ ActiLife v6.13.3 Firmware v1.9.2 \
@@ -77,13 +73,11 @@ def starting(rng: np.random.Generator) -> dict[str, float]:
     }
 
 
-def drawing(old: Path | None, size: tuple[int, int], rng: np.random.Generator) -> dict[str, float]:
-    times = {}
-    for name, source in [("new", ROOT), ("old", old)]:
-        found = python(source, "-c", DRAWING, *size).split() if source else ["nan"] * 4
-        fit, first, _, second = map(float, found)
-        times |= {f"{name} fit": fit, f"{name} first": first, f"{name} second": second}
-    return times
+def analysing(
+    old: Path | None, size: tuple[int, int], rng: np.random.Generator
+) -> dict[str, float]:
+    before = float(python(old, "-c", ANALYSIS, *size)) if old else np.nan
+    return {"0.2.0": before, "now": float(python(ROOT, "-c", ANALYSIS, *size))}
 
 
 def from_files(folder: Path, rng: np.random.Generator) -> dict[str, float]:
@@ -100,27 +94,23 @@ if __name__ == "__main__":
     with (
         open_study("command", __doc__) as shared,
         tempfile.TemporaryDirectory() as scratch,
-        released_source() as released,
+        released_source("0.2.0") as released,
     ):
         # Timings are never resumed: each ratio must come from one run.
         study = Study(shared.name, None, 1, shared.quick, shared.write)
         size, repeats = ((6, 1), 1) if study.quick else ((58, 20), 5)
         folder = Path(scratch)
         write_exports(folder, *size)
-        old = None if study.quick else released
         start = study.run("starting", starting, repeats)
-        drawn = study.run("drawing", partial(drawing, old, size), repeats)
+        old = None if study.quick else released
+        analysed = study.run("analysing", partial(analysing, old, size), repeats)
         whole = study.run("from files", partial(from_files, folder), repeats)
         ratios = {
             "`prolific --help` over `import numpy`": start["help"] / start["numpy"],
-            "drawing a first report, over 0.1.0": drawn["new first"] / drawn["old first"],
-            "drawing a later one, over 0.1.0": drawn["new second"] / drawn["old second"],
-            "`analyze` and a first report, over 0.1.0": (drawn["new fit"] + drawn["new first"])
-            / (drawn["old fit"] + drawn["old first"]),
+            "`analyze` and its report, over 0.2.0": analysed["now"] / analysed["0.2.0"],
             "from the files to the report, over `read_csv`": whole["command"] / whole["read_csv"],
         }
-        rows = [{"time": name, "median (range)": spread(own, 2)} for name, own in ratios.items()]
+        rows = [{"time": name, "median (range)": spread(runs, 2)} for name, runs in ratios.items()]
         study.report("command", rows)
-        print(
-            f"\nMedian seconds:\n{pd.concat([start, drawn, whole]).median().round(2).to_string()}"
-        )
+        medians = pd.concat([start, analysed, whole]).median()
+        print(f"\nMedian seconds:\n{medians.round(2).to_string()}")

@@ -16,8 +16,7 @@ from typing import Any
 
 from benchmarks.study import ROOT
 
-RELEASED = "528a964"
-COMMITS = {"0.1.0": RELEASED, "0.2.0": "69fe27b"}
+COMMITS = {"0.2.0": "69fe27b"}
 _OPENING = """
 import json, os, pickle, sys, time
 import prolific_sk as sk
@@ -28,7 +27,7 @@ task = pickle.load(sys.stdin.buffer)
 
 
 @contextmanager
-def released_source(version: str = "0.1.0") -> Iterator[Path]:
+def released_source(version: str) -> Iterator[Path]:
     commit = COMMITS[version]
     command = ["git", "archive", "--format=zip", commit, "prolific_sk"]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True)
@@ -36,7 +35,7 @@ def released_source(version: str = "0.1.0") -> Iterator[Path]:
         raise SystemExit(f"Skipped: this needs a git clone that has commit {commit}.")
     with tempfile.TemporaryDirectory() as folder:
         zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
-        # Both sides get the same C kernels. 0.1.0 has none, and does not look for them.
+        # Both sides get the same C kernels.
         for kernels in (ROOT / "prolific_sk").glob("_kernels*"):
             shutil.copy(kernels, Path(folder, "prolific_sk"))
         compileall.compile_dir(folder, quiet=1)  # as today's source is

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import make_pipeline
 
-from benchmarks.release import released_source, run_on
+from benchmarks.release import run_on
 from benchmarks.study import ROOT, Study, open_study
 from prolific_sk import (
     ActivityProfile,
@@ -43,7 +43,7 @@ for name, make in [("as published", sk.PROLIFICTest.as_published), ("default", s
         times[name] = time.perf_counter() - start
 print(json.dumps(times))
 """
-VERSIONS = {"": True, ", without the C kernels": False, ", release 0.1.0": True}
+VERSIONS = {"": True, ", without the C kernels": False}
 
 
 def analyse(name: str, curves: np.ndarray, design: pd.DataFrame, n_jobs: int = 1) -> float:
@@ -72,15 +72,13 @@ def cat_sized(study: Study, subjects: int = 1, grid: int = 1) -> tuple[np.ndarra
     )
 
 
-def against_r(
-    study: Study, folder: Path, released: Path, rng: np.random.Generator
-) -> dict[str, float]:
+def against_r(study: Study, folder: Path, rng: np.random.Generator) -> dict[str, float]:
     """One trial through each, back to back, so that they meet the same load."""
     trials = [make_crossover(6 if study.quick else 50, random_state=rng) for _ in range(2)]
     times = {}
     for version, compiled in list(VERSIONS.items())[: 1 if study.quick else None]:
-        found = run_on(released if "release" in version else ROOT, TIMING, compiled, trials)
-        times |= {name + version: value for name, value in found.items()}
+        timed = run_on(ROOT, TIMING, compiled, trials)
+        times |= {name + version: value for name, value in timed.items()}
     if study.quick or not shutil.which("Rscript"):
         return times | {"R": np.nan}
     curves, design = trials[1]
@@ -142,13 +140,9 @@ def memory(study: Study, name: str, folder: Path, rng: np.random.Generator) -> d
 
 
 if __name__ == "__main__":
-    with (
-        open_study("speed", __doc__) as shared,
-        tempfile.TemporaryDirectory() as scratch,
-        released_source() as released,
-    ):
+    with open_study("speed", __doc__) as shared, tempfile.TemporaryDirectory() as scratch:
         study = Study(shared.name, shared.folder, 1, shared.quick, shared.write)
-        paired = study.run("against R", partial(against_r, study, Path(scratch), released), 9)
+        paired = study.run("against R", partial(against_r, study, Path(scratch)), 9)
         views = study.run("views", partial(cost_of_views, study), 5)
         columns = {}
         for name in TESTS:

@@ -36,7 +36,7 @@ autosummary_generate = numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
 
 
-def own_methods(kind: type) -> list[str]:
+def written_methods(kind: type) -> list[str]:
     """The public methods that the package wrote, not those that it inherits from elsewhere."""
     return [
         name
@@ -54,12 +54,12 @@ def write_reference(app) -> None:
         lines = [name, "=" * len(name), "", f".. currentmodule:: {project}", ""]
         lines += [f".. auto{'class' if inspect.isclass(item) else 'function'}:: {name}", ""]
         if inspect.isclass(item):
-            methods = sorted(own_methods(item), key=lambda method: method != "fit")
+            methods = sorted(written_methods(item), key=lambda method: method != "fit")
             lines += [f"   .. automethod:: {method}" for method in methods]
         (folder / f"{name}.rst").write_text("\n".join(lines) + "\n", encoding="utf-8")
     names = "".join(f"   {name}\n" for name in sorted(PUBLIC, key=str.casefold))
     (folder / "index.rst").write_text(
-        f"Reference\n=========\n\n.. currentmodule:: {project}\n\n"
+        f"Classes and functions\n=====================\n\n.. currentmodule:: {project}\n\n"
         f".. autosummary::\n   :nosignatures:\n\n{names}\n.. toctree::\n   :hidden:\n\n{names}",
         encoding="utf-8",
     )
@@ -72,13 +72,26 @@ def escape_shapes(app, what, name, item, options, lines: list[str]) -> None:
             lines[place] = re.sub(r"(?<=\w)_(?=[,) ])", r"\\_", line)
 
 
+def linked_pages(text: str) -> list[str]:
+    return list(dict.fromkeys(re.findall(r"\]\(([\w/-]+)\.(?:md|ipynb)", text)))
+
+
 def add_contents(app, page: str, source: list[str]) -> None:
-    """The sidebar has every page: first in the order in which the opening page links to them."""
-    if page == "index":
-        linked = re.findall(r"\]\(([\w-]+)\.(?:md|ipynb)", source[0])
-        pages = sorted(name for name in app.env.found_docs if not name.startswith("reference/"))
-        order = [name for name in dict.fromkeys(linked + pages) if name != "index"]
-        source[0] += "\n".join(["\n\n```{toctree}", ":hidden:", *order, "reference/index", "```\n"])
+    """The sidebar has the parts in the opening page's table of contents.
+
+    The pages on validation follow in the order in which the table of claims links to them.
+    """
+    if page != "index":
+        return
+    claims = (DOCS / "validation" / "index.md").read_text(encoding="utf-8")
+    for part, links in re.findall(r"^\| ([^|]+) \| (\[.+) \|$", source[0], re.M):
+        pages = linked_pages(links)
+        if "validation/index" in pages:
+            pages += [f"validation/{name}" for name in linked_pages(claims)]
+        if "api" in pages:
+            pages.insert(pages.index("api") + 1, "reference/index")
+        lines = ["\n```{toctree}", ":hidden:", f":caption: {part}", *pages, "```\n"]
+        source[0] += "\n".join(lines)
 
 
 def link_names(app, tree: nodes.document) -> None:
@@ -94,8 +107,9 @@ def link_names(app, tree: nodes.document) -> None:
 
 def unlink_folders(app, tree: nodes.document) -> None:
     """A git host can show a folder of the checkout; the manual only names it."""
+    folder = (DOCS / app.env.docname).parent
     for link in list(tree.findall(addnodes.pending_xref)):
-        if link["reftype"] == "myst" and (DOCS / link["reftarget"]).is_dir():
+        if link["reftype"] == "myst" and (folder / link["reftarget"]).is_dir():
             link.replace_self(link.children)
 
 

@@ -26,7 +26,7 @@ def test_quick_mode(name, request, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--jobs", "1"])
     try:
         runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")
-    except SystemExit as stop:  # a copy without the history has no 0.1.0 to compare with
+    except SystemExit as stop:  # a copy without the history has no release to compare with
         if "git clone" not in str(stop):
             raise
         pytest.skip(str(stop))
