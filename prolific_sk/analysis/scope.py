@@ -69,7 +69,7 @@ class Scope:
 
 def check_scope(data: TrialData, grid: GridInput, ignore_order: bool) -> Scope:
     """The one check of an analysis's input."""
-    shared = on_grid(check_data(data.curves, data.design), grid)
+    shared = on_grid(check_data(data.curves, data.design, known=data.checked_design), grid)
     if ignore_order:
         shared = shared.with_trial(shared.trial.without_order())
     return Scope(shared, shared if data.measured is None else shared.with_curves(data.measured))

@@ -14,7 +14,7 @@ from prolific_sk.data.curves import CurveInput, Curves, check_curves
 from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.terms import carryover_arms
-from prolific_sk.data.trial import Trial, check_design
+from prolific_sk.data.trial import CheckedDesign, Trial, check_design
 from prolific_sk.data.uncrossed_arms import without_uncrossed_arms
 from prolific_sk.exceptions import naming
 from prolific_sk.formatting import counted, listing, option
@@ -139,7 +139,10 @@ class CheckedData:
 
 
 def check_data(
-    X: CurveInput | CheckedData, y: pd.DataFrame | None, estimator: BaseEstimator | None = None
+    X: CurveInput | CheckedData,
+    y: pd.DataFrame | None,
+    estimator: BaseEstimator | None = None,
+    known: CheckedDesign | None = None,
 ) -> CheckedData:
     """Check raw curves and design, or pass on checked ones. ``estimator`` learns the features."""
     if isinstance(X, CheckedData):
@@ -152,7 +155,8 @@ def check_data(
     design = y.copy()
     channels = _check_channels(X, design, estimator)
     empty = np.all([curves.empty for curves in channels.values()], axis=0)
-    data = CheckedData(design, _check_rows(design, empty), channels, _has_views(X))
+    trial = (known and known.trial_of(design)) or _check_rows(design, empty)
+    data = CheckedData(design, trial, channels, _has_views(X))
     if "period" not in design and data.trial.ordered and len(data.trial.periods) > 1:
         text = "Periods were derived from the sequences, which spell the order of the arms."
         tell("periods-derived", text)

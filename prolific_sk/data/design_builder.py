@@ -1,8 +1,9 @@
 """From a user's own table to the design."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ import pandas as pd
 from prolific_sk.data import design_columns
 from prolific_sk.data.period_order import derive_period
 from prolific_sk.data.sequences import UNKNOWN
-from prolific_sk.data.trial import Trial, check_design
+from prolific_sk.data.trial import CheckedDesign, Trial, check_design
 from prolific_sk.formatting import listing
 from prolific_sk.notes import tell
+
+Control: TypeAlias = Hashable | Collection[Hashable]
 
 
 def make_design(
@@ -22,7 +25,7 @@ def make_design(
     period: Hashable | None = "period",
     day: Hashable | None = "day",
     treatment: Hashable = "treatment",
-    control: Any = None,
+    control: Control = None,
     carryover: Hashable | None = "auto",
     sequence: Hashable | None = None,
     stratum: Hashable | None = None,
@@ -78,15 +81,31 @@ def make_design(
         raise ValueError(f"table must be a pandas DataFrame, not {type(table).__name__}.")
     roles = {
         "subject": subject,
-        "period": None if period == "period" and "period" not in table else period,
-        "day": None if day == "day" and "day" not in table else day,
+        "period": period,
+        "day": day,
         "treatment": treatment,
-        "carryover": None if carryover == "auto" else carryover,
+        "carryover": carryover,
         "sequence": sequence,
         "stratum": stratum,
         "mean_axis": mean_axis,
     }
-    sources: dict[Any, Any] = {role: name for role, name in roles.items() if name is not None}
+    return design_from_roles(table, roles, control, covariates)[0]
+
+
+def design_from_roles(
+    table: pd.DataFrame,
+    roles: Mapping[str, Hashable | None],
+    control: Control,
+    covariates: Iterable[Hashable],
+) -> tuple[pd.DataFrame, CheckedDesign]:
+    """``make_design``, with its column arguments by role. It also gives the check that it made."""
+    absent = [role for role in ("day", "period") if roles[role] == role and role not in table]
+    derived = ["carryover"] if roles["carryover"] == "auto" else []
+    sources: dict[Hashable, Hashable] = {
+        role: name
+        for role, name in roles.items()
+        if name is not None and role not in absent + derived
+    }
     for name in [covariates] if isinstance(covariates, str) else covariates:
         if name in design_columns.DESIGN_COLUMNS:
             raise ValueError(f"A covariate cannot be called {name!r}. Rename the column.")
@@ -97,23 +116,22 @@ def make_design(
                 f"The table needs exactly one column {name!r}; it has "
                 f"{listing(table.columns, 20)}. Name the right one."
             )
-    for role, name in [("day", day), ("period", period)]:
-        if name == role and role not in table:
-            design_columns.check_names(
-                n for n in table if design_columns.plain_name(n) in (role, f"{role}s")
-            )
+    for role in absent:
+        design_columns.check_names(
+            name for name in table if design_columns.plain_name(name) in (role, f"{role}s")
+        )
     design = pd.DataFrame({role: table[name].array for role, name in sources.items()}, table.index)
     if "period" not in design and "sequence" in design:
         _add_period(design)
-    design["treatment"], names = _code_arms(table[treatment], control)
+    design["treatment"], names = _code_arms(table[roles["treatment"]], control)
     if len(names) == 2:
         design.attrs[design_columns.ARM_NAMES] = tuple(names)
-    if carryover == "auto" and "period" in design:
-        trial = check_design(design)
-        follows = trial.unsort(derive_carryover(trial, design["period"])).astype(int)
+    trial = check_design(design)
+    if derived and "period" in design:
+        trial = replace(trial, carryover=derive_carryover(trial, design["period"]))
+        follows = trial.unsort(np.asarray(trial.carryover, dtype=int))
         design.insert(list(design).index("treatment") + 1, "carryover", follows)
-    check_design(design)
-    return design
+    return design, CheckedDesign.of(design, trial)
 
 
 def _add_period(design: pd.DataFrame) -> None:
@@ -130,7 +148,7 @@ def _add_period(design: pd.DataFrame) -> None:
         tell("periods-derived", f"Periods were derived from the sequences {sequences}.")
 
 
-def _code_arms(column: pd.Series, control: Any) -> tuple[Any, list[Any]]:
+def _code_arms(column: pd.Series, control: Control) -> tuple[Any, list[Any]]:
     """The design's ``treatment``, and the arms' names if it had any, the control's first."""
     codes, labels = design_columns.read_labels(column)
     if control is not None:

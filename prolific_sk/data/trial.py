@@ -194,6 +194,35 @@ class Trial:
         return values[np.argsort(self.order)]
 
 
+@dataclass(frozen=True)
+class CheckedDesign:
+    """A check that was made while a design was built, so that an analysis need not repeat it."""
+
+    columns: pd.DataFrame
+    trial: Trial
+
+    @classmethod
+    def of(cls, design: pd.DataFrame, trial: Trial) -> "CheckedDesign":
+        return cls(_design_part(design).copy(), replace(trial, covariates={}))
+
+    def trial_of(self, design: pd.DataFrame) -> Trial | None:
+        """With the table's present covariates; None if anything else was changed since."""
+        same_arms = design.attrs.get(design_columns.ARM_NAMES) == self.trial.arm_labels
+        if not (same_arms and _design_part(design).equals(self.columns)):
+            return None
+        design_columns.check_names(design.columns)
+        return replace(self.trial, covariates=_covariates(design, self.trial.order))
+
+
+def _design_part(design: pd.DataFrame) -> pd.DataFrame:
+    return design.loc[:, design.columns.isin(design_columns.DESIGN_COLUMNS)].reset_index(drop=True)
+
+
+def _covariates(design: pd.DataFrame, order: np.ndarray) -> dict[Hashable, pd.Series]:
+    names = [name for name in design.columns if name not in design_columns.DESIGN_COLUMNS]
+    return {name: design[name].iloc[order] for name in names}
+
+
 def check_design(table: object, *, blind: bool = False) -> Trial:
     """Check the design table. With ``blind``, no treatment, carryover or sequence is read."""
     design = _check_table(table, ("subject",) if blind else ("subject", "treatment"))
@@ -229,11 +258,7 @@ def check_design(table: object, *, blind: bool = False) -> Trial:
         periods=periods,
         day=None if day is None else day[order],
         mean_axis=design_columns.read_numbers(design["mean_axis"])[order] if has_axis else None,
-        covariates={
-            name: design[name].iloc[order]
-            for name in design.columns
-            if name not in design_columns.DESIGN_COLUMNS
-        },
+        covariates=_covariates(design, order),
         arm=arm[order],
         arms=arms,
         carryover=carryover,

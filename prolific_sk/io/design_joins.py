@@ -5,6 +5,7 @@ import pandas as pd
 
 from prolific_sk.data.design_columns import natural_key, read_arms, read_labels
 from prolific_sk.data.sequences import UNKNOWN, Recorded, find_sequences
+from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
 from prolific_sk.io.read_options import MAX_DAYS, ReadOptions
 from prolific_sk.io.tables.design_fields import covariate_names, curve_keys, to_design
@@ -57,7 +58,7 @@ def period_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.D
                 f"{name}: empty cells of {column!r} took the subject's value in other rows.",
             )
         fields[column] = filled
-    design = to_design(fields, options, name)
+    design = to_design(fields, options, name)[0]
     if "period" not in design:
         return design
     return design.assign(sequence=_number_sequences(design))
@@ -133,7 +134,7 @@ def join_by_date(
 
 def join_by_key(
     curves: pd.DataFrame, sheet: pd.DataFrame, options: ReadOptions, name: str, unread: list[str]
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, CheckedDesign | None]:
     """Join on the subject, period and day that both have; failing that, row by row.
 
     ``unread`` are columns of the curves' file that might have told the rows apart.
@@ -172,11 +173,9 @@ def join_by_key(
     if unmatched:
         tell("curves-unmatched", f"{unmatched:,} curves have no row in {name} and were left out.")
     joined = sheet.iloc[place[place >= 0]].set_axis(curves.index[place >= 0]).join(curves[extra])
-    return (
-        _named_like(joined.drop(columns="date", errors="ignore"), sheet)
-        if planned
-        else to_design(joined, options, name)
-    )
+    if planned:
+        return _named_like(joined.drop(columns="date", errors="ignore"), sheet), None
+    return to_design(joined, options, name)
 
 
 def _named_like(design: pd.DataFrame, plan: pd.DataFrame) -> pd.DataFrame:

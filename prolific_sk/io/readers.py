@@ -122,7 +122,7 @@ def read_trial(
             inputs.labels(chosen),
             bool(inputs.recordings),
         )
-        table = build_design(read, inputs, (design_path or inputs.paths[0]).name, chosen)
+        table, checked = build_design(read, inputs, (design_path or inputs.paths[0]).name, chosen)
         check_named_columns(table, chosen)
         tell_replaced(read.replaced, chosen.replace, table)
         fields = read.fields.loc[table.index].assign(subject=table["subject"])
@@ -140,6 +140,7 @@ def read_trial(
         labels=labels,
         unlisted_covariates=tuple(covariate_names(table)) if chosen.covariates is None else (),
         checksums=digests,
+        checked_design=checked,
     )
 
 

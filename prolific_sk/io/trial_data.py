@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.io.read_options import ReadKeywords
 
 # With several outcomes, "unit" has one for each.
@@ -57,6 +58,8 @@ class TrialData:
     labels: Labels = field(default_factory=dict)
     unlisted_covariates: tuple[str, ...] = ()
     checksums: dict[Path, str] = field(default_factory=dict)
+    # Spares ``analyze`` a second check, as long as the design is not changed.
+    checked_design: CheckedDesign | None = field(default=None, repr=False, compare=False)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # A default that is a dict cannot stand on the class, and older pickles lack these.

@@ -4,6 +4,7 @@ import pandas as pd
 
 from prolific_sk.data.channels import split_channels
 from prolific_sk.data.design_columns import DESIGN_COLUMNS, plain_name
+from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
 from prolific_sk.io.design_joins import join_by_date, join_by_key
 from prolific_sk.io.file_contents import Curves
@@ -14,7 +15,10 @@ from prolific_sk.io.tables.design_fields import covariate_names, to_design
 from prolific_sk.notes import tell
 
 
-def build_design(read: Curves, inputs: Inputs, name: str, options: ReadOptions) -> pd.DataFrame:
+def build_design(
+    read: Curves, inputs: Inputs, name: str, options: ReadOptions
+) -> tuple[pd.DataFrame, CheckedDesign | None]:
+    """With its check, unless only a schedule was checked, which is another table."""
     plan = inputs.embedded_schedule() if inputs.plan is None else inputs.plan
     if plan is None and inputs.recordings:
         raise ValueError(
@@ -23,10 +27,10 @@ def build_design(read: Curves, inputs: Inputs, name: str, options: ReadOptions) 
     if plan is None:
         return to_design(_without_outcomes(read.fields, read, options), options, name)
     if "start" in plan:
-        design = join_by_date(read.fields, plan, options, name)
+        design, checked = join_by_date(read.fields, plan, options, name), None
     else:
-        design = join_by_key(read.fields, plan, options, name, inputs.unread)
-    return _without_outcomes(design, read, options)
+        design, checked = join_by_key(read.fields, plan, options, name, inputs.unread)
+    return _without_outcomes(design, read, options), checked
 
 
 def _without_outcomes(fields: pd.DataFrame, read: Curves, options: ReadOptions) -> pd.DataFrame:

@@ -5,8 +5,9 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.design_builder import make_design
+from prolific_sk.data.design_builder import design_from_roles
 from prolific_sk.data.design_columns import DESIGN_COLUMNS, check_names, plain_name
+from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
 from prolific_sk.io.censoring import means_missing
 from prolific_sk.io.numbers import ANSWERS, MISSING
@@ -173,7 +174,9 @@ def covariate_names(fields: pd.DataFrame) -> list[str]:
     return [name for name in fields.columns if name not in (*DESIGN_COLUMNS, *_DATES)]
 
 
-def to_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataFrame:
+def to_design(
+    fields: pd.DataFrame, options: ReadOptions, name: str
+) -> tuple[pd.DataFrame, CheckedDesign]:
     """The design, with arms coded and carryover derived if the table does not give it."""
     for role in ("subject", "treatment"):
         if role not in fields:
@@ -202,17 +205,20 @@ def to_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataF
             f"{name} has dates but no day column, so the effect is one curve for all days.",
         )
     carryover = "carryover" if "carryover" in fields else "auto"
-    design = make_design(
-        fields,
-        control=find_controls(fields["treatment"], options.control),
-        carryover=carryover if options.carryover else None,
-        covariates=covariates,
+    roles = {
+        "subject": "subject",
+        "period": "period",
+        "day": optional.pop("day"),
+        "treatment": "treatment",
+        "carryover": carryover if options.carryover else None,
         **optional,
-    )
+    }
+    control = find_controls(fields["treatment"], options.control)
+    design, checked = design_from_roles(fields, roles, control, covariates)
     if "period" not in design:
         tell(
             "no-period-column",
             f"{name} has no period column, so the order of the arms is taken as not recorded. If "
             "a column gives it, name that with --period.",
         )
-    return design
+    return design, checked
