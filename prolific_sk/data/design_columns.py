@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from prolific_sk.formatting import listing
+from prolific_sk.formatting import listing, option
 
 DESIGN_COLUMNS = (
     "subject",
@@ -47,8 +47,9 @@ def check_names(columns: Iterable[Hashable]) -> None:
         close = difflib.get_close_matches(plain_name(name), absent, n=1, cutoff=0.8)
         meant = known.get(plain_name(name)) or (absent[close[0]] if close else None)
         if meant:
+            remedy = option("Rename it", f"Name it with --{meant.replace('_', '-')}")
             raise ValueError(
-                f"The design has a column {name!r}: did you mean {meant!r}? Rename it, or, if it "
+                f"The design has a column {name!r}: did you mean {meant!r}? {remedy}, or, if it "
                 "is a covariate, give it a name that is clearly different."
             )
 

@@ -27,7 +27,8 @@ def match_subjects(recorded: pd.Series, planned: pd.Series, name: str) -> pd.Ser
     if not with_curves & in_plan:
         raise ValueError(
             f"No subject is in both the curves ({listing(unplanned)}) and {name} "
-            f"({listing(unrecorded)}). Spell the ids alike.{hint}"
+            f"({listing(unrecorded)}). Spell the ids alike, or give --subject-pattern if an id is "
+            f"only part of a file's name.{hint}"
         )
     if unplanned:
         tell(
