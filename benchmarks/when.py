@@ -13,7 +13,8 @@ import pandas as pd
 import rdata
 
 from benchmarks.placebo import data_folder, step_counts
-from benchmarks.study import Study, open_study, rate
+from benchmarks.release import released_source, run_on
+from benchmarks.study import ROOT, Study, open_study, rate
 from prolific_sk import PointwiseTest, make_design, read_trial
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.endpoints.pointwise.time_claims import Stretch, find_claims
@@ -411,9 +412,36 @@ def study_real_data(study: Study) -> None:
     study.report("when: real curves", rows)
 
 
+# The least CPU time of three runs.
+TIMING = """
+[work] = task
+counts, design = sk.make_activity_trial(random_state=0)
+times = []
+for _ in range(3):
+    start = time.process_time()
+    exec(work)
+    times.append(time.process_time() - start)
+print(json.dumps(min(times)))
+"""
+
+
+def study_speed(study: Study) -> None:
+    both_fits = (
+        "for along in ('position', 'day'):\n"
+        "    sk.PointwiseTest(along, family='poisson').fit(counts, design).conclusion()"
+    )
+    with released_source("0.2.0") as source:
+        report = run_on(source, TIMING, "sk.analyze(counts, design, activity=True).to_html()")
+    fits = run_on(ROOT, TIMING, both_fits)
+    row = {"both fits": f"{fits:.2f} s", "0.2.0's analysis and report": f"{report:.2f} s"}
+    study.report("when: speed", [row | {"ratio": f"{fits / report:.2f}"}])
+
+
 if __name__ == "__main__":
     with open_study("when", __doc__) as study, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         study_real_data(study)
         study_claims(study)
         study_designs(study)
+        if not study.quick:
+            study_speed(study)
