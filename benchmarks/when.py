@@ -17,6 +17,7 @@ from benchmarks.release import released_source, run_on
 from benchmarks.study import ROOT, Study, open_study, rate
 from prolific_sk import PointwiseTest, make_design, read_trial
 from prolific_sk.data.grid import clock_labels
+from prolific_sk.endpoints.pointwise.pointwise_record import PointwiseDetails
 from prolific_sk.endpoints.pointwise.time_claims import Stretch, find_claims
 from prolific_sk.endpoints.pointwise.time_sentences import time_course
 
@@ -161,26 +162,25 @@ def holds(table: pd.DataFrame, truth: np.ndarray, prefix: str = "") -> np.ndarra
     return ~((lower > truth) | (upper < truth))
 
 
-def judge_bins(test: PointwiseTest, truth: np.ndarray) -> dict[str, float]:
-    table = test.table_
+def judge_bins(details: PointwiseDetails, truth: np.ndarray) -> dict[str, float]:
+    table = details.table
     significant = (table["adjusted_p_value"] <= ALPHA).to_numpy()
     return {
         "false": significant[truth == 0].any(),
         "found": significant[truth != 0].mean() if truth.any() else np.nan,
         "simultaneous": holds(table, truth).all(),
         "pointwise": holds(table, truth, "pointwise_").mean(),
-        "varies": test.constant_p_value_ <= ALPHA,
+        "varies": details.constant_p_value <= ALPHA,
     }
 
 
-def judge_sentence(test: PointwiseTest, truth: np.ndarray) -> dict[str, float]:
+def judge_sentence(details: PointwiseDetails, truth: np.ndarray) -> dict[str, float]:
     """Which claims the printed line makes, and whether they are wrong."""
-    details = test.result_.details
-    table, [claims] = details.table, find_claims(details)
+    [claims] = find_claims(details)
+    start, end, terms = (details.table[name].to_numpy() for name in ("start", "end", "term"))
 
     def inside(stretch: Stretch, term: str = "treatment") -> np.ndarray:
-        within = (table["start"] >= stretch.start) & (table["end"] <= stretch.end)
-        return (within & (table["term"] == term)).to_numpy()
+        return (start >= stretch.start) & (end <= stretch.end) & (terms == term)
 
     def wrong(stretches: tuple[Stretch, ...], term: str = "treatment") -> bool:
         return any((np.sign(truth[inside(item, term)]) != item.sign).any() for item in stretches)
@@ -211,10 +211,11 @@ def paper_trial(scenario: Scenario, n_subjects: int, rng: np.random.Generator) -
         random_state=rng,
     ).fit(counts, design)
     truth = np.log(scenario.ratios)
-    result = judge_bins(test, truth) | judge_sentence(test, truth)
+    details = test.result_.details
+    result = judge_bins(details, truth) | judge_sentence(details, truth)
     # The mean of exp(truth * response), which exceeds the typical subject's ratio.
     mean_ratio = truth if scenario.sedation else -4 * np.log1p(-truth / 4)
-    result["mean ratio"] = holds(test.table_, mean_ratio).all()
+    result["mean ratio"] = holds(details.table, mean_ratio).all()
     for unit, p_values in zip(("minute", "hour"), plain_max_t(counts, design, scenario.along, rng)):
         result[f"found by {unit}"] = np.mean(p_values[truth != 0] <= ALPHA)
     return result
@@ -323,7 +324,8 @@ def variant_trial(variant: Variant, constant: bool, rng: np.random.Generator) ->
         n_resamples=RESAMPLES,
         random_state=rng,
     ).fit(counts, design)
-    return judge_bins(test, np.pad(truth, (0, len(test.table_) - 24)))
+    details = test.result_.details
+    return judge_bins(details, np.pad(truth, (0, len(details.table) - 24)))
 
 
 def study_designs(study: Study) -> None:

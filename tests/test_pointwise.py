@@ -95,9 +95,7 @@ def test_estimates_are_those_of_the_crossover_model(sequences, carryover):
             window=(position, position), grid=[0, 1, 2], carryover=carryover, n_resamples=1
         ).fit(curves, design)
         rows = table[table["start"] == position]
-        # With several arms, the test compares sequences only within the sets that it permutes.
-        tolerance = 0.1 if sequences is THREE_ARMS else 1e-7
-        assert_allclose(rows["estimate"], model.contrasts_["estimate"], atol=tolerance)
+        assert_allclose(rows["estimate"], model.contrasts_["estimate"], atol=1e-7)
 
 
 def test_pairs_agree_with_the_t_test_and_with_every_flip():

@@ -250,9 +250,17 @@ class _LogRatios(BinEffects):
         return np.exp(-effect * (self.model.indicator - 0.5))
 
     def _level(self, values: np.ndarray, by_subject: bool) -> np.ndarray:
-        axes, exposure = (1 if by_subject else (0, 1)), self.data.exposure
-        total = np.sum(values * exposure, axis=axes, keepdims=True)
-        return divide(total, exposure.sum(axis=axes, keepdims=True), 0.0)
+        exposure = self.data.exposure
+        total = np.sum(values * exposure, axis=1, keepdims=True)
+        if by_subject:
+            return total * self._reciprocals[0]
+        return total.sum(axis=0, keepdims=True) * self._reciprocals[1]
+
+    @cached_property
+    def _reciprocals(self) -> list[np.ndarray]:
+        """Of each subject's exposure, and of everyone's."""
+        exposure = self.data.exposure
+        return [divide(1.0, exposure.sum(axis=axes, keepdims=True), 0.0) for axes in (1, (0, 1))]
 
 
 def _solve(

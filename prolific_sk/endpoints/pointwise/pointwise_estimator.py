@@ -35,6 +35,8 @@ from prolific_sk.results import Result
 from prolific_sk.stored import StoredEstimator
 from prolific_sk.surfaces.families import FAMILIES, check_range
 
+_RATIOS = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
+
 
 class PointwiseTest(StoredEstimator):
     """Estimate and test the effect in each part of the curve, or on each day, without smoothing.
@@ -251,9 +253,8 @@ class PointwiseTest(StoredEstimator):
             )
         table["arm"] = pd.Index(arms[1:]).take(table["arm"].to_numpy() - 1)
         if self.family != "gaussian":
-            table[["ratio", "ratio_lower", "ratio_upper"]] = np.exp(
-                table[["estimate", "lower", "upper"]].to_numpy()
-            )
+            for name, column in _RATIOS.items():
+                table[name] = np.exp(table[column].to_numpy())
         return table
 
     @property

@@ -70,8 +70,8 @@ def missing_intervals(details: PointwiseDetails) -> list[Note]:
             reason += ", or all values were alike"
         text = f"There is no estimate for {unknown:,} of {len(table):,} bins: {reason}."
         notes.append(Note("bins-without-estimate", text))
-    bounds = table.dropna(subset="estimate")[["lower", "upper"]].to_numpy()
-    if details.reachable and (count := int(np.sum(~np.isfinite(bounds).all(axis=1)))):
+    bounded = np.isfinite(table["lower"].to_numpy()) & np.isfinite(table["upper"].to_numpy())
+    if details.reachable and (count := int(np.sum(~bounded)) - unknown):
         text = (
             f"The simultaneous confidence interval lacks a bound in {count:,} of {len(table):,} "
             "bins, where too few subjects inform it. Wider bins would help."

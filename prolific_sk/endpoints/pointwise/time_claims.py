@@ -2,9 +2,9 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from prolific_sk.endpoints.pointwise.bin_models import CARRYOVER, TREATMENT
 from prolific_sk.endpoints.pointwise.pointwise_record import PointwiseDetails
@@ -40,70 +40,77 @@ class Claims:
     washout: tuple[Stretch, ...]
 
 
+class _Rows(NamedTuple):
+    """Some rows of the table. ``sign`` is that of the effect where it is significant, else 0."""
+
+    start: np.ndarray
+    end: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    sign: np.ndarray
+
+    def where(self, kept: np.ndarray) -> "_Rows":
+        return _Rows(*(column[kept] for column in self))
+
+    def stretch(self, first: int, last: int) -> Stretch:
+        return Stretch(float(self.start[first]), float(self.end[last]), int(self.sign[first]))
+
+
 def find_claims(details: PointwiseDetails) -> list[Claims]:
     """One entry for each active arm."""
-    return [_claims(details, arm) for arm in details.arms[1:]]
+    column = {name: values.to_numpy() for name, values in details.table.items()}
+    significant = column["adjusted_p_value"] <= details.alpha * (1 + TIED)
+    sign = np.where(significant, np.sign(np.nan_to_num(column["estimate"])), 0)
+    rows = _Rows(column["start"], column["end"], column["lower"], column["upper"], sign)
+    claims = []
+    for arm in details.arms[1:]:
+        treated, after = (
+            rows.where((column["arm"] == arm) & (column["term"] == term))
+            for term in (TREATMENT, CARRYOVER)
+        )
+        claims.append(_claims(details, arm, treated, after))
+    return claims
 
 
-def _claims(details: PointwiseDetails, arm: Hashable) -> Claims:
-    level, table = details.alpha * (1 + TIED), details.table
-    table = table[table["arm"] == arm]
-    treated, after = (table[table["term"] == term] for term in (TREATMENT, CARRYOVER))
-    constant = float(details.constant_p_values.loc[arm])
-    varies, signs = constant <= level, _signs(treated, level)
+def _claims(details: PointwiseDetails, arm: Hashable, treated: _Rows, after: _Rows) -> Claims:
+    level, constant = details.alpha * (1 + TIED), float(details.constant_p_values.loc[arm])
+    varies = constant <= level
     # If an effect is not known to vary, and the other bins together clearly show it too, the
     # significant bins are only those with the least noise. In doubt, the finding is kept.
     if not varies and details.elsewhere_p_values.loc[arm] <= level / 2:
-        signs = 0 * signs
-    stretches = _stretches(treated, signs)
+        treated = treated._replace(sign=np.zeros(len(treated.sign)))
+    named, stretches = treated.sign != 0, _stretches(treated)
     single = len(stretches) == 1
-    begins_later = (
-        details.along == "day" and varies and single and signs[-2:].all() and not signs[0]
-    )
-    last = {stretch.sign: stretch for stretch in _bins(after, _signs(after, level))}
+    begins_later = details.along == "day" and single and named[-2:].all() and not named[0]
+    last_days = {after.sign[day]: day for day in np.flatnonzero(after.sign)}
     return Claims(
         arm=arm,
         constant_p_value=constant,
         varies=varies,
         stretches=stretches,
-        throughout=single and bool(signs.all()),
-        first_day=stretches[0].start if begins_later else None,
-        peak=_peak(treated[signs != 0], signs[signs != 0]) if varies and stretches else None,
-        washout=tuple(sorted(last.values(), key=lambda stretch: stretch.start)),
+        throughout=single and bool(named.all()),
+        first_day=stretches[0].start if varies and begins_later else None,
+        peak=_peak(treated.where(named)) if varies and stretches else None,
+        washout=tuple(after.stretch(day, day) for day in sorted(last_days.values())),
     )
 
 
-def _signs(rows: pd.DataFrame, level: float) -> np.ndarray:
-    significant = rows["adjusted_p_value"].to_numpy() <= level
-    return np.where(significant, np.sign(np.nan_to_num(rows["estimate"])), 0).astype(int)
-
-
-def _bins(rows: pd.DataFrame, signs: np.ndarray) -> list[Stretch]:
-    return [Stretch(*row) for row in zip(rows["start"], rows["end"], signs.tolist()) if row[2]]
-
-
-def _stretches(rows: pd.DataFrame, signs: np.ndarray) -> tuple[Stretch, ...]:
-    firsts = np.flatnonzero(np.diff(signs, prepend=2))
-    lasts = np.append(firsts[1:], len(signs)) - 1
-    start, end = rows["start"].to_numpy(), rows["end"].to_numpy()
+def _stretches(rows: _Rows) -> tuple[Stretch, ...]:
+    firsts = np.flatnonzero(np.diff(rows.sign, prepend=np.inf))
+    lasts = np.append(firsts[1:], len(rows.sign)) - 1
     return tuple(
-        Stretch(float(start[first]), float(end[last]), int(signs[first]))
-        for first, last in zip(firsts, lasts)
-        if signs[first]
+        rows.stretch(first, last) for first, last in zip(firsts, lasts) if rows.sign[first]
     )
 
 
-def _peak(rows: pd.DataFrame, signs: np.ndarray) -> Stretch | None:
+def _peak(rows: _Rows) -> Stretch | None:
     """The span of the bins that the simultaneous intervals cannot rule out as the largest.
 
     It is worth naming if it has one sign, and leaves out at least half of the bins.
     """
-    sizes = np.abs(rows[["lower", "upper"]].to_numpy())
-    least, most = np.nan_to_num(sizes.min(axis=1)), sizes.max(axis=1)
-    possible = np.flatnonzero(~(most < least.max()))
-    first, last = possible[[0, -1]]
-    if 2 * (last - first + 1) > len(rows) or np.ptp(signs[first : last + 1]):
+    sizes = np.abs([rows.lower, rows.upper])
+    least, most = np.nan_to_num(sizes.min(axis=0)), sizes.max(axis=0)
+    first, last = np.flatnonzero(~(most < least.max()))[[0, -1]]
+    if 2 * (last - first + 1) > len(most) or np.ptp(rows.sign[first : last + 1]):
         return None
-    return Stretch(
-        float(rows["start"].iloc[first]), float(rows["end"].iloc[last]), int(signs[first])
-    )
+    return rows.stretch(first, last)

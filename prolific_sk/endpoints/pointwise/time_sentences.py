@@ -143,7 +143,7 @@ def pointwise_conclusion(details: PointwiseDetails) -> str:
         p_value = p_text(details.p_value, details.alpha)
         if details.p_value <= details.alpha:
             sentences.insert(0, f"There is evidence of an effect (adjusted {p_value}).")
-        else:
+        elif not details.constant_p_value <= details.alpha:  # else the line says so itself
             sentences.insert(0, f"No single {unit} is significant after adjustment ({p_value}).")
     return " ".join(sentences)
 
