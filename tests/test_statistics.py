@@ -2,12 +2,17 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.stats import rankdata
 
 from prolific_sk import AdaptedZCTest, PROLIFICTest, SmoothMixedModel, make_crossover
 from prolific_sk.curve_test.decision import decide_by_ranks
 from prolific_sk.curve_test.nulls.spectral import draw_squares, simulate_null, stage_statistics
+from prolific_sk.curve_test.projection import mid_ranks
 from prolific_sk.curve_test.statistics import stacks, stages
 from prolific_sk.permutation.engine import share_as_large
 from prolific_sk.permutation.multiplicity import holm
@@ -173,3 +178,8 @@ def test_published_rule_is_bonferroni(trial):
     test = PROLIFICTest.as_published(0.9, random_state=0).fit(*trial)
     assert test.global_p_value_ == min(1, 2 * test.p_values_.min())
     assert list(test.summary()["stage"] == "2a") == list(test.carryover_p_values_ <= 0.1 / 2)
+
+
+@given(arrays(np.float32, (2, 3, 6), elements=st.sampled_from([-1.0, 0.0, 0.5, 2.0, np.inf])))
+def test_mid_ranks_are_scipys(values):
+    assert np.array_equal(mid_ranks(values), rankdata(values, axis=-1))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import rankdata
 
 from prolific_sk.curve_test.channel_input import ChannelCurves
 from prolific_sk.curve_test.scan_windows import finest_windows, window_dictionary
@@ -118,8 +117,24 @@ def _take_measures(data: Observations) -> Projected:
 def _shares_below(values: np.ndarray) -> np.ndarray:
     """Mid-ranks along the middle axis, from 0 to 1. Values that differ by rounding are tied."""
     known = ~np.isnan(values)
-    ranks = rankdata(np.where(known, values, np.inf).astype(np.float32), axis=1)
+    rounded = np.where(known, values, np.inf).astype(np.float32)
+    ranks = mid_ranks(rounded.swapaxes(1, 2)).swapaxes(1, 2)
     return np.where(known, ranks / (known.sum(axis=1, keepdims=True) + 1), np.nan)
+
+
+def mid_ranks(values: np.ndarray) -> np.ndarray:
+    """scipy's ``rankdata`` along the last axis, in under half its time for many short rows."""
+    size = values.shape[-1]
+    rows = values.reshape(-1, size)
+    order = (np.argsort(rows, axis=1) + size * np.arange(len(rows))[:, None]).ravel()
+    ascending = rows.ravel()[order]
+    opens_a_tie = np.append(True, ascending[1:] != ascending[:-1])
+    opens_a_tie[::size] = True
+    starts = np.flatnonzero(opens_a_tie)
+    counts = np.diff(starts, append=len(order))
+    ranks = np.empty(len(order))
+    ranks[order] = np.repeat(starts % size + (counts + 1) / 2, counts)
+    return ranks.reshape(values.shape)
 
 
 def _standardise(values: np.ndarray, trial: Trial) -> np.ndarray:
