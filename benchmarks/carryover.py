@@ -79,10 +79,13 @@ def carryover_tests(
 ) -> dict[str, float]:
     options = {"n_resamples": N_RESAMPLES, "random_state": int(rng.integers(2**31))}
     views = make_pipeline(ActivityViews(), PROLIFICTest())
-    return {
-        "views": CarryoverTest(views, **options).fit(counts, design).p_value_,
-        "raw counts": CarryoverTest(**options).fit(counts, design).p_value_,
-    }
+    try:
+        return {
+            "views": CarryoverTest(views, **options).fit(counts, design).p_value_,
+            "raw counts": CarryoverTest(**options).fit(counts, design).p_value_,
+        }
+    except ValueError:  # in a small trial, all of a sequence's subjects may lack a period
+        return {"views": np.nan, "raw counts": np.nan}
 
 
 def period_totals(counts: np.ndarray, design: pd.DataFrame) -> pd.DataFrame:
@@ -132,7 +135,8 @@ def run_cell(study: Study, name: str, scenario: tuple, n_trials: int) -> dict[st
     cell = f"{name}, {n_subjects} subjects, treatment {treatment}, carryover {effect}"
     p_values = study.run(cell, partial(trial, scenario), n_trials)
     row = {"subjects": n_subjects, "treatment": f"× {treatment}", "carryover": effect}
-    return row | {"trials": len(p_values)} | dict((p_values <= ALPHA).apply(rate))
+    row |= {"trials": len(p_values), "refused": p_values["views"].isna().sum()}
+    return row | dict((p_values <= ALPHA).apply(rate))
 
 
 def with_washouts(study: Study) -> None:

@@ -122,7 +122,9 @@ def few_subjects(study: Study) -> None:
                 "design": name,
                 "subjects": n_subjects,
                 "band holds": rate(trials["holds"]),
-                "half width, in SD of the estimate": f"{width:,.1f}",
+                "half width, in SD of the estimate": f"{width:.1f}"
+                if width < 1e3
+                else f"{width:.0e}",
                 "verdict": ["usable", "too wide", "no interval"][int(trials["verdict"].max())],
             }
         )
