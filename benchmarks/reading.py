@@ -51,7 +51,7 @@ def kilobytes(name):
     status = pathlib.Path("/proc/self/status")
     return int(re.search(name + r":\\s*(\\d+)", status.read_text())[1]) if status.exists() else 0
 
-before, start = kilobytes("VmRSS"), time.perf_counter()
+before, start, used = kilobytes("VmRSS"), time.perf_counter(), time.process_time()
 if reader == "prolific":
     schedule = None if layout in ("long", "wide") else folder / "schedule.csv"
     size = read_trial(folder / layout, schedule).curves.size
@@ -59,8 +59,8 @@ else:
     above = 10 if layout in ("actigraph", "stamped") else 0
     tables = [pandas.read_csv(path, skiprows=above) for path in (folder / layout).iterdir()]
     size = sum(map(len, tables))
-seconds = time.perf_counter() - start
-print(json.dumps({"seconds": seconds, "memory": kilobytes("VmHWM") - before, "size": size}))
+times = {"seconds": time.perf_counter() - start, "processor": time.process_time() - used}
+print(json.dumps(times | {"memory": kilobytes("VmHWM") - before, "size": size}))
 """
 
 
@@ -130,7 +130,7 @@ def compare(study: Study, layout: str, full: Path, tenth: Path, size: int) -> di
         {name: measure(reader, layout, folder) for name, (reader, folder) in jobs.items()}
         for _ in range(1 if study.quick else 3)
     ]
-    ours, theirs, small = (pd.DataFrame([own[name] for own in rounds]) for name in jobs)
+    ours, theirs, small = (pd.DataFrame([turn[name] for turn in rounds]) for name in jobs)
     assert (ours["size"] == size).all()
     return {
         "files": LAYOUTS[layout],
@@ -138,6 +138,36 @@ def compare(study: Study, layout: str, full: Path, tenth: Path, size: int) -> di
         "time / pandas": spread(ours["seconds"] / theirs["seconds"]),
         "peak memory / pandas": spread(ours["memory"] / theirs["memory"]),
         "time / time for a tenth of the rows": spread(ours["seconds"] / small["seconds"]),
+    }
+
+
+def write_seconds(folder: Path, n_columns: int, n_subjects: int) -> None:
+    """A wide table of two days for each subject, headed by clock times."""
+    rng, seconds = np.random.default_rng(0), np.arange(n_columns) * (86_400 // n_columns)
+    clocks = pd.to_datetime(seconds, unit="s").strftime("%H:%M:%S")
+    lines = [["subject", "period", "treatment", *clocks]]
+    for subject, period in np.ndindex(n_subjects, 2):
+        counts = rng.geometric(0.05, n_columns) * (rng.random(n_columns) < 0.5)
+        lines.append([subject, period + 1, (subject + period) % 2, *counts.tolist()])
+    (folder / "wide").mkdir(parents=True)
+    (folder / "wide" / "trial.csv").write_text("\n".join(",".join(map(str, x)) for x in lines))
+
+
+def compare_widths(study: Study, folder: Path, n_subjects: int) -> dict[str, str]:
+    widths = (864, 8_640) if study.quick else (8_640, 86_400)
+    folders = [folder / f"{n_subjects} by {width}" for width in widths]
+    for place, width in zip(folders, widths):
+        write_seconds(place, width, n_subjects)
+    rounds = [
+        [measure("prolific", "wide", place) for place in folders]
+        for _ in range(1 if study.quick else 3)
+    ]
+    narrow, wide = map(pd.DataFrame, zip(*rounds))
+    return {
+        "rows of 86,400 columns": str(2 * n_subjects),
+        "peak memory, MB": f"{wide['memory'].median() / 1024:.0f}",
+        "processor time / that for 8,640": spread(wide["processor"] / narrow["processor"]),
+        "peak memory / that for 8,640": spread(wide["memory"] / narrow["memory"]),
     }
 
 
@@ -150,6 +180,8 @@ def main() -> None:
         write_trial(tenth, n_subjects, max(4, n_days // 10), layouts)
         size = n_subjects * n_days * 1440
         study.report("reading", [compare(study, layout, full, tenth, size) for layout in layouts])
+        sizes = [2] if study.quick else [8, 58]
+        study.report("reading wide", [compare_widths(study, Path(name), size) for size in sizes])
 
 
 if __name__ == "__main__":

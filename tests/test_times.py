@@ -162,6 +162,13 @@ def test_dates_that_a_spreadsheet_has_half_swapped(tmp_path, form, start, n_days
         read_curves(path)
 
 
+def test_a_workbook_in_which_only_the_early_dates_are_dates(tmp_path):
+    dates = [pd.Timestamp("2024-05-03"), "19/03/2024", pd.Timestamp("2024-02-04"), "16/04/2024"]
+    hourly(dates, [0, 12]).to_excel(tmp_path / "t.xlsx", index=False)
+    with pytest.raises(ValueError, match="line 2.*swapped.*others as text"):
+        read_curves(tmp_path / "t.xlsx")
+
+
 def test_periods_with_gaps_are_not_taken_for_swapped(tmp_path):
     rng = np.random.default_rng(0)
     for _ in range(30):

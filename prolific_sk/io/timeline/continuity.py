@@ -1,6 +1,6 @@
 """What unbroken records say about the order of day and month."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -11,6 +11,11 @@ from prolific_sk.notes import tell
 _LEAST_RUN = 5
 _LONGEST_STEP = 4 * 3600
 _SAMPLE = 50_000
+_SWAPPED = (
+    "the day and month seem to be swapped in the dates up to the 12th, as happens when a "
+    "spreadsheet opens a file from another country."
+)
+_REMEDY = "Use the original file, or correct these dates. If they are right, set --date-order ymd."
 
 
 def choose_order(readings: Mapping[str, np.ndarray], name: str) -> str | None:
@@ -31,14 +36,30 @@ def check_not_swapped(times: np.ndarray, name: str) -> None:
         return
     written, meant, is_sure = swapped
     message = (
-        f"{name}: the day and month seem to be swapped in the dates up to the 12th, as happens "
-        f"when a spreadsheet opens a file from another country. For example, {written} fits the "
-        f"other days only as {meant}. Use the original file, or correct these dates. If they are "
-        "right, set --date-order ymd."
+        f"{name}: {_SWAPPED} For example, {written} fits the other days only as {meant}. {_REMEDY}"
     )
     if is_sure:
         raise ValueError(message)
     tell("dates-may-be-swapped", message)
+
+
+def check_not_half_typed(
+    times: np.ndarray, is_text: np.ndarray, where: Callable[[int], str]
+) -> None:
+    """Such a spreadsheet makes dates of those that it can swap, and leaves the rest as text."""
+    day, month = _day_and_month(times.astype("datetime64[D]"))
+    moved = ~is_text & (day != month)
+    if moved.any() and np.array_equal(is_text, day >= 12):
+        raise ValueError(
+            f"{where(int(moved.argmax()))}: {_SWAPPED} Only those are stored as dates, and the "
+            f"others as text. {_REMEDY}"
+        )
+
+
+def _day_and_month(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both counted from 0."""
+    months = dates.astype("datetime64[M]")
+    return (dates - months).astype(int), months.astype(int) % 12
 
 
 def _is_continuous(times: np.ndarray) -> bool:
@@ -60,8 +81,7 @@ def _find_swapped(times: np.ndarray) -> tuple[np.datetime64, np.datetime64, bool
     Swapping those back then closes the gaps, and joins them to the 13th or to the month before.
     """
     dates = np.unique(times[:: 1 + len(times) // _SAMPLE].astype("datetime64[D]"))
-    day = (dates - dates.astype("datetime64[M]")).astype(int)
-    month = dates.astype("datetime64[M]").astype(int) % 12
+    day, month = _day_and_month(dates)
     early, moved = day < 12, (day < 12) & (day != month)
     swapped = (dates.astype("datetime64[Y]") + day.astype("timedelta64[M]")).astype("datetime64[D]")
     meant = np.where(early, swapped + month, dates)

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from prolific_sk.data.grid import label_number
 from prolific_sk.io import cells
 from prolific_sk.io.block_threads import map_ahead
+from prolific_sk.io.timeline.continuity import check_not_half_typed
 from prolific_sk.io.timeline.dates import parse_dates
 from prolific_sk.notes import tell
 
@@ -69,10 +70,11 @@ def read_stamps(
             for column, (known, _) in zip(columns, typed)
             for chunk in cells.as_written(column.filter(np.isnan(known))).chunks
         ]
-        seconds[rows], zones = _parse(
-            pa.chunked_array(texts), order, origin, lambda n: where(rows[n])
-        )
+        texts_as_one = pa.chunked_array(texts)
+        seconds[rows], zones = _parse(texts_as_one, order, origin, lambda n: where(rows[n]))
         offsets[rows] = np.nan if zones is None else zones
+        if order != "ymd" and re.match(r"\s*\d\d?[-/.]\d\d?[-/.]", texts_as_one[0].as_py()):
+            check_not_half_typed(seconds.astype(np.int64).view("datetime64[s]"), written, where)
     times = seconds.astype(np.int64).view("datetime64[s]")
     return times, None if np.isnan(offsets).all() else offsets
 
