@@ -139,7 +139,10 @@ class Sheet:
         return self.text_at(column, 0)
 
     def text_at(self, column: str, row: int) -> str:
-        return str(cells.categorize(self.columns[column].slice(row, 1))[0])
+        cell = self.columns[column].slice(row, 1)
+        if cells.is_text(cell):
+            return cells.clean(cell[0].as_py() or "")
+        return str(cells.categorize(cell)[0])
 
     def comparable(self, column: str) -> pd.Series:
         """The entries without differences in spelling, and NaN where they are missing."""

@@ -222,8 +222,9 @@ class _Splitter:
         if self.packing.get(0) == _CODES:
             columns[0] = columns[0].dictionary_encode()
         keep = np.ones(len(lines), dtype=bool)
-        for filler in ([""] * len(self.header), self.header):
-            rows = np.flatnonzero(_equals(columns[0], filler[0]))
+        fillers = [[""] * len(self.header), self.header]
+        for filler, is_first in zip(fillers, _compare(columns[0], ["", self.header[0]])):
+            rows = np.flatnonzero(is_first)
             for column, cell in zip(columns[1:], filler[1:]):
                 if not len(rows):
                     break
@@ -255,9 +256,15 @@ def _transposed(cells: pa.Array, width: int) -> list[pa.Array]:
 
 
 def _equals(column: pa.Array, text: str) -> np.ndarray:
-    """Whether each cell is this text, but for padding."""
+    return _compare(column, [text])[0]
+
+
+def _compare(column: pa.Array, texts: Sequence[str]) -> list[np.ndarray]:
+    """For each text, whether each cell is that text, but for padding."""
     if pa.types.is_dictionary(column.type):
-        entries = _equals(column.dictionary, text)
-        return entries[column.indices.to_numpy()] if entries.any() else np.zeros(len(column), bool)
+        return [
+            entries[column.indices.to_numpy()] if entries.any() else np.zeros(len(column), bool)
+            for entries in _compare(column.dictionary, texts)
+        ]
     trimmed = pc.utf8_trim(column, _PADDING)
-    return pc.equal(trimmed, text.strip(_PADDING)).to_numpy(zero_copy_only=False)
+    return [pc.equal(trimmed, t.strip(_PADDING)).to_numpy(zero_copy_only=False) for t in texts]
