@@ -11,6 +11,7 @@ from scipy.integrate import trapezoid
 from benchmarks.margins import qt_records
 from benchmarks.placebo import data_folder, step_counts
 from benchmarks.study import Study, open_study, rate
+from prolific_sk import SummaryTest
 from prolific_sk.data.checked import check_data
 from prolific_sk.endpoints.ordinary_estimates import baseline_imbalance, estimate_effects
 
@@ -152,6 +153,29 @@ def carried(
     }
 
 
+def rare_counts(sequences: list[str], n: int, rng: np.random.Generator) -> dict:
+    """One step in 10,000 is kept: about five counts a period, and none in some."""
+    outcome = OUTCOMES["steps × 1.4, ratio"]
+    curves, design = draw_trial(rng, outcome, sequences, n)
+    counts = rng.binomial(curves.to_numpy(int), 1e-4)
+    row = estimate_effects(check_data(counts, design), family="poisson").table.iloc[0]
+    return {"holds": holds(row, outcome.truth(outcome.size)), "known": not np.isnan(row["lower"])}
+
+
+def active_hours(sequences: list[str], n: int, rng: np.random.Generator) -> dict:
+    curves, design = draw_trial(rng, Outcome("steps", "binomial", 0), sequences, n)
+    row = estimate_effects(check_data(curves >= 250, design), family="binomial").table.iloc[0]
+    return {"holds": holds(row, 1), "known": not np.isnan(row["lower"])}
+
+
+def plain_lm(n: int, rng: np.random.Generator) -> dict:
+    """A summary test keeps the standard error of ``lm``, with the washouts as control periods."""
+    outcome = OUTCOMES["QT + 40 ms"]
+    data = check_data(*draw_trial(rng, outcome, DESIGNS["the paper's"], n))
+    row = estimate_effects(data, summary=SummaryTest()).table.iloc[0]
+    return {"holds": holds(row, outcome.size), "known": not np.isnan(row["lower"])}
+
+
 def imbalance(n: int, size: float, rng: np.random.Generator) -> dict:
     """The QT trial's value before the dose is the baseline, and the effect reaches it too."""
     curves, design = draw_trial(rng, Outcome("QT", "gaussian", size), DESIGNS["AB/BA"], n)
@@ -177,6 +201,25 @@ def report_leading(study: Study) -> None:
                     row["as a difference"] = rate(known["difference holds"])
                 rows.append(row)
     study.report("small trials", rows)
+
+
+def report_other_outcomes(study: Study) -> None:
+    rows = []
+    for name, trial in {
+        "rare counts × 1.4": rare_counts,
+        "active hours, no effect": active_hours,
+    }.items():
+        for design, n in [("AB/BA", 4), ("the paper's", 8)]:
+            runs = study.run(f"{name}, {design}, {n}", partial(trial, DESIGNS[design], n), N_TRIALS)
+            known = runs["known"] == 1
+            row = {"outcome": name, "design": design, "subjects": n, "no interval": sum(~known)}
+            rows.append(row | {"holds the truth": rate(runs["holds"][known])})
+    runs = study.run("lm with washouts, 8", partial(plain_lm, 8), N_TRIALS)
+    row = {"outcome": "QT + 40 ms, by `lm`", "design": "the paper's", "subjects": 8}
+    rows.append(
+        row | {"no interval": sum(runs["known"] == 0), "holds the truth": rate(runs["holds"])}
+    )
+    study.report("other outcomes", rows)
 
 
 def report_carryover(study: Study) -> None:
@@ -215,5 +258,6 @@ if __name__ == "__main__":
     with open_study("small_trials", __doc__) as study:
         data_folder()
         report_leading(study)
+        report_other_outcomes(study)
         report_carryover(study)
         report_imbalance(study)

@@ -82,7 +82,7 @@ def period_outcome(data: Observations, family: str, summary: SummaryTest | None)
     name = "value" if len(data.grid) == 1 else "mean"
     if family == "gaussian":
         # Washouts as control periods give lm many degrees of freedom that know nothing of unequal
-        # responses, and its 95% interval then holds the truth in as few as 80% of trials.
+        # responses, and its interval is then too narrow (docs/validation/estimates.md).
         n_washouts = washout_periods(trial).sum()
         by_contrasts = bool(n_washouts >= max(1, len(trial.periods) - n_washouts - 1))
         return PeriodOutcome(
