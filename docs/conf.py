@@ -13,6 +13,13 @@ import prolific_sk
 DOCS = Path(__file__).parent
 PUBLIC = {name: getattr(prolific_sk, name) for name in prolific_sk.__all__ if name[0] != "_"}
 
+# The search scores every page with these words in a heading alike, so say which page comes first.
+SEARCH_TERMS = {
+    "estimators": ["permutation test", "grid search"],
+    "results": ["confidence interval", "p-value"],
+    "planning": ["sample size", "power"],
+}
+
 project = "prolific_sk"
 release = prolific_sk.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
@@ -94,6 +101,11 @@ def add_contents(app, page: str, source: list[str]) -> None:
         source[0] += "\n".join(lines)
 
 
+def add_search_terms(app, page: str, source: list[str]) -> None:
+    entries = [f"```{{index}} ! {term}\n```\n\n" for term in SEARCH_TERMS.get(page, [])]
+    source[0] = "".join(entries) + source[0]
+
+
 def link_names(app, tree: nodes.document) -> None:
     """Make each public name in code type a link to its page."""
     for literal in list(tree.findall(nodes.literal)):
@@ -117,5 +129,6 @@ def setup(app) -> None:
     app.connect("builder-inited", write_reference)
     app.connect("autodoc-process-docstring", escape_shapes, priority=900)
     app.connect("source-read", add_contents)
+    app.connect("source-read", add_search_terms)
     app.connect("doctree-read", link_names)
     app.connect("doctree-read", unlink_folders)
