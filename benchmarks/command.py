@@ -1,4 +1,4 @@
-"""The command's speed, as ratios within one run. Use an idle machine, and a checkout with git."""
+"""The command's speed, as ratios within one run. Use an idle machine."""
 
 import os
 import subprocess
@@ -11,21 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.release import released_source
 from benchmarks.speed import seconds, spread
 from benchmarks.study import ROOT, Study, open_study
 from prolific_sk import make_activity_trial
 
-# Either release can run this.
-ANALYSIS = """
-import sys, time
-import prolific_sk
-n_subjects, n_days = map(int, sys.argv[1:])
-counts, design = prolific_sk.make_activity_trial(n_subjects, n_days=n_days, random_state=0)
-start = time.process_time()
-prolific_sk.analyze(counts, design, activity=True, random_state=0).to_html()
-print(time.process_time() - start)
-"""
 HEADER = """\
 ------------ Data File Created By ActiGraph GT3X+ ActiLife v6.13.3 Firmware v1.9.2 \
 date format M/d/yyyy Filter Normal -----------
@@ -41,11 +30,11 @@ Current Battery Voltage: 4.00     Mode = 13
 """
 
 
-def python(source: Path, *arguments: object) -> str:
-    """A new process that imports the package from ``source``."""
-    environment = os.environ | {"PYTHONPATH": str(source), "MPLBACKEND": "agg"}
+def python(*arguments: object) -> str:
+    """A new process that imports the package from this clone."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
     command = [sys.executable, "-W", "ignore", *map(str, arguments)]
-    options = {"cwd": source, "env": environment, "capture_output": True, "text": True}
+    options = {"cwd": ROOT, "env": environment, "capture_output": True, "text": True}
     return subprocess.run(command, check=True, **options).stdout
 
 
@@ -68,16 +57,9 @@ def write_exports(folder: Path, n_subjects: int, n_days: int) -> None:
 
 def starting(rng: np.random.Generator) -> dict[str, float]:
     return {
-        "help": seconds(partial(python, ROOT, "-m", "prolific_sk", "--help")),
-        "numpy": seconds(partial(python, ROOT, "-c", "import numpy")),
+        "help": seconds(partial(python, "-m", "prolific_sk", "--help")),
+        "numpy": seconds(partial(python, "-c", "import numpy")),
     }
-
-
-def analysing(
-    old: Path | None, size: tuple[int, int], rng: np.random.Generator
-) -> dict[str, float]:
-    before = float(python(old, "-c", ANALYSIS, *size)) if old else np.nan
-    return {"0.2.0": before, "now": float(python(ROOT, "-c", ANALYSIS, *size))}
 
 
 def from_files(folder: Path, rng: np.random.Generator) -> dict[str, float]:
@@ -87,30 +69,23 @@ def from_files(folder: Path, rng: np.random.Generator) -> dict[str, float]:
     reading = time.perf_counter() - start
     command = ["-m", "prolific_sk", "test", folder / "exports", "--design", folder / "schedule.csv"]
     command += ["--activity", "--seed", 1, "--report", folder / "report.html"]
-    return {"read_csv": reading, "command": seconds(partial(python, ROOT, *command), 1)}
+    return {"read_csv": reading, "command": seconds(partial(python, *command), 1)}
 
 
 if __name__ == "__main__":
-    with (
-        open_study("command", __doc__) as shared,
-        tempfile.TemporaryDirectory() as scratch,
-        released_source("0.2.0") as released,
-    ):
+    with open_study("command", __doc__) as shared, tempfile.TemporaryDirectory() as scratch:
         # Timings are never resumed: each ratio must come from one run.
         study = Study(shared.name, None, 1, shared.quick, shared.write)
         size, repeats = ((6, 1), 1) if study.quick else ((58, 20), 5)
         folder = Path(scratch)
         write_exports(folder, *size)
         start = study.run("starting", starting, repeats)
-        old = None if study.quick else released
-        analysed = study.run("analysing", partial(analysing, old, size), repeats)
         whole = study.run("from files", partial(from_files, folder), repeats)
         ratios = {
             "`prolific --help` over `import numpy`": start["help"] / start["numpy"],
-            "`analyze` and its report, over 0.2.0": analysed["now"] / analysed["0.2.0"],
             "from the files to the report, over `read_csv`": whole["command"] / whole["read_csv"],
         }
         rows = [{"time": name, "median (range)": spread(runs, 2)} for name, runs in ratios.items()]
         study.report("command", rows)
-        medians = pd.concat([start, analysed, whole]).median()
+        medians = pd.concat([start, whole]).median()
         print(f"\nMedian seconds:\n{medians.round(2).to_string()}")
