@@ -275,7 +275,7 @@ def test_scattered_times_are_given_as_a_range_and_a_lone_finding_is_kept():
     unsure = replace(
         test._details,
         constant_p_values=test.constant_p_values_ * 0 + 0.3,
-        elsewhere_p_values=test.constant_p_values_ * 0 + 0.3,
+        overall_p_values=test.constant_p_values_ * 0 + 0.3,
     )
     assert time_course(unsure).endswith("1 to 7, but no evidence that the effect varies (p = 0.3)")
 

@@ -10,7 +10,7 @@ from scipy import stats
 from prolific_sk.data.trial import Trial
 from prolific_sk.endpoints.pointwise.bin_scores import EFFECTS, BinEffects
 from prolific_sk.endpoints.pointwise.binned_trial import BinnedTerm
-from prolific_sk.endpoints.pointwise.constancy import constancy_p_values, elsewhere_p_value
+from prolific_sk.endpoints.pointwise.constancy import constancy_p_values, overall_p_value
 from prolific_sk.endpoints.pointwise.max_t import Statistics, agreeing, max_t, smallest_p_value
 from prolific_sk.permutation.engine import TIED
 from prolific_sk.permutation.randomization import Randomization, find_randomization
@@ -30,7 +30,7 @@ class GroupResult:
 
     table: pd.DataFrame
     constant_p_values: np.ndarray
-    elsewhere_p_values: np.ndarray
+    overall_p_values: np.ndarray
     n_assignments: int
 
 
@@ -112,12 +112,8 @@ def analyse_group(
         found = constancy_p_values([kind(item.model, levelled) for item in treatment], assignments)
         testable = [np.count_nonzero(item.n_informative) > 1 for item in treatment]
         constant = np.where(testable, found, np.nan)
-    elsewhere = [
-        elsewhere_p_value(item, shares <= alpha * (1 + TIED), assignments)
-        for item, shares, (_, term) in zip(effects, adjusted, keys)
-        if term is terms[0]
-    ]
-    return GroupResult(pd.concat(tables), constant, np.array(elsewhere), len(assignments))
+    overall = np.array([overall_p_value(item, assignments) for item in treatment])
+    return GroupResult(pd.concat(tables), constant, overall, len(assignments))
 
 
 def _statistics(effects: BinEffects, scores: np.ndarray) -> Statistics:

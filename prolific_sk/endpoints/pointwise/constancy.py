@@ -78,15 +78,10 @@ def constancy_p_values(levelled: Sequence[BinEffects], assignments: np.ndarray) 
     return _adjust(np.array(evidence))
 
 
-def elsewhere_p_value(
-    effects: BinEffects, significant: np.ndarray, assignments: np.ndarray
-) -> float:
-    """Of one arm's effect on the bins that are not ``significant``, together; 0 without any."""
-    rest = ~significant & (effects.n_informative > 0)
-    if not rest.any():
-        return 0.0
+def overall_p_value(effects: BinEffects, assignments: np.ndarray) -> float:
+    """Of one arm's effect on all bins together, without adjustment."""
     model = effects.model
-    scores = model.standardise(effects.null_scores[:, :, rest].sum(axis=2, keepdims=True))
+    scores = model.standardise(effects.null_scores.sum(axis=2, keepdims=True))
     statistics = Statistics.from_scores(model, scores, effects.data.exposure > 0)
     [values] = redraw([lambda chosen: statistics(chosen)[:, 0]], model.shuffle, assignments)
     return float(share_as_large(values)[0])

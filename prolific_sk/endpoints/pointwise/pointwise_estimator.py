@@ -228,8 +228,8 @@ class PointwiseTest(StoredEstimator):
             arms=arms,
             table=self._table([result.table for result in results], arms),
             constant_p_values=pd.Series(np.minimum(len(groups) * constant, 1), index),
-            elsewhere_p_values=pd.Series(
-                np.concatenate([result.elsewhere_p_values for result in results]), index
+            overall_p_values=pd.Series(
+                np.concatenate([result.overall_p_values for result in results]), index
             ),
             smallest_p_value=min(smallest, 1.0),
             exact=trial.randomised and not (fewest.flips or revealing),

@@ -14,7 +14,7 @@ class PointwiseDetails:
     """``arms`` has the control first. With ``clock``, the table's positions are hours.
 
     ``constant_p_values`` are adjusted for the arms, and NaN where constancy cannot be tested.
-    ``elsewhere_p_values`` test each arm's effect on its bins that are not significant, together.
+    ``overall_p_values`` test each arm's effect on all bins together.
     """
 
     along: str
@@ -24,7 +24,7 @@ class PointwiseDetails:
     arms: tuple[Hashable, ...]
     table: pd.DataFrame = field(repr=False)
     constant_p_values: pd.Series = field(repr=False)
-    elsewhere_p_values: pd.Series = field(repr=False)
+    overall_p_values: pd.Series = field(repr=False)
     smallest_p_value: float
     exact: bool
     flips: bool

@@ -75,9 +75,9 @@ def find_claims(details: PointwiseDetails) -> list[Claims]:
 def _claims(details: PointwiseDetails, arm: Hashable, treated: _Rows, after: _Rows) -> Claims:
     level, constant = details.alpha * (1 + TIED), float(details.constant_p_values.loc[arm])
     varies = constant <= level
-    # If an effect is not known to vary, and the other bins together clearly show it too, the
+    # If an effect is not known to vary, and all bins together clearly show it, the
     # significant bins are only those with the least noise. In doubt, the finding is kept.
-    if not varies and details.elsewhere_p_values.loc[arm] <= level / 2:
+    if not varies and details.overall_p_values.loc[arm] <= level / 2:
         treated = treated._replace(sign=np.zeros(len(treated.sign)))
     named, stretches = treated.sign != 0, _stretches(treated)
     single = len(stretches) == 1
