@@ -62,6 +62,12 @@ def test_an_empty_value_whose_remark_says_that_it_is_censored(tmp_path):
     assert_array_equal(read_trial(path, replace={"<LLOQ": 0}).curves, expected(0))
 
 
+def test_an_empty_value_with_a_flag(tmp_path):
+    path = saved(with_code(np.nan).assign(BLQ=CENSORED * 1), tmp_path)
+    assert "censored-as-missing" in codes(read_trial(path))
+    assert_array_equal(read_trial(path, replace="BLQ=0").curves, expected(0))
+
+
 def test_bad_and_unused_replacements(tmp_path):
     path = saved(TABLE, tmp_path)
     for replace in ("BLQ", "BLQ=zero", "=0", {"BLQ": np.inf}):

@@ -84,6 +84,14 @@ def test_translated_and_resaved_exports(tmp_path):
     assert_allclose(read_curves(tmp_path)[0], np.tile(MG.reshape(2, 96), (3, 1)))
 
 
+@pytest.mark.parametrize("vendor", [dexcom, libre])
+def test_exports_that_went_through_r(tmp_path, vendor):
+    table = pd.read_csv(io.StringIO(as_text(vendor(MG))), skiprows=int(vendor is libre))
+    table.columns = table.columns.str.replace(r"\W", ".", regex=True)
+    table.iloc[:, ::-1].to_csv(tmp_path / "a.csv", index=False)
+    assert_allclose(read_curves(tmp_path / "a.csv")[0], MG.reshape(2, 96))
+
+
 def test_censored_readings_in_both_units(tmp_path):
     high = np.arange(len(MG)) < 10
     write(tmp_path / "in" / "a.csv", as_text(dexcom(np.where(high, "High", MG.astype(str)))))

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import PROLIFICTest, make_crossover, read_trial
 from prolific_sk.io.numbers import parse_number
+from prolific_sk.io.read_options import ReadKeywords, ReadOptions
 from prolific_sk.io.timeline.stamps import SERIAL_ORIGIN, read_stamps
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")
@@ -129,6 +130,10 @@ def test_a_separate_design_and_several_files(tmp_path):
 def test_rows_are_not_paired_by_position_past_an_unread_id(tmp_path):
     with pytest.raises(ValueError, match="cannot be matched.*'cat'"):
         read(tmp_path, TABLE.rename(columns={"subject": "cat"}), DESIGN)
+
+
+def test_the_keywords_for_type_checkers_are_the_options():
+    assert ReadKeywords.__annotations__ == ReadOptions.__annotations__
 
 
 def test_options_name_the_columns(tmp_path):

@@ -77,6 +77,12 @@ def test_an_outcome_is_no_baseline_for_following_a_flat_curves_start(tmp_path):
     assert read_trial(saved(table, tmp_path)).unlisted_covariates == ()
 
 
+def test_kinetic_results_are_outcomes_by_their_names(tmp_path):
+    half_life = np.where(NOISE > 1, "NC", (7 + NOISE).astype(str))
+    table = with_columns(Tmax=1 + (NOISE > 0), t_half=half_life, weight=WEIGHT)
+    assert read_trial(saved(table, tmp_path)).unlisted_covariates == ("weight",)
+
+
 def test_a_change_from_baseline_is_no_baseline(tmp_path):
     base = 2 * NOISE
     table = with_columns(base=base, change_from_base=CURVES.mean(axis=1) - base)

@@ -1,19 +1,21 @@
 """A sheet's measurements: numbers, codes for missing ones, and codes for censored ones."""
 
-from collections.abc import Collection, Iterable
+import re
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from prolific_sk.data.design_columns import ARM_NAMES, arm_name
+from prolific_sk.data.design_columns import ARM_NAMES, arm_name, plain_name
 from prolific_sk.formatting import listing
 from prolific_sk.io import cells, censoring
-from prolific_sk.io.numbers import parse_number, parse_numbers
+from prolific_sk.io.numbers import ANSWERS, parse_number, parse_numbers
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.notes import tell
 
+_FLAG = re.compile(r"(is)?(blq|bql|bloq|cens|censored)(fl|flag)?")
 _REMEDY = (
     "Correct it. If it stands for a value that was not measured, name it with --missing; if for "
     "one beyond a limit, give a number for it with --replace"
@@ -90,11 +92,7 @@ def with_remarks(sheet: Sheet, spare: Iterable[str], measurements: Measurements)
         is_empty = np.isnan(values)
         if not is_empty.any():
             break
-        if not cells.is_text(sheet.columns[column]) or column in sheet.unreadable:
-            continue
-        beside = cells.categorize(sheet.columns[column].filter(is_empty)).categories
-        for code in filter(censoring.is_beyond_limit, beside[:100]):
-            has_code = (sheet.labels(column, required=False) == code).to_numpy()
+        for code, has_code in _remarks(sheet, column, is_empty):
             if is_empty[has_code].mean() < 0.4:  # a class, such as an age of <65
                 continue
             number = sheet.options.replacements.get(censoring.plain_code(code))
@@ -105,9 +103,24 @@ def with_remarks(sheet: Sheet, spare: Iterable[str], measurements: Measurements)
                 tell(
                     "censored-as-missing",
                     f"{sheet.name}: {np.sum(has_code & is_empty):,} values are empty where "
-                    f"{column!r} is {code!r}. {censoring.replace_advice([code])}.",
+                    f"{column!r} marks them as {code}. {censoring.replace_advice([code])}.",
                 )
     return Measurements(values[:, None], None if replaced is None else replaced[:, None])
+
+
+def _remarks(sheet: Sheet, column: str, is_empty: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """The column's codes of censoring, each with its rows. A flag's code is its heading."""
+    if column in sheet.unreadable or column in sheet.faults:
+        return
+    if _FLAG.fullmatch(plain_name(column)):
+        is_set = sheet.comparable(column).map(ANSWERS).eq(1).to_numpy()
+        if (is_set & is_empty).any():
+            yield column, is_set
+            return
+    if cells.is_text(sheet.columns[column]):
+        beside = cells.categorize(sheet.columns[column].filter(is_empty)).categories
+        for code in filter(censoring.is_beyond_limit, beside[:100]):
+            yield code, (sheet.labels(column, required=False) == code).to_numpy()
 
 
 def tell_replaced(

@@ -4,6 +4,7 @@ Adjusting for another outcome removes the treatment's effect with it. Nothing he
 treatment, so the choice leaves a permutation test valid.
 """
 
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 
@@ -39,11 +40,15 @@ def other_outcomes(
     """Those of the ``columns`` of ``fields`` that are outcomes. ``channels`` have the same rows."""
     if "subject" not in fields:
         return []
-    numeric = [c for c in columns if fields[c].dtype.kind in "iuf" and fields[c].nunique() > 2]
+    numeric = [c for c in columns if fields[c].dtype.kind in "iuf"]
     subject = group_codes([fields["subject"]])
     is_parallel = subject.max() + 1 == len(subject)
     varying = [c for c in numeric if is_parallel or varies_within(subject, fields[c].fillna(0))]
-    suspects = [column for column in varying if not _is_known_beforehand(column)]
+    suspects = [
+        column
+        for column in varying
+        if is_kinetic(column) or (fields[column].nunique() > 2 and not _is_known_beforehand(column))
+    ]
     if not suspects:
         return []
     blocks = [np.zeros_like(subject) if is_parallel else subject]
@@ -55,11 +60,15 @@ def other_outcomes(
     return [
         column
         for column in suspects
-        if _KINETICS.fullmatch(plain_name(column))
+        if is_kinetic(column)
         or any(
             _follows(fields[column].to_numpy(float), *kinds, blocks, least) for kinds in summaries
         )
     ]
+
+
+def is_kinetic(heading: str) -> bool:
+    return _KINETICS.fullmatch(plain_name(heading)) is not None
 
 
 def _words(heading: str) -> list[str]:
@@ -103,7 +112,9 @@ def _summaries(
         starts, later = np.column_stack([start, values[:, :n_before]]), [values[:, -1]]
         baselines = [start, *baselines]
     later += [np.fmin.reduce(values, axis=1), *(part[:, edges >= n_before] for part in parts)]
-    changes = [summary - baseline for summary in (mean, area, peak) for baseline in baselines]
+    pairs = list(itertools.product((mean, area, peak), baselines))
+    changes = [summary - baseline for summary, baseline in pairs]
+    changes += [summary / baseline for summary, baseline in pairs if (baseline > 0).all()]
     return starts[:, :_SEGMENTS], np.column_stack(whole), np.column_stack([*later, *changes])
 
 

@@ -1,5 +1,6 @@
 """A table's typed cells, read as text, numbers or times, with messages that name the line."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -70,6 +71,11 @@ class Sheet:
         if len(matches) > 1:
             raise ValueError(f"{self.name} has the columns {listing(matches)}. Keep one of them.")
         return matches[0] if matches else None
+
+    def matching(self, pattern: re.Pattern[str]) -> list[str]:
+        """The columns whose headings, without case or punctuation, match the pattern."""
+        names = filter(pattern.fullmatch, self._by_plain_name)
+        return [column for name in names for column in self._by_plain_name[name]]
 
     def require(self, role: str) -> str:
         column = self.find(role)
@@ -147,7 +153,7 @@ class Sheet:
     def comparable(self, column: str) -> pd.Series:
         """The entries without differences in spelling, and NaN where they are missing."""
         labels = cells.categorize(self.columns[column])
-        texts = pd.Series(labels.categories).str.casefold().str.rstrip(".,;:")
+        texts = pd.Series(labels.categories).str.normalize("NFKC").str.casefold().str.rstrip(".,;:")
         numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce")
         entries = texts.where(numbers.isna(), numbers.astype(str)).mask(
             texts.isin(MISSING - {"none"})

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.design_columns import DESIGN_COLUMNS, plain_name
 from prolific_sk.io import cells
 from prolific_sk.io.censoring import is_censored
 from prolific_sk.io.recordings import Recording
@@ -22,10 +22,13 @@ KINDS = ("Dexcom", "LibreView", "CareLink")
 MG, MMOL = "mg/dL", "mmol/L"
 
 _MG_PER_MMOL = 18.016  # glucose has 180.16 g/mol
-_UNIT = re.compile(r"(mg/dl|mmol/l)\)?$", re.I)
-_DEXCOM_STAMP = re.compile(r"\(.*T ?hh:mm:ss\)", re.I)
-_HISTORIC = re.compile(r"hist[oó]r|verlauf|storic", re.I)
-_SENSOR = re.compile(r"(?!.*[ck]alibr)(?=.*(sensor|capteur))(?=.*gl[uy][ck])", re.I)
+# These match headings without case or punctuation, which R and spreadsheets may have changed.
+_UNIT = re.compile(r".*(mgdl|mmoll)")
+_DEXCOM_STAMP = re.compile(r".*thhmmss")
+_LIBRE_STAMP = re.compile(r".*(timestamp|zeitstempel|horodatage|tijdstempel|tiempo|hora).*")
+_LIBRE_DEVICE = re.compile(r"device|gerät|appareil|apparaat|dispositivo|.*(seri|série).*")
+_HISTORIC = re.compile(r".*(hist[oó]r|verlauf|storic).*(mgdl|mmoll)")
+_SENSOR = re.compile(r"(?!.*[ck]alibr)(?=.*(sensor|capteur))(?=.*gl[uy][ck]).*(mgdl|mmoll)")
 _DATE = ("date", "datum", "fecha", "data")
 _TIME = ("time", "zeit", "uhrzeit", "tijd", "heure", "hora", "ora", "tid")
 # Dexcom's sensors report from 40 to 400 mg/dL. The others' ranges depend on the model.
@@ -51,7 +54,7 @@ class Export:
 
 
 def is_sensor_glucose(heading: str) -> bool:
-    return bool(_UNIT.search(heading) and _SENSOR.match(heading))
+    return _SENSOR.fullmatch(plain_name(heading)) is not None
 
 
 def find_export(sheet: Sheet) -> Export | None:
@@ -62,31 +65,29 @@ def find_export(sheet: Sheet) -> Export | None:
     options = sheet.options
     channel = None if plain_name(options.channel) == "glucose" else options.channel
     value, stamp = options.columns.get("value", channel), options.columns.get("timestamp")
-    if (value and sheet.column(value) != export.value) or options.outcome:
+    if (
+        (value and sheet.column(value) != export.value)
+        or options.outcome
+        or "position" in options.columns
+    ):
         return None
     return None if stamp and sheet.column(stamp) not in export.stamps else export
 
 
 def _by_headings(sheet: Sheet) -> Export | None:
-    headings = list(sheet.columns)
-    with_unit = list(filter(_UNIT.search, headings))
+    with_unit = sheet.matching(_UNIT)
     if not with_unit:
         return None
-    stamp = next(filter(_DEXCOM_STAMP.search, headings), None)
-    if stamp:
-        return Export("Dexcom", [stamp], with_unit[0], [])
-    place = headings.index(with_unit[0])
-    # The device, its serial number, the time, the type of record, and the reading.
-    if (
-        _HISTORIC.search(with_unit[0])
-        and place >= 2
-        and ":" in sheet.first_text(headings[place - 2])
-    ):
-        devices = headings[place - 4 : place - 2] if place >= 4 else []
-        return Export("LibreView", [headings[place - 2]], with_unit[0], devices)
-    value = next(filter(is_sensor_glucose, with_unit), None)
-    date, time = sheet.any_column(_DATE), sheet.any_column(_TIME)
-    return Export("CareLink", [date, time], value, []) if value and date and time else None
+    if stamps := sheet.matching(_DEXCOM_STAMP):
+        return Export("Dexcom", stamps[:1], with_unit[0], [])
+    if historic := sheet.matching(_HISTORIC):
+        # In any language, the time and the type of record come just before the reading.
+        headings = list(sheet.columns)
+        stamp = [*sheet.matching(_LIBRE_STAMP), headings[headings.index(historic[0]) - 2]][0]
+        if ":" in sheet.first_text(stamp):
+            return Export("LibreView", [stamp], historic[0], sheet.matching(_LIBRE_DEVICE))
+    values, date, time = sheet.matching(_SENSOR), sheet.any_column(_DATE), sheet.any_column(_TIME)
+    return Export("CareLink", [date, time], values[0], []) if values and date and time else None
 
 
 def sensor_readings(sheet: Sheet, export: Export) -> Sheet:
@@ -101,7 +102,7 @@ def sensor_readings(sheet: Sheet, export: Export) -> Sheet:
             f"{sheet.name}: {is_reading.sum():,} rows are the sensor's readings. The other rows, "
             "such as alerts, scans and calibrations, were left out.",
         )
-    roles = [sheet.find(role) for role in ("subject", "period", "treatment", "sequence", "stratum")]
+    roles = [sheet.find(role) for role in DESIGN_COLUMNS]
     # The ID that begins the rows of Abbott's older exports numbers the records.
     if export.kind == "LibreView" and roles[0] and sheet.count_distinct(roles[0]) > len(sheet) / 2:
         roles[0] = None
@@ -118,12 +119,15 @@ def _is_filled(sheet: Sheet, column: str) -> np.ndarray:
 def _dexcom_readings(sheet: Sheet, export: Export) -> tuple[Sheet, np.ndarray]:
     """The event's type and subtype follow the time. A reading is an EGV, in English and German."""
     headings = list(sheet.columns)
-    events = headings[headings.index(export.stamps[0]) + 1 : headings.index(export.value)][:2]
+    events = list(filter(None, map(sheet.column, ["Event Type", "Event Subtype"])))
+    events = (
+        events or headings[headings.index(export.stamps[0]) + 1 : headings.index(export.value)][:2]
+    )
     is_reading = _is_filled(sheet, export.stamps[0])
     if not events or not is_reading.any():
         return sheet, is_reading & _is_filled(sheet, export.value)
-    kinds = sheet.labels(events[0], required=False)
-    wanted = "EGV" if "EGV" in kinds.cat.categories else kinds[is_reading].mode().iloc[0]
+    kinds = sheet.comparable(events[0])
+    wanted = "egv" if (kinds == "egv").any() else kinds[is_reading].mode(dropna=False).iloc[0]
     is_reading = is_reading & (kinds == wanted).to_numpy()
     subtypes = sheet.labels(events[-1], required=False)
     only_subtype = subtypes.isin(list(filter(is_censored, subtypes.cat.categories))).to_numpy()

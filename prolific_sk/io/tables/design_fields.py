@@ -11,6 +11,7 @@ from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
 from prolific_sk.io.censoring import means_missing
 from prolific_sk.io.numbers import ANSWERS, MISSING
+from prolific_sk.io.other_outcomes import is_kinetic
 from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables import adam
@@ -163,6 +164,8 @@ def _indicator_or_labels(labels: pd.Series) -> pd.Series:
 
 def _covariate(sheet: Sheet, column: str) -> pd.Series | np.ndarray:
     if sheet.holds_numbers(column):
+        if is_kinetic(column) and sheet.options.covariates is None:  # NC must not stop the reading
+            return pd.to_numeric(sheet.comparable(column), errors="coerce").to_numpy()
         values = sheet.numbers([column], remedy=_COVARIATE_REMEDY)[:, 0]
         unknown = [code for code, text in sheet.value_labels(column).items() if means_missing(text)]
         return np.where(np.isin(values, unknown), np.nan, values)

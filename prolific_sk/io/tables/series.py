@@ -35,6 +35,7 @@ _OCCASION = re.compile(r"(a?visit|occ|occasion|session|aperiod|phase)(n|no|nr|nu
 _STATE = re.compile(r".*(pre|post|before|after|peak|trough|fast|fed|day|night|rest|exercise).*")
 _TIME_PART = re.compile(r"(min|minute|sec|second|hour|hr|quarter|half|ampm|epoch|time).*")
 _MOST_SERIES = 6
+_LONGEST_OVERLAP = 0.02
 
 
 def refuse_mixed_series(
@@ -203,13 +204,16 @@ def _is_interleaved(
     if UNIT_HEADING.fullmatch(plain_name(column)):
         return True
     if names_device(sheet, column):
-        if n_switches == n_successors:  # a replaced device never comes back
+        # A replaced device never comes back, but a sensor's readings may overlap the next one's.
+        overlap = _LONGEST_OVERLAP * len(rows) if sheet.options.measure == "level" else 0
+        is_replaced = n_switches <= n_successors + overlap
+        if is_replaced:
             tell(
                 "device-changes",
                 f"{sheet.name}: {column!r} changes during some records. The values before and "
                 "after were taken as one series; check that they are comparable.",
             )
-        return n_switches > n_successors
+        return not is_replaced
     labels = sheet.labels(column, required=False).cat.categories
     if n_switches == n_successors or any(_STATE.fullmatch(plain_name(text)) for text in labels):
         return False
