@@ -1,6 +1,7 @@
 """The ``prolific`` command. Nothing heavy is imported until the options have been read."""
 
 import csv
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -30,7 +31,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         if message not in told:
             print(f"prolific: note: {message}", file=sys.stderr)
     encoding = sys.stdout.encoding or "utf-8"
-    print(output.encode(encoding, "backslashreplace").decode(encoding))
+    try:
+        print(output.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:  # the reader, such as head, has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
 
 

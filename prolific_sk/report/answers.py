@@ -116,6 +116,10 @@ def _arms(findings: Findings) -> Iterator[Answer]:
 
 def _times(findings: Findings) -> Iterator[Answer]:
     names = findings.names
+    # A share of time can rise where the curve falls, so the line must say which it is about.
+    estimand = findings.leading.estimand
+    of_other_scale = estimand is not None and not (estimand.keeps_unit or estimand.ratios)
+    named = len(findings.leading_outcomes) > 1 or of_other_scale
     for outcome in findings.changed_outcomes:
         axes = [
             ("Over time", outcome.by_position, names.axis_word(outcome.grid)),
@@ -124,8 +128,8 @@ def _times(findings: Findings) -> Iterator[Answer]:
         for question, result, axis in axes:
             if result is not None:
                 text = time_course(result.details, arm_name=names.the_arm, axis=axis)
-                if len(findings.leading_outcomes) > 1:
-                    yield Answer(question, f"{names.outcome(outcome.channel)}: {text}")
+                if named:
+                    yield Answer(question, f"{names.outcome(outcome.channel) or 'curve'}: {text}")
                 else:
                     yield Answer(question, text, _whether_it_varies(findings, result, axis))
 

@@ -67,6 +67,7 @@ def _of_one_outcome(
         sentences.append(_of_arm_p_values(findings.test))
     elif len(table) > 1:
         columns["model p"] = _p_values(table["p_value"], findings.test.alpha)
+    sentences += _on_conflict(findings.test, table, ratios)
     rows, others = _rows(columns), _other_model(findings, estimates, first, len(columns), decimals)
     if [row[:3] for row in others[1:]] == [row[:3] for row in rows]:
         sentences.insert(1, "Allowing for carryover does not change the estimate.")
@@ -142,17 +143,18 @@ def _of_primary(findings: Findings, result: Result) -> TextTable:
     extent = _span(findings, estimand.grid)
     if estimand.days is not None:
         extent += f", {findings.names.day} {estimand.days[0]:g} to {estimand.days[1]:g}"
-    return TextTable(
-        tuple(columns), tuple(rows), _basis(_summary_words(estimand), extent, estimand.adjusted_for)
-    )
+    sentences = [_basis(_summary_words(estimand), extent, estimand.adjusted_for)]
+    if estimand.alternative == "two-sided":
+        sentences += _on_conflict(result, table, estimand.ratios)
+    return TextTable(tuple(columns), tuple(rows), " ".join(sentences))
 
 
 def _summary_words(estimand: Estimand) -> str:
     if estimand.summary is None:
         return "the difference at each point"
-    words = estimand.summary if len(estimand.grid) > 1 else "value"
+    words = f"the {estimand.summary if len(estimand.grid) > 1 else 'value'}"
     words = words if estimand.per is None else f"{words} per {estimand.per}"
-    return f"the {words}, on the log scale," if estimand.ratios else f"the {words}"
+    return f"ratio of geometric means of {words}" if estimand.ratios else words
 
 
 def _margin_columns(table: pd.DataFrame, estimand: Estimand) -> Columns:
@@ -240,8 +242,18 @@ def _basis(summary: str, extent: str, adjusted_for: Sequence[str]) -> str:
     shown = [
         name for name in dict.fromkeys(adjusted_for) if name.partition("[")[0] != "mean_baseline"
     ]
-    what = " ".join(filter(None, [summary, extent])).removesuffix(",")
+    what = " ".join(filter(None, [summary, extent]))
     return capital(f"{what}, adjusted for {joined(shown)}." if shown else f"{what}.")
+
+
+def _on_conflict(result: Result, table: pd.DataFrame, ratios: bool) -> list[str]:
+    """For a single interval that seems to show what the test does not."""
+    if len(table) > 1 or result.reject or not result.can_reject or result.equivalent is not None:
+        return []
+    lower, upper = table[["lower", "upper"]].iloc[0] - (1 if ratios else 0)
+    if not lower * upper > 0:
+        return []
+    return ["The interval rests on a model; the p-value assumes less, and decides."]
 
 
 def _of_arm_p_values(test: Result) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from prolific_sk.data.grid import Grid, label_number
 from prolific_sk.formatting import capital
 
+_NOUNS = ("time", "second", "minute", "hour", "day", "week", "point", "position")
 LABELS = ("outcome", "unit", "position", "day", "treatment")
 # A unit can be given for each channel.
 Label: TypeAlias = str | Mapping[Hashable, str]
@@ -73,17 +74,19 @@ class Names:
         """The axis's name within a sentence."""
         if self.axis(grid) == "Time of day":
             return "time of day"
-        return self.labels.get("position", "position" if np.any(grid.positions % 1) else "point")
+        name = self.labels.get("position", "position" if np.any(grid.positions % 1) else "point")
+        # A column's name such as TPT or "actual" would not read as a noun.
+        return name if name.casefold().removesuffix("s") in _NOUNS else f"'{name}'"
 
     def span(self, grid: Grid) -> str:
-        """``from hour 1 to 3``. A name of several words stands after the numbers."""
+        """``from hour 1 to 3``, or ``for 'TPT' from 1 to 3``."""
         first, last = (_position(grid, position) for position in grid.positions[[0, -1]])
         name = self.axis_word(grid)
         if grid.clock:
             return f"from {first} to {last}"
-        return (
-            f"from {first} to {last} [{name}]" if " " in name else f"from {name} {first} to {last}"
-        )
+        if name.startswith("'"):
+            return f"for {name} from {first} to {last}"
+        return f"from {name} {first} to {last}"
 
 
 def _position(grid: Grid, position: float) -> str:
