@@ -425,3 +425,74 @@ def test_analyses_are_stored_and_old_ones_gain_the_new_tables(brisker):
 def test_choices_that_cannot_be_met_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         sk.analyze(*crossover([1.0] * 8), **options)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_an_arm_that_ends_early_on_a_trend_is_not_taken_for_an_effect(family):
+    design = crossover([0.0], n_subjects=16, n_days=4)[1]
+    day = design.groupby(["subject", "period"]).cumcount().to_numpy()
+    counts = np.random.default_rng(0).poisson(20 + 10 * day[:, None], (len(design), 8))
+    kept = ~((design["treatment"] == 1) & (day > 1) & (design["subject"] < 13)).to_numpy()
+    data = counts[kept], design.assign(day=day)[kept]
+    analysis = sk.analyze(*data, family=family, test=quick())
+    [row] = analysis.tables["estimates"].to_dict("records")
+    assert row["lower"] < (family == "poisson") < row["upper"] and "different days" in said(
+        analysis
+    )
+    assert analysis.by_position["adjusted_p_value"].min() > 0.05
+    with pytest.warns(sk.AssumptionWarning, match="different days"):
+        assert sk.SummaryTest(n_resamples=19).fit(*data).interval_[1] < 0
+    at_random = np.random.default_rng(1).random(len(design)) < 0.8
+    data = counts[at_random], design.assign(day=day)[at_random]
+    assert "different days" not in said(sk.analyze(*data, family=family, test=quick()))
+
+
+def test_a_days_total_counts_only_the_measured_epochs(brisker):
+    counts, design = brisker[0].astype(float), brisker[1]
+    counts[:, :24] = np.nan
+    totals = pd.Series(np.nansum(counts, axis=1)).groupby(design["treatment"]).mean()
+    text = said(sk.analyze(counts, design, activity=True, test=quick()))
+    shown = float(re.search(r"Per day: (\S+)", text)[1].replace(",", ""))
+    assert shown == pytest.approx(totals[1] - totals[0], rel=0.03) and "whole day" not in text
+
+
+def test_a_difference_of_shares_stays_near_the_paired_interval():
+    design = crossover([0.0], n_subjects=20, n_days=3)[1]
+    rng, active = np.random.default_rng(0), design["treatment"].to_numpy()
+    logits = rng.normal(-1.5, 1, 21)[design["subject"]] + 2.5 * active
+    events = rng.random((len(design), 8)) < 1 / (1 + np.exp(-logits[:, None]))
+    text = said(sk.analyze(events, design, family="binomial", test=quick()))
+    lower, upper = map(float, re.search(r"points \((\S+) to (\S+)\)", text).groups())
+    shares = pd.Series(100 * events.mean(axis=1)).groupby([design["subject"], active]).mean()
+    paired = shares.unstack().diff(axis=1)[1]
+    assert lower < paired.mean() < upper < lower + 1.6 * (2 * 2.09 * paired.sem())
+
+
+def test_carryover_is_estimated_also_without_its_column():
+    curves, design = crossover([3.0] * 8, ["ABB", "BAA"], n_subjects=20)
+    curves += design[["carryover"]].to_numpy()
+    with_column, without = (
+        sk.analyze(curves, table, test=quick())
+        for table in (design, design.drop(columns="carryover"))
+    )
+    assert without.tables["estimates"].equals(with_column.tables["estimates"])
+    assert "allowing for carryover" in said(without)
+
+
+def test_a_carryover_term_that_cannot_be_fitted_is_mentioned():
+    question = sk.SummaryTest(carryover=True, n_resamples=19)
+    assert "no term for it" in said(
+        sk.analyze(*crossover([1.0] * 8), primary=question, test=quick())
+    )
+
+
+def test_the_order_of_a_real_crossover_is_not_ignored():
+    with pytest.raises(ValueError, match="one order for everybody"):
+        sk.analyze(*crossover([1.0] * 8), ignore_order=True)
+
+
+def test_times_are_named_in_the_primary_questions_positions():
+    question = sk.SummaryTest(grid=[0, 2, 4, 24], n_resamples=19)
+    curves, design = crossover([0, 0, 0, 1.0])
+    analysis = sk.analyze(curves.to_numpy(), design, primary=question, test=quick())
+    assert analysis.by_position["start"].tolist() == [0, 2, 4, 24]

@@ -38,7 +38,7 @@ class AnalysisOptions:
         check_choice("ignore_order", self.ignore_order, (True, False))
         check_bins(self.bins)
         if self.n_grid_knots != "auto":
-            check_count("n_grid_knots", self.n_grid_knots)
+            check_count(option("n_grid_knots", "--knots"), self.n_grid_knots)
 
     def changed(self) -> dict[str, object]:
         """Those that differ from their defaults."""

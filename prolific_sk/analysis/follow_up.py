@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from prolific_sk.carryover.washouts import why_untestable
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.curves import Curves
+from prolific_sk.data.design_builder import derive_carryover
 from prolific_sk.data.grid import Grid
 from prolific_sk.data.sequences import UNKNOWN
 from prolific_sk.data.trial import Trial
@@ -50,6 +52,8 @@ def follow_up(
     trial = scopes.curves.shared.analysed[1]
     names = _names(given, trial)
     carryover, why_not = _test_carryover(tests, scopes.curves.shared, given)
+    if carryover is not None and trial.carryover is None:
+        scopes = _with_carryover(scopes)
     outcomes, said = [], []
     for channel in scopes.curves.shared.channels:
         with collect(silent=True) as notes:
@@ -76,9 +80,26 @@ def follow_up(
         randomised=trial.randomised,
         n_periods=len(trial.periods),
         interpolated=scopes.whole.interpolated,
-        windowed=options.window is not None and tests.profile is None,
+        window=options.window if tests.profile is None else None,
         days=_activity_days(tests, scopes),
         seed=tests.test.seed_,
+    )
+
+
+def _with_carryover(scopes: Scopes) -> Scopes:
+    """The test derives the carryover of a design without that column, so the estimates do too."""
+    data = scopes.estimated.shared
+    try:
+        with collect(silent=True):
+            follows = derive_carryover(
+                data.trial, data.design.get("period", pd.Series(data.trial.periods))
+            )
+    except ValueError:  # subjects who were left out may have no evident sequence
+        return scopes
+    return replace(
+        scopes,
+        primary=scopes.primary.with_carryover(follows),
+        estimated=scopes.estimated.with_carryover(follows),
     )
 
 

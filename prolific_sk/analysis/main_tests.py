@@ -11,6 +11,7 @@ from prolific_sk.analysis.choices import AnalysisOptions, Primary
 from prolific_sk.analysis.scope import Scope
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.checked import CheckedData
+from prolific_sk.data.cutting import on_grid
 from prolific_sk.data.grid import GridInput
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
@@ -59,8 +60,18 @@ class MainTests:
         if self.profile is not None:
             days = curves.as_days()
             return Scopes(whole, days if curves is after else after.as_days(), curves, days)
+        if self._only_primary_has_grid(whole, options):
+            assert self.primary is not None
+            placed = Scope.of(on_grid(curves.shared, self.primary.grid))
+            return Scopes(placed, after, curves, placed)
         curves = curves.in_window(options.window)
         return Scopes(whole, after, curves, curves)
+
+    def _only_primary_has_grid(self, whole: Scope, options: AnalysisOptions) -> bool:
+        """Times must then be named in its positions too."""
+        is_whole = options.baseline is None and options.window is None and not whole.interpolated
+        given = self.primary is not None and self.primary.grid is not None and self.grid is None
+        return given and is_whole and not whole.shared.has_channels
 
     def fit(self, scopes: Scopes) -> tuple["MainTests", CheckedData]:
         """Gives the fitted estimators, and the curves or views that were tested."""

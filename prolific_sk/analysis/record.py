@@ -17,6 +17,7 @@ from prolific_sk.analysis.follow_up import follow_up
 from prolific_sk.analysis.main_tests import MainTests
 from prolific_sk.analysis.scope import check_scope
 from prolific_sk.curve_test.prolific import PROLIFICTest
+from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.io.sources import PathLike
 from prolific_sk.io.trial_data import TrialData
 from prolific_sk.io.writing import csv_bytes, write_whole
@@ -24,6 +25,7 @@ from prolific_sk.notes import collect
 from prolific_sk.report import figures, page, printed
 from prolific_sk.report.canvas import Picture, garbage_collector_paused
 from prolific_sk.report.findings import Findings
+from prolific_sk.report.names import Names
 from prolific_sk.report.overview import overview
 from prolific_sk.report.plan_record import Protocol
 from prolific_sk.report.smooth_effects import Outcome, Surface
@@ -148,6 +150,16 @@ class Analysis:
             design = design.assign(treatment=design["treatment"].cat.remove_unused_categories())
         return design
 
+    @property
+    def trial(self) -> Trial:
+        """``design`` as codes and arrays."""
+        return check_design(self.design)
+
+    @property
+    def names(self) -> Names:
+        """What the report calls the outcome, the axes and the arms."""
+        return self.findings.names
+
     def to_text(self) -> str:
         """The result as it is printed: a headline, a table, and a line for each question."""
         return printed.printed_result(self.findings, self.notes, self.plan)
@@ -251,7 +263,11 @@ class Analysis:
 
     def fingerprints(self) -> list[dict[str, str]]:
         """The name and SHA-256 of each input file, as it was when it was read."""
-        return [{"file": path.name, "sha256": sha} for path, sha in self.data.checksums.items()]
+        sums = self.data.checksums  # earlier releases did not store them
+        return [
+            {"file": path.name, "sha256": sums.get(path, "not recorded")}
+            for path in self.data.files
+        ]
 
     @cached_property
     def _test_tables(self) -> dict[str, pd.DataFrame]:

@@ -11,7 +11,10 @@ from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.curves import Curves
 from prolific_sk.data.cutting import in_window, on_grid
 from prolific_sk.data.grid import Grid, GridInput
+from prolific_sk.data.terms import separate_arms
+from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window, window_columns
+from prolific_sk.formatting import option
 from prolific_sk.io.trial_data import TrialData
 
 
@@ -54,10 +57,14 @@ class Scope:
             return self
         trial = self.shared.trial
         kept = {name: column for name, column in trial.covariates.items() if name not in names}
-        shared = self.shared.with_trial(replace(trial, covariates=kept))
-        return Scope(
-            shared, self.measured.with_trial(shared.trial) if self.interpolated else shared
-        )
+        return self._with_trial(replace(trial, covariates=kept))
+
+    def with_carryover(self, follows: np.ndarray) -> "Scope":
+        return self._with_trial(replace(self.shared.trial, carryover=follows))
+
+    def _with_trial(self, trial: Trial) -> "Scope":
+        shared = self.shared.with_trial(trial)
+        return Scope(shared, self.measured.with_trial(trial) if self.interpolated else shared)
 
     def as_days(self) -> "Scope":
         """For days of activity: each column at the time when its epoch starts."""
@@ -71,8 +78,22 @@ def check_scope(data: TrialData, grid: GridInput, ignore_order: bool) -> Scope:
     """The one check of an analysis's input."""
     shared = on_grid(check_data(data.curves, data.design, known=data.checked_design), grid)
     if ignore_order:
+        _check_one_order(shared.trial)
         shared = shared.with_trial(shared.trial.without_order())
     return Scope(shared, shared if data.measured is None else shared.with_curves(data.measured))
+
+
+def _check_one_order(trial: Trial) -> None:
+    if not trial.ordered:
+        reason = "the order of the arms is not recorded"
+    elif separate_arms(trial.by_period(trial.arm), period_effects=True).all():
+        reason = "subjects had different arms in the same period"
+    else:
+        return
+    raise ValueError(
+        f"{option('ignore_order', '--ignore-order')} is for a trial with one order for everybody, "
+        f"but here {reason}. Leave it out."
+    )
 
 
 def active_epochs(counts: CheckedData, threshold: float) -> CheckedData:

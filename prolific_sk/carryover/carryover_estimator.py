@@ -25,6 +25,7 @@ from prolific_sk.data.curves import CurveInput, Curves
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.endpoints.period_means import read_outcome
 from prolific_sk.endpoints.summary import SummaryTest
+from prolific_sk.formatting import option
 from prolific_sk.notes import collect, tell, with_code, without_code
 from prolific_sk.parallel import one_blas_thread, threads
 from prolific_sk.parameters import (
@@ -316,7 +317,7 @@ def _note_weaknesses(washouts: CheckedData, estimable: bool, is_default: bool) -
             "carryover has little power."
         )
         if estimable:
-            text += " The approximate test, CarryoverTest(method='model'), has more."
+            text += option(" The approximate test, CarryoverTest(method='model'), has more.", "")
         tell("carryover-between-subjects", text)
 
 

@@ -91,7 +91,7 @@ def _choices(args: Namespace) -> dict[str, Any]:
         "window": estimators.span(args, "window"),
         "family": args.family or "gaussian",
         "bins": estimators.bin_edges(args),
-        "n_grid_knots": args.knots or "auto",
+        "n_grid_knots": "auto" if args.knots is None else args.knots,
         "ignore_order": args.ignore_order,
         "labels": {name: label for name, label in labels.items() if label},
     }

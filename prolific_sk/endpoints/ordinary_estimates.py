@@ -19,6 +19,7 @@ from prolific_sk.endpoints.period_outcomes import (
     washout_periods,
 )
 from prolific_sk.endpoints.summary import SummaryTest
+from prolific_sk.endpoints.unequal_days import adjust_for_days
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import joined, listing, p_text, percent, with_interval
 from prolific_sk.notes import Note, collect, tell
@@ -90,6 +91,8 @@ def estimate_effects(
         summary.check_params()
         level = summary.confidence_level()
     observations = data.observations(None if summary is None else summary.grid)
+    if summary is None:
+        observations = adjust_for_days(observations, family)
     outcome = period_outcome(observations, family, summary)
     arms, full = outcome.trial.given_names, _model_columns(outcome)
     columns = _without_carryover(full)
@@ -228,9 +231,7 @@ def _differences(
     assert family is not None
     known, arm = ~np.isnan(fit.untreated), trial.by_period(trial.arm)
     untreated, subject = fit.untreated[known], np.nonzero(known)[0]
-    subject_means = pd.Series(family.mean(untreated)).groupby(subject).mean()
-    multiplier = stats.t.ppf((1 + level) / 2, len(subject_means) - 1)
-    relative = min(multiplier * subject_means.sem() / (subject_means.mean() or np.nan), 1)
+    multiplier = stats.t.ppf((1 + level) / 2, len(np.unique(subject)) - 1)
     rows = np.full((len(table), 3), np.nan)
     for index, ratios in enumerate(table[["estimate", "lower", "upper"]].to_numpy()):
         if not 0 < ratios[0] < np.inf:
@@ -241,8 +242,14 @@ def _differences(
         share = share * ratios[0] / (share * ratios[0] + 1 - share)
         control = untreated - share * (effects - effects[0])
         estimate, low, high = np.mean(family.mean(control + effects) - family.mean(control), axis=1)
+        by_period = family.mean(untreated + effects[0]) - family.mean(untreated)
+        # For counts this is the relative error of the mean level, whatever the ratio.
+        sizes = np.abs(by_period) if by_period.any() else family.mean(untreated)
+        by_subject = pd.Series(sizes).groupby(subject).mean()
+        relative = min(multiplier * by_subject.sem() / (by_subject.mean() or np.nan), 1)
         lower = estimate - np.hypot(estimate - low, low * relative)
         rows[index] = estimate, lower, estimate + np.hypot(high - estimate, high * relative)
+    rows = np.clip(rows, -family.highest, family.highest)
     return pd.DataFrame(rows, pd.Index(table["arm"]), ["estimate", "lower", "upper"])
 
 

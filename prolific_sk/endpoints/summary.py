@@ -26,6 +26,7 @@ from prolific_sk.endpoints.period_means import (
 from prolific_sk.endpoints.sampling_times import has_own_times
 from prolific_sk.endpoints.shares import Between, read_range
 from prolific_sk.endpoints.summary_permutation import permute_summary
+from prolific_sk.endpoints.unequal_days import caution_of_days, days_bias
 from prolific_sk.formatting import listing, option
 from prolific_sk.notes import collect, emit, with_code
 from prolific_sk.parallel import threads
@@ -234,6 +235,8 @@ class SummaryTest(EndpointTest[SummaryResult]):
                 interpolated=bool(with_code(notes, "area-interpolated")),
             )
             emit(*endpoint_sentences.summary_cautions(result))
+            if days_bias(trial, by_curve):
+                caution_of_days()
         notes += endpoint_sentences.design_notes(trial, terms, columns, self.carryover)
         notes += permutation.notes
         self._details, self.notes_, self.seed_ = result, notes, seed

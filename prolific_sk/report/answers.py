@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from prolific_sk.data.channels import VIEWS
+from prolific_sk.data.windows import window_text
 from prolific_sk.endpoints.ordinary_estimates import EffectEstimates
 from prolific_sk.endpoints.pointwise.time_sentences import time_course
-from prolific_sk.formatting import capital, joined, p_text, percent, with_interval
+from prolific_sk.formatting import capital, counted, joined, p_text, percent, with_interval
 from prolific_sk.report.findings import Findings, OutcomeFindings
 from prolific_sk.report.headline import verdict
 from prolific_sk.results import Result
@@ -30,16 +32,19 @@ def answers(findings: Findings) -> list[Answer]:
 def _tested(findings: Findings) -> Iterator[Answer]:
     """What the test of the curves covers, if that is not all that was measured."""
     names, days, outcome = findings.names, findings.days, findings.outcomes[0]
+    question = "Tested" if findings.primary is None else "Secondary tests"
     if days is not None and not days.has_views:
         profile = "log counts" if days.log else "counts"
         profile = f"the running mean of {profile}" if days.cumulative else profile
         text = f"only {profile}"
         if len(days.profile) < len(outcome.grid):
             text += f" {names.span(days.profile)}; an effect at other times can be missed"
-        yield Answer("Tested", text)
-    elif findings.windowed and len(outcome.grid) < len(outcome.whole):
-        text = f"only {names.span(outcome.grid)}; the curves run {names.span(outcome.whole)}"
-        yield Answer("Tested", text)
+        yield Answer(question, text)
+    elif findings.window is not None and any(len(o.grid) < len(o.whole) for o in findings.outcomes):
+        text = f"only {window_text(findings.window)}"
+        if not findings.has_channels:
+            text = f"only {names.span(outcome.grid)}; the curves run {names.span(outcome.whole)}"
+        yield Answer(question, text)
 
 
 def _secondary(findings: Findings) -> Iterator[Answer]:
@@ -65,8 +70,7 @@ def _in_units(findings: Findings) -> Iterator[Answer]:
         unit = "percentage points" if odds else names.unit() or "in the mean"
         yield from _sizes("Difference", [(estimates, 100 if odds else 1, unit)])
         return
-    n_epochs = len(outcome.grid)
-    minutes = 1440 / n_epochs
+    n_epochs, minutes = int(np.sum(~outcome.unmeasured)), 1440 / len(outcome.grid)
     # An hour with one step in it is not sixty active minutes.
     active = "active minutes" if minutes <= 1 else f"active {minutes:g}-minute epochs"
     sizes = [
@@ -111,7 +115,12 @@ def _arms(findings: Findings) -> Iterator[Answer]:
         f"{names.arm(arm)} from {names.arm(other)} (adjusted {p_text(p_value, test.alpha)})"
         for arm, other, p_value in pairs[["arm", "reference", "adjusted_p_value"]].to_numpy()
     ]
-    yield Answer("Differing", joined(differing) if differing else "no two arms after adjustment")
+    if differing:
+        yield Answer(
+            "Differing", joined(differing), f"{counted(len(pairs), 'pair')}; see the report"
+        )
+    else:
+        yield Answer("Differing", "no two arms after adjustment")
 
 
 def _times(findings: Findings) -> Iterator[Answer]:
@@ -172,9 +181,13 @@ def _carryover_size(findings: Findings, outcome: OutcomeFindings, result: Result
     several = len(findings.names.arms) > 2
     if table.empty or (several and not result.reject):
         return ""
-    sizes = []
+    # Under a table of another level, the interval must name its own.
+    estimand, sizes = findings.leading.estimand, []
+    level = (
+        f"{percent(estimates.level)} CI " if estimand and estimand.level != estimates.level else ""
+    )
     for arm, *row in table[["arm", "estimate", "lower", "upper"]].itertuples(index=False):
         estimate, interval = with_interval(*row, ratios=estimates.scale != "difference")
         after = f" after {findings.names.the_arm(arm)}" if several else ""
-        sizes.append(f"{estimate} ({interval}){after}")
+        sizes.append(f"{estimate} ({level}{interval}){after}")
     return f"; overall {estimates.scale} {joined(sizes)}"

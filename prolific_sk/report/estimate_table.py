@@ -1,7 +1,7 @@
 """The one table of a printed result: each arm's effect, with its confidence interval."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,11 @@ class TextTable:
     rows: tuple[Row, ...]
     footnote: str = ""
     n_labels: int = 1
+
+    def leading_part(self) -> "TextTable":
+        """Without the sensitivity analysis, which starts at a heading below the first row."""
+        later = (place for place, row in enumerate(self.rows) if place and len(row) == 1)
+        return replace(self, rows=self.rows[: next(later, None)])
 
 
 def estimate_table(findings: Findings) -> TextTable | None:
@@ -170,7 +175,7 @@ def _margin_columns(table: pd.DataFrame, estimand: Estimand) -> Columns:
 
 
 def verdicts_differ(table: pd.DataFrame) -> bool:
-    if "robust_equivalent" not in table:
+    if not {"ordinary_equivalent", "robust_equivalent"} <= set(table.columns):
         return False
     return bool((table["ordinary_equivalent"] != table["robust_equivalent"]).any())
 
@@ -228,7 +233,8 @@ def _with_unit(label: str, unit: str | None) -> str:
 
 def _extent(findings: Findings, outcome: OutcomeFindings) -> str:
     if findings.days is not None:
-        return f"{findings.names.counts} over the whole day"
+        part = "the measured part of the" if outcome.unmeasured.any() else "the whole"
+        return f"{findings.names.counts} over {part} day"
     return _span(findings, outcome.grid)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data.grid import Grid
+from prolific_sk.data.windows import Window
 from prolific_sk.endpoints.ordinary_estimates import EffectEstimates
 from prolific_sk.report.names import Names
 from prolific_sk.results import Result
@@ -72,7 +73,7 @@ class Findings:
     randomised: bool
     n_periods: int
     interpolated: bool
-    windowed: bool
+    window: Window
     days: ActivityDays | None
     seed: int
     smooth_notes: tuple[str, ...] = ()

@@ -1,7 +1,8 @@
 """The verdict in one line, and the warnings that must stand beside it."""
 
-from prolific_sk.endpoints.ordinary_estimates import WITH_CARRYOVER
+from prolific_sk.endpoints.ordinary_estimates import WITH_CARRYOVER, EffectEstimates
 from prolific_sk.formatting import capital, joined, listing, option, p_text
+from prolific_sk.permutation.multiplicity import bonferroni
 from prolific_sk.report.estimate_table import leading_model, verdicts_differ
 from prolific_sk.report.findings import Findings
 from prolific_sk.results import Result
@@ -56,7 +57,8 @@ def _claim(findings: Findings, result: Result) -> str:
     several = len(names.arms) > 2
     if (estimand := result.estimand) is not None:
         who = "at least one arm" if several else names.the_arm(names.active_arms[0])
-        return f"{who} {_VERBS[estimand.alternative]} the {estimand.summary}"
+        per = "" if estimand.per is None else f" per {estimand.per}"
+        return f"{who} {_VERBS[estimand.alternative]} the {estimand.summary}{per}"
     if result.question == "trend":
         return "the curves follow a trend over the arms"
     if result.question == "control" and several:
@@ -76,7 +78,9 @@ def _source(findings: Findings, result: Result) -> str:
 
 def _of_model(findings: Findings, result: Result) -> str:
     """No permutation could reach alpha, so the linear model's p-value takes its place."""
-    p_values = [o.estimates.p_value for o in findings.leading_outcomes if o.estimates is not None]
+    p_values = [
+        _model_p_value(findings, o.estimates) for o in findings.leading_outcomes if o.estimates
+    ]
     if isinstance(of_summary := result.values.get("model_p_value"), float):
         p_values = [of_summary]
     if not (p_values := [p_value for p_value in p_values if p_value >= 0]):
@@ -86,6 +90,14 @@ def _of_model(findings: Findings, result: Result) -> str:
     opening = claim if p_value <= result.alpha else f"no evidence that {claim}"
     source = "linear model; rests on its assumptions"
     return capital(f"{opening}: {p_text(p_value, result.alpha)} ({source})")
+
+
+def _model_p_value(findings: Findings, estimates: EffectEstimates) -> float:
+    """Of the model whose estimates lead."""
+    if leading_model(findings, estimates) != WITH_CARRYOVER:
+        return estimates.p_value
+    rows = estimates.table[estimates.table["model"] == WITH_CARRYOVER]
+    return float(bonferroni(rows["p_value"].to_numpy()))
 
 
 def _of_margin(findings: Findings, result: Result) -> str:

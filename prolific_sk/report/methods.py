@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 from prolific_sk.data.windows import Window, window_text
+from prolific_sk.endpoints.ordinary_estimates import WITH_CARRYOVER
 from prolific_sk.formatting import joined
+from prolific_sk.report.estimate_table import leading_model
 from prolific_sk.report.findings import ActivityDays, Findings
 from prolific_sk.report.smooth_effects import Outcome
 
@@ -29,6 +31,8 @@ def methods(
         estimation += [primary.methods, "The analysis of the whole curves was secondary."]
     if outcome.estimates is not None and not (estimand and estimand.summary):
         estimation.append(outcome.estimates.methods)
+        if primary is None and leading_model(findings, outcome.estimates) == WITH_CARRYOVER:
+            estimation.append("As carryover was found, the leading model has a term for it too.")
     testing = [*_preparation(findings, gaps_filled), findings.test.methods]
     timing = [result.methods for result in (outcome.by_position or outcome.by_day,) if result]
     if outcome.by_position and outcome.by_day:

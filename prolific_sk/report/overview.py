@@ -17,7 +17,6 @@ _SAID_ABOVE = (
     "carryover-assumed-absent",
     "control-found",
     "margin-not-robust",
-    "no-carryover-term",
     "no-order",
     "one-day",
     "unlisted-covariates",
@@ -60,9 +59,10 @@ def _subject(findings: Findings) -> str:
 
 def _notes(findings: Findings, data_notes: Sequence[str]) -> list[str]:
     """Those that matter to the answer, with those on the tests first."""
-    notes = list(findings.leading.notes)
+    # The line on carryover says what the test of the curves notes of it.
+    notes = without_code(findings.test.notes, "no-carryover-term")
     if findings.primary is not None:
-        notes += without_code(findings.test.notes, UNREACHABLE)
+        notes = [*findings.primary.notes, *without_code(notes, UNREACHABLE)]
     if findings.carryover is not None:
         notes += with_code(findings.carryover.notes, "carryover-between-subjects")
     notes += _unmeasured(findings)

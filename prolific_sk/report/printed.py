@@ -27,10 +27,10 @@ def printed_result(findings: Findings, notes: Sequence[str], plan: Protocol | No
         [_wrapped(line, "", "  ") for line in verdict],
         [] if parts.table is None else _table(parts.table),
     ]
-    n_words = sum(len(line.split()) for block in blocks for line in block)
-    # With more arms the table alone is long, and cutting the answers would not make it short.
-    room = _MOST_WORDS - n_words if len(findings.names.arms) <= 3 else math.inf
-    blocks += [_answers(_within(parts.answers, room)), _listed("Notes", parts.notes)]
+    answers = _within(parts.answers, _room(findings, blocks))
+    if parts.table is not None and _n_words(answers) > _room(findings, blocks):
+        blocks[2] = _table(parts.table.leading_part())
+    blocks += [_answers(answers), _listed("Notes", parts.notes)]
     if plan is not None:
         departures = _listed("The command line overrode the plan", plan.overrides)
         blocks.append([f"Plan: {plan.file} (SHA-256 {plan.sha256})", *departures])
@@ -56,11 +56,22 @@ def _display_width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in text)
 
 
+def _room(findings: Findings, blocks: list[list[str]]) -> float:
+    """The words left for the answers. With many rows, no cut would make the result short."""
+    if len(findings.names.arms) > 3 or len(findings.leading_outcomes) > 1:
+        return math.inf
+    return _MOST_WORDS - sum(len(line.split()) for block in blocks for line in block)
+
+
+def _n_words(answers: Sequence[Answer]) -> int:
+    return sum(len(f"{answer.question} {answer.text}".split()) for answer in answers)
+
+
 def _within(answers: Sequence[Answer], room: float) -> list[Answer]:
     """From the last on, answers take their brief form until all fit in so many words."""
     shown = list(answers)
     for index, (question, _, brief) in reversed(list(enumerate(answers))):
-        if brief and sum(len(f"{a.question} {a.text}".split()) for a in shown) > room:
+        if brief and _n_words(shown) > room:
             shown[index] = Answer(question, brief)
     return shown
 

@@ -28,6 +28,7 @@ from prolific_sk.endpoints.pointwise.bins import Edges, check_bins
 from prolific_sk.endpoints.pointwise.max_t import smallest_p_value
 from prolific_sk.endpoints.pointwise.pointwise_record import TABLE_ATTRS, PointwiseDetails
 from prolific_sk.endpoints.pointwise.time_sentences import pointwise_conclusion, pointwise_methods
+from prolific_sk.endpoints.unequal_days import adjust_for_days
 from prolific_sk.notes import Note, collect, emit
 from prolific_sk.parallel import threads
 from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
@@ -145,6 +146,8 @@ class PointwiseTest(StoredEstimator):
             data = read_outcome(self, X, y, self.grid, self.channel)
             if self.family != "gaussian":
                 check_range(FAMILIES[self.family], data)
+            if self.along == "position":
+                data = adjust_for_days(data, self.family)
             details, assumptions = self._analyse(data.trial, data.values, data.grid, seed)
         self._details, self.notes_, self.seed_ = details, [*notes, *assumptions], seed
         return self
