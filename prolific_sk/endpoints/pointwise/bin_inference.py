@@ -10,7 +10,11 @@ from scipy import stats
 from prolific_sk.data.trial import Trial
 from prolific_sk.endpoints.pointwise.bin_scores import EFFECTS, BinEffects
 from prolific_sk.endpoints.pointwise.binned_trial import BinnedTerm
-from prolific_sk.endpoints.pointwise.constancy import constancy_p_values, overall_p_value
+from prolific_sk.endpoints.pointwise.constancy import (
+    constancy_p_values,
+    overall_p_value,
+    pooled_variance_p_value,
+)
 from prolific_sk.endpoints.pointwise.max_t import Statistics, agreeing, max_t, smallest_p_value
 from prolific_sk.permutation.engine import TIED
 from prolific_sk.permutation.randomization import Randomization, find_randomization
@@ -109,9 +113,12 @@ def analyse_group(
     constant = np.full(len(treatment), np.nan)
     if (levelled := terms[0].levelled) is not None:
         kind = EFFECTS["gaussian" if family == "binomial" else family]
-        found = constancy_p_values([kind(item.model, levelled) for item in treatment], assignments)
+        departures = [kind(item.model, levelled) for item in treatment]
+        p_values = constancy_p_values(departures, assignments)
+        if family == "binomial":
+            p_values = np.maximum(p_values, list(map(pooled_variance_p_value, departures)))
         testable = [np.count_nonzero(item.n_informative) > 1 for item in treatment]
-        constant = np.where(testable, found, np.nan)
+        constant = np.where(testable, p_values, np.nan)
     overall = np.array([overall_p_value(item, assignments) for item in treatment])
     return GroupResult(pd.concat(tables), constant, overall, len(assignments))
 

@@ -7,7 +7,7 @@ unequally. A permutation test of what is left is then a test of constancy.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, fdtrc
 
 from prolific_sk.endpoints.pointwise.bin_models import PeriodBins
 from prolific_sk.endpoints.pointwise.bin_scores import BinEffects
@@ -76,6 +76,24 @@ def constancy_p_values(levelled: Sequence[BinEffects], assignments: np.ndarray) 
         [values] = redraw([_Departures(single, stretches)], model.shuffle, assignments)
         evidence.append(pool(share_as_large(values), [1, 1, 1]))
     return _adjust(np.array(evidence))
+
+
+def pooled_variance_p_value(effects: BinEffects) -> float:
+    """The F test of the bins, on each subject's scores, as in a repeated-measures analysis.
+
+    Under a strong effect the residuals of shares are skewed, and the permutation test then rejects
+    too often. This test bears skewness, and that one bears unequal variances, so both must reject.
+    """
+    model = effects.model
+    scores = model.scores(*effects.working(np.zeros(effects.data.mean.shape[2])))
+    scores = scores[np.arange(len(scores)), model.shuffle.observed]
+    scores = scores[scores.any(axis=1)][:, scores.any(axis=0)]
+    n_subjects, n_bins = scores.shape
+    if n_subjects < 2 or n_bins < 2:
+        return 1.0
+    between = n_subjects * np.sum(scores.mean(axis=0) ** 2)
+    within = max(np.sum(scores.var(axis=0, ddof=1)), 1e-300)
+    return float(fdtrc(n_bins - 1, (n_subjects - 1) * (n_bins - 1), between / within))
 
 
 def overall_p_value(effects: BinEffects, assignments: np.ndarray) -> float:
