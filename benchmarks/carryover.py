@@ -146,9 +146,9 @@ def with_washouts(study: Study) -> None:
             scenario = (WASHOUTS, n_subjects, treatment, 1, "steady")
             size.append(run_cell(study, "washouts", scenario, 1000))
         for shape, ratio in ratios.items():
-            power.append(
-                run_cell(study, "washouts", (WASHOUTS, n_subjects, 1.4, ratio, shape), 300)
-            )
+            scenario = (WASHOUTS, n_subjects, 1.4, ratio, shape)
+            is_close = (n_subjects, shape) == (12, "steady")
+            power.append(run_cell(study, "washouts", scenario, 800 if is_close else 300))
     study.report("carryover with washouts", size + power)
 
 
