@@ -114,11 +114,11 @@ def analyse_group(
     if (levelled := terms[0].levelled) is not None:
         kind = EFFECTS["gaussian" if family == "binomial" else family]
         departures = [kind(item.model, levelled) for item in treatment]
-        p_values = constancy_p_values(departures, assignments)
+        by_arm = constancy_p_values(departures, assignments)
         if family == "binomial":
-            p_values = np.maximum(p_values, list(map(pooled_variance_p_value, departures)))
+            by_arm = np.maximum(by_arm, list(map(pooled_variance_p_value, departures)))
         testable = [np.count_nonzero(item.n_informative) > 1 for item in treatment]
-        constant = np.where(testable, p_values, np.nan)
+        constant = np.where(testable, by_arm, np.nan)
     overall = np.array([overall_p_value(item, assignments) for item in treatment])
     return GroupResult(pd.concat(tables), constant, overall, len(assignments))
 

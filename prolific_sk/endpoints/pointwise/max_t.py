@@ -93,7 +93,7 @@ def max_t(
         """Exceedances of each bin and of each step, and the maximum of the other bins."""
         chosen = shuffle.encode(batch)
         values = _evaluate(null, chosen)
-        single = np.sum(values >= floors, axis=0, dtype=np.int32)
+        single = np.asarray(np.sum(values >= floors, axis=0, dtype=np.int32))
         largest = np.maximum.accumulate(values.take(leading[::-1], axis=1), axis=1)[:, ::-1]
         values[:, in_place] = 0
         rest = values.max(axis=1)
@@ -120,7 +120,7 @@ def max_t(
 
     descending = -np.sort(-np.maximum(np.concatenate(in_threads(maxima, batches)), rest))
     critical = descending[int(alpha * (1 + TIED) * len(assignments))]
-    return MaxT(sum(single) / len(assignments), adjusted, float(critical))
+    return MaxT(np.asarray(sum(single)) / len(assignments), adjusted, float(critical))
 
 
 def _evaluate(parts: Sequence[Statistics], chosen: np.ndarray) -> np.ndarray:

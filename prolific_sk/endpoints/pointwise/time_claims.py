@@ -52,7 +52,7 @@ class _Rows(NamedTuple):
     def where(self, kept: np.ndarray) -> "_Rows":
         return _Rows(*(column[kept] for column in self))
 
-    def stretch(self, first: int, last: int) -> Stretch:
+    def stretch(self, first: int | np.integer, last: int | np.integer) -> Stretch:
         return Stretch(float(self.start[first]), float(self.end[last]), int(self.sign[first]))
 
 
