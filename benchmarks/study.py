@@ -20,6 +20,7 @@ from tqdm import tqdm
 from prolific_sk.parallel import run_each
 
 ROOT = Path(__file__).resolve().parent.parent
+VALIDATION = ROOT / "docs" / "validation"
 TrialFunction = Callable[[np.random.Generator], dict[str, Any]]
 
 _QUICK_TRIALS = 2
@@ -58,20 +59,28 @@ class Study:
         return pd.DataFrame(rows[:n_trials])
 
     def report(self, name: str, rows: list[dict[str, Any]]) -> None:
-        """Print a Markdown table; with ``--write``, also put it between its marks in the docs."""
+        """Print a Markdown table; with ``--write``, also put it in its place in the manual."""
         columns = list(dict.fromkeys(column for row in rows for column in row))
         lines = [columns, ["---"] * len(columns)]
         lines += [[str(row.get(column, "")) for column in columns] for row in rows]
         table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
         print(f"\n{name}\n\n{table}")
-        marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-        for page in (ROOT / "docs").rglob("*.md") if self.write else ():
-            text = page.read_text(encoding="utf-8")
-            page.write_text(marked.sub(lambda _: table + "\n", text, count=1), encoding="utf-8")
+        if self.write:
+            _replace_table(name, table)
 
     def save_figure(self, name: str, figure: Any) -> None:
         if self.write:
             figure.savefig(ROOT / "docs" / "images" / f"{name}.png", dpi=110)
+
+
+def _replace_table(name: str, table: str) -> None:
+    marked = re.compile(rf"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    for page in VALIDATION.glob("*.md"):
+        text, n_replaced = marked.subn(lambda _: table + "\n", page.read_text(encoding="utf-8"))
+        if n_replaced:
+            page.write_text(text, encoding="utf-8")
+            return
+    raise ValueError(f"No page in {VALIDATION} has the marks <!-- {name} --> and <!-- end -->.")
 
 
 def _run_batch(trial: TrialFunction, key: int, numbers: range) -> list[dict[str, float]]:

@@ -1,6 +1,7 @@
 """The studies run, resume, and give the same results on a cluster."""
 
 import os
+import re
 import runpy
 import sys
 from functools import partial
@@ -9,7 +10,7 @@ from pathlib import Path
 import pytest
 from joblib import parallel_config
 
-from benchmarks.study import ROOT, Study
+from benchmarks.study import ROOT, VALIDATION, Study
 from prolific_sk import PROLIFICTest, make_crossover
 
 STUDIES = {
@@ -31,6 +32,27 @@ def test_quick_mode(name, request, monkeypatch, capsys):
             raise
         pytest.skip(str(stop))
     assert "| --- |" in capsys.readouterr().out
+
+
+def test_each_table_has_one_place_in_validation():
+    marks = re.findall(r"<!-- (?!end)(.+) -->", "".join(map(read, VALIDATION.glob("*.md"))))
+    reported = re.findall(r'study\.report\(\s*"(.+?)"', "".join(STUDIES.values()))
+    assert sorted(marks) == sorted(reported)
+
+
+def test_write_replaces_only_its_own_table(tmp_path, monkeypatch):
+    monkeypatch.setattr("benchmarks.study.VALIDATION", tmp_path)
+    page, other = tmp_path / "page.md", "<!-- power -->\nkept\n<!-- end -->\n"
+    page.write_text(f"<!-- size -->\nold\n<!-- end -->\n{other}")
+    study = Study("study", None, write=True)
+    study.report("size", [{"n": 5}])
+    assert read(page) == f"<!-- size -->\n| n |\n| --- |\n| 5 |\n<!-- end -->\n{other}"
+    with pytest.raises(ValueError, match="No page"):
+        study.report("absent", [{"n": 5}])
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
 
 
 def trial(rng, crash_marker=None):
