@@ -18,7 +18,9 @@ MINUTES = np.arange(1440)
 def data_folder() -> Path:
     folder = os.environ.get("PROLIFIC_DATA")
     if not folder:
-        raise SystemExit("Skipped: set PROLIFIC_DATA to the folder of public data (docs/data.md).")
+        raise SystemExit(
+            "Skipped: set PROLIFIC_DATA to the folder of public data (docs/validation/data.md)."
+        )
     return Path(folder)
 
 

@@ -34,5 +34,7 @@ def trial():
 @pytest.fixture(scope="session")
 def public_data():
     if not os.environ.get("PROLIFIC_DATA"):
-        pytest.skip("PROLIFIC_DATA does not name the folder of public data; see docs/data.md")
+        pytest.skip(
+            "PROLIFIC_DATA does not name the folder of public data; see docs/validation/data.md"
+        )
     return Path(os.environ["PROLIFIC_DATA"])

@@ -42,7 +42,7 @@ def test_every_block_runs(page, request, tmp_path, monkeypatch, capsys):
 
 def test_only_validation_needs_the_folder_of_data():
     needing = [page for page in PAGES if "PROLIFIC_DATA" in code_of(page)]
-    assert needing and all(page.name == "data.md" for page in needing)
+    assert needing and all(page.parent.name == "validation" for page in needing)
 
 
 def test_the_options_in_the_text_exist(capsys):
