@@ -76,9 +76,9 @@ class Study:
 def _replace_table(name: str, table: str) -> None:
     marked = re.compile(rf"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     for page in VALIDATION.glob("*.md"):
-        text, n_replaced = marked.subn(lambda _: table + "\n", page.read_text(encoding="utf-8"))
-        if n_replaced:
-            page.write_text(text, encoding="utf-8")
+        text = page.read_text(encoding="utf-8")
+        if old := marked.search(text):
+            page.write_text(f"{text[: old.start()]}{table}\n{text[old.end() :]}", encoding="utf-8")
             return
     raise ValueError(f"No page in {VALIDATION} has the marks <!-- {name} --> and <!-- end -->.")
 

@@ -40,10 +40,11 @@ def test_each_table_has_one_place_in_validation():
     assert sorted(marks) == sorted(reported)
 
 
-def test_write_replaces_only_its_own_table(tmp_path, monkeypatch):
+@pytest.mark.parametrize("old", ["", "old\n"])
+def test_write_replaces_only_its_own_table(old, tmp_path, monkeypatch):
     monkeypatch.setattr("benchmarks.study.VALIDATION", tmp_path)
     page, other = tmp_path / "page.md", "<!-- power -->\nkept\n<!-- end -->\n"
-    page.write_text(f"<!-- size -->\nold\n<!-- end -->\n{other}")
+    page.write_text(f"<!-- size -->\n{old}<!-- end -->\n{other}")
     study = Study("study", None, write=True)
     study.report("size", [{"n": 5}])
     assert read(page) == f"<!-- size -->\n| n |\n| --- |\n| 5 |\n<!-- end -->\n{other}"
