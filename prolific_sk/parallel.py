@@ -47,7 +47,9 @@ def one_blas_thread() -> Iterator[None]:
 
 def _count_workers(n_jobs: int | None) -> int:
     if n_jobs == 0:
-        raise ValueError("The number of jobs cannot be 0. Give 1 or more, or -1 for all cores.")
+        raise ValueError(
+            "The number of workers (n_jobs, --jobs) cannot be 0. For all cores, give -1."
+        )
     return effective_n_jobs(n_jobs)
 
 

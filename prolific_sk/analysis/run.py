@@ -120,14 +120,13 @@ def analyze(
         findings = follow_up(tests, scopes, given, options, tested)
         use = curve_use(scopes.curves.shared)
 
-    said_elsewhere = [*test.notes_, *(primary.notes_ if primary else ())]
     plain = outcomes[0].plain if outcomes[0].channel is None else None
     return Analysis(
         test=test,
         model=plain.model if plain else None,
         profile=tests.profile,
         accounting=count_curves(whole.shared.trial, use.n_missing, use.used),
-        notes=[*given.notes, *(note for note in notes if note not in said_elsewhere)],
+        notes=[*given.notes, *(note for note in notes if note not in test.notes_)],
         data=given,
         outcomes=outcomes,
         views=tests.views,

@@ -10,7 +10,7 @@ from prolific_sk.data.channels import VIEWS
 from prolific_sk.data.windows import window_text
 from prolific_sk.endpoints.ordinary_estimates import EffectEstimates
 from prolific_sk.endpoints.pointwise.time_sentences import time_course
-from prolific_sk.formatting import capital, counted, joined, p_text, percent, with_interval
+from prolific_sk.formatting import capital, counted, joined, p_text, percent, ratio, with_interval
 from prolific_sk.report.findings import Findings, OutcomeFindings
 from prolific_sk.report.headline import verdict
 from prolific_sk.results import Result
@@ -61,9 +61,12 @@ def _in_units(findings: Findings) -> Iterator[Answer]:
     """What a ratio comes to in the curves' own units."""
     outcome, names = findings.outcomes[0], findings.names
     estimates = outcome.estimates
-    if findings.has_channels or findings.found_carryover or estimates is None:
+    if findings.has_channels or len(names.arms) > 2:
         return
-    if len(names.arms) > 2 or estimates.differences is None:
+    if estimates is None or estimates.differences is None:
+        return
+    # The differences are the ordinary model's, and must not stand beside another ratio.
+    if findings.found_carryover and len(set(map(ratio, estimates.table["estimate"]))) > 1:
         return
     if findings.days is None:
         odds = estimates.scale == "odds ratio"
@@ -100,7 +103,8 @@ def _what_changed(findings: Findings) -> Iterator[Answer]:
         return
     views = test.tables["channels"]
     changed = [VIEWS[view].removeprefix("the ") for view in views.index[views["reject"]]]
-    yield Answer("Changed", joined(changed) if changed else "no single measure after adjustment")
+    text = f"{joined(changed)}, in all or part of the day" if changed else "no single measure"
+    yield Answer("Changed", text, "; ".join(views.index[views["reject"]]) or None)
 
 
 def _arms(findings: Findings) -> Iterator[Answer]:

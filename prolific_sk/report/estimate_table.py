@@ -253,13 +253,15 @@ def _basis(summary: str, extent: str, adjusted_for: Sequence[str]) -> str:
 
 
 def _on_conflict(result: Result, table: pd.DataFrame, ratios: bool) -> list[str]:
-    """For a single interval that seems to show what the test does not."""
-    if len(table) > 1 or result.reject or not result.can_reject or result.equivalent is not None:
+    """For a single interval that seems to contradict the test."""
+    if len(table) > 1 or not result.can_reject or result.equivalent is not None:
         return []
     lower, upper = table[["lower", "upper"]].iloc[0] - (1 if ratios else 0)
-    if not lower * upper > 0:
-        return []
-    return ["The interval rests on a model; the p-value assumes less, and decides."]
+    if lower * upper > 0 and not result.reject:
+        return ["The interval rests on a model; the p-value assumes less, and decides."]
+    if lower * upper < 0 and result.reject and result.estimand is None:
+        return ["The p-value tests the whole curves, not only this mean."]
+    return []
 
 
 def _of_arm_p_values(test: Result) -> str:

@@ -105,7 +105,10 @@ def _caption(findings: Findings, outcome: OutcomeFindings, result: Result, what:
     if result.table["lower"].isna().all():
         return f"{caption} There are too few subjects for simultaneous confidence intervals."
     level = percent(1 - result.alpha)
-    return f"{caption} Simultaneous {level} confidence intervals hold for all points together."
+    caption += f" Simultaneous {level} confidence intervals hold for all points together."
+    if result.table.dropna(subset="estimate")["lower"].isna().any():
+        caption += " Some are missing, as too few subjects inform them."
+    return caption
 
 
 def _smooth(findings: Findings, outcome: OutcomeFindings, surface: Surface, by_day: bool) -> Smooth:

@@ -76,7 +76,7 @@ class Names:
             return "time of day"
         name = self.labels.get("position", "position" if np.any(grid.positions % 1) else "point")
         # A column's name such as TPT or "actual" would not read as a noun.
-        return name if name.casefold().removesuffix("s") in _NOUNS else f"'{name}'"
+        return name if name.casefold().split(" ")[0].removesuffix("s") in _NOUNS else f"'{name}'"
 
     def span(self, grid: Grid) -> str:
         """``from hour 1 to 3``, or ``for 'TPT' from 1 to 3``."""
@@ -84,7 +84,7 @@ class Names:
         name = self.axis_word(grid)
         if grid.clock:
             return f"from {first} to {last}"
-        if name.startswith("'"):
+        if name.startswith("'") or " " in name:
             return f"for {name} from {first} to {last}"
         return f"from {name} {first} to {last}"
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from prolific_sk.data.windows import name_stretches
 from prolific_sk.formatting import capital, counted
-from prolific_sk.notes import with_code, without_code
+from prolific_sk.notes import code_of, with_code, without_code
 from prolific_sk.permutation.engine import UNREACHABLE
 from prolific_sk.report import headline
 from prolific_sk.report.answers import Answer, answers
@@ -21,6 +21,7 @@ _SAID_ABOVE = (
     "one-day",
     "unlisted-covariates",
 )
+_BESIDE_THE_VERDICT = "baseline-imbalance"
 # These concern only how a test was computed. The report has them beside that test.
 ON_METHOD = ("carryover-costly", "sign-flips")
 
@@ -39,7 +40,7 @@ def overview(findings: Findings, data_notes: Sequence[str]) -> Overview:
     return Overview(
         _subject(findings),
         headline.headline(findings),
-        headline.warnings(findings),
+        [*headline.warnings(findings), *with_code(data_notes, _BESIDE_THE_VERDICT)],
         estimate_table(findings),
         answers(findings),
         _notes(findings, data_notes),
@@ -72,7 +73,9 @@ def _notes(findings: Findings, data_notes: Sequence[str]) -> list[str]:
     )
     if with_code(notes, "channel-lacks-curves"):  # it says the same, and names the subjects
         said_above += ("outcome-absent",)
-    return without_code(dict.fromkeys(notes), *said_above, *ON_METHOD)
+    shown = without_code(dict.fromkeys(notes), *said_above, _BESIDE_THE_VERDICT, *ON_METHOD)
+    # The headline then has a model's p-value, which this note is not about.
+    return [f"Permutation test: {n}" if code_of(n) == UNREACHABLE else n for n in shown]
 
 
 def _unmeasured(findings: Findings) -> list[str]:
