@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 from prolific_sk.data.windows import Window, window_text
 from prolific_sk.endpoints.ordinary_estimates import WITH_CARRYOVER
-from prolific_sk.formatting import joined
+from prolific_sk.formatting import joined, percent
 from prolific_sk.report.estimate_table import leading_model
 from prolific_sk.report.findings import ActivityDays, Findings
 from prolific_sk.report.smooth_effects import Outcome
+from prolific_sk.results import Result
 
 _EQUATIONS = {
     "gaussian": "",
@@ -42,8 +43,21 @@ def methods(
             "The smooth curves in the figures are from tensor-product P-splines"
             f"{_EQUATIONS[surfaces[0].model.family_]}, and were not used for any test."
         )
-    carryover = [findings.carryover.methods] if findings.carryover else []
+    carryover = [] if findings.carryover is None else [_of_carryover(findings, findings.carryover)]
     return [" ".join(part) for part in (estimation, testing, timing, carryover) if part]
+
+
+def _of_carryover(findings: Findings, result: Result) -> str:
+    """The test on the washouts is the one that was just described."""
+    if not (findings.permuted and result.washouts):
+        return result.methods
+    periods = "period" if len(result.washouts) == 1 else "periods"
+    return (
+        f"Carryover was tested at the {percent(result.alpha)} level by the same permutation test "
+        f"of the whole curves, fitted to {periods} {joined(map(str, result.washouts))} alone. "
+        "There every sequence had the same treatment, and the arm of the period before took its "
+        "place."
+    )
 
 
 def _preparation(findings: Findings, gaps_filled: bool) -> list[str]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from prolific_sk.data.windows import Window
+from prolific_sk.formatting import percent
 from prolific_sk.notes import with_code
 from prolific_sk.report import detail_tables
 from prolific_sk.report.canvas import Picture
@@ -55,6 +56,9 @@ def render(
         title=title,
         overview=parts,
         findings=findings,
+        level=percent(
+            next((o.estimates.level for o in findings.leading_outcomes if o.estimates), 1)
+        ),
         pictures=pictures,
         tables=detail_tables.detail_tables(findings, appendix.tables, appendix.smooth_fits),
         time_notes=list(dict.fromkeys(on_time)),
