@@ -230,7 +230,7 @@ def test_a_brief_effect_is_named_and_a_flat_one_is_not(family):
         values = outcome(family, base + 3 * shape * treated(design))
         return fit(pd.DataFrame(values, columns=labels), design, family=family)
 
-    assert line(result(noon)).endswith("(p = 0.002): higher from 12:00 to 13:00")
+    assert line(result(noon)).endswith("(p = 0.002): significantly higher from 12:00 to 13:00")
     flat = result(1)
     assert flat.reject_ and not find_claims(flat._details)[0].stretches
 

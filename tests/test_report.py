@@ -271,7 +271,7 @@ def test_the_result_says_what_was_left_untested(brisker):
 def test_baselines_that_differ_by_arm_are_pointed_out():
     for effect, warned in [([1.0] * 4, True), ([0, 1, 1, 1], False)]:
         text = said(sk.analyze(*crossover(effect), baseline=(0, 0), test=quick()))
-        assert ("already differ at baseline" in text) == warned
+        assert ("Warning: The arms already differ at baseline" in text) == warned
 
 
 def test_a_verdict_that_hangs_on_an_unlisted_covariate_says_so():

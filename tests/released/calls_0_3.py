@@ -32,11 +32,24 @@ def of_analysis(data, **options):
     return numbers
 
 
+def of_share(data):
+    test = sk.SummaryTest("share", between=(0, 2), **DRAWS).fit(*data())
+    return columns("contrasts", test.contrasts_)
+
+
+def of_sized_surface(data):
+    model = sk.FunctionalCrossoverModel("auto").fit(*data())
+    size = model.effect_size().to_frame().T
+    return attributes("model", model, ["n_grid_knots_"]) | columns("size", size, resampled=False)
+
+
 def views_test():
     return make_pipeline(sk.ActivityViews(), sk.PROLIFICTest())
 
 
 CASES = {
+    "summary: share": partial(of_share, gappy),
+    "surfaces: automatic basis": partial(of_sized_surface, calendar),
     "pointwise: position": partial(of_pointwise, calendar, "position"),
     "pointwise: day": partial(of_pointwise, calendar, "day"),
     "pointwise: three arms": partial(of_pointwise, williams, "position"),

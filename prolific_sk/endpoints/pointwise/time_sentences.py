@@ -131,7 +131,8 @@ def _times(stretches: Sequence[Stretch], axis: _Axis, most: int) -> str:
             several = "on some days" if axis.days else "at times"
             times = f"{several} {axis.span(Stretch(alike[0].start, alike[-1].end, sign))}"
         parts.append(f"{_DIRECTIONS[sign]} {times}")
-    return ", ".join(parts)
+    # Without this word, a reader would take the effect to be absent at all other times.
+    return f"significantly {', '.join(parts)}"
 
 
 def pointwise_conclusion(details: PointwiseDetails) -> str:
