@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 from prolific_sk.analysis.as_json import FORMAT_VERSION, plain
 from prolific_sk.cli import estimators, saving
-from prolific_sk.cli.power_inputs import EffectSize, Source, make_effect, read_source
+from prolific_sk.cli.power_inputs import EffectSize, PowerSource, make_effect, read_source
 from prolific_sk.cli.reading import reading_options
 from prolific_sk.data.doses import Doses
 from prolific_sk.exceptions import naming
@@ -93,7 +93,7 @@ def _planned_test(args: Namespace) -> tuple[BaseEstimator, Doses]:
     return primary, test.doses
 
 
-def _scales(args: Namespace, size: EffectSize, source: Source) -> list[str]:
+def _scales(args: Namespace, size: EffectSize, source: PowerSource) -> list[str]:
     if size.is_ratio:
         return list(_WAYS) if args.activity or source.has_counts else ["ratio"]
     if args.activity:
@@ -102,7 +102,7 @@ def _scales(args: Namespace, size: EffectSize, source: Source) -> list[str]:
 
 
 def _simulate(
-    args: Namespace, test: BaseEstimator, source: Source, effect: PlannedEffect, scale: str
+    args: Namespace, test: BaseEstimator, source: PowerSource, effect: PlannedEffect, scale: str
 ) -> pd.DataFrame | PowerTarget:
     inputs = (test, source.curves, source.design, effect)
     options: SimulationOptions = {
@@ -122,15 +122,15 @@ def _simulate(
     return required_subjects(*inputs, args.target, n_trials=args.trials, **options)
 
 
-class Answer(NamedTuple):
+class PowerAnswer(NamedTuple):
     table: pd.DataFrame
     for_json: dict[str, object]
     sentences: list[str]
 
 
-def _lower_power(curves: dict[str, pd.DataFrame]) -> Answer:
+def _lower_power(curves: dict[str, pd.DataFrame]) -> PowerAnswer:
     if len(curves) == 1:
-        return Answer(next(iter(curves.values())), {}, [])
+        return PowerAnswer(next(iter(curves.values())), {}, [])
     scaled, bouts = curves["ratio"], curves["bouts"]
     table = pd.concat([scaled, bouts]).sort_values("power", kind="stable").groupby(level=0).head(1)
     table = table.sort_index().assign(power_ratio=scaled["power"], power_bouts=bouts["power"])
@@ -138,10 +138,12 @@ def _lower_power(curves: dict[str, pd.DataFrame]) -> Answer:
         f"power_ratio is the power if {_WAYS['ratio']}, and power_bouts if {_WAYS['bouts']}. "
         "Rely on the column power, which is the lower of the two."
     )
-    return Answer(table, {}, [line])
+    return PowerAnswer(table, {}, [line])
 
 
-def _larger_target(args: Namespace, size: EffectSize, targets: dict[str, PowerTarget]) -> Answer:
+def _larger_target(
+    args: Namespace, size: EffectSize, targets: dict[str, PowerTarget]
+) -> PowerAnswer:
     name = "detectable_effect" if args.subjects else "required_subjects"
     weaker = max(targets, key=lambda scale: targets[scale].estimate)
     ends = {scale: _ends(args, size, target) for scale, target in targets.items()}
@@ -164,7 +166,7 @@ def _larger_target(args: Namespace, size: EffectSize, targets: dict[str, PowerTa
             f"it is {with_interval(other)}."
         )
         result |= {"weaker": weaker, "by_effect_scale": ends}
-    return Answer(targets[weaker].curve, result, [sentence])
+    return PowerAnswer(targets[weaker].curve, result, [sentence])
 
 
 def _ends(args: Namespace, size: EffectSize, target: PowerTarget) -> dict[str, float]:

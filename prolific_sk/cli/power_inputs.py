@@ -49,7 +49,7 @@ class EffectSize:
 
 
 @dataclass(frozen=True)
-class Source:
+class PowerSource:
     """The first two arguments of ``estimate_power``, their grid, and the design's options."""
 
     curves: pd.DataFrame | Simulator
@@ -63,7 +63,7 @@ class Source:
         return not np.any((values < 0) | (values % 1 > 0))
 
 
-def read_source(args: Namespace, size: EffectSize) -> Source:
+def read_source(args: Namespace, size: EffectSize) -> PowerSource:
     sequences = args.sequences and [letters.upper().replace("0", "-") for letters in args.sequences]
     if not args.files:
         needs_pilot = {
@@ -81,7 +81,7 @@ def read_source(args: Namespace, size: EffectSize) -> Source:
             n_days=args.days_per_period,
             dropout=args.dropout,
         )
-        return Source(simulator, None, Grid(np.linspace(0, 1, 101)), {})
+        return PowerSource(simulator, None, Grid(np.linspace(0, 1, 101)), {})
     curves, table = _cut(args, *_read_pilot(args))
     grid = check_curves(None, next(iter(by_channel(curves).values()))).grid()
     if args.activity and not grid.clock:
@@ -89,7 +89,7 @@ def read_source(args: Namespace, size: EffectSize) -> Source:
     options = SimulationOptions(
         days_per_period=args.days_per_period, dropout=args.dropout, sequences=sequences
     )
-    return Source(curves, table, grid, options)
+    return PowerSource(curves, table, grid, options)
 
 
 def _read_pilot(args: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -25,6 +25,7 @@ from prolific_sk.parameters import draw_seed
 Output = tuple[str, list[str]]
 
 _SIMULATED = "Simulated data: 58 cats, four periods of 20 days, a real effect and no carryover."
+_FALSE_ALARM = "The warning of carryover is thus a false alarm, as in one of ten such trials."
 _NO_SEED = (
     "The plan has no seed, so another run of it will differ a little. Add one, like seed = 1."
 )
@@ -39,6 +40,8 @@ def demo(args: Namespace) -> Output:
         return _present(analysis, args, PUBLIC_TRIALS[args.trial].title)
     counts, design = make_activity_trial(random_state=args.seed, as_frame=True)
     analysis = analyze(TrialData(counts, design, [_SIMULATED]), activity=True, test=chosen)
+    if analysis.findings.found_carryover:
+        analysis.notes.append(_FALSE_ALARM)
     return _present(analysis, args, "A simulated trial of a pain drug in cats")
 
 

@@ -47,6 +47,11 @@ def window_columns(grid: Grid, window: Window) -> slice:
     first, last = window_ends(grid, window)
     positions, slack = grid.positions, 1e-9 * np.abs(grid.positions).max()
     inside = np.flatnonzero((positions >= first - slack) & (positions <= last + slack))
+    if len(inside) == 0 and grid.clock and first > last:
+        raise ValueError(
+            f"The window {window_text(window)} crosses the start of the day. Let the day start "
+            f"at another time, with {option('day_start=', '--day-start')} when it is read."
+        )
     if len(inside) == 0:
         raise ValueError(
             f"The window {window_text(window)} holds no point of the curves, which run from "

@@ -54,7 +54,7 @@ class Contents:
 
 
 @dataclass(frozen=True)
-class Curves:
+class ReadCurves:
     """Curves, what the files say of each, and the points behind them if they were interpolated.
 
     With ``--replace``, ``replaced`` has each curve's number of replaced values and of all values.

@@ -8,7 +8,7 @@ from typing import TypeVar, Unpack
 import pandas as pd
 
 from prolific_sk.io.checksums import Checksums
-from prolific_sk.io.file_contents import Curves, CurveTable
+from prolific_sk.io.file_contents import CurveTable, ReadCurves
 from prolific_sk.io.file_set import Inputs
 from prolific_sk.io.measurements import tell_replaced
 from prolific_sk.io.read_files import gather
@@ -227,7 +227,7 @@ def _with_measure(options: ReadOptions, inputs: Inputs) -> ReadOptions:
     return replace(options, measure=options.measure or "level") if inputs.is_glucose else options
 
 
-def _curves(inputs: Inputs, options: ReadOptions) -> Curves:
+def _curves(inputs: Inputs, options: ReadOptions) -> ReadCurves:
     if inputs.tables:
         outcomes = {
             name: stack_tables(tables, options.measure)

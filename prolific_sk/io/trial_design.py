@@ -7,7 +7,7 @@ from prolific_sk.data.design_columns import DESIGN_COLUMNS, plain_name
 from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
 from prolific_sk.io.design_joins import join_by_date, join_by_key
-from prolific_sk.io.file_contents import Curves
+from prolific_sk.io.file_contents import ReadCurves
 from prolific_sk.io.file_set import Inputs
 from prolific_sk.io.other_outcomes import other_outcomes
 from prolific_sk.io.read_options import ReadOptions
@@ -16,7 +16,7 @@ from prolific_sk.notes import tell
 
 
 def build_design(
-    read: Curves, inputs: Inputs, name: str, options: ReadOptions
+    read: ReadCurves, inputs: Inputs, name: str, options: ReadOptions
 ) -> tuple[pd.DataFrame, CheckedDesign | None]:
     """With its check, unless only a schedule was checked, which is another table."""
     plan = inputs.embedded_schedule() if inputs.plan is None else inputs.plan
@@ -33,7 +33,7 @@ def build_design(
     return _without_outcomes(design, read, options), checked
 
 
-def _without_outcomes(fields: pd.DataFrame, read: Curves, options: ReadOptions) -> pd.DataFrame:
+def _without_outcomes(fields: pd.DataFrame, read: ReadCurves, options: ReadOptions) -> pd.DataFrame:
     if options.covariates is not None or not covariate_names(fields):
         return fields
     if empty := [name for name in covariate_names(fields) if fields[name].isna().all()]:

@@ -194,4 +194,6 @@ def _carryover_size(findings: Findings, outcome: OutcomeFindings, result: Result
         estimate, interval = with_interval(*row, ratios=estimates.scale != "difference")
         after = f" after {findings.names.the_arm(arm)}" if several else ""
         sizes.append(f"{estimate} ({level}{interval}){after}")
-    return f"; overall {estimates.scale} {joined(sizes)}"
+    if estimand is None or estimand.summary is None or len(outcome.grid) == 1:
+        return f"; overall {estimates.scale} {joined(sizes)}"
+    return f" in the whole curves; {estimates.scale} in the {estimand.summary} {joined(sizes)}"

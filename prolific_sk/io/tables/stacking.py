@@ -10,7 +10,7 @@ from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes
-from prolific_sk.io.file_contents import Curves, CurveTable, Points
+from prolific_sk.io.file_contents import CurveTable, Points, ReadCurves
 from prolific_sk.io.read_options import check_size
 from prolific_sk.io.tables.design_fields import combine_fields, covariate_names, curve_keys
 from prolific_sk.io.tables.regrid import common_grid
@@ -26,7 +26,7 @@ _MOST_MEASURED = 20_000_000
 _SHORTEST_DAY = 12
 
 
-def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> Curves:
+def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> ReadCurves:
     """The curves of one outcome, on one grid."""
     first = tables[0]
     for table in tables:
@@ -66,7 +66,7 @@ def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> Curves:
         _check_not_totals(values, first.name, clock and np.ptp(positions) >= _SHORTEST_DAY)
     tallies = [table.replaced for table in tables if table.replaced is not None]
     replaced = np.vstack(tallies) if tallies else None
-    return Curves(_frame(values, positions, clock), fields, measured, replaced)
+    return ReadCurves(_frame(values, positions, clock), fields, measured, replaced)
 
 
 def _check_not_totals(values: np.ndarray, name: str, are_days: bool) -> None:
@@ -136,7 +136,7 @@ def _as_measured(tables: Sequence[CurveTable], clock: bool) -> pd.DataFrame | No
     return _frame(table, positions, clock)
 
 
-def join_outcomes(outcomes: Mapping[str, Curves], listed: bool) -> Curves:
+def join_outcomes(outcomes: Mapping[str, ReadCurves], listed: bool) -> ReadCurves:
     """Put the outcomes of each curve side by side. ``listed``: the user chose the covariates."""
     if len(outcomes) == 1:
         return next(iter(outcomes.values()))
@@ -185,7 +185,9 @@ def join_outcomes(outcomes: Mapping[str, Curves], listed: bool) -> Curves:
     replaced = None
     if tallies := [part.replaced for part in parts if part.replaced is not None]:
         replaced = pd.DataFrame(np.vstack(tallies)).groupby(curve).sum().to_numpy()
-    return Curves(values, fields.groupby(curve).first().reset_index(drop=True), measured, replaced)
+    return ReadCurves(
+        values, fields.groupby(curve).first().reset_index(drop=True), measured, replaced
+    )
 
 
 def _shared_fields(fields: pd.DataFrame, curve: np.ndarray, listed: bool) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pandas as pd
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import run_starts
-from prolific_sk.io.file_contents import Curves
+from prolific_sk.io.file_contents import ReadCurves
 from prolific_sk.io.read_options import MAX_DAYS, ReadOptions, check_size
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.timeline import totals
@@ -34,7 +34,7 @@ _LEAST_INTERLEAVED = 12
 _FIRST_STAMPS = 5_000
 
 
-def cut_days(recordings: list[Recording], options: ReadOptions) -> Curves:
+def cut_days(recordings: list[Recording], options: ReadOptions) -> ReadCurves:
     """A row of epochs for each subject and day that has any stamp, and its subject and date."""
     _check_totals(recordings, options.measure)
     epoch = _common_epoch(recordings, options)
@@ -66,7 +66,7 @@ def cut_days(recordings: list[Recording], options: ReadOptions) -> Curves:
     replaced = None
     if options.replacements:
         replaced = np.vstack(list(map(cutter.count_replaced, by_subject.values(), dates)))
-    return Curves(values, fields, replaced=replaced)
+    return ReadCurves(values, fields, replaced=replaced)
 
 
 def _check_totals(recordings: list[Recording], measure: str | None) -> None:
