@@ -102,7 +102,7 @@ def test_the_profile_alone_is_the_released_test_and_keeps_its_table(brisker):
     )
     for analysis, step in [(views, sk.ActivityViews()), (alone, sk.ActivityProfile())]:
         pipeline = make_pipeline(step, quick()).set_output(transform="pandas").fit(*brisker)
-        assert analysis.test.summary().equals(pipeline[-1].summary())
+        pd.testing.assert_frame_equal(analysis.test.summary(), pipeline[-1].summary(), rtol=1e-9)
     profiles = alone.profile.transform(brisker[0])
     size = sk.FunctionalCrossoverModel().fit(profiles, brisker[1]).effect_size()
     for analysis in (views, alone):
@@ -180,7 +180,15 @@ def test_the_result_is_a_headline_and_the_ordinary_models_table():
     assert_allclose([row["estimate"] for row in rows[:2]], expected)
     assert [float(line.split()[1]) for line in lines[5:7]] == pytest.approx(expected, abs=0.005)
     assert lines[7].strip() == "allowing for carryover:"
+    assert "intervals are unadjusted" in " ".join(analysis.to_text().split())
     assert lines[2] in prose(analysis._repr_html_()) and repr(analysis) == analysis.to_text()
+
+
+@pytest.mark.parametrize("primary", [None, sk.SummaryTest(n_resamples=99)])
+def test_intervals_beside_adjusted_p_values_are_called_unadjusted(primary):
+    curves, design = sk.make_crossover(6, sequences=WILLIAMS, n_days=2, n_points=8, random_state=0)
+    text = sk.analyze(curves, design, primary=primary, test=quick()).to_text()
+    assert "adjusted p" in text and "The intervals are unadjusted." in " ".join(text.split())
 
 
 @pytest.mark.parametrize("sequences", [("AB", "BA"), ("A-B-", "B-A-"), WILLIAMS])

@@ -149,6 +149,8 @@ def _of_primary(findings: Findings, result: Result) -> TextTable:
     if estimand.days is not None:
         extent += f", {findings.names.day} {estimand.days[0]:g} to {estimand.days[1]:g}"
     sentences = [_basis(_summary_words(estimand), extent, estimand.adjusted_for)]
+    if "adjusted p" in columns:
+        sentences.append("The intervals are unadjusted.")
     if estimand.alternative == "two-sided":
         sentences += _on_conflict(result, table, estimand.ratios)
     return TextTable(tuple(columns), tuple(rows), " ".join(sentences))
@@ -268,7 +270,7 @@ def _of_arm_p_values(test: Result) -> str:
     if test.smallest_adjusted_p_value > test.alpha:
         return (
             "The trial is too small to say which arms differ: no adjusted p-value could be below "
-            f"{test.smallest_adjusted_p_value:.2g}."
+            f"{test.smallest_adjusted_p_value:.2g}. The intervals are unadjusted."
         )
     exact = test.tables["comparisons"]["exact"].all()
     kind = "p-values" if exact else "p-values are approximate and"
