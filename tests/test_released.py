@@ -2,13 +2,18 @@
 
 import json
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy import stats
 
 from tests.released import CASES, SENSITIVITY, distance, is_exact, kind_of, recorded
 
 RECORDED = recorded()
 CHANGES = json.loads(SENSITIVITY.read_text())
+# Older versions of SciPy find a t quantile to about eight digits, and every interval inherits that.
+DF = np.arange(2, 60)
+QUANTILE_ERROR = np.abs(stats.t.cdf(stats.t.ppf(0.95, DF), DF) - 0.95).max()
 
 
 def tolerance(kind):
@@ -18,7 +23,7 @@ def tolerance(kind):
     another processor changes only one sum. Nothing is held to more than eight digits.
     """
     margin = 2 if kind == "bands" else 1000
-    return max(margin * CHANGES[kind], 1e-8)
+    return max(margin * CHANGES[kind], 1e-8, 100 * QUANTILE_ERROR)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -55,7 +55,7 @@ def test_an_odometer_does_not_start_with_a_spike(tmp_path):
 
 def test_ordinary_counts_are_no_totals(tmp_path):
     for counts in (COUNTS, np.arange(96), COUNTS * (COUNTS > 800)):
-        assert read(tmp_path, counts).sum(axis=None) == counts.sum()
+        assert read(tmp_path, counts).to_numpy().sum() == counts.sum()
     with pytest.raises(ValueError, match="no running total"):
         read(tmp_path, COUNTS, measure="total")
 

@@ -102,7 +102,7 @@ def test_states_of_one_timed_series_are_no_reason_to_refuse(tmp_path):
     table["grade"] = pd.cut(table["value"], [0, 60, 80, 200], labels=["idle", "light", "vigorous"])
     table["minute"] = table["timestamp"].dt.minute
     table["lights"] = np.where(table["timestamp"].dt.hour.between(7, 18), "on", "off")
-    assert read_curves(saved(table, tmp_path))[0].sum(axis=None) == table["value"].sum()
+    assert read_curves(saved(table, tmp_path))[0].sum().sum() == table["value"].sum()
 
 
 def test_marked_copies_are_no_second_series(tmp_path):

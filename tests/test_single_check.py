@@ -72,4 +72,5 @@ def test_a_design_that_was_changed_after_reading_is_checked_again(trial_table, t
     analysis = sk.analyze(data, test=quick())
     again = sk.analyze(data.curves, data.design, test=quick())
     assert analysis.tables["estimates"]["estimate"].item() * before < 0
-    assert analysis.tables["estimates"].equals(again.tables["estimates"])
+    # Only the trial that was read remembers that no carryover term is wanted.
+    assert analysis.tables["estimates"].equals(again.tables["estimates"][:1])

@@ -53,7 +53,7 @@ def test_a_label_may_say_that_a_number_is_no_measurement(tmp_path, suffix):
     write_labelled(path, table, {"value": {999: "not done"}})
     with pytest.raises(ValueError, match="999 has the label 'not done'.*--missing 999"):
         read_trial(path)
-    assert read_trial(path, missing=999).curves.isna().sum(axis=None) == 1
+    assert read_trial(path, missing=999).curves.isna().to_numpy().sum() == 1
     for declared in ({}, {"value": [999]}):
         write_labelled(path, table, {"value": {999: "BLQ"}}, declared)
         with pytest.raises(ValueError, match="--replace BLQ=0"):
@@ -87,7 +87,7 @@ def test_a_range_of_missing_values(tmp_path):
     write_r(tmp_path / "t.rds", r_frame(table, declared))
     for name in ("t.sav", "t.rds"):
         data = read_trial(tmp_path / name)
-        assert data.curves.isna().sum(axis=None) == 2 and "declared-missing" in codes(data)
+        assert data.curves.isna().to_numpy().sum() == 2 and "declared-missing" in codes(data)
 
 
 def test_ids_of_64_bits(tmp_path):
