@@ -56,10 +56,11 @@ class BinModel:
         gram = np.einsum("spib,spjb->bij", weighted, columns)
         # The ridge stands in for a pseudo-inverse where gaps make columns collinear.
         ridge = 1e-11 * weights.sum(axis=(0, 1)) + 1e-300
-        inverse = np.linalg.inv(gram + ridge[:, None, None] * np.eye(columns.shape[2]))
-        coefficients = np.einsum(
-            "bij,jb->ib", inverse, np.einsum("spjb,spb->jb", weighted, centred)
-        )
+        gram += ridge[:, None, None] * np.eye(columns.shape[2])
+        # Solving keeps the rounding in the collinear directions, which the fit does not see.
+        # An explicit inverse would spread it, and cost the residuals half of their digits.
+        moments = np.einsum("spjb,spb->bj", weighted, centred)
+        coefficients = np.linalg.solve(gram, moments[:, :, None])[:, :, 0].T
         left = (centred - np.einsum("spib,ib->spb", columns, coefficients)) * (weights > 0)
         # What is left of a perfect fit is rounding, and must not pass for an effect.
         noise = 1e-8 * _largest(centred * (weights > 0)) + 1e-13 * _largest(values)
