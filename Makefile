@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/prolific demo
 
+# Two workers fill two cores, so the programs that they start get one BLAS thread each.
 test: .venv/installed-for-tests
-	$(BIN)/pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .
