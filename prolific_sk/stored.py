@@ -5,6 +5,7 @@ from operator import attrgetter
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 
 FORMAT = 3
 
@@ -18,6 +19,13 @@ class StoredEstimator(BaseEstimator):
     """The base of every estimator whose parameters or fitted state may change between releases."""
 
     _upgrades: ClassVar[Upgrades] = {}
+
+    def __sklearn_tags__(self) -> Tags:
+        # Each of these estimators is fitted to curves, which may have gaps, and to a design.
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.target_tags.required = True
+        return tags
 
     def __getstate__(self) -> State:
         return marked(super().__getstate__())

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.carryover.approximate import ModelPValues, model_p_values
@@ -289,12 +288,6 @@ class CarryoverTest(StoredEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_details" in vars(self)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.target_tags.required = True
-        return tags
 
 
 def _note_weaknesses(washouts: CheckedData, estimable: bool, is_default: bool) -> None:

@@ -6,7 +6,6 @@ from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.data.grid import Grid
@@ -106,9 +105,3 @@ class EndpointTest(StoredEstimator, Generic[Details]):
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_details" in vars(self)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.target_tags.required = True
-        return tags

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.data.channels import split_channels
@@ -414,12 +413,6 @@ class FunctionalCrossoverModel(StoredEstimator):
         columns = self._columns
         levels = [item.name for item in columns.adjustments if item.source == term]
         return levels[0] if len(levels) == 1 else columns.terms.resolve(term, self.terms_)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        tags.target_tags.required = True
-        return tags
 
 
 def _refuse_channels(X: CurveInput | CheckedData) -> None:
