@@ -22,6 +22,7 @@ MOVED = {
     "design.terms:Contrast": "data.terms:Contrast",
     "design.terms:Terms": "data.terms:Terms",
     "design.trial:Trial": "data.trial:Trial",
+    "endpoints.linear_model:Effects": "crossover.fits:Effects",
     "inference.adapted_zc:AdaptedZCTest": "curve_test.adapted_zc:AdaptedZCTest",
     "inference.decision:ArmResult": "curve_test.p_values:ArmResult",
     "inference.equivalence:CurveEquivalenceTest": "endpoints.equivalence:CurveEquivalenceTest",
@@ -29,7 +30,7 @@ MOVED = {
     "inference.projection:Features": "curve_test.projection:Features",
     "inference.projection:Projected": "curve_test.projection:Projected",
     "inference.prolific:PROLIFICTest": "curve_test.prolific:PROLIFICTest",
-    "inference.questions.linear:Effects": "endpoints.linear_model:Effects",
+    "inference.questions.linear:Effects": "crossover.fits:Effects",
     "inference.questions.margins:Margin": "endpoints.margins:Margin",
     "inference.questions.redrawn:Redrawn": "endpoints.summary_permutation:SummaryPermutation",
     "inference.questions.results:EquivalenceResult": "endpoints.endpoint_records:EquivalenceResult",
@@ -78,6 +79,9 @@ MOVED = {
     "surfaces.estimator:FunctionalCrossoverModel": (
         "surfaces.surface_model:FunctionalCrossoverModel"
     ),
+    "surfaces.families:Binomial": "crossover.families:Binomial",
+    "surfaces.families:Counts": "surfaces.binned_counts:Counts",
+    "surfaces.families:Poisson": "crossover.families:Poisson",
     "surfaces.fitting:Surfaces": "surfaces.surface_fit:Surfaces",
     "views:ActivityViews": "activity.views:ActivityViews",
 }

@@ -49,6 +49,13 @@ def check_share(name: str, value: object, *, zero: bool = False, one: bool = Fal
     raise ValueError(f"{_as_typed(name)} must be a number between 0 and 1, not {value!r}.")
 
 
+def check_alpha(alpha: float) -> None:
+    """For a test whose intervals can have the level 1 - 2 alpha."""
+    check_share("alpha", alpha)
+    if alpha >= 0.5:
+        raise ValueError(f"{_as_typed('alpha')} must be below 0.5, like 0.05, not {alpha!r}.")
+
+
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     if not np.isscalar(value) or value not in choices:

@@ -90,6 +90,11 @@ class Result:
         """Whether any assignment could have given a p-value at or below ``alpha``."""
         return bool(self.smallest_p_value <= self.alpha)
 
+    @property
+    def succeeded(self) -> bool:
+        """Whether the margin is met if there is one, and otherwise ``reject``."""
+        return self.reject if self.equivalent is None else self.equivalent
+
     def in_words(self) -> str:
         """The conclusion, followed by the notes that it does not hold already."""
         rest = (note for note in self.notes if note not in self.conclusion)

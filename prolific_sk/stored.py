@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeAlias, TypeVar
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
-FORMAT = 3
+FORMAT = 4
 
 State: TypeAlias = dict[str, Any]
 # By the format that it starts from, a step to the next. It gets the object and its stored state.

@@ -7,10 +7,9 @@ import numpy as np
 
 from prolific_sk.carryover.period_measures import Measures
 from prolific_sk.carryover.sign_flips import CarryoverScores, subject_signs
+from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.data.channels import covariates_of_channel
-from prolific_sk.data.terms import find_terms
 from prolific_sk.data.trial import Trial
-from prolific_sk.endpoints.period_means import period_columns
 from prolific_sk.notes import emit
 from prolific_sk.permutation.engine import pool, redraw, share_as_large, unreachable_note
 from prolific_sk.permutation.multiplicity import bonferroni
@@ -35,23 +34,22 @@ def model_p_values(
     trial: Trial, measures: Sequence[Measures], alpha: float, n_resamples: int, seed: int
 ) -> ModelPValues:
     """Test each set of measures with the same flips, and pool their ranks."""
-    terms, everything = find_terms(trial, True, trial.sequences), np.ones(trial.n_curves, bool)
     names = list(dict.fromkeys(part.channel for part in measures))
-    columns = {}
+    models = {}
     for name in names:
         of_channel = replace(trial, covariates=covariates_of_channel(trial, name, names))
-        columns[name] = period_columns(of_channel, terms, everything, within=True, carryover=True)
+        models[name] = replace(CrossoverModel.of(of_channel, carryover=True), within=True)
     scored = [
         (part, scores)
         for part in measures
-        if (scores := CarryoverScores(columns[part.channel], part.values, part.precision)).testable
+        if (scores := CarryoverScores(models[part.channel], part.values, part.precision)).testable
     ]
     if not scored:
         raise ValueError(
             "Carryover cannot be tested: too few periods have values to separate it from the "
             "treatment, the period and the covariates."
         )
-    adjusted_for = tuple(name for name in columns[names[0]].adjusted_for if name != "carryover")
+    adjusted_for = models[names[0]].without_carryover().adjusted_for
     crossed = [np.count_nonzero(part.precision, axis=1) > 1 for part, _ in scored]
     n_subjects = int(np.any(crossed, axis=0).sum())
 

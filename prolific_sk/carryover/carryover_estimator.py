@@ -1,17 +1,16 @@
 """CarryoverTest: whether a treatment still acts in the period after it."""
 
-import itertools
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from prolific_sk.base import ModelTest, TrialTest
 from prolific_sk.carryover.approximate import ModelPValues, model_p_values
 from prolific_sk.carryover.carryover_results import CarryoverDetails, model_result, washout_result
-from prolific_sk.carryover.period_measures import are_counts, curve_measures, summary_measures
-from prolific_sk.carryover.pipeline_steps import FittedTest, Steps, split_steps, tested_part
+from prolific_sk.carryover.period_measures import curve_measures, plain_measures
+from prolific_sk.carryover.pipeline_steps import Steps, split_steps, tested_part
 from prolific_sk.carryover.washouts import (
     CarryoverDesign,
     carryover_design,
@@ -19,14 +18,13 @@ from prolific_sk.carryover.washouts import (
     washout_data,
 )
 from prolific_sk.curve_test.prolific import PROLIFICTest
-from prolific_sk.data.checked import CheckedData, check_data
-from prolific_sk.data.curves import CurveInput, Curves
+from prolific_sk.data.checked import CheckedData
+from prolific_sk.data.curves import look_like_activity
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
-from prolific_sk.endpoints.period_means import read_outcome
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.formatting import option
-from prolific_sk.notes import collect, tell, with_code, without_code
-from prolific_sk.parallel import one_blas_thread, threads
+from prolific_sk.notes import Note, collect, tell, with_code
+from prolific_sk.parallel import threads
 from prolific_sk.parameters import (
     RandomState,
     check_choice,
@@ -37,12 +35,11 @@ from prolific_sk.parameters import (
 )
 from prolific_sk.permutation.engine import UNREACHABLE
 from prolific_sk.results import Result
-from prolific_sk.stored import StoredEstimator
 
 _N_RESAMPLES = 9999
 
 
-class CarryoverTest(StoredEstimator):
+class CarryoverTest(ModelTest[CarryoverDetails]):
     """Test whether a treatment still acts in the period after it.
 
     If washout periods were recorded, ``test`` is fitted to those periods alone, with the arm of
@@ -91,9 +88,9 @@ class CarryoverTest(StoredEstimator):
     (True, True, [2, 4])
     """
 
-    test_: BaseEstimator | FittedTest | None
-    _tested: FittedTest | None
-    _with_margin: FittedTest | None
+    test_: BaseEstimator | TrialTest | None
+    _tested: TrialTest | None
+    _with_margin: TrialTest | None
 
     def __init__(
         self,
@@ -112,43 +109,22 @@ class CarryoverTest(StoredEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
-        """Find the periods that can show carryover, and test them.
+    def _seed(self) -> int:
+        own = self.random_state
+        return draw_seed(split_steps(self.test).test.random_state if own is None else own)
 
-        Parameters
-        ----------
-        X : array or DataFrame
-            The curves of all periods, in any form that ``test`` takes.
-        y : DataFrame
-            The design. Without a ``carryover`` column, that is derived from the sequences.
-
-        Returns
-        -------
-        self
-        """
-        self.__dict__.pop("_details", None)  # a failed refit must not leave the old result
-        self.check_params()
-        given = self.random_state
-        if given is None:
-            given = getattr(split_steps(self.test).test, "random_state", None)
-        self.seed_ = draw_seed(given)
-        with collect() as notes:
-            data = check_data(X, y, self)
-            used, trial = data.analysed
-            design = carryover_design(trial, data.design)
-            data = data.select(used).with_trial(design.trial)
-            washouts = self._choose_washouts(design)
-            if washouts is None:
-                self.test_, self._tested, self._with_margin = None, None, None
-                details = CarryoverDetails(self.alpha, (), self._fit_model(data), trial.n_curves)
-            else:
-                details = self._fit_washouts(data, washouts, design.estimable)
-        fitted = [test for test in (self._tested, self._with_margin) if test is not None]
+    def _fit(self, data: CheckedData) -> tuple[CarryoverDetails, list[Note]]:
+        used, trial = data.analysed
+        design = carryover_design(trial, data.design)
+        data = data.select(used).with_trial(design.trial)
+        washouts = self._choose_washouts(design)
+        if washouts is None:
+            self.test_, self._tested, self._with_margin = None, None, None
+            return CarryoverDetails(self.alpha, (), self._fit_model(data), trial.n_curves), []
+        details = self._fit_washouts(data, washouts, design.estimable)
+        notes = [note for test in (self._tested, self._with_margin) if test for note in test.notes_]
         # These two are about an effect's shape and about single arms, which are not reported here.
-        inner = (without_code(test.notes_, "one-day", "sign-flips") for test in fitted)
-        self.notes_ = list(dict.fromkeys(itertools.chain(notes, *inner)))
-        self._details = details
-        return self
+        return details, [note for note in notes if note.code not in ("one-day", "sign-flips")]
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
@@ -181,39 +157,18 @@ class CarryoverTest(StoredEstimator):
         return washout_result(self._details, self._tested.result_, with_margin, self.notes_)
 
     @property
-    def p_value_(self) -> float:
-        return self.result_.p_value
-
-    @property
-    def reject_(self) -> bool:
-        return self.result_.reject
-
-    @property
-    def exact_(self) -> bool:
-        return self.result_.exact
-
-    @property
     def equivalent_(self) -> bool | None:
         return self.result_.equivalent
 
     @property
     def washouts_(self) -> list[object]:
-        check_is_fitted(self)
-        return list(self._details.washouts)
+        return list(self._fitted.washouts)
 
     def decide(self) -> bool:
         """For simulations: ``equivalent_`` if ``test`` has a margin, and otherwise ``reject_``."""
         check_is_fitted(self)
         deciding = self._with_margin or self._tested
         return self.reject_ if deciding is None else deciding.decide()
-
-    def conclusion(self) -> str:
-        """The answer in plain words, with the notes."""
-        return self.result_.in_words()
-
-    def methods(self) -> str:
-        """A paragraph for a paper's methods section."""
-        return self.result_.methods
 
     def _choose_washouts(self, design: CarryoverDesign) -> np.ndarray | None:
         if self.method == "washouts" and design.washouts is None:
@@ -246,7 +201,7 @@ class CarryoverTest(StoredEstimator):
             steps.offer(per=None)
         _note_weaknesses(kept, estimable, is_default=self.test is None)
         transformed = steps.transform(kept)
-        tested: FittedTest = steps.test.fit(transformed)
+        tested: TrialTest = steps.test.fit(transformed)
         self._with_margin = None if steps.setting("margin") is None else tested
         if isinstance(tested, CurveEquivalenceTest):  # it has no p-value for "no effect"
             tested = self._steps(None).test.fit(tested_part(transformed, tested))
@@ -261,7 +216,6 @@ class CarryoverTest(StoredEstimator):
                 model = None
         return CarryoverDetails(self.alpha, tuple(kept.trial.periods), model, kept.trial.n_curves)
 
-    @one_blas_thread()
     def _fit_model(self, data: CheckedData) -> ModelPValues:
         steps = self._steps(self.test)
         test = steps.test
@@ -273,21 +227,17 @@ class CarryoverTest(StoredEstimator):
             tell("carryover-two-sided", "The approximate test of carryover is always two-sided.")
         data = steps.transform(data)
         if isinstance(test, SummaryTest):
-            observations = read_outcome(test, data, None, test.grid, test.channel)
-            trial, _, summaries = test.summarise(observations)
-            measures = [summary_measures(trial, trial.unsort(summaries), test.channel)]
+            outcome = test.period_values(data.outcome(test.channel, test.grid))[1]
+            trial, measures = outcome.trial, [plain_measures(outcome.values, test.channel)]
             self._outcome = "the curves' summary"
         else:
             data = tested_part(data, test)
             trial = data.trial
             measures = curve_measures(data, are_columns=steps.setting("fpca") == "passthrough")
             self._outcome = "the activity measures" if data.has_views else "the curves' means"
-        with threads(getattr(test, "n_jobs", self.n_jobs)):
+        with threads(test.n_jobs):
             n_resamples = getattr(test, "n_resamples", self.n_resamples or _N_RESAMPLES)
             return model_p_values(trial, measures, self.alpha, n_resamples, self.seed_)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_details" in vars(self)
 
 
 def _note_weaknesses(washouts: CheckedData, estimable: bool, is_default: bool) -> None:
@@ -298,7 +248,11 @@ def _note_weaknesses(washouts: CheckedData, estimable: bool, is_default: bool) -
             "gaps can depend a little on the treatment. To avoid this, give CarryoverTest the "
             "counts and a Pipeline with ActivityViews.",
         )
-    if is_default and not washouts.has_channels and _look_like_activity(washouts.channels[None]):
+    if (
+        is_default
+        and not washouts.has_channels
+        and look_like_activity(washouts.channels[None].values)
+    ):
         tell(
             "counts-without-views",
             "The curves look like counts of activity. If they are, a test of their views has much "
@@ -312,9 +266,3 @@ def _note_weaknesses(washouts: CheckedData, estimable: bool, is_default: bool) -
         if estimable:
             text += option(" The approximate test, CarryoverTest(method='model'), has more.", "")
         tell("carryover-between-subjects", text)
-
-
-def _look_like_activity(curves: Curves) -> bool:
-    """Whole numbers, mostly zeros, for hours or shorter epochs."""
-    values = curves.values
-    return values.shape[1] >= 24 and np.mean(values == 0) > 0.5 and are_counts(curves)

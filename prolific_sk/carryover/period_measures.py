@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prolific_sk.crossover.periods import period_means
 from prolific_sk.curve_test.scan_windows import finest_windows, window_dictionary
 from prolific_sk.data.channels import LOG_TOTAL, PROFILE, VOLUME, WHOLE_DAY
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.chunks import row_chunks
-from prolific_sk.data.curves import Curves
+from prolific_sk.data.curves import Curves, are_counts
 from prolific_sk.data.trial import Trial
-from prolific_sk.endpoints.period_means import period_means
 from prolific_sk.mixed.whitening import PRIOR_CURVES
 
 # The curves' level gets most of the weight, which keeps the power near that of the linear model.
@@ -38,9 +38,9 @@ class Measures:
     is_plain: bool = False
 
 
-def summary_measures(trial: Trial, summaries: np.ndarray, channel: Hashable = None) -> Measures:
-    """From one number for each curve, in the user's order."""
-    means = _means(trial, summaries[:, None])
+def plain_measures(means: np.ndarray, channel: Hashable = None) -> Measures:
+    """From one number for each subject's period."""
+    means = np.atleast_3d(means)
     return Measures(channel, means, 1.0 * ~np.isnan(means[:, :, 0]), _PLAIN_LEVEL, is_plain=True)
 
 
@@ -51,7 +51,7 @@ def curve_measures(data: CheckedData, are_columns: bool) -> list[Measures]:
         if data.has_views:
             measures += _of_view(trial, name, curves)
         elif are_columns:
-            measures.append(summary_measures(trial, curves.values[:, 0], name))
+            measures.append(plain_measures(period_means(trial, curves.values[:, :1]), name))
             measures.append(_scanned(trial, name, curves.values, _WEIGHTED_LEVEL))
         else:
             measures += _of_curves(trial, name, curves)
@@ -70,7 +70,7 @@ def _of_view(trial: Trial, name: Hashable, curves: Curves) -> list[Measures]:
 def _of_curves(trial: Trial, name: Hashable, curves: Curves) -> list[Measures]:
     windows = _window_means(curves)
     level = windows[:, :1]
-    if are_counts(curves):
+    if are_counts(curves.values):
         # A treatment multiplies counts, so its unequal effects weigh less on these scales.
         windows = np.maximum(windows, 0)
         level = np.hstack([level, np.log(windows[:, :1] + (np.nanmean(level) / 10 or 1.0))])
@@ -85,8 +85,8 @@ def _of_level(trial: Trial, name: Hashable, level: np.ndarray) -> list[Measures]
     """``level`` has each curve's mean, and for counts its logarithm too."""
     precision = _precision(trial, level[:, -1:])
     measures = [
-        summary_measures(trial, level[:, 0], name),
-        Measures(name, _means(trial, level), precision, _WEIGHTED_LEVEL),
+        plain_measures(period_means(trial, level[:, :1]), name),
+        Measures(name, period_means(trial, level), precision, _WEIGHTED_LEVEL),
     ]
     if trial.varies_with_day:
         measures.append(Measures(name, _early_means(trial, level), precision, _EARLY_LEVEL))
@@ -94,7 +94,7 @@ def _of_level(trial: Trial, name: Hashable, level: np.ndarray) -> list[Measures]
 
 
 def _scanned(trial: Trial, name: Hashable, values: np.ndarray, weight: float) -> Measures:
-    means = _means(trial, values)
+    means = period_means(trial, values)
     if trial.varies_with_day:
         means = np.concatenate([means, _early_means(trial, values)], axis=2)
     return Measures(name, means, _precision(trial, values), weight)
@@ -118,21 +118,12 @@ def _window_means(curves: Curves) -> np.ndarray:
     return means + usual @ finest @ dictionary
 
 
-def are_counts(curves: Curves) -> bool:
-    chunks = (curves.values[rows] for rows in row_chunks(curves.values))
-    return not any(np.any((chunk < 0) | (chunk > np.floor(chunk))) for chunk in chunks)
-
-
-def _means(trial: Trial, values: np.ndarray) -> np.ndarray:
-    return period_means(trial, values, np.ones(trial.n_curves, bool))
-
-
 def _early_means(trial: Trial, values: np.ndarray) -> np.ndarray:
     day = trial.unsort(trial.axis())[:, None]
     weights = np.where(
         np.isnan(values), np.nan, 0.5 ** (_HALVINGS * (day - day.min()) / np.ptp(day))
     )
-    return _means(trial, values * weights) / _means(trial, weights)
+    return period_means(trial, values * weights) / period_means(trial, weights)
 
 
 def _precision(trial: Trial, values: np.ndarray) -> np.ndarray:
@@ -140,7 +131,7 @@ def _precision(trial: Trial, values: np.ndarray) -> np.ndarray:
     ordered = values[trial.order]
     sizes = np.zeros((trial.n_subjects, len(trial.periods)))
     np.add.at(sizes, (trial.subject, trial.period), ~np.isnan(ordered).all(axis=1))
-    daily = np.nan_to_num(ordered - _means(trial, values)[trial.subject, trial.period])
+    daily = np.nan_to_num(ordered - period_means(trial, values)[trial.subject, trial.period])
     squares, df = trial.subject_sums(daily**2), np.maximum(sizes - 1, 0).sum(axis=1)
     totals = squares.sum(axis=0)
     varies = totals > 1e-20 * np.nansum(np.square(ordered, dtype=float), axis=0)

@@ -1,7 +1,6 @@
 """Taking apart the test or Pipeline that a ``CarryoverTest`` is given, and feeding its steps."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -10,34 +9,14 @@ from sklearn.pipeline import Pipeline
 
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
+from prolific_sk.base import TrialTest
+from prolific_sk.crossover.periods import on_days
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.channels import VIEW, join_channels
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.curves import Curves
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.data.windows import analysed_columns
-from prolific_sk.endpoints.period_means import on_days
-from prolific_sk.results import Result
-
-
-@runtime_checkable
-class Test(Protocol):
-    """What every test of this package offers."""
-
-    alpha: float
-
-    def fit(self, X: CheckedData) -> Self: ...
-    def check_params(self) -> None: ...
-    def decide(self) -> bool: ...
-    def get_params(self, deep: bool = True) -> dict[str, object]: ...
-    def set_params(self, **params: object) -> Self: ...
-
-
-class FittedTest(Test, Protocol):
-    notes_: list[str]
-
-    @property
-    def result_(self) -> Result: ...
 
 
 @dataclass(frozen=True)
@@ -45,7 +24,7 @@ class Steps:
     """Unfitted copies of a Pipeline's transformers, if there are any, and of the test."""
 
     transformers: Pipeline | None
-    test: FittedTest
+    test: TrialTest
     name: str = "test"
 
     def transform(self, data: CheckedData) -> CheckedData:
@@ -64,7 +43,7 @@ class Steps:
     def setting(self, name: str) -> object:
         return self.test.get_params(deep=False).get(name)
 
-    def whole(self) -> Pipeline | FittedTest:
+    def whole(self) -> Pipeline | TrialTest:
         if self.transformers is None:
             return self.test
         return Pipeline([*self.transformers.steps, (self.name, self.test)])
@@ -75,7 +54,7 @@ def split_steps(given: object) -> Steps:
     given = PROLIFICTest() if given is None else given
     is_pipeline = isinstance(given, Pipeline)
     test = given[-1] if isinstance(given, Pipeline) else given
-    if isinstance(test, type) or not isinstance(test, Test) or "test" in test.get_params(False):
+    if not isinstance(test, TrialTest) or "test" in test.get_params(False):
         raise ValueError(
             "test must be a test of the treatment, such as PROLIFICTest() or SummaryTest(), or a "
             f"Pipeline that ends in one, not {given!r}."
@@ -86,7 +65,7 @@ def split_steps(given: object) -> Steps:
     return Steps(copy[:-1] if len(copy) > 1 else None, copy[-1], copy.steps[-1][0])
 
 
-def tested_part(data: CheckedData, test: Test) -> CheckedData:
+def tested_part(data: CheckedData, test: TrialTest) -> CheckedData:
     """The channel, the window and the days to which a test's own parameters confine it."""
     params = test.get_params(deep=False)
     if "channel" in params:

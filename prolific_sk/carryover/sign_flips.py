@@ -13,7 +13,8 @@ partial R² of the flipped columns ``Dx``, an increasing function of their F sta
 import numpy as np
 from scipy import stats
 
-from prolific_sk.endpoints.period_means import PeriodColumns, span
+from prolific_sk.crossover.least_squares import LeastSquares, same_gaps
+from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.permutation.shuffles import Shuffle
 
 # Zellner's g / (1 + g), for effects whose prior SD is three standard errors, as in the scan.
@@ -36,18 +37,14 @@ class CarryoverScores:
     subjects by periods, and 0 for a period that was not recorded.
     """
 
-    def __init__(self, columns: PeriodColumns, values: np.ndarray, weights: np.ndarray) -> None:
-        nuisance = np.concatenate([columns.arms, columns.others], axis=2)
-        axes = span(_within_subjects(nuisance, weights))[0]
-        carryover = span(_residuals(columns.carryover, nuisance, weights))[0]
-        outcomes = _unit_residuals(values, nuisance, weights)
-
-        by_subject = carryover.reshape(*weights.shape, carryover.shape[1]).swapaxes(1, 2)
-        self._scores = by_subject @ outcomes.reshape(*weights.shape, outcomes.shape[1])
-        self._overlaps = by_subject @ axes.reshape(*weights.shape, axes.shape[1])
+    def __init__(self, model: CrossoverModel, values: np.ndarray, weights: np.ndarray) -> None:
+        others = model.regression([model.arms], weights)
+        left = others.project_out(model.carryover)
+        carryover = LeastSquares(left, np.ones(weights.shape), within=False).basis.swapaxes(1, 2)
+        self._scores = carryover @ _unit_residuals(model, values, weights)
+        self._overlaps = carryover @ others.basis
         self.n_terms = carryover.shape[1]
-        n_levels = np.count_nonzero(weights.any(axis=1))
-        self.df = np.count_nonzero(weights) - n_levels - axes.shape[1] - self.n_terms
+        self.df = others.df - self.n_terms
 
     @property
     def testable(self) -> bool:
@@ -75,30 +72,11 @@ class CarryoverScores:
         return float(stats.beta.sf(explained, self.n_terms / 2, self.df / 2))
 
 
-def _within_subjects(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Less each subject's weighted mean, and scaled to equal variance; one row for each period."""
-    weights = weights[..., None]
-    values = np.where(weights > 0, values, 0.0)
-    totals = weights.sum(axis=1, keepdims=True)
-    means = np.sum(weights * values, axis=1, keepdims=True) / np.where(totals > 0, totals, 1)
-    return ((values - means) * np.sqrt(weights)).reshape(weights.size, values.shape[2])
-
-
-def _residuals(values: np.ndarray, nuisance: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    axes, centred = span(_within_subjects(nuisance, weights))[0], _within_subjects(values, weights)
-    return centred - axes @ (axes.T @ centred)
-
-
-def _unit_residuals(values: np.ndarray, nuisance: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _unit_residuals(model: CrossoverModel, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each measure's residuals without carryover, at unit length; 0 where it has no value."""
-    absent = np.isnan(values).reshape(weights.size, -1)
-    pattern = np.unique(np.packbits(absent, axis=0), axis=1, return_inverse=True)[1].ravel()
-    residuals = np.empty(absent.shape)
-    for code in range(pattern.max() + 1):
-        alike = np.flatnonzero(pattern == code)
-        present = ~np.isnan(values[:, :, alike[0]])
-        residuals[:, alike] = _residuals(values[:, :, alike], nuisance, weights * present)
-    # What is left of a perfect fit is rounding, and must not pass for evidence.
-    lengths = np.linalg.norm(residuals, axis=0)
-    rounding = 1e-11 * np.fmax.reduce(np.abs(values), axis=(0, 1), initial=0)
-    return residuals / np.where(lengths > rounding, lengths, np.inf)
+    residuals = np.empty(values.shape)
+    for alike in same_gaps(values):
+        fit = model.regression([model.arms], weights * ~np.isnan(values[:, :, alike[0]]))
+        residuals[:, :, alike] = fit.residuals(values[:, :, alike])
+    lengths = np.sqrt(np.sum(residuals**2, axis=(0, 1)))
+    return residuals / np.where(lengths > 0, lengths, np.inf)

@@ -12,7 +12,7 @@ from prolific_sk.cli.estimators import span
 from prolific_sk.cli.reading import reading_options
 from prolific_sk.data.baseline import adjust_for_baseline
 from prolific_sk.data.channels import by_channel
-from prolific_sk.data.curves import check_curves
+from prolific_sk.data.curves import are_counts, check_curves
 from prolific_sk.data.cutting import table_in_window
 from prolific_sk.data.doses import Doses
 from prolific_sk.data.grid import Grid, label_number
@@ -59,8 +59,7 @@ class PowerSource:
 
     @property
     def has_counts(self) -> bool:
-        values = np.asarray(self.curves, dtype=float)
-        return not np.any((values < 0) | (values % 1 > 0))
+        return are_counts(np.asarray(self.curves, dtype=float))
 
 
 def read_source(args: Namespace, size: EffectSize) -> PowerSource:

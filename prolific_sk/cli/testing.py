@@ -12,6 +12,7 @@ from prolific_sk.analysis.run import analyze
 from prolific_sk.cli import estimators, saving
 from prolific_sk.cli.reading import reading_options
 from prolific_sk.curve_test.prolific import PROLIFICTest
+from prolific_sk.data.curves import look_like_activity
 from prolific_sk.data.grid import label_number
 from prolific_sk.datasets.activity import make_activity_trial
 from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
@@ -63,10 +64,10 @@ def test(args: Namespace) -> Output:
         if unseeded:
             tell("no-seed", _NO_SEED)
     data.notes.extend(notes)
-    if not (args.activity or args.family) and _looks_like_counts(data):
+    if not (args.activity or args.family) and look_like_activity(data.curves.to_numpy()):
         tell(
             "looks-like-counts",
-            "The curves look like raw counts per minute and were analysed as they are. Consider "
+            "The curves look like raw counts of activity and were analysed as they are. Consider "
             "--activity.",
         )
     _match_doses(choices["test"], data)
@@ -98,10 +99,6 @@ def _choices(args: Namespace) -> dict[str, Any]:
         "ignore_order": args.ignore_order,
         "labels": {name: label for name, label in labels.items() if label},
     }
-
-
-def _looks_like_counts(data: TrialData) -> bool:
-    return data.curves.shape[1] == 1440 and (data.curves == 0).to_numpy().mean() > 0.3
 
 
 def _match_doses(chosen: PROLIFICTest, data: TrialData) -> None:

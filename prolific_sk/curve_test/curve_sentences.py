@@ -1,6 +1,6 @@
 """A test's result in plain words."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ _ADJUSTMENTS = {
 }
 
 
-def conclusion(study: Study, result: CurvePValues, notes: list[str]) -> str:
+def conclusion(study: Study, result: CurvePValues, notes: Sequence[str]) -> str:
     """Whether the treatment changed the curves, where, and which arms differ."""
     trial, settings = study.trial, study.settings
     unreachable = with_code(notes, UNREACHABLE)

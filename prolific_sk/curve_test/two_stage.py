@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from prolific_sk.base import TrialTest
 from prolific_sk.curve_test import curve_sentences, direction_tables
 from prolific_sk.curve_test.comparison import Comparison
 from prolific_sk.curve_test.nulls.interface import Null
@@ -19,10 +20,9 @@ from prolific_sk.formatting import p_text
 from prolific_sk.mixed.mixed_model import SmoothMixedModel
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.results import Result
-from prolific_sk.stored import StoredEstimator
 
 
-class TwoStageTest(StoredEstimator):
+class TwoStageTest(TrialTest):
     """Reading a p-value is what runs the resampling, once; a search never reads one."""
 
     nulls: ClassVar[dict[str, type[Null]]]
@@ -30,7 +30,6 @@ class TwoStageTest(StoredEstimator):
     _counts: CurveUse
     _outcome: Comparison | CurvePValues
     model_: SmoothMixedModel
-    notes_: list[str]
 
     @property
     def result_(self) -> Result:
@@ -204,24 +203,6 @@ class TwoStageTest(StoredEstimator):
         """
         check_is_fitted(self)
         return direction_tables.influence(self._study)
-
-    def conclusion(self) -> str:
-        """The result in plain words, for a paper's results section.
-
-        Returns
-        -------
-        str
-        """
-        return self.result_.in_words()
-
-    def methods(self) -> str:
-        """What was done, for a paper's methods section.
-
-        Returns
-        -------
-        str
-        """
-        return curve_sentences.methods(*self._fitted())
 
     def _fitted(self) -> tuple[Study, CurvePValues]:
         check_is_fitted(self)

@@ -9,8 +9,9 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from prolific_sk.data.channels import VIEW, covariates_of_channel, split_channels
+from prolific_sk.data.channels import PROFILE, VIEW, covariates_of_channel, split_channels
 from prolific_sk.data.curves import CurveInput, Curves, check_curves
+from prolific_sk.data.design_builder import derive_carryover
 from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.terms import carryover_arms
@@ -132,6 +133,27 @@ class CheckedData:
     def with_trial(self, trial: Trial) -> "CheckedData":
         """The same curves under another design of the same rows."""
         return replace(self, trial=trial)
+
+    def with_carryover(self) -> "CheckedData":
+        """For a design without that column: carryover in each period that follows an active one."""
+        trial = self.trial
+        if trial.carryover is not None or not trial.ordered:
+            return self
+        follows = derive_carryover(trial, self.design.get("period", pd.Series(trial.periods)))
+        return self.with_trial(replace(trial, carryover=follows))
+
+    def outcome(self, channel: Hashable, grid: GridInput, carryover: bool = False) -> Observations:
+        """For a test of one outcome: its curves with their gaps, less those that are empty."""
+        if self.has_views and channel != PROFILE:
+            raise ValueError("This test needs curves, not ActivityViews. Pass the counts.")
+        data = self.channel(channel)
+        if carryover and data.trial.carryover is None:
+            try:
+                data = data.with_carryover()
+            except ValueError:  # subjects who are left out may have no evident sequence
+                used, trial = data.analysed
+                data = data.select(used).with_trial(trial).with_carryover()
+        return data.observations(grid)
 
     def with_curves(self, X: CurveInput) -> "CheckedData":
         """Other curves for the same rows, such as a transformer's output."""

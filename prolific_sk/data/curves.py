@@ -105,6 +105,17 @@ def check_curves(
     return Curves(values, labels, n_missing)
 
 
+def are_counts(values: np.ndarray) -> bool:
+    """Whether all that was measured is a whole number, and none is negative."""
+    chunks = (values[rows] for rows in row_chunks(values))
+    return not any(np.any((chunk < 0) | (chunk > np.floor(chunk))) for chunk in chunks)
+
+
+def look_like_activity(values: np.ndarray) -> bool:
+    """Counts for hours or shorter epochs, of which many are zero. This only prompts a hint."""
+    return values.shape[1] >= 24 and np.mean(values == 0) > 0.3 and are_counts(values)
+
+
 def masked_as_nan(X: CurveInput) -> CurveInput:
     """NaN for masked values, also in a list of arrays. numpy would read what is under the mask."""
     if isinstance(X, list | tuple) and any(np.ma.isMaskedArray(row) for row in X):

@@ -1,37 +1,51 @@
 """One number for each curve, from its own measured points."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from prolific_sk.data.checked import Observations
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.design_columns import DESIGN_COLUMNS, arm_name, read_numbers
 from prolific_sk.data.doses import doses_in_names
-from prolific_sk.data.grid import Grid
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window, overreach, window_columns, window_ends
 from prolific_sk.endpoints.sampling_times import interpolate_at
-from prolific_sk.endpoints.shares import Between, share_name, shares_in_range
+from prolific_sk.endpoints.summaries import Readings, Summary
 from prolific_sk.formatting import counted, joined, listing, number, option
 from prolific_sk.notes import tell
 
-SummaryFunction: TypeAlias = Callable[[np.ndarray, np.ndarray], float]
-Summary: TypeAlias = str | SummaryFunction
-SUMMARIES = ("mean", "area", "peak", "share")
+# Both ends count. An end that is None or infinite is open.
+Between: TypeAlias = tuple[float | None, float | None] | None
 
 # A curve that spans less of the window, against the usual curve, is worth a note.
 _USUAL_COVER = 0.9
 
 
-def summary_name(summary: Summary, between: Between = None) -> str:
-    if summary == "share":
-        return share_name(between)
-    name = summary if isinstance(summary, str) else getattr(summary, "__name__", "")
-    return name if name.isidentifier() else "summary"
+def read_range(between: object) -> tuple[float, float]:
+    """The lowest and highest value in the range, infinite where it is open."""
+    if isinstance(between, tuple | list | np.ndarray) and len(between) == 2:
+        lowest = -np.inf if between[0] is None else between[0]
+        highest = np.inf if between[1] is None else between[1]
+        if isinstance(lowest, Real) and isinstance(highest, Real):
+            ends = float(lowest), float(highest)
+            if ends[0] <= ends[1] and np.isfinite(ends).any():
+                return ends
+    raise ValueError(
+        f"{option('between', '--between')} must be the lowest and the highest value of the range, "
+        f"like {option('(70, 180) or (100, None)', '70 180 or 100 inf')}, not {between!r}."
+    )
+
+
+def range_words(between: Between) -> str:
+    lowest, highest = read_range(between)
+    if np.isinf(highest):
+        return f"at or above {lowest:g}"
+    if np.isinf(lowest):
+        return f"at or below {highest:g}"
+    return f"between {lowest:g} and {highest:g}"
 
 
 def with_window_ends(data: Observations, window: Window, interpolate: bool) -> Observations:
@@ -85,20 +99,9 @@ def measured_window(data: Observations, window: Window) -> slice:
     return slice(first, last + 1)
 
 
-def summarise(
-    summary: Summary,
-    grid: Grid,
-    values: np.ndarray,
-    trial: Trial,
-    used: np.ndarray,
-    *,
-    between: Between = None,
-    own_times: bool = False,
-) -> np.ndarray:
-    """The ``used`` curves' summaries in the trial's order, and NaN for those that have none.
-
-    ``grid`` and ``values`` are cut to the window already.
-    """
+def summarise(summary: Summary, curves: Readings, trial: Trial, used: np.ndarray) -> np.ndarray:
+    """The ``used`` curves' summaries in the trial's order, and NaN for those that have none."""
+    grid, values, name = curves.grid, curves.values, summary.name
     summaries, counts, spans = np.full((3, len(values)), np.nan)
     wanted, subject = trial.unsort(used), trial.unsort(trial.subject)
     for rows in row_chunks(values):
@@ -107,11 +110,7 @@ def summarise(
         counts[rows] = seen.sum(axis=1)
         spans[rows] = grid.positions[::-1][seen[:, ::-1].argmax(axis=1)]
         spans[rows] -= grid.positions[seen.argmax(axis=1)]
-        if summary == "share":
-            summaries[rows] = shares_in_range(grid, chunk, between, own_times)
-        else:
-            summaries[rows] = _summaries(summary, grid.positions, chunk, seen)
-    name = summary_name(summary, between)
+        summaries[rows] = summary.compute(replace(curves, values=chunk))
     if np.isinf(summaries).any():
         named = trial.name_subjects(subject[np.isinf(summaries)])
         raise ValueError(
@@ -119,7 +118,7 @@ def summarise(
         )
     known = ~np.isnan(summaries)
     if not known.any():
-        needs = "two values" if summary == "area" else "a value"
+        needs = "two values" if summary.is_area else "a value"
         raise ValueError(
             f"The {name} needs {needs} in the window, and no curve has that. Choose a wider window."
         )
@@ -131,7 +130,7 @@ def summarise(
         )
     incomplete = np.sum(counts[known] < len(grid))
     # With their own sampling times, all curves lack most columns, and areas are made for that.
-    if incomplete and not (own_times and summary != "mean"):
+    if incomplete and (name == "mean" or not curves.own_times):
         tell(
             "summary-incomplete",
             f"Some positions of the window have no value in {incomplete:,} of "
@@ -141,42 +140,12 @@ def summarise(
     return summaries[trial.order]
 
 
-def _summaries(
-    summary: Summary, positions: np.ndarray, values: np.ndarray, seen: np.ndarray
-) -> np.ndarray:
-    if callable(summary):
-        return np.array([_call(summary, positions[s], curve[s]) for curve, s in zip(values, seen)])
-    if summary == "area":
-        return _areas(positions, values, seen)
-    if summary == "peak":
-        return np.fmax.reduce(values, axis=1)
-    return np.sum(values, axis=1, where=seen) / np.where(seen.any(axis=1), seen.sum(axis=1), np.nan)
-
-
-def _areas(positions: np.ndarray, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Trapezoids from each measured point to the next."""
-    rows, columns = np.nonzero(seen)
-    heights, same_curve = values[seen], np.diff(rows) == 0
-    areas = np.diff(positions[columns]) * (heights[1:] + heights[:-1]) / 2
-    total = np.bincount(rows[1:][same_curve], areas[same_curve], len(values))
-    return np.where(seen.sum(axis=1) > 1, total, np.nan)
-
-
-def _call(summary: SummaryFunction, positions: np.ndarray, values: np.ndarray) -> float:
-    if len(values) == 0:
-        return np.nan
-    result = summary(positions, values)
-    if np.ndim(result) != 0 or np.asarray(result).dtype.kind not in "biuf":
-        raise ValueError(f"summary must return one number for a curve, not {result!r:.60}.")
-    return float(result)
-
-
 def _tell_of_short_curves(
     summary: Summary, trial: Trial, subject: np.ndarray, spans: np.ndarray
 ) -> None:
     short = spans < _USUAL_COVER * np.quantile(spans, 0.9)
     if short.any():
-        consequence = ", which makes an area smaller" if summary == "area" else ""
+        consequence = ", which makes an area smaller" if summary.is_area else ""
         tell(
             "summary-short",
             f"In {counted(short.sum(), 'curve')}, the measurements cover clearly less of the "
@@ -231,20 +200,3 @@ def logarithms(summaries: np.ndarray, trial: Trial, name: str) -> np.ndarray:
             "such curves as missing if they were not measured."
         )
     return np.log(summaries)
-
-
-def subject_table(trial: Trial, values: np.ndarray, used: np.ndarray) -> pd.DataFrame:
-    """A row for each subject's period that has a value; ``values`` is subjects by periods."""
-    _, first, counts = np.unique(trial.cell[used], return_index=True, return_counts=True)
-    subject, period, arm = (
-        codes[used][first] for codes in (trial.subject, trial.period, trial.arm)
-    )
-    return pd.DataFrame(
-        {
-            "subject": pd.Index(trial.subjects)[subject],
-            "period": pd.Index(trial.periods)[period],
-            "arm": pd.Categorical.from_codes(arm, pd.Index(trial.given_names)),
-            "value": values[subject, period],
-            "n_curves": counts,
-        }
-    )

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from prolific_sk.crossover.fits import Effects
 from prolific_sk.data.grid import Grid
-from prolific_sk.endpoints.linear_model import Effects
 from prolific_sk.endpoints.margins import Margin
 from prolific_sk.endpoints.summary_permutation import SummaryPermutation
 from prolific_sk.stored import formerly

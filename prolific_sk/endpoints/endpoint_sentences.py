@@ -4,13 +4,12 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from prolific_sk.crossover.fits import Effects
+from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.data.design_columns import arm_name
-from prolific_sk.data.terms import Terms, order_notes
-from prolific_sk.data.trial import Trial
+from prolific_sk.data.terms import order_notes
 from prolific_sk.data.windows import name_stretches
 from prolific_sk.endpoints.endpoint_records import EquivalenceResult, Setting, SummaryResult
-from prolific_sk.endpoints.linear_model import Effects
-from prolific_sk.endpoints.period_means import PeriodColumns
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import (
     counted,
@@ -28,20 +27,20 @@ from prolific_sk.permutation.engine import UNREACHABLE, unreachable_note
 _CHANGES = {"two-sided": "changed", "greater": "raised", "less": "lowered"}
 
 
-def design_notes(trial: Trial, terms: Terms, columns: PeriodColumns, carryover: bool) -> list[Note]:
+def design_notes(model: CrossoverModel, carryover: bool) -> list[Note]:
     """What the model assumes of this design."""
-    notes = order_notes(trial)
+    trial, notes = model.trial, order_notes(model.trial)
     single = np.flatnonzero(np.sum(trial.by_period(trial.arm) >= 0, axis=1) == 1)
-    if columns.within and len(single):
+    if model.within and len(single):
         text = (
             f"Only {trial.n_subjects - len(single):,} subjects inform the estimate: the others "
             f"have a single {'period' if trial.ordered else 'arm'} ({trial.name_subjects(single)})."
         )
         notes.append(Note("single-period-subjects", text))
-    if carryover and not columns.carried:
+    if carryover and not model.carried:
         text = "This design cannot estimate carryover, so the model has no term for it."
         notes.append(Note("no-carryover-term", text))
-    elif not carryover and any(item.carryover for item in terms.contrasts):
+    elif not carryover and any(item.carryover for item in model.terms.contrasts):
         text = (
             "The model assumes that there is no carryover. "
             f"{option('carryover=True', '--primary-carryover')} adds a term for it."

@@ -1,25 +1,22 @@
 """CurveEquivalenceTest: is the effect within a margin at every position?"""
 
 from collections.abc import Hashable
-from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from prolific_sk.crossover import variances
+from prolific_sk.crossover.model import CrossoverModel
+from prolific_sk.crossover.periods import on_days, period_means
 from prolific_sk.data.checked import CheckedData
-from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.grid import GridInput
-from prolific_sk.data.terms import find_terms, separate_arms
 from prolific_sk.data.windows import Days, Window, overreach, window_columns
 from prolific_sk.endpoints import endpoint_sentences
 from prolific_sk.endpoints.endpoint_base import EndpointTest
 from prolific_sk.endpoints.endpoint_records import EquivalenceResult
-from prolific_sk.endpoints.linear_model import pointwise
 from prolific_sk.endpoints.margins import MarginInput, read_margin
-from prolific_sk.endpoints.period_means import on_days, period_columns, period_means, read_outcome
-from prolific_sk.notes import collect, tell
-from prolific_sk.parallel import one_blas_thread
-from prolific_sk.parameters import RandomState, draw_seed
+from prolific_sk.notes import Note, tell
+from prolific_sk.parameters import RandomState
 from prolific_sk.results import Estimand, Result
 
 
@@ -96,97 +93,64 @@ class CurveEquivalenceTest(EndpointTest[EquivalenceResult]):
         self.random_state = random_state
         self.verbose = verbose
 
-    @one_blas_thread()
-    def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
-        """Bound the effect at each position.
-
-        Parameters
-        ----------
-        X : array or DataFrame of shape (n_curves, n_points)
-            The curves, with NaN where nothing was measured.
-        y : DataFrame
-            The design.
-
-        Returns
-        -------
-        self
-        """
-        self.__dict__.pop("_details", None)  # a failed refit must not leave the old result
-        self.check_params()
-        with collect() as notes:
-            data = read_outcome(self, X, y, self.grid, self.channel)
-            trial, window = data.trial, window_columns(data.grid, self.window)
-            if beyond := overreach(data.grid, self.window):
-                raise ValueError(f"{beyond} Choose a narrower window.")
-            grid, curves = data.grid[window], data.values[:, window]
-            used = on_days(trial, self.days) & ~np.isnan(curves).all(axis=1)[trial.order]
-            if not used.any():
-                raise ValueError("No curve has a value in the window. Choose another window.")
-            values = period_means(trial, curves, used)
-
-            terms = find_terms(trial, period_effects=True)
-            within = separate_arms(trial.by_period(trial.arm), trial.ordered, within=True).all()
-            columns = period_columns(trial, terms, used, bool(within), self.carryover)
-            result = EquivalenceResult(
-                setting=self._setting(trial, columns, grid, used, len(data.grid) == 1),
-                margin=read_margin(self.margin),
-                effects=pointwise(columns, values),
-                n_measured=np.sum(columns.arms.swapaxes(1, 2) @ ~np.isnan(values) > 0, axis=0),
-            )
-            for note in endpoint_sentences.unmeasured_notes(result):
-                tell("unmeasured-positions", note)
-        notes += endpoint_sentences.design_notes(trial, terms, columns, self.carryover)
-        self._details, self.notes_, self.seed_ = result, notes, draw_seed(self.random_state)
-        return self
+    def _fit(self, checked: CheckedData) -> tuple[EquivalenceResult, list[Note]]:
+        data = checked.outcome(self.channel, self.grid, self.carryover)
+        trial, window = data.trial, window_columns(data.grid, self.window)
+        if beyond := overreach(data.grid, self.window):
+            raise ValueError(f"{beyond} Choose a narrower window.")
+        grid, curves = data.grid[window], data.values[:, window]
+        used = on_days(trial, self.days) & ~np.isnan(curves).all(axis=1)[trial.order]
+        if not used.any():
+            raise ValueError("No curve has a value in the window. Choose another window.")
+        values = period_means(trial, curves, used)
+        model = CrossoverModel.of(trial, used, carryover=self.carryover, as_recorded=True)
+        effects = model.fit(values).contrast(model.arm_weights, variances.clustered)
+        result = EquivalenceResult(
+            setting=self._setting(model, grid, used, len(data.grid) == 1),
+            margin=read_margin(self.margin),
+            effects=effects.with_intervals_only(),
+            n_measured=np.sum(model.arms.swapaxes(1, 2) @ ~np.isnan(values) > 0, axis=0),
+        )
+        for note in endpoint_sentences.unmeasured_notes(result):
+            tell("unmeasured-positions", note)
+        return result, endpoint_sentences.design_notes(model, self.carryover)
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
         super().check_params()
         read_margin(self.margin)
 
-    def decide(self) -> bool:
-        """Whether the trial succeeded, which is ``equivalent_``."""
-        return self.equivalent_
-
     @property
     def result_(self) -> Result:
         """The whole result, as one frozen record."""
         details = self._fitted
-        setting, margin = details.setting, details.margin
+        setting, margin, table = details.setting, details.margin, details.contrasts()
         estimand = Estimand(
             None,
             setting.grid,
             details.level,
             setting.adjusted_for,
-            channel=self.channel,
+            channel=self._asked.channel,
             days=setting.days,
             margin=(margin.lower, margin.upper),
             margin_text=margin.describe(),
         )
         return Result(
             question="equivalence",
-            p_value=self.p_value_,
+            p_value=float(table["p_value"].max()),
             alpha=setting.alpha,
             exact=False,
-            table=self.contrasts_,
+            table=table,
             conclusion=endpoint_sentences.equivalence_conclusion(details),
             methods=endpoint_sentences.equivalence_methods(details),
             notes=tuple(self.notes_),
             n_subjects=setting.n_subjects,
             n_curves=setting.n_curves,
-            equivalent=self.equivalent_,
+            equivalent=bool(table["equivalent"].all()),
             estimand=estimand,
             tables={"bounds": self.bounds_.set_index("arm")},
             details=details,
         )
-
-    @property
-    def equivalent_(self) -> bool:
-        return bool(self.contrasts_["equivalent"].all())
-
-    @property
-    def p_value_(self) -> float:
-        return float(self.contrasts_["p_value"].max())
 
     @property
     def bounds_(self) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from typing import TypeAlias, TypeGuard
 import numpy as np
 from scipy import stats
 
+from prolific_sk.crossover.fits import t_ratio
 from prolific_sk.formatting import option
 
 # A distance from no effect, or two ends of which one may be open.
@@ -42,12 +43,6 @@ class Margin:
         if lower and upper:
             return f"between {self.lower:g} and {self.upper:g}"
         return f"above {self.lower:g}" if lower else f"below {self.upper:g}"
-
-
-def t_ratio(distance: np.ndarray, standard_error: np.ndarray) -> np.ndarray:
-    """With a standard error of 0, a distance of 0 gives 0 and any other an infinite ratio."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(distance == 0, 0.0 * standard_error, distance / standard_error)
 
 
 def read_margin(margin: object, log: bool = False, alternative: str = "two-sided") -> Margin:

@@ -7,19 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from prolific_sk.crossover import variances
+from prolific_sk.crossover.fits import Effects, Errors
+from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.design_columns import arm_name, read_numbers
 from prolific_sk.data.terms import carryover_arms
-from prolific_sk.endpoints.period_means import PeriodColumns, crossover_columns
-from prolific_sk.endpoints.period_outcomes import (
-    ModelFit,
-    PeriodOutcome,
-    outcome_of_curves,
-    period_outcome,
-    washout_periods,
-)
+from prolific_sk.data.trial import Trial
+from prolific_sk.endpoints.period_values import PeriodValues
 from prolific_sk.endpoints.summary import SummaryTest
-from prolific_sk.endpoints.unequal_days import adjust_for_days
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import joined, listing, p_text, percent, with_interval
 from prolific_sk.notes import Note, collect, tell
@@ -87,25 +83,32 @@ def estimate_effects(
     """
     check_choice("family", family, ("gaussian", "poisson", "binomial"))
     check_share("level", level)
-    if summary is not None:
-        summary.check_params()
-        level = summary.confidence_level()
-    observations = data.observations(None if summary is None else summary.grid)
     if summary is None:
-        observations = adjust_for_days(observations, family)
-    outcome = period_outcome(observations, family, summary)
-    arms, full = outcome.trial.given_names, _model_columns(outcome)
-    columns = _without_carryover(full)
-    ordinary = outcome.fit(columns)
-    table = _rows(outcome, ordinary, arms[1:], ORDINARY, level)
+        outcome = PeriodValues.of_whole_curves(data.observations(), family)
+    else:
+        summary.check_params()
+        outcome, level = (
+            summary.period_values(data.observations(summary.grid))[1],
+            summary.confidence_level(),
+        )
+    arms, full = outcome.trial.given_names, outcome.model(carryover=True)
+    model = full.without_carryover()
+    errors = outcome.errors(model)
+    if errors is variances.ordinary and summary is None and family == "gaussian":
+        # Washouts as control periods give lm many degrees of freedom that know nothing of unequal
+        # responses, and its interval is then too narrow (docs/validation/estimates.md).
+        n_washouts = washout_periods(outcome.trial).sum()
+        if n_washouts >= max(1, len(outcome.trial.periods) - n_washouts - 1):
+            errors = variances.of_contrasts
+    ordinary = _Estimates(outcome, model, errors)
+    table = ordinary.rows(arms[1:], ORDINARY, level)
     _tell_of_missing_intervals(table, "The effect of")
-    differences = None if outcome.family is None else _differences(outcome, ordinary, table, level)
+    differences = None if outcome.family is None else _differences(ordinary, table, level)
 
-    carryover = _carryover_in_washouts(outcome, columns, level)
+    carryover = _carryover_in_washouts(outcome, model, errors, level)
     if full.carried and full.within:
-        both = replace(columns, arms=np.concatenate([full.arms, full.carryover], axis=2))
         names = [*arms[1:], *(arms[code] for code in full.carried)]
-        rows = _rows(outcome, outcome.fit(both), names, WITH_CARRYOVER, level)
+        rows = _Estimates(outcome, full, errors).rows(names, WITH_CARRYOVER, level)
         direct = rows.iloc[: len(table)].dropna(subset="estimate")
         carried = rows.iloc[len(table) :].dropna(subset="estimate")
         table = pd.concat([table, direct], ignore_index=True)
@@ -120,8 +123,8 @@ def estimate_effects(
         level=level,
         p_value=ordinary.p_value,
         summary=outcome.name,
-        adjusted_for=columns.adjusted_for,
-        methods=_methods(outcome, columns, level),
+        adjusted_for=model.adjusted_for,
+        methods=_methods(outcome, model, errors, level),
         differences=differences,
     )
 
@@ -142,11 +145,12 @@ def baseline_imbalance(data: CheckedData, name: Hashable = "baseline") -> Note |
             for key, column in trial.covariates.items()
             if key != name and str(key).split("[")[0] not in (str(name), f"mean_{name}")
         }
-        outcome = outcome_of_curves(replace(trial, covariates=others), baseline, str(name))
-        fit = outcome.fit(_without_carryover(_model_columns(outcome)))
+        outcome = PeriodValues.of_numbers(replace(trial, covariates=others), baseline, str(name))
+        model = outcome.model()
+        fit = _Estimates(outcome, model, outcome.errors(model))
     if not fit.p_value <= _BASELINE_ALPHA:
         return None
-    rows = _rows(outcome, fit, trial.given_names[1:], ORDINARY, 1 - _BASELINE_ALPHA)
+    rows = fit.rows(trial.given_names[1:], ORDINARY, 1 - _BASELINE_ALPHA)
     row = rows.iloc[rows["p_value"].argmin()]
     estimate, interval = with_interval(row["estimate"], row["lower"], row["upper"])
     text = (
@@ -158,76 +162,88 @@ def baseline_imbalance(data: CheckedData, name: Hashable = "baseline") -> Note |
     return Note("baseline-imbalance", text, AssumptionWarning)
 
 
-def _model_columns(outcome: PeriodOutcome) -> PeriodColumns:
-    """With a column for each carryover that the design can estimate."""
-    _, columns = crossover_columns(outcome.trial, outcome.used, carryover=True)
-    # With one yes or no in a period, subjects' levels would square the odds ratio (Andersen, 1973).
-    if outcome.scale == "odds ratio" and np.isin(outcome.values[outcome.present], (0, 1)).all():
-        names = tuple(name for name in columns.adjusted_for if name != "subject")
-        return replace(columns, within=False, adjusted_for=names)
-    return columns
+def washout_periods(trial: Trial) -> np.ndarray:
+    """Which periods have no active arm for anybody. A trial without an order has none."""
+    return (trial.by_period(trial.arm).max(axis=0) == 0) & trial.ordered
 
 
-def _without_carryover(columns: PeriodColumns) -> PeriodColumns:
-    names = tuple(name for name in columns.adjusted_for if name != "carryover")
-    return replace(columns, carryover=columns.carryover[:, :, :0], carried=(), adjusted_for=names)
+class _Estimates:
+    """The effects of a model's arms, followed by those of its carryover.
+
+    ``untreated`` is what each period would give without these, on the model's scale.
+    """
+
+    def __init__(self, outcome: PeriodValues, model: CrossoverModel, errors: Errors) -> None:
+        fit, columns = outcome.fit(model), np.concatenate([model.arms, model.carryover], axis=2)
+        effects = fit.contrast(np.eye(columns.shape[2]), errors)
+        # A perfect fit would give an interval of no width.
+        known = effects.standard_error > 0
+        self.effects = Effects(
+            effects.estimate, *np.where(known, [effects.standard_error, effects.df], np.nan)
+        )
+        self.p_value = fit.any_p_value(model.arm_weights, errors) if known.all() else np.nan
+        estimate = effects.estimate[:, 0]
+        untreated = fit.predictor - columns @ np.nan_to_num(estimate, posinf=0, neginf=0)
+        unknown = columns[:, :, ~np.isfinite(estimate)].any(axis=2)
+        self.untreated = np.where(outcome.present & ~unknown, untreated, np.nan)
+        self.outcome = outcome
+
+    def rows(self, arms: Sequence[Hashable], model: str, level: float) -> pd.DataFrame:
+        outcome, effects = self.outcome, self.effects
+        estimate, lower, upper = (x[:, 0] for x in (effects.estimate, *effects.interval(level)))
+        untreated = self.untreated[~np.isnan(self.untreated)]
+        if outcome.family is not None:
+            untreated = outcome.family.mean(untreated)
+        control_mean = untreated.mean() if len(untreated) else np.nan
+        if outcome.scale != "difference":
+            informative = upper - lower < 2 * np.log(_WIDEST_FACTOR)
+            estimate, lower, upper = np.exp(
+                [estimate, *np.where(informative, [lower, upper], np.nan)]
+            )
+        columns = {
+            "arm": list(arms),
+            "model": model,
+            "estimate": estimate,
+            "lower": lower,
+            "upper": upper,
+            "p_value": effects.p_values()[:, 0],
+            "df": effects.df[:, 0],
+            "control_mean": np.exp(control_mean) if outcome.log else control_mean,
+        }
+        return pd.DataFrame(columns)
 
 
 def _carryover_in_washouts(
-    outcome: PeriodOutcome, columns: PeriodColumns, level: float
+    outcome: PeriodValues, model: CrossoverModel, errors: Errors, level: float
 ) -> pd.DataFrame:
     """Carryover as the treatment, in periods that no treatment effect can reach. May be empty."""
     trial, after = outcome.trial, carryover_arms(outcome.trial)
     washouts = outcome.in_periods(washout_periods(trial))
-    if after is None or not washouts.present.any():
-        return pd.DataFrame(columns=_COLUMNS)
-    after = np.where(washouts.present, trial.by_period(after), 0)
+    after = np.where(washouts.present, 0 if after is None else trial.by_period(after), 0)
     codes = np.unique(after[after > 0])
-    if len(codes) == 0:
-        return pd.DataFrame(columns=_COLUMNS)
-    indicators, names = (after[..., None] == codes) * 1.0, [trial.given_names[c] for c in codes]
     # A single washout period can only be compared between subjects.
-    for within in dict.fromkeys([columns.within, False]):
-        fit = washouts.fit(replace(columns, arms=indicators, within=within))
+    for within in dict.fromkeys([model.within, False]) if len(codes) else ():
+        in_washouts = replace(model, arms=(after[..., None] == codes) * 1.0, within=within)
+        chosen = washouts.errors(in_washouts)
+        if (
+            chosen is variances.ordinary
+            and outcome.family is None
+            and errors is variances.of_contrasts
+        ):
+            chosen = errors
+        fit = _Estimates(washouts, in_washouts, chosen)
         if not np.isnan(fit.effects.estimate).any():
-            return _rows(washouts, fit, names, WASHOUTS, level)
+            return fit.rows([trial.given_names[code] for code in codes], WASHOUTS, level)
     return pd.DataFrame(columns=_COLUMNS)
 
 
-def _rows(
-    outcome: PeriodOutcome, fit: ModelFit, arms: Sequence[Hashable], model: str, level: float
-) -> pd.DataFrame:
-    effects = fit.effects
-    estimate, lower, upper = (x[:, 0] for x in (effects.estimate, *effects.interval(level)))
-    untreated = fit.untreated[~np.isnan(fit.untreated)]
-    if outcome.family is not None:
-        untreated = outcome.family.mean(untreated)
-    control_mean = untreated.mean() if len(untreated) else np.nan
-    if outcome.scale != "difference":
-        lower, upper = np.where(upper - lower < 2 * np.log(_WIDEST_FACTOR), [lower, upper], np.nan)
-        estimate, lower, upper = np.exp([estimate, lower, upper])
-    columns = {
-        "arm": list(arms),
-        "model": model,
-        "estimate": estimate,
-        "lower": lower,
-        "upper": upper,
-        "p_value": effects.p_values("two-sided")[:, 0],
-        "df": effects.df[:, 0],
-        "control_mean": np.exp(control_mean) if outcome.log else control_mean,
-    }
-    return pd.DataFrame(columns)
-
-
-def _differences(
-    outcome: PeriodOutcome, fit: ModelFit, table: pd.DataFrame, level: float
-) -> pd.DataFrame:
+def _differences(fit: _Estimates, table: pd.DataFrame, level: float) -> pd.DataFrame:
     """The ratios and their bounds in the curves' own units.
 
     The bounds are widened for the uncertainty of the subjects' mean level. That part vanishes at no
     effect, so the two intervals agree on whether there is one.
     """
-    family, trial = outcome.family, outcome.trial
+    family, trial = fit.outcome.family, fit.outcome.trial
     assert family is not None
     known, arm = ~np.isnan(fit.untreated), trial.by_period(trial.arm)
     untreated, subject = fit.untreated[known], np.nonzero(known)[0]
@@ -263,13 +279,13 @@ def _tell_of_missing_intervals(rows: pd.DataFrame, opening: str) -> None:
         )
 
 
-def _methods(outcome: PeriodOutcome, columns: PeriodColumns, level: float) -> str:
-    terms = f"with fixed effects of {joined([*columns.adjusted_for, 'treatment'])}"
+def _methods(outcome: PeriodValues, model: CrossoverModel, errors: Errors, level: float) -> str:
+    terms = f"with fixed effects of {joined([*model.adjusted_for, 'treatment'])}"
     intervals = f"Effects and their {percent(level)} confidence intervals"
     if outcome.family is not None:
-        model = "Poisson" if outcome.scale == "ratio" else "logistic"
+        kind = "Poisson" if outcome.scale == "ratio" else "logistic"
         text = (
-            f"{intervals} come from a {model} regression of the mean of each subject's period, "
+            f"{intervals} come from a {kind} regression of the mean of each subject's period, "
             f"{terms}. Standard errors allow for overdispersion, and intervals use the t "
             "distribution."
         )
@@ -278,9 +294,9 @@ def _methods(outcome: PeriodOutcome, columns: PeriodColumns, level: float) -> st
         text = f"{intervals} come from a linear model of each curve's {name}, {terms}."
         if outcome.used.sum() > outcome.present.sum():
             text += " The curves of each subject's period were averaged."
-        if not columns.independent(outcome.present):
+        if errors is variances.clustered:
             text += " Standard errors are clustered by subject (CR2)."
-        elif outcome.by_contrasts:
+        elif errors is variances.of_contrasts:
             text += " Standard errors come from the variation between the subjects' own effects."
     if outcome.trial.carryover is not None and washout_periods(outcome.trial).any():
         text += " Washout periods count as control periods."

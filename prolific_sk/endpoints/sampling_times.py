@@ -5,13 +5,35 @@ import numpy as np
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.grid import Grid
 
+# Fewer readings than this in a row are single samples, and not a stretch of a device's record.
+_LEAST_RUN = 10
+
 
 def has_equal_epochs(grid: Grid) -> bool:
     """Whether the grid is even, but for a stretch cut out of a long one, such as the night."""
-    if grid.even:
-        return True
-    steps = np.diff(grid.positions)
-    return bool(np.isclose(steps, np.median(steps), rtol=1e-3, atol=0).mean() >= 0.99)
+    return grid.even or _is_fixed_rate(grid.positions, slack=1e-3, irregular=0.01, sampled=0.01)
+
+
+def time_weights(grid: Grid) -> np.ndarray:
+    """The share of the measured time that each column stands for."""
+    if has_equal_epochs(grid):
+        return np.full(len(grid), 1 / len(grid))
+    return trapezoid_weights(grid.positions)
+
+
+def _is_fixed_rate(positions: np.ndarray, slack: float, irregular: float, sampled: float) -> bool:
+    """Whether these are a device's readings, so that a longer step is a gap in its record.
+
+    At most the share ``irregular`` of the steps may differ from the usual one by more than
+    ``slack``. A long step to a single sample is no gap, but time that the sample stands for. Such
+    steps may take at most the share ``sampled`` of the time.
+    """
+    steps = np.diff(positions)
+    unusual = np.flatnonzero(~np.isclose(steps, np.median(steps), rtol=slack, atol=0))
+    is_short = np.diff(unusual, prepend=-1, append=len(steps)) < _LEAST_RUN
+    to_samples = unusual[is_short[:-1] | is_short[1:]]
+    few = len(unusual) <= irregular * len(steps) * (1 + 1e-9)
+    return bool(few and steps[to_samples].sum() <= sampled * steps.sum())
 
 
 def has_own_times(grid: Grid, values: np.ndarray) -> bool:
@@ -45,8 +67,7 @@ def own_time_weights(positions: np.ndarray) -> np.ndarray:
     Where nine steps in ten are about equal, a device is sampling at a fixed rate and the longer
     steps are gaps. Each sample then counts alike.
     """
-    steps = np.diff(positions)
-    if len(steps) == 0 or np.isclose(steps, np.median(steps), rtol=0.25, atol=0).mean() >= 0.9:
+    if len(positions) == 1 or _is_fixed_rate(positions, slack=0.25, irregular=0.1, sampled=0.25):
         return np.full(len(positions), 1 / len(positions))
     return trapezoid_weights(positions)
 

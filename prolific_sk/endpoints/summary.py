@@ -1,37 +1,37 @@
 """SummaryTest: one number for each curve, named in advance."""
 
 from collections.abc import Hashable
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from prolific_sk.crossover import variances
+from prolific_sk.crossover.fits import Effects
+from prolific_sk.crossover.model import CrossoverModel
+from prolific_sk.crossover.periods import on_days
 from prolific_sk.data.checked import CheckedData, Observations
-from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.grid import Grid, GridInput
-from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Days, Window
 from prolific_sk.endpoints import curve_summaries, endpoint_sentences
-from prolific_sk.endpoints.endpoint_base import EndpointTest, from_format_2
+from prolific_sk.endpoints.curve_summaries import Between, range_words, read_range
+from prolific_sk.endpoints.endpoint_base import EndpointTest, from_format_2, from_format_3
 from prolific_sk.endpoints.endpoint_records import SummaryResult, confidence_level
-from prolific_sk.endpoints.linear_model import Effects, LinearFit
 from prolific_sk.endpoints.margins import Margin, MarginInput, read_margin
-from prolific_sk.endpoints.period_means import (
-    PeriodColumns,
-    crossover_columns,
-    on_days,
-    period_means,
-    read_outcome,
-)
+from prolific_sk.endpoints.period_values import PeriodValues
 from prolific_sk.endpoints.sampling_times import has_own_times
-from prolific_sk.endpoints.shares import Between, read_range
+from prolific_sk.endpoints.summaries import (
+    SUMMARIES,
+    Readings,
+    Summary,
+    SummaryFunction,
+    users_summary,
+)
 from prolific_sk.endpoints.summary_permutation import permute_summary
 from prolific_sk.endpoints.unequal_days import caution_of_days, days_bias
 from prolific_sk.formatting import listing, option
-from prolific_sk.notes import collect, emit, with_code
-from prolific_sk.parallel import threads
-from prolific_sk.parameters import RandomState, check_choice, check_count, draw_seed
-from prolific_sk.permutation.multiplicity import bonferroni
+from prolific_sk.notes import Note, collect, emit, with_code
+from prolific_sk.parameters import RandomState, check_choice, check_count
 from prolific_sk.results import Estimand, Result
 from prolific_sk.stored import State
 
@@ -52,10 +52,11 @@ class SummaryTest(EndpointTest[SummaryResult]):
 
     Parameters
     ----------
-    summary : {"mean", "area", "peak", "share"} or callable, default="mean"
-        The mean of the points, the area by trapezoids, the highest value, or the share of the
-        measured time in the range ``between``. A function gets one curve's measured positions and
-        values, and returns a number or NaN. For one number a period, use "mean".
+    summary : {"mean", "area", "incremental-area", "peak", "share"} or callable, default="mean"
+        The mean of the points; the area by trapezoids; the area above the curve's first value in
+        the window, ignoring any below it; the highest value; or the share of the measured time in
+        the range ``between``. A function gets one curve's measured positions and values, and
+        returns a number or NaN. For one number a period, use "mean".
     between : pair of numbers, optional
         The lowest and highest value that "share" counts. One end may be None or infinite.
     window : pair of positions or clock times, optional
@@ -79,7 +80,7 @@ class SummaryTest(EndpointTest[SummaryResult]):
         Divide each summary by the dose in its arm's name, or by this column of the design, which
         is then no covariate.
     carryover : bool, default=False
-        Add a term for the design's ``carryover`` to the model.
+        Add a term for carryover to the model. If the design has no such column, it is derived.
     robust : bool or "auto", default="auto"
         Whether to use the interval that allows every arm and subject a variance of its own. "auto"
         reports the ordinary interval, but a margin must be met by both. True uses the robust one
@@ -130,11 +131,11 @@ class SummaryTest(EndpointTest[SummaryResult]):
     True
     """
 
-    _upgrades = {2: _from_format_2}
+    _upgrades = {2: _from_format_2, 3: from_format_3}
 
     def __init__(
         self,
-        summary: curve_summaries.Summary = "mean",
+        summary: str | SummaryFunction = "mean",
         *,
         between: Between = None,
         window: Window = None,
@@ -173,80 +174,49 @@ class SummaryTest(EndpointTest[SummaryResult]):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
-        """Summarise the curves, fit the model and run the permutation test.
-
-        Parameters
-        ----------
-        X : array or DataFrame of shape (n_curves, n_points)
-            The curves, with NaN where nothing was measured.
-        y : DataFrame
-            The design.
-
-        Returns
-        -------
-        self
-        """
-        self.__dict__.pop("_details", None)  # a failed refit must not leave the old result
-        self.check_params()
-        seed = draw_seed(self.random_state)
-        with collect() as notes, threads(self.n_jobs):
-            data = read_outcome(self, X, y, self.grid, self.channel)
-            trial, grid, by_curve = self.summarise(data)
-            used = ~np.isnan(by_curve)
-            values = period_means(trial, trial.unsort(by_curve)[:, None], used)[:, :, 0]
-            terms, columns = crossover_columns(trial, used, self.carryover)
-
-            fit = LinearFit(columns, values[..., None])
-            independent, robust = columns.independent(~np.isnan(values)), fit.robust()
-            regulatory = fit.ordinary() if independent else robust
-            ordinary = independent and self.robust in (False, "auto")
-            model = regulatory if ordinary else robust
-            _check_estimable(trial, columns, model)
-            if ordinary and self.alternative == "two-sided":
-                model_p_value = fit.overall_p_value()
-            else:
-                model_p_value = float(bonferroni(model.p_values(self.alternative)[:, 0]))
-
-            permutation = permute_summary(
-                trial,
-                columns,
-                values,
-                alternative=self.alternative,
-                n_resamples=self.n_resamples,
-                seed=seed,
-                progress="Permuting" if self.verbose else None,
-            )
-            summaries = np.exp(values) if self.log else values
-            result = SummaryResult(
-                setting=self._setting(trial, columns, grid, used, len(data.grid) == 1),
-                name=self.summary_words(data.grid),
-                log=bool(self.log),
-                alternative=self.alternative,
-                margin=self._margin(),
-                model=model,
-                robust=robust,
-                ordinary=ordinary,
-                model_p_value=model_p_value,
-                permutation=permutation,
-                summaries=curve_summaries.subject_table(trial, summaries, used),
-                guarded=self.robust == "auto",
-                regulatory=regulatory,
-                interpolated=bool(with_code(notes, "area-interpolated")),
-            )
-            emit(*endpoint_sentences.summary_cautions(result))
-            if days_bias(trial, by_curve):
-                caution_of_days()
-        notes += endpoint_sentences.design_notes(trial, terms, columns, self.carryover)
-        notes += permutation.notes
-        self._details, self.notes_, self.seed_ = result, notes, seed
-        return self
+    def _fit(self, checked: CheckedData) -> tuple[SummaryResult, list[Note]]:
+        data = checked.outcome(self.channel, self.grid, self.carryover)
+        with collect() as notes:
+            grid, outcome = self.period_values(data)
+        model = outcome.model(self.carryover)
+        fit, arms = outcome.fit(model), model.arm_weights
+        errors = (
+            variances.clustered if self.robust not in (False, "auto") else outcome.errors(model)
+        )
+        effects = fit.contrast(arms, errors)
+        _check_estimable(model, effects)
+        permutation = permute_summary(
+            model,
+            outcome.values,
+            alternative=self.alternative,
+            n_resamples=self.n_resamples,
+            seed=self.seed_,
+            progress="Permuting" if self.verbose else None,
+        )
+        result = SummaryResult(
+            setting=self._setting(model, grid, outcome.used, len(data.grid) == 1),
+            name=outcome.name,
+            log=outcome.log,
+            alternative=self.alternative,
+            margin=self._margin(),
+            model=effects,
+            robust=fit.contrast(arms, variances.clustered).with_intervals_only(),
+            ordinary=errors is variances.ordinary,
+            model_p_value=fit.any_p_value(arms, errors, self.alternative),
+            permutation=permutation,
+            summaries=outcome.table(),
+            guarded=self.robust == "auto",
+            regulatory=fit.contrast(arms, outcome.errors(model)).with_intervals_only(),
+            interpolated=bool(with_code(notes, "area-interpolated")),
+        )
+        emit(*endpoint_sentences.summary_cautions(result))
+        return result, [*endpoint_sentences.design_notes(model, self.carryover), *permutation.notes]
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
         super().check_params()
         if not callable(self.summary):
-            check_choice("summary", self.summary, curve_summaries.SUMMARIES)
+            check_choice("summary", self.summary, tuple(SUMMARIES))
         self._check_between()
         check_choice("area_ends", self.area_ends, ("interpolate", "samples"))
         check_choice("robust", self.robust, (True, False, "auto"))
@@ -255,48 +225,46 @@ class SummaryTest(EndpointTest[SummaryResult]):
         check_count("n_resamples", self.n_resamples)
         self._margin()
 
-    def decide(self) -> bool:
-        """Whether the trial succeeded: ``equivalent_`` with a margin, else ``reject_``."""
-        return self.reject_ if self.equivalent_ is None else self.equivalent_
-
     @property
     def result_(self) -> Result:
         """The whole result, as one frozen record."""
         details = self._fitted
-        setting, margin = details.setting, details.margin
+        setting, margin, permutation = details.setting, details.margin, details.permutation
+        asked = self._asked
         estimand = Estimand(
-            curve_summaries.summary_name(self.summary, self.between),
+            asked.named().name,
             setting.grid,
             details.level,
             setting.adjusted_for,
-            channel=self.channel,
+            channel=asked.channel,
             days=setting.days,
-            per="unit of dose" if self.per == "treatment" else self.per,
+            per=asked.divisor,
             ratios=details.log,
-            keeps_unit=self.per is None and self.summary in ("mean", "peak"),
+            keeps_unit=asked.per is None and asked.named().keeps_unit,
             alternative=details.alternative,
             margin=(margin.lower, margin.upper) if margin else None,
             margin_text=margin.describe() if margin else "",
         )
+        exact = permutation.randomised and bool(len(permutation.exact) > 1 or permutation.exact[0])
         values = {
             "reject": self.reject_,
-            "exact": self.exact_,
+            "exact": exact,
             "model_p_value": self.model_p_value_,
             "margin_p_value": self.margin_p_value_,
         }
         values |= {name: bool(met.all()) for name, met in details.verdicts().items()}
         return Result(
             question="summary",
-            p_value=self.p_value_,
+            p_value=permutation.p_value,
             alpha=setting.alpha,
-            exact=self.exact_,
+            exact=exact,
             table=self.contrasts_,
             conclusion=endpoint_sentences.summary_conclusion(details, self.notes_),
             methods=endpoint_sentences.summary_methods(details),
             notes=tuple(self.notes_),
             n_subjects=setting.n_subjects,
             n_curves=setting.n_curves,
-            smallest_p_value=details.permutation.smallest,
+            smallest_p_value=permutation.smallest,
             equivalent=self.equivalent_,
             estimand=estimand,
             tables={"summaries": self.summaries_.set_index("subject")},
@@ -304,47 +272,51 @@ class SummaryTest(EndpointTest[SummaryResult]):
             details=details,
         )
 
-    def summarise(self, data: Observations) -> tuple[Trial, Grid, np.ndarray]:
-        """The trial, the window's grid, and each curve's summary as the model takes it."""
-        if self.summary == "area" and len(data.grid) == 1:
+    def decide(self) -> bool:
+        """Whether the trial succeeded: ``equivalent_`` with a margin, else ``reject_``."""
+        return self.reject_ if self.equivalent_ is None else self.equivalent_
+
+    def named(self) -> Summary:
+        """The entry in the table of summaries, or one for the user's function."""
+        if callable(self.summary):
+            return users_summary(self.summary)
+        entry = SUMMARIES[self.summary]
+        if entry.needs_range:
+            return replace(entry, name=f"{entry.name} {range_words(self.between)}")
+        return entry
+
+    @property
+    def divisor(self) -> str | None:
+        """What each summary is divided by, in words."""
+        return "unit of dose" if self.per == "treatment" else self.per
+
+    def period_values(self, data: Observations) -> tuple[Grid, PeriodValues]:
+        """The window's grid, and each period's summary as the model takes it."""
+        summary = self.named()
+        if summary.is_area and len(data.grid) == 1:
             mean = option('summary="mean"', "--summary mean")
             raise ValueError(
                 "An area needs at least two positions, but the data have one number where a curve "
                 f"would be. If that number is an area already, use {mean} to analyse it as it is."
             )
+        name = "value" if len(data.grid) == 1 and summary.keeps_unit else summary.name
+        name = name if self.divisor is None else f"{name} per {self.divisor}"
         trial, divisors = curve_summaries.divisors(data.trial, self.per)
         own_times = bool(data.has_gaps) and has_own_times(data.grid, data.values)
-        if self.summary == "area" and own_times:
+        if summary.is_area and own_times:
             interpolate = self.area_ends == "interpolate"
             data = curve_summaries.with_window_ends(data, self.window, interpolate)
         window = curve_summaries.measured_window(data, self.window)
-        grid = data.grid[window]
-        summaries = curve_summaries.summarise(
-            self.summary,
-            grid,
-            data.values[:, window],
-            trial,
-            on_days(trial, self.days),
-            between=self.between,
-            own_times=own_times,
-        )
+        between = read_range(self.between) if summary.needs_range else (-np.inf, np.inf)
+        curves = Readings(data.grid[window], data.values[:, window], own_times, between)
+        by_curve = curve_summaries.summarise(summary, curves, trial, on_days(trial, self.days))
         if self.log:
-            name = curve_summaries.summary_name(self.summary, self.between)
-            return (
-                trial,
-                grid,
-                curve_summaries.logarithms(summaries, trial, name) - np.log(divisors),
-            )
-        return trial, grid, summaries / divisors
-
-    def summary_words(self, grid: Grid) -> str:
-        """What is taken from each curve on this grid, such as "area per unit of dose"."""
-        name = curve_summaries.summary_name(self.summary, self.between)
-        if len(grid) == 1 and self.summary in ("mean", "peak"):
-            name = "value"
-        if self.per is None:
-            return name
-        return f"{name} per {'unit of dose' if self.per == 'treatment' else self.per}"
+            by_curve = curve_summaries.logarithms(by_curve, trial, summary.name) - np.log(divisors)
+        else:
+            by_curve = by_curve / divisors
+        if days_bias(trial, by_curve):
+            caution_of_days()
+        return curves.grid, PeriodValues.of_numbers(trial, by_curve, name, bool(self.log))
 
     def confidence_level(self) -> float:
         """The ``level_`` that a fit will have."""
@@ -358,7 +330,7 @@ class SummaryTest(EndpointTest[SummaryResult]):
             option('summary="share"', "--summary share"),
             option("between", "--between"),
         )
-        if self.summary != "share":
+        if callable(self.summary) or not SUMMARIES[self.summary].needs_range:
             if self.between is not None:
                 raise ValueError(f"{between} is the range for {share}. Add that, or leave it out.")
         elif self.between is None:
@@ -378,17 +350,8 @@ class SummaryTest(EndpointTest[SummaryResult]):
         return tuple(bounds.iloc[0].tolist()) if len(bounds) == 1 else bounds
 
     @property
-    def p_value_(self) -> float:
-        return self._fitted.permutation.p_value
-
-    @property
     def reject_(self) -> bool:
-        return bool(self.p_value_ <= self._fitted.setting.alpha)
-
-    @property
-    def exact_(self) -> bool:
-        permutation = self._fitted.permutation
-        return permutation.randomised and bool(len(permutation.exact) > 1 or permutation.exact[0])
+        return self._fitted.permutation.p_value <= self._fitted.setting.alpha
 
     @property
     def model_p_value_(self) -> float:
@@ -411,12 +374,13 @@ class SummaryTest(EndpointTest[SummaryResult]):
         return self._fitted.summaries.copy()
 
 
-def _check_estimable(trial: Trial, columns: PeriodColumns, effects: Effects) -> None:
-    lost = np.isnan(effects.estimate[:, 0])
+def _check_estimable(model: CrossoverModel, effects: Effects) -> None:
+    lost = np.isnan(effects.standard_error[:, 0])
     if lost.any():
+        arms = np.array(model.trial.given_names[1:], object)[lost]
         raise ValueError(
             "Too few subjects have a summary to estimate the effect of "
-            f"{listing(np.array(trial.given_names[1:], object)[lost])} and its standard error, "
-            f"adjusted for {listing(columns.adjusted_for) or 'the mean'}. Widen the window or the "
+            f"{listing(arms)} and its standard error, "
+            f"adjusted for {listing(model.adjusted_for) or 'the mean'}. Widen the window or the "
             "days, or leave out covariates."
         )

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prolific_sk.data.covariates import find_adjustments
+from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.data.sequences import UNKNOWN
 from prolific_sk.data.terms import covariates_of_sequence, sequence_cautions
-from prolific_sk.data.trial import Trial
-from prolific_sk.endpoints.period_means import PeriodColumns
 from prolific_sk.endpoints.summary_statistics import ArmSummary, OverallSummary
 from prolific_sk.notes import Note, emit
 from prolific_sk.permutation.engine import Statistic, redraw, share_as_large
@@ -34,8 +32,7 @@ class SummaryPermutation:
 
 
 def permute_summary(
-    trial: Trial,
-    columns: PeriodColumns,
+    model: CrossoverModel,
     values: np.ndarray,
     *,
     alternative: str,
@@ -50,10 +47,11 @@ def permute_summary(
         assignments = shuffle.draw(n_resamples, np.random.default_rng([seed, stream]))
         return share_as_large(redraw([statistic], shuffle, assignments, progress)[0])
 
+    trial = model.trial
     sequences, codes = trial.sequences, range(1, len(trial.arms))
     pairs = [find_randomization(trial, sequences, code) for code in codes]
     by_arm = [
-        shares(ArmSummary(columns, values, code, pair, alternative), pair, code)
+        shares(ArmSummary(model, values, code, pair, alternative), pair, code)
         for code, pair in zip(codes, pairs)
     ]
     p_values = np.array([arm_shares[0] for arm_shares in by_arm])
@@ -65,10 +63,10 @@ def permute_summary(
     )
     if len(pairs) > 1:
         whole, recorded = shuffle_arms(trial, sequences), trial.by_period(trial.arm) != UNKNOWN
-        overall = shares(OverallSummary(columns, values, recorded, alternative), whole, 0)
+        overall = shares(OverallSummary(model, values, recorded, alternative), whole, 0)
         possible = set(range(len(pairs) + 1))
         adjusted, best = behind_gate(p_values, overall[0], possible), behind_gate(best, 0, possible)
-    revealing = covariates_of_sequence(trial, sequences.sequence, find_adjustments(trial, True))
+    revealing = covariates_of_sequence(trial, sequences.sequence, model.adjustments)
     emit(*sequence_cautions(revealing))
     randomised = trial.randomised and not revealing
     exact = np.array([randomised and not pair.flips for pair in pairs])

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from prolific_sk.endpoints.period_means import PeriodColumns, centre, span
+from prolific_sk.crossover.least_squares import flat
+from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.permutation.randomization import Randomization
 
 # Added to the unexplained share. It keeps a perfect fit finite, and rounding from breaking ties.
@@ -16,20 +17,14 @@ class _PartialRegression:
     residuals y are scaled to unit length.
     """
 
-    def __init__(self, values: np.ndarray, fixed: np.ndarray, within: bool) -> None:
-        self.present, self.within = ~np.isnan(values), within
-        self.basis = span(centre(fixed, self.present, within).reshape(values.size, -1))[0]
-        outcome = self.residuals(values[..., None])[:, 0]
-        length = np.linalg.norm(outcome)
-        varies = length > 1e-11 * np.nanmax(np.abs(values))
-        self.outcome = outcome / length if varies else np.zeros_like(outcome)
+    def __init__(self, model: CrossoverModel, values: np.ndarray, fixed: list[np.ndarray]) -> None:
+        self._regression = model.regression(fixed, ~np.isnan(values))
+        outcome = self._regression.residuals(values[..., None]).ravel()
+        self.outcome = outcome / (np.linalg.norm(outcome) or 1.0)
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         """From shape (..., n_subjects, n_periods, k) to (..., n_subjects * n_periods, k)."""
-        flat = centre(columns, self.present, self.within).reshape(
-            *columns.shape[:-3], -1, columns.shape[-1]
-        )
-        return flat - self.basis @ (self.basis.T @ flat)
+        return flat(self._regression.project_out(columns))
 
     def regress(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each assignment: its columns' t statistics, up to a common factor, and R^2.
@@ -64,24 +59,24 @@ class ArmSummary:
 
     def __init__(
         self,
-        columns: PeriodColumns,
+        model: CrossoverModel,
         values: np.ndarray,
         code: int,
         shuffle: Randomization,
         alternative: str,
     ) -> None:
-        other_arms = np.delete(columns.arms, code - 1, axis=2)
-        other_carryover = columns.carryover[:, :, np.not_equal(columns.carried, code)]
-        fixed = [other_arms, columns.others, other_carryover]
+        other_arms = np.delete(model.arms, code - 1, axis=2)
+        other_carryover = model.carryover[:, :, np.not_equal(model.carried, code)]
+        fixed = [other_arms, other_carryover]
         permuted = [shuffle.treatment]
-        if code in columns.carried:
+        if code in model.carried:
             permuted.append(shuffle.carryover)
         # Subjects by options by periods by columns.
         self._options = np.stack(permuted, axis=-1).astype(float)
         self._alternative, self._scores = alternative, None
         if shuffle.flips:
             fixed.append(self._options[:, 0, :, 1:])
-        self._partial = _PartialRegression(values, np.concatenate(fixed, axis=2), columns.within)
+        self._partial = _PartialRegression(model, values, fixed)
         if shuffle.flips:
             arm = self._partial.residuals(self._options[:, 0, :, :1])[:, 0]
             scores = (arm * self._partial.outcome).reshape(values.shape).sum(axis=1)
@@ -102,11 +97,11 @@ class OverallSummary:
     """All arms at once, for the assignments of an ``ArmShuffle``: F, or one-sided the largest t."""
 
     def __init__(
-        self, columns: PeriodColumns, values: np.ndarray, recorded: np.ndarray, alternative: str
+        self, model: CrossoverModel, values: np.ndarray, recorded: np.ndarray, alternative: str
     ) -> None:
-        self._partial = _PartialRegression(values, columns.others, columns.within)
+        self._partial = _PartialRegression(model, values, [])
         self._recorded, self._alternative = recorded, alternative
-        self._codes = 1 + np.arange(columns.arms.shape[2])
+        self._codes = 1 + np.arange(model.arms.shape[2])
 
     def __call__(self, arms: np.ndarray) -> np.ndarray:
         table = np.zeros((len(arms), *self._recorded.shape), dtype=arms.dtype)

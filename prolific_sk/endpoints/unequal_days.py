@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from prolific_sk.crossover.model import CrossoverModel
+from prolific_sk.crossover.periods import period_means
 from prolific_sk.data.checked import Observations
 from prolific_sk.data.trial import Trial
-from prolific_sk.endpoints.linear_model import LinearFit
-from prolific_sk.endpoints.period_means import crossover_columns, period_means
 from prolific_sk.notes import caution, collect, tell
 from prolific_sk.smoothing.basis import spline_basis
 
@@ -59,8 +59,8 @@ def days_bias(trial: Trial, by_curve: np.ndarray) -> bool:
         return False
     both = np.column_stack([_day_trend(trial, by_curve), by_curve])
     with collect(silent=True):  # the analysis itself gives the notes on this design
-        columns = crossover_columns(trial, used, carryover=False)[1]
-    effects = LinearFit(columns, period_means(trial, trial.unsort(both), used)).ordinary()
+        model = CrossoverModel.of(trial, used)
+    effects = model.fit(period_means(trial, trial.unsort(both), used)).contrast(model.arm_weights)
     systematic = effects.p_values("two-sided")[:, 0] < _IMBALANCE_ALPHA
     large = np.abs(effects.estimate[:, 0]) > _LEAST_SHIFT * effects.standard_error[:, 1]
     return bool(np.any(systematic & large))

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prolific_sk.crossover.families import Family
 from prolific_sk.data.checked import Observations
 from prolific_sk.data.grid import Grid
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import option
 from prolific_sk.notes import Note
 from prolific_sk.surfaces.estimates import Estimates, estimate_complete, estimate_weighted
-from prolific_sk.surfaces.families import Family
 from prolific_sk.surfaces.lack_of_fit import LackOfFit, find_lack_of_fit
 from prolific_sk.surfaces.surface_columns import SurfaceColumns
 

@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
+from prolific_sk.crossover.families import Family
 from prolific_sk.data.chunks import project, row_chunks
 from prolific_sk.data.covariates import adjustment_matrix
 from prolific_sk.data.grid import Grid
 from prolific_sk.data.trial import Trial
 from prolific_sk.smoothing.basis import spline_basis
 from prolific_sk.surfaces import bands, weighted
+from prolific_sk.surfaces.binned_counts import sum_counts
 from prolific_sk.surfaces.equations import Regressors
-from prolific_sk.surfaces.families import Family, sum_counts
 from prolific_sk.surfaces.ratios import CountData, varies_within
 from prolific_sk.surfaces.residuals import (
     BinnedCounts,

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from prolific_sk.crossover.least_squares import LeastSquares, by_subject
 from prolific_sk.data.trial import Trial
 from prolific_sk.surfaces.bands import scale_changes
 from prolific_sk.surfaces.estimates import Estimates, day_averages
@@ -77,54 +78,34 @@ def _unsmoothed(
     n_terms = len(indicators)
     within = subject_levels and any(varies_within(subject, design, t) for t in range(n_terms))
 
-    sums, weights = residuals.sums, residuals.weights
-    n_chunks = 1 + weights.size * design.shape[1] ** 2 // _CHUNK_VALUES
-    n_chunks = min(n_chunks, weights.shape[1])
-    fits = [
-        _fit_bins(*chunk, design, subject, within)
-        for chunk in zip(np.array_split(sums, n_chunks, 1), np.array_split(weights, n_chunks, 1))
-    ]
+    matrix, sums, weights = (
+        by_subject(subject, rows) for rows in (design, residuals.sums, residuals.weights)
+    )
+    values = sums / np.where(weights > 0, weights, np.inf)
+    n_chunks = min(1 + weights.size * design.shape[1] ** 2 // _CHUNK_VALUES, weights.shape[2])
+    chunks = zip(np.array_split(values, n_chunks, 2), np.array_split(weights, n_chunks, 2))
+    fits = [_fit_bins(matrix, *chunk, within) for chunk in chunks]
     bias, changes, information = (np.concatenate(p, axis=-2)[..., :n_terms] for p in zip(*fits))
     return bias, changes, np.broadcast_to(information, bias.shape)
 
 
 def _fit_bins(
-    sums: np.ndarray, weights: np.ndarray, design: np.ndarray, subject: np.ndarray, within: bool
+    matrix: np.ndarray, values: np.ndarray, weights: np.ndarray, within: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """With ``within``, every subject has a level in every bin.
+    """One regression for each column of weights. The information is 0 where too little was seen."""
+    n_fits, n_columns = weights.shape[2], matrix.shape[2]
+    fit = LeastSquares(matrix, np.moveaxis(weights, 2, 0), within, ridge=1e-9)
+    # Each regression has its own bin, or the only one has them all.
+    values = np.moveaxis(values.reshape(*values.shape[:2], n_fits, -1), 2, 0)
+    coefficients = fit.coefficients(values).swapaxes(1, 2).reshape(-1, n_columns)
+    changes = fit.without_each_subject(fit.residuals(values)).transpose(1, 0, 3, 2)
 
-    Leaving out subject s changes the coefficients b by (A - A_s)⁻¹ (u_s - A_s b), where A_s and u_s
-    are its parts of X'WX and of the score. The information is 0 where too little was measured.
-    """
-    starts = np.flatnonzero(np.diff(subject, prepend=-1))
-
-    def by_subject(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, starts)
-
-    matrix = np.broadcast_to(design[:, None], (*weights.shape, design.shape[1]))
-    if within:
-        totals = np.maximum(by_subject(weights), 1e-300)[..., None]
-        matrix = matrix - (by_subject(weights[..., None] * matrix) / totals)[subject]
-    grams = by_subject((weights[..., None] * matrix)[..., None] * matrix[..., None, :])
-    scores = by_subject(sums[..., None] * matrix)
-    # The ridge keeps a bin solvable in which a term or a period was not measured.
-    ridge = 1e-9 * weights.sum(axis=0)[:, None] + 1e-100
-    system = grams.sum(axis=0) + ridge[..., None] * np.eye(design.shape[1])
-    inverse = np.linalg.inv(system)
-    coefficients = _times(inverse, scores.sum(axis=0))
-    changes = _times(np.linalg.inv(system - grams), scores - _times(grams, coefficients))
-
-    information = 1 / inverse.diagonal(0, 1, 2)
-    n_subjects = np.count_nonzero(grams.diagonal(0, 2, 3) > ridge, axis=0)
-    known = (information > 1e4 * ridge) & (n_subjects >= LEAST_SUBJECTS)
-    return coefficients, scale_changes(changes), np.where(known, information, 0.0)
-
-
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Each bin's matrix times its vector; a single matrix serves all bins."""
-    if matrices.shape[-3] == 1:
-        return vectors @ matrices[..., 0, :, :].swapaxes(-1, -2)
-    return np.einsum("...jk,...k->...j", matrices, vectors)
+    variances = np.sum(fit.inverse**2, axis=2)
+    n_subjects = np.count_nonzero(np.sum(fit.matrix**2, axis=2) > 1e-9, axis=1)
+    precise = variances * fit.weights.sum(axis=(1, 2))[:, None] < 1e5
+    known = precise & (n_subjects >= LEAST_SUBJECTS)
+    information = weights.max(axis=(0, 1))[:, None] / np.where(known, variances, np.inf)
+    return coefficients, scale_changes(changes.reshape(len(matrix), -1, n_columns)), information
 
 
 def _window_means(values: np.ndarray, weights: np.ndarray, width: int) -> np.ndarray:

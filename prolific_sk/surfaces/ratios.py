@@ -4,21 +4,22 @@ An average of log ratios would be ruled by the hours in which next to nothing ha
 window's sums get a fit of their own, with one coefficient for the term and a level for each subject
 and period. The fitted mean curves enter only as an offset, which says what a gap is worth.
 
-That fit is a Poisson or logistic regression by Newton's method. The subjects' levels are eliminated
-by taking each subject's weighted mean out of the design X. Without subject s, one Newton step
-changes the coefficients by (X'WX - X_s'W_s X_s)⁻¹ X_s'(y_s - mean_s), which gives the jackknife.
+That fit is the crossover model's Poisson or logistic regression, with a row for each curve. Its
+standard errors are from the jackknife over subjects.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from prolific_sk.crossover.families import Family, solve_scores
+from prolific_sk.crossover.least_squares import by_subject
 from prolific_sk.surfaces.bands import scale_changes
-from prolific_sk.surfaces.families import Counts, Family
+from prolific_sk.surfaces.binned_counts import Counts
 
 # With less of its variation within subjects, a term is better compared between them.
 _LEAST_WITHIN = 0.05
-_MOST_STEPS = 60
+_RIDGE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -59,15 +60,13 @@ class Sums:
 class RatioFit:
     """``changes`` are the subjects' jackknife changes in ``coefficients``.
 
-    ``shift`` is each curve's fit less its offset. ``matrix`` is the design, less each subject's
-    weighted mean if subjects have levels.
+    ``shift`` is each curve's fit less its offset.
     """
 
     data: Sums
     coefficients: np.ndarray
     changes: np.ndarray
     shift: np.ndarray
-    matrix: np.ndarray
     n_effective: float
 
 
@@ -128,40 +127,27 @@ def _fit(data: Sums, within: bool, column: int | None) -> RatioFit | None:
     overall = data.sums.sum() / data.exposure.sum()
     if not 0 < overall < data.family.highest:
         return None
-    coefficients, shift = np.zeros(data.matrix.shape[1]), np.zeros(len(data.matrix))
-    for _ in range(_MOST_STEPS):
-        mean = data.family.mean(data.offset + shift[:, None])
-        residuals = np.sum(data.sums - data.exposure * mean, axis=1)
-        weights = np.sum(data.exposure * data.family.variance(mean), axis=1)
-        matrix, level_steps, total = data.matrix, np.zeros(len(shift)), weights.sum()
-        if within:
-            subject_weights = data.by_subject(weights) + 1e-13 * total
-            means = data.by_subject(weights[:, None] * matrix) / subject_weights[:, None]
-            matrix = matrix - means[data.subject]
-            level_steps = (data.by_subject(residuals) / subject_weights)[data.subject]
-        system = (matrix.T * weights) @ matrix + 1e-10 * total * np.eye(len(coefficients))
-        step = np.linalg.solve(system, residuals @ matrix)
-        moves = matrix @ step + level_steps
-        if residuals @ moves < 1e-9 * total and np.abs(step[column or 0]) < 1e-7:
-            break
-        share = 2 / max(np.abs(moves).max(), 2)
-        coefficients, shift = coefficients + share * step, shift + share * moves
-
-    target = matrix.mean(axis=0) if column is None else np.eye(len(system))[column]
-    direction = np.linalg.solve(system, target)
+    matrix, sums, exposure, offset = (
+        by_subject(data.subject, rows)
+        for rows in (data.matrix, data.sums, data.exposure, data.offset)
+    )
+    solution = solve_scores(
+        data.family, matrix, within, sums, exposure, offset, column or 0, _RIDGE
+    )
+    fit = solution.regression
+    target = data.matrix.mean(axis=0) if column is None else np.eye(matrix.shape[2])[column]
     # A side without events has no finite ratio, and leaves its column no information.
-    if target @ direction * total > 1e6:
+    if np.sum((target @ fit.inverse) ** 2) * fit.weights.sum() > 1e6:
         return None
-    shares = data.by_subject(weights * (matrix @ direction) ** 2)
-    grams = data.by_subject(weights[:, None, None] * matrix[:, :, None] * matrix[:, None])
-    scores = data.by_subject(residuals[:, None] * matrix)
-    solved = np.linalg.solve(system - grams, np.stack(np.broadcast_arrays(scores, target), axis=-1))
-    changes = scale_changes(solved[..., 0])
+    moves = fit.without_each_subject(fit.standardise(solution.working[..., None]))[..., 0]
+    changes, influence = scale_changes(moves), fit.influence @ target[:, None]
     # The noise of a subject without whom there is no estimate shows in no residual.
-    if np.max(solved[..., 1] @ target) * total > 1e6:
+    if np.max(fit.without_each_subject(influence)[..., 0] @ target) * fit.weights.sum() > 1e6:
         changes[:] = np.nan
+    shares = np.sum(influence**2, axis=(1, 2))
+    shift = solution.shift[by_subject(data.subject, np.ones(len(data.subject))) > 0]
     n_effective = float(shares.sum() ** 2 / np.sum(shares**2))
-    return RatioFit(data, coefficients, changes, shift, matrix, n_effective)
+    return RatioFit(data, solution.coefficients, changes, shift, n_effective)
 
 
 def control_mean(fit: RatioFit, n_contrasts: int) -> tuple[float, float]:

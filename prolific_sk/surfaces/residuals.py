@@ -6,8 +6,8 @@ import numpy as np
 
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.trial import Trial
+from prolific_sk.surfaces.binned_counts import Counts, bin_starts, sum_bins
 from prolific_sk.surfaces.equations import products, triangle_places
-from prolific_sk.surfaces.families import Counts, bin_starts, sum_bins
 
 CONSTANT = "The curves are constant: there is no variation to analyse."
 

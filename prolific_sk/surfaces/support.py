@@ -10,8 +10,8 @@ from prolific_sk.data.grid import Grid
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import name_stretches
 from prolific_sk.formatting import listing
+from prolific_sk.surfaces.binned_counts import Counts
 from prolific_sk.surfaces.equations import products, triangle_places
-from prolific_sk.surfaces.families import Counts
 from prolific_sk.surfaces.spans import MOST_LISTED_DAYS
 from prolific_sk.surfaces.surface_columns import SurfaceColumns
 

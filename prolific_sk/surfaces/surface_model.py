@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from prolific_sk.crossover.families import FAMILIES, check_range
 from prolific_sk.data.channels import split_channels
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.covariates import check_levels
@@ -28,7 +29,6 @@ from prolific_sk.surfaces import effect_sizes, effect_tables, support
 from prolific_sk.surfaces.band_problems import NO_INTERVAL, find_band_problems, problems_of_size
 from prolific_sk.surfaces.basis_size import fit_with_size
 from prolific_sk.surfaces.estimates import Estimates
-from prolific_sk.surfaces.families import FAMILIES, check_range
 from prolific_sk.surfaces.spans import shown_days
 from prolific_sk.surfaces.surface_columns import SurfaceColumns, surface_columns
 

@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from prolific_sk.crossover.least_squares import LeastSquares
 from prolific_sk.endpoints.pointwise.bin_models import PeriodBins
 from prolific_sk.endpoints.pointwise.bins import divide
 from prolific_sk.permutation.randomization import Randomization
@@ -46,25 +47,14 @@ class BinModel:
         return self.options[np.arange(len(self.options)), self.shuffle.observed, :, None]
 
     def residuals(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Of weighted least squares in each bin."""
-        columns, centred = self.columns, values
-        if self.within:
-            shares = divide(weights, weights.sum(axis=1, keepdims=True), 0.0)
-            centred = values - np.sum(shares * values, axis=1, keepdims=True)
-            columns = columns - np.sum(shares[:, :, None] * columns, axis=1, keepdims=True)
-        weighted = columns * weights[:, :, None]
-        gram = np.einsum("spib,spjb->bij", weighted, columns)
-        # The ridge stands in for a pseudo-inverse where gaps make columns collinear.
-        ridge = 1e-11 * weights.sum(axis=(0, 1)) + 1e-300
-        gram += ridge[:, None, None] * np.eye(columns.shape[2])
-        # Solving keeps the rounding in the collinear directions, which the fit does not see.
-        # An explicit inverse would spread it, and cost the residuals half of their digits.
-        moments = np.einsum("spjb,spb->bj", weighted, centred)
-        coefficients = np.linalg.solve(gram, moments[:, :, None])[:, :, 0].T
-        left = (centred - np.einsum("spib,ib->spb", columns, coefficients)) * (weights > 0)
-        # What is left of a perfect fit is rounding, and must not pass for an effect.
-        noise = 1e-8 * _largest(centred * (weights > 0)) + 1e-13 * _largest(values)
-        return left * (_largest(left) > noise)
+        """Of weighted least squares in each bin. One regression serves bins that are alike."""
+        if weights.shape[2] == 1 and self.columns.shape[3] == 1:
+            fit = LeastSquares(self.columns[..., 0], weights[..., 0], self.within)
+            return divide(fit.residuals(values), fit.roots, 0.0)
+        columns = np.moveaxis(self.columns, 3, 0)
+        fit = LeastSquares(columns, np.moveaxis(weights, 2, 0), self.within, ridge=1e-11)
+        left = divide(fit.residuals(np.moveaxis(values, 2, 0)[..., None]), fit.roots, 0.0)
+        return np.moveaxis(left[..., 0], 0, 2)
 
     def scores(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Subjects by options by bins, centred so that their sum has mean 0 over assignments."""
@@ -97,17 +87,10 @@ class BinModel:
         For signs s, the share of the flipped contrast that the adjustments absorb is |s G|^2.
         """
         fullest = int(present.sum(axis=(0, 1)).argmax())
-        weights = present[:, :, [fullest]].astype(float)
-        columns = self.columns[..., [min(fullest, self.columns.shape[3] - 1)]]
-        contrast = BinModel(self.shuffle, self.options, columns, self.within).residuals(
-            self.indicator, weights
-        )
-        columns = columns[..., 0] * weights
-        if self.within:
-            columns -= weights * divide(columns.sum(axis=1), weights.sum(axis=1), 0.0)[:, None]
-        axes, lengths, _ = np.linalg.svd(columns.reshape(weights.size, -1), full_matrices=False)
-        axes = (axes * (lengths > 1e-8)).reshape(*weights.shape[:2], -1)
-        return divide(np.sum(axes * contrast, axis=1), float(np.linalg.norm(contrast)), 0.0)
+        columns = self.columns[..., min(fullest, self.columns.shape[3] - 1)]
+        fit = LeastSquares(columns, present[:, :, fullest], self.within)
+        contrast = fit.residuals(self.indicator)
+        return divide(np.sum(fit.basis * contrast, axis=1), float(np.linalg.norm(contrast)), 0.0)
 
     @cached_property
     def _chances(self) -> np.ndarray:
@@ -293,9 +276,10 @@ class RateRatios(_LogRatios):
     """Counts: each period's mean over the subject's, weighted by the subject's precision.
 
     For a subject whose curves have mean m and variance v, the weight is m^2 / (v + m^2 + m k).
-    Steady subjects count for more than erratic ones, and m^2 keeps a variance that is small by
-    chance from ruling. The offset k holds down those who hardly move: it is a quarter of the
-    typical m, plus a few counts. The weights do not use the assignment, so the test is exact.
+    Steady subjects thus count for more than erratic ones. Adding m^2 stops a subject whose variance
+    is small by chance from getting most of the weight. Adding m k lowers the weight of subjects who
+    hardly move, where k is a quarter of the typical m plus a few counts. The weights do not use the
+    assignment, so the test is exact.
     """
 
     def working(self, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

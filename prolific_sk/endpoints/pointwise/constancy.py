@@ -82,7 +82,8 @@ def pooled_variance_p_value(effects: BinEffects) -> float:
     """The F test of the bins, on each subject's scores, as in a repeated-measures analysis.
 
     Under a strong effect the residuals of shares are skewed, and the permutation test then rejects
-    too often. This test bears skewness, and that one bears unequal variances, so both must reject.
+    too often. The F test is robust to skewness, and the permutation test to unequal variances. So
+    both must reject.
     """
     model = effects.model
     scores = model.scores(*effects.working(np.zeros(effects.data.mean.shape[2])))

@@ -1,24 +1,20 @@
 """PointwiseTest: at which positions, or on which days, is there an effect?"""
 
 from collections.abc import Hashable, Sequence
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
+from prolific_sk.base import ModelTest
+from prolific_sk.crossover.families import FAMILIES, check_range
+from prolific_sk.crossover.model import CrossoverModel, curve_columns
 from prolific_sk.data.checked import CheckedData
-from prolific_sk.data.covariates import adjustment_matrix, find_adjustments
-from prolific_sk.data.curves import CurveInput
-from prolific_sk.data.grid import Grid, GridInput
+from prolific_sk.data.grid import GridInput
 from prolific_sk.data.terms import (
-    check_covariates,
     covariates_of_sequence,
-    find_terms,
     sequence_cautions,
 )
-from prolific_sk.data.trial import Trial
-from prolific_sk.endpoints.period_means import read_outcome
 from prolific_sk.endpoints.pointwise import pointwise_notes
 from prolific_sk.endpoints.pointwise.bin_inference import analyse_group, arm_groups
 from prolific_sk.endpoints.pointwise.bin_models import term_designs
@@ -28,17 +24,19 @@ from prolific_sk.endpoints.pointwise.max_t import smallest_p_value
 from prolific_sk.endpoints.pointwise.pointwise_record import TABLE_ATTRS, PointwiseDetails
 from prolific_sk.endpoints.pointwise.time_sentences import pointwise_conclusion, pointwise_methods
 from prolific_sk.endpoints.unequal_days import adjust_for_days
-from prolific_sk.notes import Note, collect, emit
-from prolific_sk.parallel import threads
-from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
+from prolific_sk.notes import Note, emit
+from prolific_sk.parameters import (
+    RandomState,
+    check_alpha,
+    check_choice,
+    check_count,
+)
 from prolific_sk.results import Result
-from prolific_sk.stored import StoredEstimator
-from prolific_sk.surfaces.families import FAMILIES, check_range
 
 _RATIOS = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
 
 
-class PointwiseTest(StoredEstimator):
+class PointwiseTest(ModelTest[PointwiseDetails]):
     """Estimate and test the effect in each part of the curve, or on each day, without smoothing.
 
     Each bin has the crossover model of its own data. P-values are adjusted for all bins and arms
@@ -64,7 +62,7 @@ class PointwiseTest(StoredEstimator):
     n_resamples : int, default=9999
     carryover : bool, default=False
         Allow for carryover into treated periods, as in a Williams square without washouts. The
-        test is then approximate.
+        test is then approximate. If the design has no such column, it is derived.
     grid : array, optional
         The columns' positions, if their labels do not give them.
     n_jobs : int, optional
@@ -124,69 +122,29 @@ class PointwiseTest(StoredEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
-        """Estimate and test the effect in every bin.
-
-        Parameters
-        ----------
-        X : array or DataFrame of shape (n_curves, n_points)
-            The curves, with NaN where nothing was measured.
-        y : DataFrame
-            The design.
-
-        Returns
-        -------
-        self
-        """
-        self.__dict__.pop("_details", None)  # a failed refit must not leave the old result
-        self.check_params()
-        seed = draw_seed(self.random_state)
-        with collect() as notes, threads(self.n_jobs):
-            data = read_outcome(self, X, y, self.grid, self.channel)
-            if self.family != "gaussian":
-                check_range(FAMILIES[self.family], data)
-            if self.along == "position":
-                data = adjust_for_days(data, self.family)
-            details, assumptions = self._analyse(data.trial, data.values, data.grid, seed)
-        self._details, self.notes_, self.seed_ = details, [*notes, *assumptions], seed
-        return self
-
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
         check_choice("along", self.along, ("position", "day"))
         check_bins(self.bins)
         check_choice("family", self.family, ("gaussian", *FAMILIES))
-        check_share("alpha", self.alpha)
-        if self.alpha >= 0.5:
-            raise ValueError(f"alpha must be below 0.5, like 0.05, not {self.alpha!r}.")
+        check_alpha(self.alpha)
         check_count("n_resamples", self.n_resamples)
         check_choice("carryover", self.carryover, (True, False))
 
-    def decide(self) -> bool:
-        """Whether the trial succeeded, which is ``reject_``."""
-        return self.reject_
-
-    def conclusion(self) -> str:
-        """The answer in plain words, with the notes."""
-        return self.result_.in_words()
-
-    def methods(self) -> str:
-        """A paragraph for a paper's methods section."""
-        return pointwise_methods(self._fitted)
-
-    def _analyse(
-        self, trial: Trial, values: np.ndarray, grid: Grid, seed: int
-    ) -> tuple[PointwiseDetails, list[Note]]:
-        """The result, and the notes on what it assumes."""
+    def _fit(self, checked: CheckedData) -> tuple[PointwiseDetails, list[Note]]:
+        data = checked.outcome(self.channel, self.grid, self.carryover)
+        if self.family != "gaussian":
+            check_range(FAMILIES[self.family], data)
+        if self.along == "position":
+            data = adjust_for_days(data, self.family)
+        trial, values, grid = data.trial, data.values, data.grid
         if self.along == "day" and not trial.varies_with_day:
             raise ValueError(
                 "along='day' needs a column 'day' in the design, and curves from several days of "
                 "a period. Use along='position'."
             )
-        terms, adjustments = find_terms(trial, True, trial.sequences), find_adjustments(trial, True)
-        check_covariates(trial, terms, adjustments)
-        strata = trial.stratum[trial.subject, None] == np.unique(trial.stratum)
-        columns = np.hstack([strata, adjustment_matrix(adjustments, trial)])
+        model = CrossoverModel.of(trial, carryover=self.carryover)
+        terms, columns = model.terms, curve_columns(trial, model.adjustments)
         designs = term_designs(trial, terms, self.carryover)
         binned = [
             bin_term(trial, values, grid, columns, design, self.along, self.bins, self.family)
@@ -206,7 +164,7 @@ class PointwiseTest(StoredEstimator):
                 alpha=self.alpha,
                 n_groups=len(groups),
                 n_resamples=self.n_resamples,
-                seed=seed,
+                seed=self.seed_,
                 progress="Permuting" if self.verbose else None,
             )
             for group in groups
@@ -214,14 +172,11 @@ class PointwiseTest(StoredEstimator):
         shuffles = [group.shuffle for group in groups]
         fewest = min(shuffles, key=lambda shuffle: shuffle.n_assignments)
         smallest = len(groups) * smallest_p_value(fewest, self.n_resamples)
-        revealing = covariates_of_sequence(trial, trial.sequences.sequence, adjustments)
+        revealing = covariates_of_sequence(trial, trial.sequences.sequence, model.adjustments)
         arms = tuple(trial.given_names)
         index = pd.Index(arms[1:], name="arm")
         constant = np.concatenate([result.constant_p_values for result in results])
-        names = ["subject"] if designs[0].within else ["stratum"] if strata.shape[1] > 1 else []
-        names += [str(item.source) for item in adjustments]
-        if designs[0].joint:
-            names.append("carryover")
+        model = model if designs[0].joint else model.without_carryover()
         details = PointwiseDetails(
             along=self.along,
             family=self.family,
@@ -238,7 +193,7 @@ class PointwiseTest(StoredEstimator):
             flips=fewest.flips,
             n_assignments=min(result.n_assignments for result in results),
             complete=fewest.n_assignments <= self.n_resamples,
-            adjusted_for=tuple(dict.fromkeys(names)),
+            adjusted_for=replace(model, within=designs[0].within).adjusted_for,
             n_subjects=trial.n_subjects,
             n_curves=int(np.any([t.design.periods for t in found], axis=0)[trial.period].sum()),
         )
@@ -258,11 +213,6 @@ class PointwiseTest(StoredEstimator):
             for name, column in _RATIOS.items():
                 table[name] = np.exp(table[column].to_numpy())
         return table
-
-    @property
-    def _fitted(self) -> PointwiseDetails:
-        check_is_fitted(self)
-        return self._details
 
     @property
     def result_(self) -> Result:
@@ -292,18 +242,6 @@ class PointwiseTest(StoredEstimator):
         return table
 
     @property
-    def p_value_(self) -> float:
-        return self._fitted.p_value
-
-    @property
-    def reject_(self) -> bool:
-        return self.p_value_ <= self._fitted.alpha
-
-    @property
-    def exact_(self) -> bool:
-        return self._fitted.exact
-
-    @property
     def constant_p_value_(self) -> float:
         return self._fitted.constant_p_value
 
@@ -314,14 +252,3 @@ class PointwiseTest(StoredEstimator):
     @property
     def control_(self) -> Hashable:
         return self._fitted.arms[0]
-
-    @property
-    def n_subjects_(self) -> int:
-        return self._fitted.n_subjects
-
-    @property
-    def n_curves_(self) -> int:
-        return self._fitted.n_curves
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_details" in vars(self)

@@ -1,58 +1,15 @@
-"""Counts and 0/1 curves: their links, and their sums over bins of neighbouring columns."""
+"""Counts and 0/1 curves, summed over bins of neighbouring columns."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from prolific_sk.data.checked import Observations
+from prolific_sk.crossover.families import Family
 from prolific_sk.data.chunks import row_chunks
 
 # Quarter hours of a day of minutes: five to a spline, so the surfaces hardly feel the bins.
 _LEAST_BINS = 96
 _BINS_PER_SPLINE = 4
-
-
-class Poisson:
-    """The log link."""
-
-    name = "poisson"
-    highest = np.inf
-
-    def link(self, mean: np.ndarray) -> np.ndarray:
-        return np.log(mean)
-
-    def mean(self, predictor: np.ndarray) -> np.ndarray:
-        return np.exp(np.minimum(predictor, 200))
-
-    def variance(self, mean: np.ndarray) -> np.ndarray:
-        return mean
-
-    def cumulant(self, predictor: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        return mean
-
-
-class Binomial:
-    """The logit link."""
-
-    name = "binomial"
-    highest = 1.0
-
-    def link(self, mean: np.ndarray) -> np.ndarray:
-        return special.logit(mean)
-
-    def mean(self, predictor: np.ndarray) -> np.ndarray:
-        return 1 / (1 + np.exp(-np.clip(predictor, -200, 30)))
-
-    def variance(self, mean: np.ndarray) -> np.ndarray:
-        return mean * (1 - mean)
-
-    def cumulant(self, predictor: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        return np.maximum(predictor, -np.log1p(-mean))
-
-
-Family = Poisson | Binomial
-FAMILIES: dict[str, Family] = {"poisson": Poisson(), "binomial": Binomial()}
 
 
 @dataclass(frozen=True)
@@ -105,24 +62,3 @@ def sum_counts(
 ) -> Counts:
     starts = bin_starts(columns, n_splines)
     return Counts(family, *sum_bins(values, order, columns, starts), columns, starts)
-
-
-def check_range(family: Family, data: Observations) -> None:
-    """Raise if a value is impossible in the family."""
-    values, grid = data.values, data.grid
-    lowest, highest = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-    if lowest >= 0 and highest <= family.highest:
-        return
-    row, column = np.argwhere((values < 0) | (values > family.highest))[0]
-    remedy = (
-        "Set a missing-value code to NaN."
-        if values[row, column] < 0
-        else "For time spent active, pass (counts > 0), with NaN kept where nothing was measured."
-    )
-    allowed = "counts, which cannot be negative" if family.highest > 1 else "values from 0 to 1"
-    subject = data.trial.subjects[data.trial.unsort(data.trial.subject)[row]]
-    raise ValueError(
-        f"The {family.name} family needs {allowed}, but row {np.flatnonzero(data.used)[row]} "
-        f"(subject {subject}) has {values[row, column]:g} at "
-        f"{grid.label(grid.positions[column])}. {remedy}"
-    )

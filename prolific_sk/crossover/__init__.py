@@ -1,0 +1,1 @@
+"""The crossover model: subject, period, arms, carryover and covariates, for any outcome."""

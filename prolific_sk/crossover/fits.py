@@ -1,0 +1,175 @@
+"""A fitted crossover model, and the contrasts of its coefficients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from scipy import stats
+
+from prolific_sk.crossover import variances
+from prolific_sk.crossover.families import VANISHED, Family, solve_scores
+from prolific_sk.crossover.least_squares import LeastSquares, flat
+from prolific_sk.permutation.multiplicity import bonferroni
+from prolific_sk.stored import formerly
+
+# One of the functions in ``variances``.
+Errors: TypeAlias = Callable[[LeastSquares, np.ndarray, np.ndarray], variances.Variances]
+
+# The working variance of counts is the family's to this power. Counting noise has the power 1, and
+# changes by a common factor, such as a subject's own response, have the power 2.
+_VARIANCE_POWER = 1.5
+
+
+@formerly(error="standard_error", freedom="df")
+@dataclass(frozen=True)
+class Effects:
+    """Arrays of contrasts by outcomes, with NaN for what the model cannot estimate."""
+
+    estimate: np.ndarray
+    standard_error: np.ndarray
+    df: np.ndarray
+
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        half_width = stats.t.ppf((1 + level) / 2, self.df) * self.standard_error
+        return self.estimate - half_width, self.estimate + half_width
+
+    def p_values(self, alternative: str = "two-sided") -> np.ndarray:
+        t = t_ratio(self.estimate, self.standard_error)
+        if alternative == "two-sided":
+            return 2 * stats.t.sf(np.abs(t), self.df)
+        return stats.t.sf(t if alternative == "greater" else -t, self.df)
+
+    def with_intervals_only(self) -> "Effects":
+        """Without the estimates that have no standard error."""
+        return replace(
+            self, estimate=np.where(np.isnan(self.standard_error), np.nan, self.estimate)
+        )
+
+
+def t_ratio(distance: np.ndarray, standard_error: np.ndarray) -> np.ndarray:
+    """With a standard error of 0, a distance of 0 gives 0 and any other an infinite ratio."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(distance == 0, 0.0 * standard_error, distance / standard_error)
+
+
+class LinearFit:
+    """Least squares for outcomes that all lack the same periods.
+
+    ``regression`` is the one whose errors have equal variance. ``predictor`` is each period's value
+    on the model's scale.
+    """
+
+    def __init__(self, matrix: np.ndarray, within: bool, values: np.ndarray) -> None:
+        self.regression = self.design = LeastSquares(matrix, ~np.isnan(values[:, :, 0]), within)
+        self.coefficients = self.regression.coefficients(values)
+        self.influence, self.residuals = (
+            self.regression.influence,
+            self.regression.residuals(values),
+        )
+        self.predictor, self.has_error = values, self.regression.df > 0
+        self._rounding = self.regression.rounding(values)
+
+    def estimate(self, weights: np.ndarray) -> np.ndarray:
+        estimate = weights @ self.coefficients
+        estimate[np.abs(estimate) <= self._rounding] = 0
+        return np.where(self.design.estimable(weights)[:, None], estimate, np.nan)
+
+
+class CountFit(LinearFit):
+    """Poisson or logistic regression for one outcome, so that an effect is a ratio of means.
+
+    A sandwich standard error would rest on the one or two subjects with the most counts. So the
+    residuals are scaled by a working variance, and their dispersion is pooled over the subjects
+    (compare Pan, 2001, Biometrika 88, 901-906).
+    """
+
+    def __init__(
+        self,
+        matrix: np.ndarray,
+        within: bool,
+        rates: np.ndarray,
+        exposure: np.ndarray,
+        family: Family,
+    ) -> None:
+        present = ~np.isnan(rates)
+        rates, exposure = np.where(present, rates, 0.0), np.where(present, exposure, 0.0)
+        overall = np.average(rates, weights=exposure)
+        super().__init__(matrix, within, np.where(present, 0.0, np.nan))
+        self._scoring, self.has_error = self.design, False
+        if not 0 < overall < family.highest:
+            self.coefficients[:] = np.nan
+            self.predictor = np.full(rates.shape, np.inf if overall else -np.inf)
+            return
+        offset = np.full(rates.shape, family.link(overall))
+        solution = solve_scores(family, matrix, within, rates * exposure, exposure, offset)
+        self.coefficients = solution.coefficients[:, None]
+        self.predictor = offset + solution.shift[..., None]
+
+        variance = family.variance(family.mean(self.predictor))[..., 0] / family.variance(overall)
+        exposure = np.where(variance > VANISHED, exposure[..., 0], 0.0)
+        self._scoring = LeastSquares(matrix, exposure * variance, within)
+        self.regression = LeastSquares(matrix, exposure * variance ** (2 - _VARIANCE_POWER), within)
+        self.residuals = self.regression.residuals(solution.working[..., None])
+        roots = np.where(self.regression.roots > 0, self.regression.roots, np.inf)
+        self.influence = self._scoring.influence * self._scoring.roots / roots
+        self.has_error = self.regression.df > 0 and np.abs(self.residuals).max() >= 1e-7
+
+    def estimate(self, weights: np.ndarray) -> np.ndarray:
+        """An arm without any event has an infinite estimate."""
+        estimate = super().estimate(weights)
+        finite = self._scoring.estimable(weights)[:, None] | np.isnan(estimate)
+        return np.where(finite, estimate, np.copysign(np.inf, estimate))
+
+
+@dataclass(frozen=True)
+class CrossoverFit:
+    """``parts`` has each group of outcomes, by their numbers, with its fit.
+
+    A contrast is a row of weights on the model's first columns, which are the active arms.
+    """
+
+    parts: list[tuple[np.ndarray, LinearFit]]
+
+    def contrast(self, weights: np.ndarray, errors: Errors = variances.ordinary) -> Effects:
+        """An estimate may be known without its standard error."""
+        n_outcomes = sum(len(columns) for columns, _ in self.parts)
+        estimate, standard_error, df = np.full((3, len(weights), n_outcomes), np.nan)
+        for columns, fit in self.parts:
+            padded = _padded(weights, fit)
+            estimate[:, columns] = fit.estimate(padded)
+            if fit.has_error:
+                influence = fit.influence @ padded.T
+                standard_error[:, columns], df[:, columns] = errors(
+                    fit.regression, influence, fit.residuals
+                )
+        known = np.isfinite(estimate) & ~np.isnan(standard_error)
+        return Effects(estimate, *np.where(known, [standard_error, df], np.nan))
+
+    def any_p_value(
+        self, weights: np.ndarray, errors: Errors, alternative: str = "two-sided"
+    ) -> float:
+        """For a single outcome, the test that all these contrasts are 0.
+
+        With ordinary errors it is the F test, b'(W'W)⁻¹b / (k s²) for k estimates b with the
+        influence W. Otherwise the contrasts' t tests are combined by Bonferroni's rule.
+        """
+        effects, [(_, fit)] = self.contrast(weights, errors), self.parts
+        if np.isnan(effects.standard_error).any():
+            return np.nan
+        if errors is not variances.ordinary or alternative != "two-sided":
+            return float(bonferroni(effects.p_values(alternative)[:, 0]))
+        influence, estimate = flat(fit.influence @ _padded(weights, fit).T), effects.estimate[:, 0]
+        mean_square = estimate @ np.linalg.solve(influence.T @ influence, estimate) / len(estimate)
+        f = t_ratio(mean_square, np.sum(fit.residuals**2) / fit.regression.df)
+        return float(stats.f.sf(f, len(estimate), fit.regression.df))
+
+    @property
+    def predictor(self) -> np.ndarray:
+        """For a single outcome, subjects by periods: the values on the model's scale."""
+        [(_, fit)] = self.parts
+        return fit.predictor[:, :, 0]
+
+
+def _padded(weights: np.ndarray, fit: LinearFit) -> np.ndarray:
+    return np.pad(weights, ((0, 0), (0, len(fit.coefficients) - weights.shape[1])))
