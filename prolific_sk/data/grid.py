@@ -14,7 +14,13 @@ from numpy.typing import ArrayLike
 
 from prolific_sk.formatting import listing, option
 
-_CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?", re.I)
+# What follows the hour and its colon in a clock time. Timestamps are read with this pattern too,
+# so it must be valid for both Python and Arrow.
+AFTER_HOUR = (
+    r"(?P<minute>[0-5]\d)(?::(?P<second>(?:[0-5]\d|60)(?:[.,]\d+)?))?\s*"
+    r"(?:(?P<half>[ap])\.? ?m\.?)?"
+)
+_CLOCK = re.compile(rf"(?P<hour>\d{{1,2}}):{AFTER_HOUR}", re.I)
 _MOST_CACHED_LABELS = 10_000
 _NUMBERED = re.compile(r"(\D+?)(\d+(?:\.\d+)?)")
 
@@ -90,10 +96,10 @@ def _written_hours(label: str) -> float | None:
     match = _CLOCK.fullmatch(label.strip())
     if match is None:
         return None
-    hour = int(match[1])
-    if match[4]:
-        hour = hour % 12 + (12 if match[4].lower() == "p" else 0)
-    return hour + int(match[2]) / 60 + float(match[3] or 0) / 3600
+    hour, seconds = int(match["hour"]), float((match["second"] or "0").replace(",", "."))
+    if match["half"]:
+        hour = hour % 12 + (12 if match["half"].lower() == "p" else 0)
+    return hour + int(match["minute"]) / 60 + seconds / 3600
 
 
 def clock_label(hours: float, seconds: bool = False) -> str:

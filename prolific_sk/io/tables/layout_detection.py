@@ -15,12 +15,11 @@ from prolific_sk.io.tables import adam
 from prolific_sk.io.tables.design_fields import curve_keys, unread_columns
 from prolific_sk.io.tables.long import read_long
 from prolific_sk.io.tables.outcome_columns import describe_outcomes, name_outcome
-from prolific_sk.io.tables.positions import holds_elapsed_times
+from prolific_sk.io.tables.positions import colon_hours, duration_hours, holds_elapsed_times
 from prolific_sk.io.tables.row_selection import narrowed_columns, select_rows
 from prolific_sk.io.tables.series import series_names
 from prolific_sk.io.tables.timed import read_timed
 from prolific_sk.io.tables.wide import LEAST_POINTS, grid_columns, read_wide
-from prolific_sk.io.timeline.elapsed import colon_hours, duration_hours
 from prolific_sk.io.timeline.stamps import is_unix_time
 from prolific_sk.notes import tell
 

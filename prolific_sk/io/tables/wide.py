@@ -20,9 +20,8 @@ from prolific_sk.io.read_options import HEADINGS
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables.design_fields import curve_keys, read_fields, unread_columns
 from prolific_sk.io.tables.outcome_columns import by_outcome, outcome_names
-from prolific_sk.io.tables.positions import Positions
+from prolific_sk.io.tables.positions import Positions, colon_hours, duration_hours, is_elapsed
 from prolific_sk.io.tables.series import refuse_mixed_series
-from prolific_sk.io.timeline.elapsed import colon_hours, duration_hours, is_elapsed
 
 # Fewer columns that are headed alike may be something other than a curve.
 LEAST_POINTS = 8

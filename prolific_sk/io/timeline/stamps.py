@@ -12,11 +12,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from prolific_sk.data.grid import label_number
+from prolific_sk.data.grid import AFTER_HOUR, label_number
 from prolific_sk.io import cells
 from prolific_sk.io.block_threads import map_ahead
 from prolific_sk.io.timeline.continuity import check_not_half_typed
 from prolific_sk.io.timeline.dates import parse_dates
+from prolific_sk.io.timeline.epochs import DAY
 from prolific_sk.notes import tell
 
 # Clock times as written, and their offsets from UTC in seconds: NaN or None where none is given.
@@ -25,13 +26,11 @@ Locate: TypeAlias = Callable[[int], str]
 
 SERIAL_ORIGIN = "1899-12-30"
 
-_DAY = 86_400
 _SERIALS = (20_000, 80_000)
 _HEAD = r"^(?:(?P<date>.+?)(?:[Tt_]|,? ))?T?(?P<hour>\d{1,2}):$"
 # After an offset, a zone's name adds nothing: +01:00[Europe/Paris] in RFC 9557, or +0100 CET.
 _TAIL = (
-    r"(?i)^(?P<minute>[0-5]\d)(?::(?P<second>(?:[0-5]\d|60)(?:[.,]\d+)?))? ?"
-    r"(?:(?P<half>[ap])\.? ?m\.?)? ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[-+−])"
+    rf"(?i)^{AFTER_HOUR} ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[-+−])"
     r"(?P<zone_hour>[01]?\d):?(?P<zone_minute>[0-5]\d)?(?: \(?[a-z ]+\)?)?)?(?:\[[^\]]*\])*$"
 )
 _COMPACT = r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)[ _]?([0-2]\d)"
@@ -111,7 +110,7 @@ def read_clocks(column: pa.ChunkedArray, where: Locate) -> Stamps:
     codes, entries = cells.encode(column)
     if cells.is_number(entries):  # a spreadsheet's fraction of a day
         days = entries.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        seconds, offsets = np.where((days >= 0) & (days <= 1), np.round(days * _DAY), np.nan), None
+        seconds, offsets = np.where((days >= 0) & (days <= 1), np.round(days * DAY), np.nan), None
     else:
         if pa.types.is_timestamp(entries.type):  # R and pandas give a time a date of no meaning
             entries = pc.strftime(entries, "%H:%M:%S")
@@ -121,7 +120,7 @@ def read_clocks(column: pa.ChunkedArray, where: Locate) -> Stamps:
         hours = np.where(pc.equal(dates, "").to_numpy(zero_copy_only=False), hours, np.nan)
         past, half, zones = _read_tails(tails)
         seconds, offsets = _hour_starts(hours)[half[tail], head] + past[tail], zones[tail]
-        seconds[seconds > _DAY] = np.nan
+        seconds[seconds > DAY] = np.nan
     if np.isnan(seconds).any() and (wrong := np.isnan(seconds)[codes]).any():
         row = int(wrong.argmax())
         text = cells.categorize(column.slice(row, 1))[0]
@@ -153,7 +152,7 @@ def _since_1970(part: pa.ChunkedArray) -> np.ndarray:
 
 def _from_serial(days: np.ndarray, origin: str) -> np.ndarray:
     days = np.where((days >= _SERIALS[0]) & (days < _SERIALS[1]), days, np.nan)
-    return np.round((days + np.datetime64(origin, "D").astype(int)) * _DAY)
+    return np.round((days + np.datetime64(origin, "D").astype(int)) * DAY)
 
 
 def _parse(texts: pa.ChunkedArray, order: str | None, origin: str, where: Locate) -> Stamps:
@@ -167,12 +166,12 @@ def _parse(texts: pa.ChunkedArray, order: str | None, origin: str, where: Locate
     def locate(name: str) -> str:
         return where(int(np.argmax((date == written[names.index(name)])[head])))
 
-    midnight[written] = _DAY * parse_dates(names, order, locate)
+    midnight[written] = DAY * parse_dates(names, order, locate)
     past, half, zones = _read_tails(tails)
     into_day = _hour_starts(np.nan_to_num(hours))
     starts, shift = (midnight[date] + into_day).ravel(), half * len(heads)
     # 24:00 ends a day, and nothing comes after it.
-    late = (into_day == _DAY).ravel()
+    late = (into_day == DAY).ravel()
     seconds = np.empty(len(head), dtype=np.int64)
     for start in range(0, len(head), _BATCH):
         rows = slice(start, start + _BATCH)
