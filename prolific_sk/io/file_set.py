@@ -9,7 +9,6 @@ import pandas as pd
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import label_number
 from prolific_sk.formatting import listing
-from prolific_sk.io.devices import glucose
 from prolific_sk.io.file_contents import Contents, CurveTable
 from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
@@ -43,9 +42,9 @@ class Inputs:
         return list(dict.fromkeys(name for item in self.contents for name in item.unread))
 
     @property
-    def is_glucose(self) -> bool:
-        recordings = self.recordings
-        return bool(recordings) and all(item.kind in glucose.KINDS for item in recordings)
+    def are_levels(self) -> bool:
+        """Whether all files are exports that state a unit, which only those of levels do."""
+        return bool(self.recordings) and all(recording.unit for recording in self.recordings)
 
     def embedded_schedule(self) -> pd.DataFrame | None:
         """The periods that timed tables give themselves. One may be spread over several files."""
@@ -82,7 +81,7 @@ class Inputs:
 
 
 def made_alike(contents: list[Contents]) -> list[Contents]:
-    """With glucose in one unit, and without covariates that one of the files had to leave out."""
+    """Without the covariates that one of the files had to leave out."""
     changing = dict.fromkeys(name for item in contents for name in item.changing)
     if changing:
         tell(
@@ -91,21 +90,12 @@ def made_alike(contents: list[Contents]) -> list[Contents]:
             f"{listing(changing, 20)}.",
         )
     left_out = set(map(plain_name, changing))
-    unit = glucose.common_unit([recording for item in contents for recording in item.recordings])
 
     def trimmed(table: CurveTable) -> CurveTable:
         kept = [name for name in table.fields if plain_name(name) not in left_out]
         return replace(table, fields=table.fields[kept]) if left_out else table
 
-    return [
-        replace(
-            item,
-            tables=list(map(trimmed, item.tables)),
-            recordings=[glucose.in_unit(r, unit) if r.unit else r for r in item.recordings],
-            units={"": unit} if any(r.unit for r in item.recordings) else item.units,
-        )
-        for item in contents
-    ]
+    return [replace(item, tables=list(map(trimmed, item.tables))) for item in contents]
 
 
 def _check_one_series(contents: list[Contents]) -> None:

@@ -15,7 +15,6 @@ from prolific_sk.io import devices
 from prolific_sk.io.checksums import Checksums
 from prolific_sk.io.containers import delimited, find_container
 from prolific_sk.io.containers.text import Text
-from prolific_sk.io.devices import carelink
 from prolific_sk.io.file_contents import Contents, CurveTable
 from prolific_sk.io.file_set import Inputs, check_inputs, made_alike, no_rows
 from prolific_sk.io.read_options import ReadOptions
@@ -78,7 +77,8 @@ def gather(
         shown = listing(skipped, max(8, len(without_data)))
         tell("files-skipped", f"Other files were not read, {len(skipped):,} in all: {shown}.")
     paths = list(dict.fromkeys(file.source.path for file in read))
-    inputs = Inputs(made_alike(_with_subjects(read, plan, options)), paths, plan)
+    contents = devices.in_one_unit(_with_subjects(read, plan, options))
+    inputs = Inputs(made_alike(contents), paths, plan)
     check_inputs(inputs, [heading for f in [*of_design, *read] for heading in f.headings], options)
     return inputs
 
@@ -89,8 +89,6 @@ def _open(source: Source, options: ReadOptions) -> Sheet | list[Recording]:
     if container := find_container(source):
         return container.read(source, options)
     text = Text(source, options.encoding)
-    if carelink.claims(text):
-        return carelink.read(text, options)
     return (devices.find_device(text, options) or delimited).read(text, options)
 
 
@@ -103,7 +101,7 @@ def _read_file(
             opened = [] if refused else _open(source, options)
             if isinstance(opened, Sheet):
                 file.headings, file.entries = list(opened.columns), named_entries(opened)
-                file.contents = read_table(opened, covariates)
+                file.contents = devices.read_table(opened) or read_table(opened, covariates)
             elif opened:
                 file.contents = Contents(recordings=opened)
             else:

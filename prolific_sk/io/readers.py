@@ -224,7 +224,7 @@ def read_recordings(
 
 
 def _with_measure(options: ReadOptions, inputs: Inputs) -> ReadOptions:
-    return replace(options, measure=options.measure or "level") if inputs.is_glucose else options
+    return replace(options, measure=options.measure or "level") if inputs.are_levels else options
 
 
 def _curves(inputs: Inputs, options: ReadOptions) -> ReadCurves:

@@ -8,17 +8,25 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from prolific_sk.data.design_columns import DESIGN_COLUMNS, plain_name
 from prolific_sk.io import cells
 from prolific_sk.io.censoring import is_censored
+from prolific_sk.io.containers.delimited import find_delimiter
+from prolific_sk.io.containers.splitting import read_rows, split_cells
+from prolific_sk.io.containers.text import Text, in_blocks
+from prolific_sk.io.file_contents import Contents
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
+from prolific_sk.io.sources import NoDataError
+from prolific_sk.io.tables.row_selection import select_rows
+from prolific_sk.io.tables.timed import read_timed
 from prolific_sk.notes import tell
 
-KINDS = ("Dexcom", "LibreView", "CareLink")
 MG, MMOL = "mg/dL", "mmol/L"
 
 _MG_PER_MMOL = 18.016  # glucose has 180.16 g/mol
@@ -33,10 +41,12 @@ _DATE = ("date", "datum", "fecha", "data")
 _TIME = ("time", "zeit", "uhrzeit", "tijd", "heure", "hora", "ora", "tid")
 # Dexcom's sensors report from 40 to 400 mg/dL. The others' ranges depend on the model.
 _DEXCOM_LIMITS = {MG: (40.0, 400.0), MMOL: (2.2, 22.2)}
+# The line above each section of a CareLink export: -------,MiniMed 780G,Sensor,NG1234567H,-------
+_RULE = r'^"?-{5,}"?[,;\t][^\n]*?(?:pump|sensor|meter|-{5,})[^\n]*\n+'
 
 
 @dataclass(frozen=True)
-class Export:
+class _Export:
     """The columns of one vendor's table. ``devices`` name the device that made each row."""
 
     kind: str
@@ -53,11 +63,30 @@ class Export:
         return _DEXCOM_LIMITS[self.unit] if self.kind == "Dexcom" else None
 
 
-def is_sensor_glucose(heading: str) -> bool:
-    return _SENSOR.fullmatch(plain_name(heading)) is not None
+def read_table(whole: Sheet) -> Contents | None:
+    """The sensor's readings; None unless the table is a glucose monitor's export."""
+    export = _find_export(whole)
+    if export is None:
+        return None
+    sheet = select_rows(whole)
+    if not len(sheet):
+        return Contents()
+    sheet = _sensor_readings(sheet, export)
+    if not len(sheet):
+        raise NoDataError(f"{sheet.name} is a {export.kind} export without sensor readings.")
+    repeats = filter(None, map(sheet.column, sheet.options.repeat_columns))
+    used = [*export.stamps, export.value, *repeats]
+    contents = read_timed(
+        sheet, export.stamps, [export.value], used, is_device=True, limits=export.limits
+    )
+    recordings = [
+        replace(recording, kind=export.kind, measure="level", unit=export.unit)
+        for recording in contents.recordings
+    ]
+    return Contents([], recordings, contents.schedule, labels={"outcome": "Glucose"})
 
 
-def find_export(sheet: Sheet) -> Export | None:
+def _find_export(sheet: Sheet) -> _Export | None:
     """None also if the options name other columns than the export's own."""
     export = _by_headings(sheet)
     if export is None:
@@ -74,23 +103,23 @@ def find_export(sheet: Sheet) -> Export | None:
     return None if stamp and sheet.column(stamp) not in export.stamps else export
 
 
-def _by_headings(sheet: Sheet) -> Export | None:
+def _by_headings(sheet: Sheet) -> _Export | None:
     with_unit = sheet.matching(_UNIT)
     if not with_unit:
         return None
     if stamps := sheet.matching(_DEXCOM_STAMP):
-        return Export("Dexcom", stamps[:1], with_unit[0], [])
+        return _Export("Dexcom", stamps[:1], with_unit[0], [])
     if historic := sheet.matching(_HISTORIC):
         # In any language, the time and the type of record come just before the reading.
         headings = list(sheet.columns)
         stamp = [*sheet.matching(_LIBRE_STAMP), headings[headings.index(historic[0]) - 2]][0]
         if ":" in sheet.first_text(stamp):
-            return Export("LibreView", [stamp], historic[0], sheet.matching(_LIBRE_DEVICE))
+            return _Export("LibreView", [stamp], historic[0], sheet.matching(_LIBRE_DEVICE))
     values, date, time = sheet.matching(_SENSOR), sheet.any_column(_DATE), sheet.any_column(_TIME)
-    return Export("CareLink", [date, time], values[0], []) if values and date and time else None
+    return _Export("CareLink", [date, time], values[0], []) if values and date and time else None
 
 
-def sensor_readings(sheet: Sheet, export: Export) -> Sheet:
+def _sensor_readings(sheet: Sheet, export: _Export) -> Sheet:
     """Only the sensor's own readings, and the columns that say whose they are and when."""
     if export.kind == "Dexcom":
         sheet, is_reading = _dexcom_readings(sheet, export)
@@ -116,7 +145,7 @@ def _is_filled(sheet: Sheet, column: str) -> np.ndarray:
     return (sheet.labels(column, required=False) != "").to_numpy()
 
 
-def _dexcom_readings(sheet: Sheet, export: Export) -> tuple[Sheet, np.ndarray]:
+def _dexcom_readings(sheet: Sheet, export: _Export) -> tuple[Sheet, np.ndarray]:
     """The event's type and subtype follow the time. A reading is an EGV, in English and German."""
     headings = list(sheet.columns)
     events = list(filter(None, map(sheet.column, ["Event Type", "Event Subtype"])))
@@ -141,11 +170,19 @@ def _dexcom_readings(sheet: Sheet, export: Export) -> tuple[Sheet, np.ndarray]:
     return sheet, is_reading
 
 
-def common_unit(recordings: list[Recording]) -> str:
-    return MG if any(recording.unit == MG for recording in recordings) else MMOL
+def in_one_unit(contents: list[Contents]) -> list[Contents]:
+    """The files' contents, with all glucose in mg/dL if any file has that unit."""
+    units = {recording.unit for item in contents for recording in item.recordings}
+    unit = MG if MG in units else MMOL
+    return [
+        replace(item, recordings=[_in_unit(r, unit) for r in item.recordings], units={"": unit})
+        if any(recording.unit for recording in item.recordings)
+        else item
+        for item in contents
+    ]
 
 
-def in_unit(recording: Recording, unit: str) -> Recording:
+def _in_unit(recording: Recording, unit: str) -> Recording:
     """The readings in the trial's unit. The numbers of --replace are in that unit already."""
     counts = recording.counts
     replaced = np.zeros(len(counts), bool) if recording.replaced is None else recording.replaced
@@ -164,3 +201,41 @@ def in_unit(recording: Recording, unit: str) -> Recording:
         f"give {MG} like the others.",
     )
     return replace(recording, counts=counts.where(replaced, counts * _MG_PER_MMOL), unit=unit)
+
+
+def claims(text: Text, options: ReadOptions) -> bool:
+    """Only CareLink's text needs a reader of its own, because it has a section for each device."""
+    match = re.search(_RULE, text.opening, re.I | re.M)
+    return bool(match and re.match(r'"?[IÍ]nd\w+"?[,;\t]', text.opening[match.end() :]))
+
+
+def read(text: Text, options: ReadOptions) -> Sheet:
+    """The date, time and sensor glucose of all sections, as one table."""
+    name, content = text.source.name, text.read()
+    rules = list(re.finditer(_RULE.encode(), content, re.I | re.M))
+    ends = [*(rule.start() for rule in rules[1:]), len(content)]
+    chunks: dict[str, list[pa.Array]] = {}
+    lines = []
+    for rule, end in zip(rules, ends):
+        start = content.find(b"\n", rule.end(), end) + 1
+        if not start:
+            continue
+        top = content[rule.end() : start]
+        delimiter = find_delimiter(top)
+        header = [cells.clean(cell) for cell in next(read_rows(top, delimiter, name))[1]]
+        glucose = next((name for name in header if _SENSOR.fullmatch(plain_name(name))), None)
+        if glucose is None:
+            continue
+        first_line = content.count(b"\n", 0, start) + 1
+        split = split_cells(in_blocks(content, start, end), header, delimiter, name, first_line)
+        for place in (1, 2, header.index(glucose)):
+            chunks.setdefault(header[place], []).extend(
+                split.columns[place].cast(pa.string()).chunks
+            )
+        lines.append(split.lines)
+    if not sum(map(len, lines)):
+        raise NoDataError(f"{name} is a CareLink export without sensor glucose.")
+    if len(chunks) != 3:
+        raise ValueError(f"{name}: its sections differ in language or unit. Export it again.")
+    columns = {heading: pa.chunked_array(parts, pa.string()) for heading, parts in chunks.items()}
+    return Sheet(name, columns, pd.Index(lines[0]).append(lines[1:]), options, usual_decimal=None)

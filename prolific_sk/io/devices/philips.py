@@ -1,4 +1,4 @@
-"""The layout that Actiware and Actical share: blocks of settings, then a table of epochs."""
+"""The CSV exports of Actiware and Actical: blocks of settings, then a table of epochs."""
 
 import re
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ _TIMED_LINE = re.compile(rb"^[^\n]*\d:\d\d", re.M)
 
 
 @dataclass(frozen=True)
-class Dialect:
+class _Dialect:
     """A program's words, in all its languages, without case or punctuation."""
 
     kind: str
@@ -62,8 +62,30 @@ class _Export:
     end: int
 
 
-def read_exports(text: Text, dialect: Dialect, options: ReadOptions) -> list[Recording]:
+_ACTICAL = _Dialect(kind="Actical", title=re.compile(r"^\W*actical.*export", re.I | re.M))
+_ACTIWARE = _Dialect(
+    kind="Actiwatch",
+    title=re.compile(r"^\W*(actiware.export|fichier d.exportation actiware)", re.I | re.M),
+    epoch=("epochlength", "periodelengte", "longueurdelapériode", "epochenlänge"),
+    light=("whitelight", "witlicht", "lumièreblanche", "weisseslicht"),
+    off_wrist=("offwrist", "nietompols", "poignet", "nichtamhandgelenk"),
+    status=("intervalstatus", "statutdelintervalle", "intervallstatus"),
+    excluded=("exclu", "uitgezonderd", "ausgeschlossen"),
+    missing=("kz",),
+)
+
+
+def claims(text: Text, options: ReadOptions) -> bool:
+    """By the title, or by the headings if Actiware's table of epochs was saved alone."""
+    if any(dialect.title.search(text.opening[:2000]) for dialect in (_ACTICAL, _ACTIWARE)):
+        return True
+    names = epoch_tables.bare_headings(text, options)
+    return _ACTIWARE.heads_epochs(names) and names[0] in ("line", "lijn", "ligne", "zeile")
+
+
+def read(text: Text, options: ReadOptions) -> list[Recording]:
     """A recording for each table of epochs: exports are sometimes pasted into one file."""
+    dialect = _ACTICAL if _ACTICAL.title.search(text.opening[:2000]) else _ACTIWARE
     name, content = text.source.name, text.read()
     last_lines = content[content.rfind(b"\n", 0, max(0, len(content) - 4_000)) + 1 :]
     delimiter = find_delimiter(b"\n".join(re.findall(rb"[^\n]*\d:\d\d[^\n]*", last_lines[-8_000:])))
@@ -85,7 +107,9 @@ def read_exports(text: Text, dialect: Dialect, options: ReadOptions) -> list[Rec
     return recordings
 
 
-def _find_exports(content: bytes, delimiter: str, dialect: Dialect, name: str) -> Iterator[_Export]:
+def _find_exports(
+    content: bytes, delimiter: str, dialect: _Dialect, name: str
+) -> Iterator[_Export]:
     settings: list[list[str]] = []
     header, start = None, 0
     # With a line feed in front, a match starts where its line does in the content.
@@ -122,7 +146,7 @@ def _setting(settings: list[list[str]], words: tuple[str, ...]) -> str:
     return next(rows, ["", ""])[1]
 
 
-def _recording(sheet: Sheet, settings: list[list[str]], dialect: Dialect) -> Recording:
+def _recording(sheet: Sheet, settings: list[list[str]], dialect: _Dialect) -> Recording:
     order = shown_order(cell for row in settings for cell in row) or sheet.options.date_order
     stamps = [str(sheet.any_column(words)) for words in (dialect.date, dialect.time)]
     declared = _setting(settings, dialect.epoch)
@@ -140,7 +164,7 @@ def _recording(sheet: Sheet, settings: list[list[str]], dialect: Dialect) -> Rec
     return channel.record(subject, times, epoch, sheet.name, dialect.kind, clock)
 
 
-def _flagged(sheet: Sheet, dialect: Dialect) -> np.ndarray:
+def _flagged(sheet: Sheet, dialect: _Dialect) -> np.ndarray:
     flagged = np.zeros(len(sheet), dtype=bool)
     for column in sheet.columns:
         if any(word in plain_name(column) for word in dialect.off_wrist):

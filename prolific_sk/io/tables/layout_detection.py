@@ -6,7 +6,6 @@ from dataclasses import replace
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import clock_hours, label_kind
 from prolific_sk.formatting import listing
-from prolific_sk.io.devices import glucose
 from prolific_sk.io.file_contents import Contents
 from prolific_sk.io.read_options import HEADINGS
 from prolific_sk.io.sheet import Sheet
@@ -29,8 +28,6 @@ _DATED = re.compile(r"\d[-/.]\d+[-/.]\d|\d\W?[A-Za-z]{3}\W?\d|^\d{4}-?(\d{3,4}|W
 
 def read_table(whole: Sheet, covariates: bool) -> Contents:
     """Read the rows that are asked for; with ``covariates``, spare columns are taken as such."""
-    if export := glucose.find_export(whole):
-        return _read_glucose(select_rows(whole), export)
     columns, positions = grid_columns(whole)
     channel = whole.options.channel
     if channel and "value" not in whole.options.columns:
@@ -62,21 +59,6 @@ def read_table(whole: Sheet, covariates: bool) -> Contents:
         series=series_names(sheet, spare) if contents.tables else {},
         one_number=layout == "one number",
     )
-
-
-def _read_glucose(sheet: Sheet, export: glucose.Export) -> Contents:
-    if not len(sheet):
-        return Contents()
-    readings = glucose.sensor_readings(sheet, export)
-    if not len(readings):
-        raise NoDataError(f"{sheet.name} is a {export.kind} export without sensor readings.")
-    used = [
-        *export.stamps,
-        export.value,
-        *filter(None, map(sheet.column, sheet.options.repeat_columns)),
-    ]
-    contents = read_timed(readings, export.stamps, [export.value], used, export)
-    return replace(contents, unread=[], labels={"outcome": "Glucose"})
 
 
 def _as_adam(sheet: Sheet, axes: list[str], value: str) -> tuple[Sheet, list[str]]:

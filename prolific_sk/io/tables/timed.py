@@ -7,7 +7,6 @@ import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.cells import first_rows, group_codes, group_rows, run_starts
-from prolific_sk.io.devices.glucose import Export
 from prolific_sk.io.file_contents import Contents
 from prolific_sk.io.measurements import read_measurements, with_remarks
 from prolific_sk.io.recordings import Recording
@@ -33,13 +32,14 @@ def read_timed(
     stamps: list[str],
     columns: list[str],
     used: list[str],
-    export: Export | None = None,
+    is_device: bool = False,
+    limits: tuple[float, float] | None = None,
 ) -> Contents:
-    """``export`` describes the table, if it is a glucose monitor's."""
+    """A device's export is one person's, and ``limits`` are the range of its sensor."""
     times, clock = _times(sheet, stamps)
-    subjects = _subjects(sheet, times, used, is_one_person=export is not None)
+    subjects = _subjects(sheet, times, used, is_one_person=is_device)
     outcomes, spare = outcome_names(sheet), unread_columns(sheet, used)
-    measurements = read_measurements(sheet, columns, limits=export.limits if export else None)
+    measurements = read_measurements(sheet, columns, limits=limits)
     if len(columns) == 1:
         measurements = with_remarks(sheet, spare, measurements)
     values, series = measurements.values, group_codes([outcomes, subjects])
@@ -48,7 +48,7 @@ def read_timed(
         repeats = not all(pd.Index(times[rows]).is_unique for rows in groups)
         points = group_codes([series, times]) if repeats else None
         refuse_mixed_series(sheet, spare, series, points, values, times)
-    kind = export.kind if export else "table" if len(columns) == 1 else "Fitabase"
+    kind = "table" if len(columns) == 1 else "Fitabase"
     recordings = []
     for first, rows in zip(first_rows(series), groups):
         subject, outcome, starts = subjects.iloc[first], outcomes.iloc[first], times[rows]
@@ -66,8 +66,7 @@ def read_timed(
                 kind,
                 clock,
                 outcome=outcome,
-                measure="level" if export else measure_of(outcome or columns[0]),
-                unit=export.unit if export else "",
+                measure=measure_of(outcome or columns[0]),
                 replaced=measurements.marks(rows),
             )
         )
