@@ -112,7 +112,7 @@ def categorize(column: pa.ChunkedArray) -> pd.Categorical:
 
 
 def batches(columns: Sequence[pa.ChunkedArray]) -> Iterator[pa.Array]:
-    """All cells, column after column, in arrays large enough to hide the cost of a call."""
+    """All cells, column after column, joined into large arrays so that few calls are needed."""
     waiting: list[pa.Array] = []
     size = 0
     for chunk in (chunk for column in columns for chunk in column.chunks):
@@ -160,7 +160,7 @@ def first_rows(codes: np.ndarray) -> np.ndarray:
 
 
 def group_rows(codes: np.ndarray) -> list[slice | np.ndarray]:
-    """The rows of each of ``group_codes``'s numbers; slices, which copy nothing, if it can."""
+    """The rows of each group from ``group_codes``. If groups are contiguous, these are slices."""
     starts = run_starts(codes)
     if len(starts) == codes[starts].max() + 1:
         edges = [*starts.tolist(), len(codes)]

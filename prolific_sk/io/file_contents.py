@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.grid import Grid
 from prolific_sk.io.recordings import Recording
 
 # One curve's increasing positions, and its values there.
@@ -13,21 +12,32 @@ Points = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
+class Positions:
+    """Places along a curve.
+
+    ``clock`` says that they were written with colons, and are hours. ``elapsed`` says that these
+    are times since a dose, and not times of day.
+    """
+
+    values: np.ndarray
+    clock: bool = False
+    elapsed: bool = False
+
+
+@dataclass(frozen=True)
 class CurveTable:
     """One outcome's curves: a row of ``values`` and of ``fields`` for each.
 
-    ``points`` are the measurements, if the values were interpolated from them. ``elapsed`` says
-    that a grid of clock times is really of times since a dose. With ``--replace``, ``replaced`` has
-    each curve's number of replaced values and of all values.
+    ``points`` are the measurements, if the values were interpolated from them. With ``--replace``,
+    ``replaced`` has each curve's number of replaced values and of all values.
     """
 
     name: str
     outcome: str
-    grid: Grid
+    grid: Positions
     values: np.ndarray
     fields: pd.DataFrame
     points: list[Points] | None = None
-    elapsed: bool = False
     replaced: np.ndarray | None = None
 
 

@@ -99,7 +99,7 @@ def made_alike(contents: list[Contents]) -> list[Contents]:
 
 
 def _check_one_series(contents: list[Contents]) -> None:
-    """Files of different outcomes or specimens must not pass for repeats of the same curves."""
+    """Refuse files that hold different outcomes or specimens of the same curves."""
     for heading in dict.fromkeys(heading for item in contents for heading in item.series):
         tables = [
             (item.series[heading], t)

@@ -93,7 +93,7 @@ def with_remarks(sheet: Sheet, spare: Iterable[str], measurements: Measurements)
         if not is_empty.any():
             break
         for code, has_code in _remarks(sheet, column, is_empty):
-            if is_empty[has_code].mean() < 0.4:  # a class, such as an age of <65
+            if is_empty[has_code].mean() < 0.4:  # the entry is a category, such as an age of <65
                 continue
             number = sheet.options.replacements.get(censoring.plain_code(code))
             if number is not None and replaced is not None:

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from prolific_sk.formatting import listing
 from prolific_sk.io import devices
-from prolific_sk.io.checksums import Checksums
+from prolific_sk.io.background import Checksums
 from prolific_sk.io.containers import delimited, find_container
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.file_contents import Contents, CurveTable
@@ -33,7 +33,7 @@ _MOST_FILES_NAMED = 3
 
 @dataclass
 class _File:
-    """One file's reading. A refusal waits here, so that the first file's is the one raised."""
+    """What was read from one file. Errors are kept, so that they are raised in the files' order."""
 
     source: Source
     contents: Contents = field(default_factory=Contents)
@@ -135,7 +135,7 @@ def _may_skip(file: _File) -> bool:
 def _with_data(read: list[_File]) -> tuple[list[_File], list[str]]:
     """The files that hold data, and the names of those in a folder that hold something else."""
     kept = [file for file in read if not _may_skip(file)] or read
-    # Beside curves, a table of one number a period is somebody's summary of them.
+    # In a folder of curves, a table of one number a period is a summary of them, and is skipped.
     kept = [f for f in kept if not (f.contents.one_number and f.source.was_found)] or kept
     if not kept:
         raise ValueError("The archive holds no data file.")
@@ -218,7 +218,7 @@ def _named(file: _File, index: int, subjects: dict[tuple[int, str], str]) -> Con
 
 
 def _check_conditions(read: list[_File], options: ReadOptions) -> None:
-    """A slip in ``where`` must not pass for a condition that no row happens to meet."""
+    """Refuse a column or value in ``where`` that no file has, because it is probably misspelt."""
     if all(file.refusal and not file.headings for file in read):
         return
     for condition in options.conditions:

@@ -7,7 +7,7 @@ from typing import TypeVar, Unpack
 
 import pandas as pd
 
-from prolific_sk.io.checksums import Checksums
+from prolific_sk.io.background import Checksums
 from prolific_sk.io.file_contents import CurveTable, ReadCurves
 from prolific_sk.io.file_set import Inputs
 from prolific_sk.io.measurements import tell_replaced

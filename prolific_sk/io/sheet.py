@@ -15,11 +15,11 @@ from prolific_sk.formatting import listing
 from prolific_sk.io import cells
 from prolific_sk.io.numbers import MISSING, NumberReader, parse_numbers
 from prolific_sk.io.read_options import HEADINGS, ReadOptions
-from prolific_sk.io.timeline import continuity, stamps
+from prolific_sk.io.timeline import dates, stamps
 from prolific_sk.io.timeline.clocks import wall_seconds
-from prolific_sk.io.timeline.dates import AmbiguousOrderError
 
-# The curves and the schedule may head these differently, so a named one need be in only one.
+# The curves' file and the schedule may have different headings for these roles. A file that lacks
+# the heading that the user named may therefore have the usual one.
 _IN_TWO_FILES = ("subject", "period", "day", "date")
 _NOT_NUMBERS = ("subject", "sequence", "stratum", "date", "timestamp", "start", "end")
 _FIRST_ROWS = 1_000
@@ -231,19 +231,17 @@ class Sheet:
         """Each row's clock time and offset, from one column or from a date and a time."""
         try:
             times, offsets = self._times(columns, order)
-        except AmbiguousOrderError as error:
+        except dates.AmbiguousOrderError as error:
             readings = {}
             for possible in error.orders:
                 with suppress(ValueError):
                     readings[possible] = self._times(columns, possible)
-            chosen = continuity.choose_order(
-                {o: times for o, (times, _) in readings.items()}, self.name
-            )
+            chosen = dates.choose_order({o: times for o, (times, _) in readings.items()}, self.name)
             if chosen is None:
                 raise
             times, offsets = readings[chosen]
         if self.options.date_order != "ymd":
-            continuity.check_not_swapped(times, self.name)
+            dates.check_not_swapped(times, self.name)
         return times, offsets
 
     def _times(self, columns: Sequence[str], order: str | None) -> stamps.Stamps:

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -13,9 +14,11 @@ from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import IO, TypeAlias, cast
 
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.grid import label_kind
 from prolific_sk.formatting import listing
 from prolific_sk.io import read_options
-from prolific_sk.io.earlier_results import result_tables
+from prolific_sk.io.read_options import HEADINGS, ReadOptions
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Unpacker: TypeAlias = Callable[[IO[bytes]], gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile]
@@ -33,6 +36,10 @@ _PACKINGS: list[tuple[tuple[bytes, ...], str, Unpacker]] = [
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _GZIP_RATIO = 1_100  # no gzip file unpacks to more than about 1,032 times its size
 _HEAD = 4_096
+# A folder holds results if it has one of these tables, with this column.
+_MARKERS = {"directions.csv": "pvalue", "contrasts.csv": "pvalue", "power.csv": "nsubjects"}
+# These have a row for each subject, and might pass for data.
+_BY_SUBJECT = ("influence.csv",)
 
 
 class NoDataError(ValueError):
@@ -79,7 +86,7 @@ class Source:
 
     @cached_property
     def size_bound(self) -> int:
-        """No less than the unpacked size. Raises, without keeping anything, past the limit."""
+        """An upper bound on the unpacked size. A file over the limit is refused unread."""
         size = self._stored_size()
         read_options.check_bytes(size, self.name)
         with self._open_stored() as stream:
@@ -145,13 +152,13 @@ def _damage_named(name: str, packing: str) -> Iterator[None]:
 
 def list_files(files: PathLike | Sequence[PathLike], design: Path | None = None) -> list[Path]:
     """The files given, and those in the folders given that may hold data, each once."""
-    return [source.path for source in _on_disk(files, design, read_options.ReadOptions())[0]]
+    return [source.path for source in _on_disk(files, design, ReadOptions())[0]]
 
 
 def find_sources(
     files: PathLike | Sequence[PathLike],
     design: Path | None,
-    chosen: read_options.ReadOptions,
+    chosen: ReadOptions,
     archives: ExitStack,
 ) -> tuple[list[Source], list[str]]:
     """The files that may hold data, and the names of the others. ``archives`` closes the zips."""
@@ -178,7 +185,7 @@ def find_sources(
 
 
 def _on_disk(
-    files: PathLike | Sequence[PathLike], design: Path | None, chosen: read_options.ReadOptions
+    files: PathLike | Sequence[PathLike], design: Path | None, chosen: ReadOptions
 ) -> tuple[list[Source], list[str]]:
     sources: dict[Path, Source] = {}
     skipped: list[str] = []
@@ -190,7 +197,7 @@ def _on_disk(
                 p for p in sorted(root.rglob("*")) if not _is_hidden(p.relative_to(root).parts)
             ]
             paths = [path for path in paths if path.is_file()]
-            others = result_tables(paths, chosen) | {
+            others = _result_tables(paths, chosen) | {
                 p for p in paths if p.suffix.lower() not in SUFFIXES
             }
             skipped += [path.name for path in paths if path in others]
@@ -207,3 +214,40 @@ def _is_hidden(parts: Sequence[str]) -> bool:
     return any(
         part.startswith((".", "~$", "__MACOSX")) and part not in (".", "..") for part in parts
     )
+
+
+def _result_tables(paths: Sequence[Path], options: ReadOptions) -> set[Path]:
+    """The tables that an earlier run wrote into a folder of data, known by their headings."""
+    folders = {
+        path.parent
+        for path in paths
+        if path.name in _MARKERS
+        and any(_MARKERS[path.name] in plain_name(heading) for heading in _headings(path))
+    }
+    return {
+        path
+        for path in paths
+        if path.parent in folders
+        and path.suffix == ".csv"
+        and (path.name in _BY_SUBJECT or _is_result(_headings(path), options))
+    }
+
+
+def _headings(path: Path) -> list[str]:
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        return file.readline(2**16).rstrip().split(",")
+
+
+def _is_result(headings: list[str], options: ReadOptions) -> bool:
+    names = set(map(plain_name, headings))
+
+    def has(role: str) -> bool:
+        return bool(names & {*HEADINGS[role], plain_name(options.columns.get(role, role))})
+
+    n_points = sum(label_kind(heading) is not None for heading in headings)
+    timed = has("timestamp") or (has("date") and has("position"))
+    wide = n_points >= 2 and any(map(has, ("period", "treatment", "day", "date")))
+    long = has("position") and (has("value") or bool(options.channel))
+    curves = has("subject") and (wide or long)
+    ours = re.fullmatch("[a-z_]+", headings[0]) is not None
+    return ours and not (timed or curves or n_points >= 8)

@@ -172,7 +172,7 @@ def _telling_folders(owners: Sequence[Owner]) -> list[str]:
 
 
 def _only_folder(owner: Owner) -> str:
-    """The nearest folder; but the one that an account was saved in says more than its own name."""
+    """The nearest folder. For a Fitbit account, the folder in which the download was saved."""
     given = [plain_name(name) for name in owner.source.given_folders]
     above = owner.source.given_folders[: given.index(_ACCOUNTS)] if _ACCOUNTS in given else ()
     folders = [name for name in above if not _is_generic(name)] or owner.folders

@@ -62,5 +62,5 @@ class TrialData:
     checked_design: CheckedDesign | None = field(default=None, repr=False, compare=False)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        # A default that is a dict cannot stand on the class, and older pickles lack these.
+        # Older pickles lack these fields, and a field with a default_factory has no class default.
         vars(self).update({"labels": {}, "checksums": {}} | state)

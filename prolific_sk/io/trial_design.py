@@ -1,24 +1,31 @@
 """The design of the curves that were read: from their own columns, or from a second file."""
 
+import numpy as np
 import pandas as pd
 
 from prolific_sk.data.channels import split_channels
-from prolific_sk.data.design_columns import DESIGN_COLUMNS, plain_name
+from prolific_sk.data.design_columns import (
+    DESIGN_COLUMNS,
+    natural_key,
+    plain_name,
+    read_arms,
+    read_labels,
+)
+from prolific_sk.data.sequences import UNKNOWN, Recorded, find_sequences
 from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
-from prolific_sk.io.design_joins import join_by_date, join_by_key
 from prolific_sk.io.file_contents import ReadCurves
 from prolific_sk.io.file_set import Inputs
 from prolific_sk.io.other_outcomes import other_outcomes
-from prolific_sk.io.read_options import ReadOptions
-from prolific_sk.io.tables.design_fields import covariate_names, to_design
+from prolific_sk.io.read_options import MAX_DAYS, ReadOptions
+from prolific_sk.io.tables.design_fields import covariate_names, curve_keys, to_design
 from prolific_sk.notes import tell
 
 
 def build_design(
     read: ReadCurves, inputs: Inputs, name: str, options: ReadOptions
 ) -> tuple[pd.DataFrame, CheckedDesign | None]:
-    """With its check, unless only a schedule was checked, which is another table."""
+    """The design, and its check. There is no check if only the schedule was checked."""
     plan = inputs.embedded_schedule() if inputs.plan is None else inputs.plan
     if plan is None and inputs.recordings:
         raise ValueError(
@@ -27,9 +34,9 @@ def build_design(
     if plan is None:
         return to_design(_without_outcomes(read.fields, read, options), options, name)
     if "start" in plan:
-        design, checked = join_by_date(read.fields, plan, options, name), None
+        design, checked = _join_by_date(read.fields, plan, options, name), None
     else:
-        design, checked = join_by_key(read.fields, plan, options, name, inputs.unread)
+        design, checked = _join_by_key(read.fields, plan, options, name, inputs.unread)
     return _without_outcomes(design, read, options), checked
 
 
@@ -73,3 +80,211 @@ def check_named_columns(design: pd.DataFrame, options: ReadOptions) -> None:
             "unlisted-covariates",
             f"These columns are used as covariates: {listing(covariate_names(design), 30)}.",
         )
+
+
+def _match_subjects(recorded: pd.Series, planned: pd.Series, name: str) -> pd.Series:
+    """The curves' ids as the sheet spells them. Ids on only one side are reported."""
+    in_plan = set(planned.unique())
+    spelled = {subject.casefold(): subject for subject in in_plan}
+    matched = recorded.map(
+        {subject: spelled.get(subject.casefold(), subject) for subject in recorded.unique()}
+    )
+    with_curves = set(matched.unique())
+    unplanned, unrecorded = sorted(with_curves - in_plan), sorted(in_plan - with_curves)
+    hint = ""
+    if {s.lstrip("0") for s in unplanned} & {s.lstrip("0") for s in unrecorded}:
+        hint = " Leading zeros count: 007 is not 7."
+    if not with_curves & in_plan:
+        raise ValueError(
+            f"No subject is in both the curves ({listing(unplanned)}) and {name} "
+            f"({listing(unrecorded)}). Spell the ids alike, or give --subject-pattern if an id is "
+            f"only part of a file's name.{hint}"
+        )
+    if unplanned:
+        tell(
+            "subjects-unscheduled",
+            f"Subjects {listing(unplanned, 50)} have curves but are not in {name}, and were left "
+            f"out.{hint}",
+        )
+    if unrecorded:
+        tell(
+            "subjects-unrecorded",
+            f"Subjects {listing(unrecorded, 50)} are in {name} but have no curves.",
+        )
+    return matched
+
+
+def _period_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataFrame:
+    """The design of a sheet with a row per subject and period, recorded or not."""
+    fields = fields.copy()
+    for column in covariate_names(fields) if "subject" in fields else ():
+        by_subject = fields.groupby("subject")[column]
+        filled = fields[column].where(
+            fields[column].notna() | (by_subject.transform("nunique") > 1),
+            by_subject.transform("first"),
+        )
+        if filled.isna().sum() < fields[column].isna().sum():
+            tell(
+                "covariate-filled",
+                f"{name}: empty cells of {column!r} took the subject's value in other rows.",
+            )
+        fields[column] = filled
+    design = to_design(fields, options, name)[0]
+    if "period" not in design:
+        return design
+    return design.assign(sequence=_number_sequences(design))
+
+
+def _number_sequences(design: pd.DataFrame) -> np.ndarray:
+    """Each row's sequence, from 1. ``make_design`` has checked the design."""
+    (subject, subjects), (period, periods) = (read_labels(design[k]) for k in ("subject", "period"))
+    arm, arms = read_arms(design["treatment"])
+    table = np.full((len(subjects), len(periods)), UNKNOWN)
+    table[subject, period] = 2 * arm + np.asarray(design.get("carryover", 0))
+    group = None
+    if "sequence" in design:
+        group = np.empty(len(subjects), dtype=int)
+        group[subject] = read_labels(design["sequence"])[0]
+    sequences = find_sequences(Recorded(table, subjects, periods), group, len(arms))
+    return sequences.sequence[subject] + 1
+
+
+def _join_by_date(
+    curves: pd.DataFrame, schedule: pd.DataFrame, options: ReadOptions, name: str
+) -> pd.DataFrame:
+    """The design of the curves that fall in a period. Both its dates are included."""
+    if "date" not in curves or "subject" not in curves:
+        raise ValueError(
+            f"To be matched to {name}, the curves need a subject and a date: see --subject and "
+            "--date."
+        )
+    if schedule["period"].dtype.kind == "O":
+        places = schedule.groupby("subject")["start"].rank().groupby(schedule["period"]).mean()
+        order = places.sort_values(kind="stable").index
+        if (
+            order.str.contains(r"\d").all()
+            and order.str.replace(r"\d+", "", regex=True).nunique() == 1
+        ):
+            order = sorted(order, key=natural_key)
+        schedule = schedule.assign(period=pd.Categorical(schedule["period"], order, ordered=True))
+    plan = _period_design(schedule.drop(columns=["day", "date"], errors="ignore"), options, name)
+    plan = plan.assign(start=schedule["start"], end=schedule["end"])
+    _check_dates(plan, name)
+    curves = curves.assign(subject=_match_subjects(curves["subject"], plan["subject"], name))
+    extra = _columns_of_curves(curves, [*plan.columns, "day"], ["subject", "date"], name)
+    joined = (
+        curves[["subject", "date", *extra]].reset_index(names="curve").merge(plan, on="subject")
+    )
+    inside = joined[joined["date"].between(joined["start"], joined["end"])].set_index("curve")
+    if inside.empty:
+        raise ValueError(
+            f"No curve ({curves['date'].min():%Y-%m-%d} to {curves['date'].max():%Y-%m-%d}) falls "
+            f"in a period of {name} ({plan['start'].min():%Y-%m-%d} to "
+            f"{plan['end'].max():%Y-%m-%d}). Check the dates."
+        )
+    outside = joined["curve"].nunique() - len(inside)
+    if outside:
+        tell(
+            "days-outside-periods",
+            f"{outside:,} days fall outside the periods of {name} and were left out.",
+        )
+    planned = plan[plan["subject"].isin(curves["subject"].unique())]
+    unrecorded = ((planned["end"] - planned["start"]).dt.days + 1).sum() - len(
+        inside.drop_duplicates(["subject", "date"])
+    )
+    if unrecorded:
+        tell(
+            "days-unrecorded",
+            f"{unrecorded:,} scheduled days of the recorded subjects have no record at all.",
+        )
+    inside["day"] = (inside["date"] - inside["start"]).dt.days + 1
+    if "weekend" in (options.covariates or ()) and "weekend" not in inside:
+        inside["weekend"] = (inside["date"].dt.day_of_week >= 5).astype(int)
+    return _named_like(inside.drop(columns=["date", "start", "end"]).sort_index(), plan)
+
+
+def _join_by_key(
+    curves: pd.DataFrame, sheet: pd.DataFrame, options: ReadOptions, name: str, unread: list[str]
+) -> tuple[pd.DataFrame, CheckedDesign | None]:
+    """Join on the subject, period and day that both have; failing that, row by row.
+
+    ``unread`` are columns of the curves' file that might have told the rows apart.
+    """
+    keys = curve_keys([key for key in curves if key in sheet])
+    if (
+        "treatment" in keys
+        and not sheet.duplicated([k for k in keys if k != "treatment"] or keys).any()
+    ):
+        keys.remove("treatment")
+    if "subject" not in keys or sheet.duplicated(keys).any():
+        same = len(curves) == len(sheet) and all(np.array_equal(curves[k], sheet[k]) for k in keys)
+        if unread or not same:
+            hint = f" Name the curves' columns {listing(unread)} with options such as --subject."
+            raise ValueError(
+                f"{name} ({len(sheet)} rows) cannot be matched to the {len(curves)} curves. Both "
+                "need the subject, period and day, or the same rows in the same order."
+                + (hint if unread else "")
+            )
+        tell("matched-by-row", f"The curves were matched to {name} row by row.")
+        extra = _columns_of_curves(curves, list(sheet.columns), keys, name)
+        return to_design(sheet.set_axis(curves.index).join(curves[extra]), options, name)
+
+    planned = keys == ["subject", "period"] and "treatment" in sheet
+    sheet = _period_design(sheet, options, name) if planned else sheet
+    curves = curves.assign(subject=_match_subjects(curves["subject"], sheet["subject"], name))
+    extra = _columns_of_curves(curves, list(sheet.columns), keys, name)
+    place = pd.MultiIndex.from_frame(sheet[keys]).get_indexer(
+        pd.MultiIndex.from_frame(curves[keys])
+    )
+    if (place < 0).all():
+        raise ValueError(
+            f"No row of {name} has the {' and '.join(keys)} of a curve. Spell them alike."
+        )
+    unmatched = np.sum(curves["subject"].isin(sheet["subject"]) & (place < 0))
+    if unmatched:
+        tell("curves-unmatched", f"{unmatched:,} curves have no row in {name} and were left out.")
+    joined = sheet.iloc[place[place >= 0]].set_axis(curves.index[place >= 0]).join(curves[extra])
+    if planned:
+        return _named_like(joined.drop(columns="date", errors="ignore"), sheet), None
+    return to_design(joined, options, name)
+
+
+def _named_like(design: pd.DataFrame, plan: pd.DataFrame) -> pd.DataFrame:
+    """Restore the arms' names, which pandas drops in a join."""
+    design.attrs = dict(plan.attrs)
+    return design
+
+
+def _columns_of_curves(
+    curves: pd.DataFrame, given: list[str], keys: list[str], name: str
+) -> list[str]:
+    """The curves' columns that the design does not give; say which it overrules."""
+    overruled = [column for column in curves if column in given and column not in keys]
+    if overruled:
+        tell(
+            "design-overrules",
+            f"{listing(overruled)} were taken from {name}, not from the curves' file.",
+        )
+    return [column for column in curves if column not in (*given, *keys)]
+
+
+def _check_dates(plan: pd.DataFrame, name: str) -> None:
+    plan = plan.sort_values(["subject", "start"])
+    length = (plan["end"] - plan["start"]).dt.days
+    overlaps = plan["start"] <= plan.groupby("subject")["end"].shift()
+    number = pd.Series(read_labels(plan["period"])[0], plan.index)
+    problems = {
+        "ends before it starts": length < 0,
+        f"is longer than the limit of {MAX_DAYS:,} days": length > MAX_DAYS,
+        "is listed twice": plan.duplicated(["subject", "period"]),
+        "overlaps the one before; a period includes both its start and its end date": overlaps,
+        "is dated out of order": number.groupby(plan["subject"]).diff() < 0,
+    }
+    for problem, rows in problems.items():
+        if rows.any():
+            line, row = next(plan[rows].iterrows())
+            raise ValueError(
+                f"{name}, line {line}: period {row['period']} of subject {row['subject']!r} "
+                f"({row['start']:%Y-%m-%d} to {row['end']:%Y-%m-%d}) {problem}. Correct the dates; "
+                "a spreadsheet may have swapped their day and month."
+            )

@@ -152,7 +152,7 @@ def _read_sheet(reader: "ExcelReader", title: str, content: bytes, name: str) ->
 
 
 def _survey(stream: IO[bytes]) -> tuple[list[tuple[int, int, int]], bool]:
-    """What openpyxl does not say when it streams: the cells merged downwards, and any formula."""
+    """The cells merged downwards, and whether there are formulas. Streaming gives neither."""
     from openpyxl.utils import column_index_from_string
 
     merges, has_formulas, piece = set(), False, b""

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from prolific_sk.formatting import listing
-from prolific_sk.io.containers import sas_formats
+from prolific_sk.io.containers import sas
 from prolific_sk.io.containers.variables import (
     Variable,
     as_dates,
@@ -181,8 +181,8 @@ def _variable(column: _Object, values: np.ndarray) -> Variable:
         remedy = "In R, convert it with as.numeric, as.character or as.POSIXct"
         return Variable(values, unknown=f"its R class {unknown[0]} is not known. {remedy}")
     form = next(iter(column.words("format.sas")), "")
-    if sas_formats.is_date_or_time(form) and "difftime" not in classes:  # one that haven left alone
-        return sas_formats.formatted(values, form)
+    if sas.is_date_or_time(form) and "difftime" not in classes:  # one that haven left alone
+        return sas.formatted(values, form)
     if column.kind == "LGL":
         return Variable(values, {0.0: "false", 1.0: "true"})
     return _labelled(column, values)

@@ -1,4 +1,4 @@
-"""Blocks of text into columns. Arrow splits them; the csv module, one with ragged rows."""
+"""Splitting text into columns: with Arrow, or with the csv module where rows are ragged."""
 
 import csv
 import io
@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from prolific_sk.io.block_threads import map_ahead
+from prolific_sk.io.background import map_ahead
 from prolific_sk.io.cells import clean
 from prolific_sk.io.read_options import check_size
 

@@ -41,7 +41,7 @@ class Variable:
 
 @contextmanager
 def damage_named(name: str, kind: str) -> Iterator[None]:
-    """None of the libraries has one error for a file that it cannot read."""
+    """Turn any error into one that names the file. Each library raises many kinds."""
     try:
         yield
     except Exception as error:

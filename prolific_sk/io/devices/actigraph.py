@@ -73,7 +73,7 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
     header = _Header("\n".join(clean(re.sub('[,;|"]', " ", line)) for line in lines), name)
     epoch = _epoch(header) if titled else None
     sheet = _table(content[end:], len(lines), header, options)
-    channel = epoch_tables.read_channel(sheet, COUNTS)
+    channel = epoch_tables.find_channel(sheet, COUNTS)
     columns = _stamps(sheet)
     if columns or epoch is None:
         columns = columns or [sheet.require("timestamp")]
@@ -87,7 +87,7 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
             began, _date_order(header, options), epoch, len(sheet), sheet
         )
         length = pd.Timedelta(seconds=epoch)
-    return [channel.record("", times, length, name, "ActiGraph", "free")]
+    return [epoch_tables.as_recording(sheet, channel, times, length, "ActiGraph")]
 
 
 def _stamps(sheet: Sheet) -> list[str]:

@@ -51,7 +51,6 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
             ticks = np.array([row[0] for row in rows], dtype=np.int64)
             cells = from_values([row[1] for row in rows])
     sheet = epoch_tables.as_sheet([column], [cells], pd.RangeIndex(1, len(rows) + 1), name, options)
-    channel = epoch_tables.read_channel(sheet, [column])
     times = _YEAR_1 + (ticks + _TICKS // 2) // _TICKS
     subject, length = clean(settings.get("subjectname") or ""), pd.Timedelta(seconds=epoch)
-    return [channel.record(subject, times, length, name, "ActiGraph", "free")]
+    return [epoch_tables.as_recording(sheet, column, times, length, "ActiGraph", subject)]

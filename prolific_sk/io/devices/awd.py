@@ -40,8 +40,8 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
     cells = [pa.chunked_array([column]) for column in columns.values()]
     sheet = epoch_tables.as_sheet(list(columns), cells, numbers[filled], name, options)
     epoch_tables.refuse_blank_epochs(numbers[~filled], sheet)
-    channel = epoch_tables.read_channel(sheet, ["activity"])
+    channel = epoch_tables.find_channel(sheet, ["activity"])
     epoch, began = _EPOCHS[header["epoch"].upper()], f"{header['date']} {header['time']}"
     times = epoch_tables.from_start(began, options.date_order, epoch, len(sheet), sheet)
     length = pd.Timedelta(seconds=epoch)
-    return [channel.record(header["name"], times, length, name, "Actiwatch", "free")]
+    return [epoch_tables.as_recording(sheet, channel, times, length, "Actiwatch", header["name"])]

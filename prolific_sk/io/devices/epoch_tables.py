@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,25 +19,8 @@ from prolific_sk.io.read_options import HEADINGS, ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.timeline import epochs
-from prolific_sk.io.timeline.counts_or_levels import measure_of
+from prolific_sk.io.timeline.measures import measure_of
 from prolific_sk.notes import tell
-
-
-@dataclass(frozen=True)
-class Channel:
-    """The values of one of a device's columns, and whether they are counts or levels, if known."""
-
-    values: np.ndarray
-    measure: str | None
-    replaced: np.ndarray | None
-
-    def record(
-        self, subject: str, times: np.ndarray, epoch: pd.Timedelta, name: str, kind: str, clock: str
-    ) -> Recording:
-        counts = pd.Series(self.values, pd.DatetimeIndex(times, copy=False), copy=False)
-        return Recording(
-            subject, counts, epoch, name, kind, clock, measure=self.measure, replaced=self.replaced
-        )
 
 
 def bare_headings(text: Text, options: ReadOptions) -> list[str]:
@@ -81,19 +64,34 @@ def as_sheet(
     return Sheet(name, named, lines, replace(options, columns={}), None)
 
 
-def read_channel(
-    sheet: Sheet, usual: Sequence[str], missing: Collection[str] = (), aliases: Sequence[str] = ()
-) -> Channel:
-    channel = sheet.options.channel
-    wanted = [channel, *aliases] if channel else usual
+def find_channel(sheet: Sheet, usual: Sequence[str], aliases: Sequence[str] = ()) -> str:
+    """The column that ``--channel`` or one of its ``aliases`` names, or else the usual one."""
+    wanted = [sheet.options.channel, *aliases] if sheet.options.channel else usual
     column = sheet.any_column(wanted)
     if column is None:
         raise ValueError(
             f"{sheet.name} has no channel {wanted[0]!r}; it has {listing(sheet.columns, 15)}. "
             "Choose one with --channel."
         )
+    return column
+
+
+def as_recording(
+    sheet: Sheet,
+    column: str,
+    times: np.ndarray,
+    epoch: pd.Timedelta,
+    kind: str,
+    subject: str = "",
+    missing: Collection[str] = (),
+) -> Recording:
+    """A channel of a device whose clock ignores daylight saving."""
     read = read_measurements(sheet, [column], missing)
-    return Channel(read.values[:, 0], measure_of(column) if channel else "count", read.marks())
+    counts = pd.Series(read.values[:, 0], pd.DatetimeIndex(times, copy=False), copy=False)
+    measure = measure_of(column) if sheet.options.channel else "count"
+    return Recording(
+        subject, counts, epoch, sheet.name, kind, "free", measure=measure, replaced=read.marks()
+    )
 
 
 def from_start(start: str, order: str | None, epoch: int, count: int, sheet: Sheet) -> np.ndarray:

@@ -6,6 +6,7 @@ The JSON files give times in UTC, month first. A minute that is not listed is mi
 import json
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 import pyarrow as pa
@@ -14,13 +15,12 @@ from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.containers import delimited
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.devices import epoch_tables
-from prolific_sk.io.measurements import read_measurements
 from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError, Source
-from prolific_sk.io.timeline.counts_or_levels import measure_of
 from prolific_sk.io.timeline.epochs import find_epoch
+from prolific_sk.io.timeline.measures import measure_of
 
 # Folders in which everything is Fitbit's own.
 EXPORT_FOLDERS = (
@@ -117,10 +117,10 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
         return []
     stamp, value = list(sheet.columns)[:2]
     times, _ = sheet.times([stamp], "mdy")
-    read = read_measurements(sheet, [value])
-    steps = epoch_tables.Channel(read.values[:, 0], measure_of(wanted), read.marks())
-    epoch = find_epoch(times, name, options.measure) if steps.measure == "level" else _MINUTE
-    return [steps.record("", times, epoch, name, "Fitbit", "utc")]
+    measure = measure_of(wanted)
+    epoch = find_epoch(times, name, options.measure) if measure == "level" else _MINUTE
+    recording = epoch_tables.as_recording(sheet, value, times, epoch, "Fitbit")
+    return [replace(recording, clock="utc", measure=measure)]
 
 
 def _from_json(text: Text, options: ReadOptions) -> Sheet:

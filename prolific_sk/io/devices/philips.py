@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from prolific_sk.io.timeline.clocks import was_reset
 from prolific_sk.io.timeline.dates import shown_order
 from prolific_sk.notes import tell
 
-# An epoch's row begins with its number or its date, so the other lines are few.
+# Rows of epochs begin with a digit. Only the few other lines can be settings or headings.
 _WORDED_LINE = re.compile(rb'\n[ "]*+([^\d\n][^\n]*)')
 _TIMED_LINE = re.compile(rb"^[^\n]*\d:\d\d", re.M)
 
@@ -154,14 +154,16 @@ def _recording(sheet: Sheet, settings: list[list[str]], dialect: _Dialect) -> Re
     times, epoch = epoch_tables.from_stamps(sheet, stamps, order, seconds)
     wanted = plain_name(sheet.options.channel or "")
     aliases = {"activity": dialect.activity, "light": dialect.light}.get(wanted, ())
-    channel = epoch_tables.read_channel(sheet, dialect.activity, dialect.missing, aliases)
-    flagged = _flagged(sheet, dialect) & ~np.isnan(channel.values)
-    if flagged.any():
-        channel.values[flagged] = np.nan
-        tell("off-wrist", f"{sheet.name}: epochs marked off-wrist or excluded were set to missing.")
+    channel = epoch_tables.find_channel(sheet, dialect.activity, aliases)
     subject = _setting(settings, dialect.identity)
+    recording = epoch_tables.as_recording(
+        sheet, channel, times, epoch, dialect.kind, subject, dialect.missing
+    )
+    flagged = _flagged(sheet, dialect) & recording.counts.notna().to_numpy()
+    if flagged.any():
+        tell("off-wrist", f"{sheet.name}: epochs marked off-wrist or excluded were set to missing.")
     clock = "local" if was_reset(times, epoch) else "free"
-    return channel.record(subject, times, epoch, sheet.name, dialect.kind, clock)
+    return replace(recording, counts=recording.counts.mask(flagged), clock=clock)
 
 
 def _flagged(sheet: Sheet, dialect: _Dialect) -> np.ndarray:

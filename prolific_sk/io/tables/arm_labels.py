@@ -33,7 +33,7 @@ def one_spelling(labels: pd.Series, key: Callable[[str], Hashable] = _folded) ->
 
 
 def settle_arms(fields: pd.DataFrame) -> pd.DataFrame:
-    """Give each arm and sequence one spelling. Case counts, unless the design shows otherwise."""
+    """Give each arm and sequence one spelling. Case matters unless the design shows not."""
     named = "treatment" in fields and fields["treatment"].dtype.kind == "O"
     if named:
         written = fields["treatment"].astype(str)

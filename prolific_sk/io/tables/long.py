@@ -1,12 +1,13 @@
 """Tables with a row for each curve and position, or with one number for each curve."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.grid import Grid
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes, group_rows
-from prolific_sk.io.file_contents import Contents, CurveTable, Points
+from prolific_sk.io.file_contents import Contents, CurveTable, Points, Positions
 from prolific_sk.io.measurements import read_measurements, with_remarks
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError
@@ -17,9 +18,9 @@ from prolific_sk.io.tables.design_fields import (
     unread_columns,
 )
 from prolific_sk.io.tables.outcome_columns import by_outcome, outcome_names
-from prolific_sk.io.tables.positions import Positions, read_positions
-from prolific_sk.io.tables.regrid import common_grid
+from prolific_sk.io.tables.positions import read_positions
 from prolific_sk.io.tables.series import refuse_mixed_series
+from prolific_sk.io.tables.stacking import common_grid
 from prolific_sk.notes import tell
 
 
@@ -82,11 +83,10 @@ def read_long(
             CurveTable(
                 sheet.name,
                 outcome,
-                Grid(grid, times.clock),
+                replace(times, values=grid),
                 table,
                 fields.iloc[chosen],
                 points=points if interpolated else None,
-                elapsed=times.elapsed,
                 replaced=None if tally is None else tally[chosen],
             )
         )

@@ -1,12 +1,12 @@
 """Positions along a curve: numbers, times of day, or times since a dose."""
 
 import re
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.data.grid import clock_hours
+from prolific_sk.io.file_contents import Positions
 from prolific_sk.io.numbers import parse_number
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.notes import tell
@@ -24,15 +24,6 @@ _WITH_UNITS = re.compile(
     re.I,
 )
 _UNIT_SECONDS = (604_800, 86_400, 3_600, 60, 1)
-
-
-@dataclass(frozen=True)
-class Positions:
-    """``clock`` says that they were written with colons; ``elapsed``, that no clock shows them."""
-
-    values: np.ndarray
-    clock: bool = False
-    elapsed: bool = False
 
 
 def read_positions(sheet: Sheet, column: str) -> Positions:

@@ -31,7 +31,7 @@ _DEVICE = re.compile(
     r"|placement|wearlocation|bodysite)(s|name|id|type|model|number|no)?|seriennummer"
 )
 _OCCASION = re.compile(r"(a?visit|occ|occasion|session|aperiod|phase)(n|no|nr|num|number|id)?")
-# One series passes through such states, and its values change with them.
+# Labels of states that one series passes through. Different values in them are no second series.
 _STATE = re.compile(r".*(pre|post|before|after|peak|trough|fast|fed|day|night|rest|exercise).*")
 _TIME_PART = re.compile(r"(min|minute|sec|second|hour|hr|quarter|half|ampm|epoch|time).*")
 _MOST_SERIES = 6
@@ -144,7 +144,7 @@ def _may_name_series(sheet: Sheet, column: str) -> bool:
 
 
 def _repeats_differ(points: np.ndarray, values: np.ndarray) -> bool:
-    """Copies of a row do no harm, whatever marks them."""
+    """Whether any point has repeats with different values. Exact copies do no harm."""
     if points.max() + 1 == len(points):
         return False
     if values.ndim > 1 and values.shape[1] > 1:
@@ -170,7 +170,8 @@ def _tells_repeats_apart(sheet: Sheet, column: str, points: np.ndarray, values: 
         return sheet.find("period") is None
     if cells.max() + 1 == len(cells) and not sheet.holds_numbers(column):
         return True
-    # Numbers may count true repeats, but those do not differ the same way every time.
+    # The column may only number true repeats. It marks series if its levels explain most of the
+    # variation between the repeats.
     table = pd.DataFrame(values)
     spread = table - table.groupby(points).transform("mean")
     shared = spread.groupby(levels).transform("mean")
@@ -250,7 +251,7 @@ def _breaks_rhythm(curve: np.ndarray, seconds: np.ndarray, is_main: np.ndarray) 
 
 
 def _follows_protocol(curve: np.ndarray, positions: np.ndarray, label: np.ndarray) -> bool:
-    """Whether the labels come in the same places in most curves, unlike a grade of the values."""
+    """Whether the labels come at the same places in most curves, as planned samples do."""
     rank = pd.Series(curve).groupby(curve).cumcount().to_numpy()
     for place in (rank, positions):
         counts = pd.DataFrame({"place": place, "label": label}).value_counts()

@@ -13,9 +13,8 @@ from prolific_sk.io.cells import first_rows, group_codes
 from prolific_sk.io.file_contents import CurveTable, Points, ReadCurves
 from prolific_sk.io.read_options import check_size
 from prolific_sk.io.tables.design_fields import combine_fields, covariate_names, curve_keys
-from prolific_sk.io.tables.regrid import common_grid
-from prolific_sk.io.timeline.totals import (
-    QUESTION,
+from prolific_sk.io.timeline.measures import (
+    TOTALS_QUESTION,
     cannot_be_totals,
     curve_increases,
     look_like_totals,
@@ -24,6 +23,7 @@ from prolific_sk.notes import tell
 
 _MOST_MEASURED = 20_000_000
 _SHORTEST_DAY = 12
+_SHARED = 0.7
 
 
 def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> ReadCurves:
@@ -38,8 +38,8 @@ def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> ReadCurve
     fields = combine_fields([table.fields for table in tables]).reset_index(drop=True)
     check_size(sum(table.values.size for table in tables), "The curves")
     interpolated = any(table.points is not None for table in tables)
-    if all(np.array_equal(table.grid.positions, first.grid.positions) for table in tables):
-        positions, values = first.grid.positions, np.vstack([table.values for table in tables])
+    if all(np.array_equal(table.grid.values, first.grid.values) for table in tables):
+        positions, values = first.grid.values, np.vstack([table.values for table in tables])
     else:
         positions, values, moved = common_grid([row for table in tables for row in _rows(table)])
         interpolated |= moved
@@ -58,7 +58,7 @@ def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> ReadCurve
             "rows that seem to repeat others. All were kept; check for copies.",
         )
     # Only times of day get labels; elapsed times stay numbers, in hours.
-    clock = first.grid.clock and not any(table.elapsed for table in tables)
+    clock = first.grid.clock and not any(table.grid.elapsed for table in tables)
     measured = _as_measured(tables, clock) if interpolated else None
     if measure == "total":
         values = _increases(values, first.name, interpolated)
@@ -70,12 +70,12 @@ def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> ReadCurve
 
 
 def _check_not_totals(values: np.ndarray, name: str, are_days: bool) -> None:
-    """Whole numbers that rise through the day are a counter; other rising curves may be meant."""
+    """Ask if whole numbers only rise through the day. Other rising curves only get a note."""
     sample = values[:: 1 + len(values) // 20]
     if (sample % 1 > 0).any() or not look_like_totals(sample):
         return
     if are_days:
-        raise ValueError(f"{name}: {QUESTION}")
+        raise ValueError(f"{name}: {TOTALS_QUESTION}")
     if values.shape[1] >= 24:
         tell(
             "rising-curves",
@@ -113,7 +113,7 @@ def _check_agreement(
 
 
 def _rows(table: CurveTable) -> list[Points]:
-    return [(table.grid.positions, row) for row in table.values]
+    return [(table.grid.values, row) for row in table.values]
 
 
 def _frame(values: np.ndarray, positions: np.ndarray, clock: bool) -> pd.DataFrame:
@@ -205,3 +205,48 @@ def _shared_fields(fields: pd.DataFrame, curve: np.ndarray, listed: bool) -> pd.
             f"{listing(differing, 20)}.",
         )
     return fields.drop(columns=differing)
+
+
+def common_grid(curves: Sequence[Points]) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The grid, a row for each (increasing positions, values), and whether they were interpolated.
+
+    If the curves mostly share their positions, a curve is NaN at those it lacks. Otherwise they
+    are interpolated, but left NaN far from any of a curve's own measurements.
+    """
+    pooled = np.concatenate([positions for positions, _ in curves])
+    grid = np.sort(pd.unique(pooled))
+    shared = len(pooled) >= _SHARED * len(grid) * len(curves)
+    if not shared:
+        count = max(2, int(np.median([len(positions) for positions, _ in curves])))
+        ends = np.median([positions[[0, -1]] for positions, _ in curves], axis=0)
+        typical = [positions for positions, _ in curves if len(positions) == count]
+        grid = np.unique(
+            np.median(typical, axis=0) if typical else np.linspace(ends[0], ends[1], count)
+        )
+        tell(
+            "interpolated",
+            "The curves are on differing grids and were interpolated to a common one of "
+            f"{len(grid)} points.",
+        )
+    check_size(len(curves) * len(grid), "The curves")
+    table = np.full((len(curves), len(grid)), np.nan)
+    reach = np.gradient(grid) if len(grid) > 1 else np.zeros(1)
+    for row, (positions, values) in zip(table, curves):
+        if shared:
+            row[np.searchsorted(grid, positions)] = values
+            continue
+        seen = ~np.isnan(values)
+        if seen.any():
+            positions = positions[seen]
+            after = np.searchsorted(positions, grid).clip(0, len(positions) - 1)
+            nearest = np.minimum(
+                np.abs(positions[after] - grid), np.abs(positions[(after - 1).clip(0)] - grid)
+            )
+            outside = (grid < positions[0]) | (grid > positions[-1])
+            near = nearest <= np.where(
+                outside,
+                reach / 2,
+                np.maximum(reach, np.median(np.diff(positions, prepend=positions[0]))),
+            )
+            row[near] = np.interp(grid[near], positions, values[seen])
+    return grid, table, not shared

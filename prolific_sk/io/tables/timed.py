@@ -20,8 +20,8 @@ from prolific_sk.io.tables.design_fields import (
 from prolific_sk.io.tables.outcome_columns import outcome_names
 from prolific_sk.io.tables.series import names_device, refuse_mixed_series
 from prolific_sk.io.timeline.clocks import wall_seconds
-from prolific_sk.io.timeline.counts_or_levels import measure_of
 from prolific_sk.io.timeline.epochs import DAY, find_epoch, minute_repeats
+from prolific_sk.io.timeline.measures import measure_of
 
 _NAMING = re.compile(r".*(id|name|code|number|no|nr)")
 _LEAST_RUN = 30
@@ -132,7 +132,7 @@ def _may_name_subjects(sheet: Sheet, column: str) -> bool:
 
 
 def _check_seconds(counts: pd.Series, where: str, measure: str | None) -> None:
-    """Short epochs whose seconds were cut off must not pass for duplicates."""
+    """Refuse short epochs whose seconds were cut off, which would look like duplicates."""
     repeats = minute_repeats(counts.index.to_numpy())
     if repeats > 1 and measure != "level" and counts.groupby(level=0).nunique().max() > 1:
         raise ValueError(

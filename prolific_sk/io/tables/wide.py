@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,14 +14,14 @@ from prolific_sk.data.grid import (
 )
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import group_codes
-from prolific_sk.io.file_contents import Contents, CurveTable
+from prolific_sk.io.file_contents import Contents, CurveTable, Positions
 from prolific_sk.io.measurements import read_measurements
 from prolific_sk.io.numbers import parse_number
 from prolific_sk.io.read_options import HEADINGS
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables.design_fields import curve_keys, read_fields, unread_columns
 from prolific_sk.io.tables.outcome_columns import by_outcome, outcome_names
-from prolific_sk.io.tables.positions import Positions, colon_hours, duration_hours, is_elapsed
+from prolific_sk.io.tables.positions import colon_hours, duration_hours, is_elapsed
 from prolific_sk.io.tables.series import refuse_mixed_series
 
 # Fewer columns that are headed alike may be something other than a curve.
@@ -50,10 +51,9 @@ def read_wide(
             CurveTable(
                 sheet.name,
                 outcome,
-                Grid(points, positions.clock),
+                replace(positions, values=points),
                 curves,
                 fields.iloc[rows],
-                elapsed=positions.elapsed,
                 replaced=None if tally is None else tally[rows],
             )
         )

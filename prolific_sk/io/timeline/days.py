@@ -15,9 +15,8 @@ from prolific_sk.io.cells import run_starts
 from prolific_sk.io.file_contents import ReadCurves
 from prolific_sk.io.read_options import MAX_DAYS, ReadOptions, check_size
 from prolific_sk.io.recordings import Recording
-from prolific_sk.io.timeline import totals
+from prolific_sk.io.timeline import measures
 from prolific_sk.io.timeline.clocks import ignores_summer_time, wall_seconds
-from prolific_sk.io.timeline.counts_or_levels import check_summable
 from prolific_sk.io.timeline.epochs import DAY, as_seconds, number_epochs, steady
 from prolific_sk.notes import tell
 
@@ -70,18 +69,18 @@ def cut_days(recordings: list[Recording], options: ReadOptions) -> ReadCurves:
 
 
 def _check_totals(recordings: list[Recording], measure: str | None) -> None:
-    """Running totals are neither summed unasked, nor taken for granted."""
+    """Ask about values that look like running totals, and check those that are said to be."""
     tables = [item for item in recordings if item.kind == "table" or measure == "total"]
     if not tables or measure not in (None, "total"):
         return
     series = list(map(_in_time_order, tables))
-    is_wrong = totals.cannot_be_totals if measure else totals.look_like_totals
+    is_wrong = measures.cannot_be_totals if measure else measures.look_like_totals
     wrong = [item for item, values in zip(tables, series) if is_wrong([values])]
     if not wrong and not is_wrong(series):
         return
     first = (wrong or tables)[0]
     if measure is None:
-        raise ValueError(f"{first.source}, subject {first.subject!r}: {totals.QUESTION}")
+        raise ValueError(f"{first.source}, subject {first.subject!r}: {measures.TOTALS_QUESTION}")
     raise ValueError(
         f"{first.source}, subject {first.subject!r}: the values fall about as often as they rise, "
         "so they are no running total. Leave out --measure total, or make the files alike."
@@ -132,7 +131,7 @@ def _common_epoch(recordings: list[Recording], options: ReadOptions) -> int:
         )
     elif steps != [epoch]:
         if options.measure is None:
-            check_summable([item for item in recordings if _step(item) < epoch], epoch)
+            measures.check_summable([item for item in recordings if _step(item) < epoch], epoch)
         tell(
             "epochs-summed",
             f"Epochs of {listing(steps)} s were summed to {epoch} s; a partly recorded one is "
@@ -231,7 +230,7 @@ class _Cutter:
         fine, values = self._merge(parts, alike, step)
         if self.options.measure == "total":
             given = values
-            values, n_resets = totals.increases(fine, given, step)
+            values, n_resets = measures.increases(fine, given, step)
             self.tally["totals-reset"][alike[0].subject] += n_resets
             self.tally["increases-unknown"][alike[0].subject] += int(
                 np.sum(np.isnan(values) & ~np.isnan(given))
@@ -291,7 +290,7 @@ def _turned_back(slots: np.ndarray, repeated: np.ndarray, step: int) -> tuple[np
 def _check_not_interleaved(
     parts: Sequence[tuple[np.ndarray, np.ndarray]], owners: list[Recording]
 ) -> None:
-    """Two sensors that were worn together are two series, though their stamps never coincide."""
+    """Refuse two sensors that were worn together, even if their stamps never coincide."""
     spans = [(seconds.min(), seconds.max()) for seconds, _ in parts]
     for first, second in itertools.permutations(range(len(parts)), 2):
         if spans[first][0] >= spans[second][1] or spans[second][0] >= spans[first][1]:
@@ -321,7 +320,7 @@ def _check_agreement(
     step: int,
     suspects: np.ndarray | None = None,
 ) -> None:
-    """Two files that differ about one moment are two people, or two channels."""
+    """Refuse two files that give one subject different values at the same moment."""
     table = pd.concat(
         pd.DataFrame({"slot": slots, "value": values, "file": index})
         for index, (slots, values) in enumerate(parts)

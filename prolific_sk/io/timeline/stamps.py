@@ -14,9 +14,8 @@ import pyarrow.compute as pc
 
 from prolific_sk.data.grid import AFTER_HOUR, label_number
 from prolific_sk.io import cells
-from prolific_sk.io.block_threads import map_ahead
-from prolific_sk.io.timeline.continuity import check_not_half_typed
-from prolific_sk.io.timeline.dates import parse_dates
+from prolific_sk.io.background import map_ahead
+from prolific_sk.io.timeline.dates import check_not_half_typed, parse_dates
 from prolific_sk.io.timeline.epochs import DAY
 from prolific_sk.notes import tell
 

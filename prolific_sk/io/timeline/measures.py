@@ -1,19 +1,61 @@
-"""Running totals: recognising them, and turning them into counts for each epoch."""
+"""What timed values are: counts to sum, levels to average, or running totals to difference."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from prolific_sk.data.design_columns import plain_name
+from prolific_sk.io.recordings import Recording
 from prolific_sk.io.timeline.epochs import DAY
 
+_COUNTS = re.compile(
+    r".*counts?|steps?(total|\d\d)?|activity|axis\d|vm|vectormagnitude|calories(\d\d)?"
+)
+_LEVELS = re.compile(
+    r"gl|sgv|hr|bpm|[sd]bp|map|lux|spo2|.*(glucose|heart|pulse|pressure|temp|light|licht|lumi).*"
+)
+_SAMPLE = 2_000
 _LEAST_RISES = 12
-_SAMPLE = 4_000
+_STRETCH = 4_000
 
-QUESTION = (
+TOTALS_QUESTION = (
     "the values only rise, apart from resets, so they seem to be running totals. Set --measure "
     "total to analyse their increases. If they are not totals, set --measure count or "
     "--measure level."
 )
+
+
+def measure_of(heading: str) -> str | None:
+    """What a column's heading says of its values, if anything."""
+    name = plain_name(heading)
+    return "count" if _COUNTS.fullmatch(name) else "level" if _LEVELS.fullmatch(name) else None
+
+
+def check_summable(recordings: Sequence[Recording], epoch: int) -> None:
+    """Ask before summing values that do not look like counts."""
+    doubtful = [item for item in recordings if item.measure == "level"]
+    unknown = [item for item in recordings if item.measure is None]
+    if not doubtful and unknown:
+        samples = [item.counts.to_numpy()[:: 1 + len(item.counts) // _SAMPLE] for item in unknown]
+        doubtful = [] if _look_like_counts(np.concatenate(samples)) else unknown
+    if doubtful:
+        raise ValueError(
+            f"{doubtful[0].source}: the values do not look like counts, and must be brought to "
+            f"epochs of {epoch} s. Set --measure level to average them, or --measure count to sum "
+            "them."
+        )
+
+
+def _look_like_counts(values: np.ndarray) -> bool:
+    """Whether a tenth of the values are near zero, which is usual for counts and not for levels."""
+    values = values[~np.isnan(values)]
+    if not len(values):
+        return True
+    low, middle = np.quantile(values, [0.1, 0.5])
+    if (values % 1).any():
+        return bool(low == 0)
+    return bool(low < max(20, middle / 5))
 
 
 def look_like_totals(series: Iterable[np.ndarray]) -> bool:
@@ -24,7 +66,7 @@ def look_like_totals(series: Iterable[np.ndarray]) -> bool:
     resets = falls & (after <= before / 2)
     if rises < _LEAST_RISES or falls.sum() > rises / 3 or (before < 0).any():
         return False
-    # Values that rise by the same step every time count the rows, and not events.
+    # Values that rise by the same step every time are row numbers, and not a total of events.
     sizes = np.unique(changes[~falls].round(9), return_counts=True)[1]
     is_even = sizes.max() > 0.9 * rises and np.sum(changes == 0) < 0.1 * rises
     return bool(np.sum(falls & ~resets) <= 0.02 * rises and not is_even)
@@ -42,7 +84,7 @@ def _neighbours(series: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     stretches = []
     for values in series:
         start = max(0, int(np.argmax(values > 0)) - 1)
-        stretch = values[start : start + _SAMPLE]
+        stretch = values[start : start + _STRETCH]
         stretches.append(stretch[~np.isnan(stretch)])
     return np.concatenate([s[:-1] for s in stretches]), np.concatenate([s[1:] for s in stretches])
 
@@ -90,6 +132,6 @@ def _daily_reset(slots: np.ndarray, totals: np.ndarray, per_day: int) -> int | N
     seen = slots[1:][fell & (np.diff(slots) == 1)] % per_day
     commonest = int(np.bincount(seen, minlength=1).argmax())
     passed = (np.diff((slots - commonest) // per_day) > 0) & (totals[:-1] > 0)
-    # One fall in the daytime is no habit, but one at midnight is.
+    # One fall at midnight shows a daily reset. At any other time of day, two are needed.
     enough = np.sum(fell & passed) >= (1 if commonest == 0 else 2)
     return commonest if enough and fell[passed].mean() > 0.6 else None

@@ -1,12 +1,36 @@
-"""The SHA-256 of the files, computed on a spare thread while they are read."""
+"""Work on spare threads: the blocks of one large file, and the checksums of the files."""
 
 import hashlib
 import threading
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
+import pyarrow as pa
+
+Block = TypeVar("Block")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 4
 _PIECE_BYTES = 2**22
+
+
+def map_ahead(function: Callable[[Block], Result], blocks: Iterable[Block]) -> Iterator[Result]:
+    """``map``, with only a few blocks in memory. ``pyarrow.set_cpu_count`` limits the threads."""
+    n_threads = min(pa.cpu_count(), _MOST_THREADS)
+    if n_threads == 1:
+        yield from map(function, blocks)
+        return
+    waiting: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(n_threads) as pool:
+        for block in blocks:
+            waiting.append(pool.submit(function, block))
+            if len(waiting) > n_threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
 
 
 class Checksums:
