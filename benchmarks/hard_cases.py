@@ -5,10 +5,9 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
-from benchmarks.study import open_study, rate
+from benchmarks.study import leading_estimates, open_study, rate
 from prolific_sk import PointwiseTest, SummaryTest, make_crossover
 from prolific_sk.data.checked import check_data
-from prolific_sk.endpoints.ordinary_estimates import estimate_effects
 from prolific_sk.notes import collect, with_code
 
 N_POINTS = 8
@@ -38,7 +37,7 @@ def days(stops_early: bool, rng: np.random.Generator) -> dict[str, float]:
         lost = (stops & (design["treatment"] == 1) & (design["day"] > 1)).to_numpy()
     data = check_data(curves[~lost], design[~lost])
     with collect(silent=True) as notes:
-        [row] = estimate_effects(data).table.to_dict("records")
+        [row] = leading_estimates(data, None).table.to_dict("records")
         lower, upper = SummaryTest(n_resamples=19).fit(data).interval_
     return {
         "adjusted": bool(with_code(notes, "adjusted-for-day")),

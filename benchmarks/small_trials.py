@@ -10,10 +10,10 @@ from scipy.integrate import trapezoid
 
 from benchmarks.margins import qt_records
 from benchmarks.placebo import data_folder, step_counts
-from benchmarks.study import Study, open_study, rate
+from benchmarks.study import Study, leading_estimates, open_study, rate
 from prolific_sk import SummaryTest
 from prolific_sk.data.checked import check_data
-from prolific_sk.endpoints.ordinary_estimates import baseline_imbalance, estimate_effects
+from prolific_sk.endpoints.ordinary_estimates import baseline_imbalance
 
 # A is the drug, B the control, a the washout after the drug and b the one after the control.
 DESIGNS = {
@@ -124,7 +124,7 @@ def holds(row: pd.Series, truth: float) -> bool:
 
 def leading(outcome: Outcome, sequences: list[str], n: int, rng: np.random.Generator) -> dict:
     curves, design = draw_trial(rng, outcome, sequences, n)
-    estimates = estimate_effects(check_data(curves, design), family=outcome.family)
+    estimates = leading_estimates(curves, design, family=outcome.family)
     row, truth = estimates.table.iloc[0], outcome.truth(outcome.size)
     scale = np.log if outcome.family == "poisson" else float
     paired = paired_interval(curves, design, outcome)
@@ -144,7 +144,7 @@ def carried(
     outcome: Outcome, sequences: list[str], n: int, share: float, rng: np.random.Generator
 ) -> dict:
     curves, design = draw_trial(rng, outcome, sequences, n, share)
-    estimates = estimate_effects(check_data(curves, design), family=outcome.family)
+    estimates = leading_estimates(curves, design, family=outcome.family)
     row = estimates.carryover.iloc[0]
     return {
         "holds": holds(row, outcome.truth(share * outcome.size)),
@@ -158,13 +158,13 @@ def rare_counts(sequences: list[str], n: int, rng: np.random.Generator) -> dict:
     outcome = OUTCOMES["steps × 1.4, ratio"]
     curves, design = draw_trial(rng, outcome, sequences, n)
     counts = rng.binomial(curves.to_numpy(int), 1e-4)
-    row = estimate_effects(check_data(counts, design), family="poisson").table.iloc[0]
+    row = leading_estimates(counts, design, family="poisson").table.iloc[0]
     return {"holds": holds(row, outcome.truth(outcome.size)), "known": not np.isnan(row["lower"])}
 
 
 def active_hours(sequences: list[str], n: int, rng: np.random.Generator) -> dict:
     curves, design = draw_trial(rng, Outcome("steps", "binomial", 0), sequences, n)
-    row = estimate_effects(check_data(curves >= 250, design), family="binomial").table.iloc[0]
+    row = leading_estimates(curves >= 250, design, family="binomial").table.iloc[0]
     return {"holds": holds(row, 1), "known": not np.isnan(row["lower"])}
 
 
@@ -172,7 +172,7 @@ def plain_lm(n: int, rng: np.random.Generator) -> dict:
     """A summary test keeps the standard error of ``lm``, with the washouts as control periods."""
     outcome = OUTCOMES["QT + 40 ms"]
     data = check_data(*draw_trial(rng, outcome, DESIGNS["the paper's"], n))
-    row = estimate_effects(data, summary=SummaryTest()).table.iloc[0]
+    row = SummaryTest(n_resamples=1).fit(data).contrasts_.iloc[0]
     return {"holds": holds(row, outcome.size), "known": not np.isnan(row["lower"])}
 
 

@@ -17,6 +17,9 @@ import pandas as pd
 from joblib import effective_n_jobs, parallel_config
 from tqdm import tqdm
 
+from prolific_sk.data.checked import check_data
+from prolific_sk.endpoints.ordinary_estimates import EffectEstimates, estimate_effects
+from prolific_sk.endpoints.period_values import PeriodValues
 from prolific_sk.parallel import run_each
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -121,3 +124,9 @@ def open_study(name: str, description: str | None) -> Iterator[Study]:
         yield Study(
             name, None if args.quick else args.runs / name, args.jobs, args.quick, args.write
         )
+
+
+def leading_estimates(curves, design, family="gaussian", **options) -> EffectEstimates:
+    """What ``analyze`` prints in its table, without running its tests."""
+    data = check_data(curves, design).observations()
+    return estimate_effects(PeriodValues.of_whole_curves(data, family), **options)

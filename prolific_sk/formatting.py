@@ -1,5 +1,6 @@
 """How numbers, p-values, lists and option names are written, wherever a user reads them."""
 
+import difflib
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -116,6 +117,11 @@ def joined(words: Iterable[str], last: str = "and") -> str:
 def capital(text: str) -> str:
     """Only a plain word gets a capital: "mmHg" and "pH" stay as they are."""
     return text[:1].upper() + text[1:] if text.split(" ")[0].islower() else text
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """What a mistyped name most likely stands for."""
+    return next(iter(difflib.get_close_matches(word.lower(), list(known), n=1)), None)
 
 
 def option(in_python: str, on_command_line: str) -> str:

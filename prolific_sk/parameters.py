@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from sklearn.utils import check_random_state
 
-from prolific_sk.formatting import option
+from prolific_sk.formatting import nearest, option
 
 RandomState: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 
@@ -25,6 +25,7 @@ _FLAGS = {
     "power": "--target",
     "pve": "--pve",
     "random_state": "--seed",
+    "summary": "--summary",
 }
 
 
@@ -60,7 +61,9 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     if not np.isscalar(value) or value not in choices:
         allowed = ", ".join(map(repr, choices))
-        raise ValueError(f"{_as_typed(name)} must be one of {allowed}, not {value!r}.")
+        meant = nearest(value, map(str, choices)) if isinstance(value, str) else None
+        hint = f" Did you mean {meant!r}?" if meant else ""
+        raise ValueError(f"{_as_typed(name)} must be one of {allowed}, not {value!r}.{hint}")
 
 
 def draw_seed(random_state: RandomState) -> int:

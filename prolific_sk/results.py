@@ -32,6 +32,11 @@ class Estimand:
     margin: tuple[float, float] | None = None
     margin_text: str = ""
 
+    @property
+    def same_scale(self) -> bool:
+        """Whether a higher curve means a higher summary, in the curve's own unit or as a ratio."""
+        return self.keeps_unit or self.ratios
+
 
 @dataclass(frozen=True, repr=False)
 class Result:
@@ -62,6 +67,8 @@ class Result:
         Further single values, by name.
     details : record
         The numbers behind all this. Its fields can be read from the result too.
+    design_p_value : float or None
+        The least p-value that the number of assignments allows, if no values are tied.
     """
 
     question: str
@@ -80,6 +87,7 @@ class Result:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     values: Mapping[str, object] = field(default_factory=dict)
     details: Any = None
+    design_p_value: float | None = None
 
     @property
     def reject(self) -> bool:
@@ -89,6 +97,11 @@ class Result:
     def can_reject(self) -> bool:
         """Whether any assignment could have given a p-value at or below ``alpha``."""
         return bool(self.smallest_p_value <= self.alpha)
+
+    @property
+    def enough_assignments(self) -> bool:
+        """Whether the design allows a p-value at or below ``alpha``, whatever the values are."""
+        return self.can_reject if self.design_p_value is None else self.design_p_value <= self.alpha
 
     @property
     def succeeded(self) -> bool:

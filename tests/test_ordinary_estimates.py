@@ -20,6 +20,7 @@ from prolific_sk import (
 from prolific_sk.data.channels import join_channels
 from prolific_sk.data.checked import check_data
 from prolific_sk.endpoints.ordinary_estimates import baseline_imbalance, estimate_effects
+from prolific_sk.endpoints.period_values import PeriodValues
 from prolific_sk.notes import collect, with_code
 from tests.reference import small_count_case, trials
 from tests.released import DESIGNS, WILLIAMS_3
@@ -29,8 +30,12 @@ REFERENCE = Path(__file__).parent / "reference"
 INTERVAL = ["estimate", "lower", "upper"]
 
 
-def estimate(curves, design, **options):
-    return estimate_effects(check_data(curves, design), **options)
+def estimate(curves, design=None, family="gaussian", summary=None, **options):
+    data = check_data(curves, design).observations(summary and summary.grid)
+    if summary is None:
+        return estimate_effects(PeriodValues.of_whole_curves(data, family), **options)
+    values, level = summary.period_values(data)[1], summary.confidence_level()
+    return estimate_effects(values, level, summary.reported_interval())
 
 
 def small(sequences=("AB", "BA"), n_subjects=12, **options):
@@ -47,7 +52,7 @@ def test_public_trials_agree_with_lm(case, public_data):
     data = check_data(*getattr(trials, case)(public_data))
     if case == "acne":
         data = data.with_trial(data.trial.without_order())
-    estimates = estimate_effects(data)
+    estimates = estimate(data)
     expected = pd.read_csv(REFERENCE / "estimates.csv").query("case == @case")
     expected, columns = expected.set_index(["model", "arm"]), [*INTERVAL, "p_value", "df"]
     table = estimates.table.set_index(["model", "arm"]).loc[expected.index]

@@ -51,13 +51,18 @@ def run(capsys):
     return run
 
 
-def test_a_saved_plan_lists_the_covariates_that_were_used(study, run):
+def test_a_plan_names_its_covariates_and_an_old_one_keeps_them_all(study, run):
     table = pd.read_csv("trial.csv")
     table.assign(age=table["subject"], total=table.iloc[:, 3:].sum(axis=1)).to_csv(
         "t.csv", index=False
     )
     run("test t.csv --control B --resamples 19 --save-plan plan.toml")
-    assert tomllib.loads(Path("plan.toml").read_text())["covariates"] == ["age"]
+    assert tomllib.loads(Path("plan.toml").read_text())["covariates"] == []
+    assert run("test --plan plan.toml --json")["covariates"] == []
+    Path("old.toml").write_text('files = "t.csv"\ncontrol = "B"\nresamples = 19\nseed = 1')
+    old = run("test --plan old.toml --json")
+    assert old["covariates"] == ["age"] and old["settings"]["robust"] == "0.3.0"
+    assert any("has no key 'covariates'" in note for note in old["notes"])
 
 
 def test_backslashes_in_a_plan(study, capsys):
@@ -102,7 +107,7 @@ def test_the_report_shows_the_plan_and_what_overrode_it(study, run, monkeypatch)
     )
     page = Path("r.html").read_text(encoding="utf-8")
     assert "<b>\n" not in page and plan in html.unescape(page) and "primary question" in page
-    for words in (text, page):
+    for words in (" ".join(text.split()), page):
         assert hashlib.sha256(plan.encode()).hexdigest() in words
         assert "alpha was 0.01 in the plan, and 0.05 in this run" in words
         assert "no-carryover was not set in the plan, and on in this run" in words

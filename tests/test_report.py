@@ -87,7 +87,7 @@ def test_counts_lead_with_their_ratio_and_daily_differences(brisker, drawn):
     [leading] = analysis.tables["estimates"].to_dict("records")
     assert leading["estimate"] == pytest.approx(totals[1] / totals[0], rel=0.01)
     for words in (said(analysis), prose(analysis.to_html())):
-        assert f"ratio 95% CI treatment {leading['estimate']:.3f}" in words
+        assert f"ratio 95% CI p treatment {leading['estimate']:.3f}" in words
         steps, active = re.search(r"Per day: ([\d+,]+) steps .*?; (\S+) active", words).groups()
         assert float(steps.replace(",", "")) == pytest.approx(totals[1] - totals[0], rel=0.02)
         assert float(active) == pytest.approx(moving[1] - moving[0], abs=0.1)
@@ -130,7 +130,7 @@ def test_each_channel_has_its_model(drawn):
         size = sk.FunctionalCrossoverModel().fit(curves[name], design).effect_size()
         assert_allclose(analysis.tables["effect_sizes"].loc[(name, "treatment")], size)
     assert [row["reject"] for row in analysis.to_dict()["channels"]] == [True, False]
-    assert "Over time: hip:" in prose(analysis.to_html()) and "knee:" not in said(analysis)
+    assert "Over time: for hip," in prose(analysis.to_html()) and "knee:" not in said(analysis)
     assert list(analysis.models) == ["hip", "knee"]
     assert analysis.tables["estimates"]["estimate"].to_dict() == pytest.approx(
         {"hip": 1, "knee": 0}, abs=0.05
@@ -165,11 +165,9 @@ def test_the_result_is_a_headline_and_the_ordinary_models_table():
     analysis = sk.analyze(curves, design, test=quick(), labels={"outcome": "force", "unit": "N"})
     lines = analysis.to_text().splitlines()
     assert lines[0] == "Force: 12 subjects, 3 arms, 36 curves"
-    assert (
-        lines[2]
-        == f"The arms differ: p = {analysis.test.global_p_value_:g} (exact permutation test)"
-    )
-    assert " ".join(lines[4].split()) == "against B mean difference (N) 95% CI adjusted p"
+    evidence = f"p = {analysis.test.global_p_value_:g} (exact permutation test)"
+    assert lines[2] == f"The curves differ between the arms: {evidence}"
+    assert " ".join(lines[4].split()) == "against B mean difference (N) 95% CI p adjusted p"
     assert lines[-1] == f"Global p = {analysis.test.global_p_value_:g} (seed 0)"
 
     columns = pd.get_dummies(design[["treatment", "subject", "period"]].astype(str), dtype=float)
@@ -179,7 +177,9 @@ def test_the_result_is_a_headline_and_the_ordinary_models_table():
     assert [row["model"] for row in rows] == ["ordinary"] * 2 + ["with carryover"] * 2
     assert_allclose([row["estimate"] for row in rows[:2]], expected)
     assert [float(line.split()[1]) for line in lines[5:7]] == pytest.approx(expected, abs=0.005)
-    assert lines[7].strip() == "allowing for carryover:"
+    sensitivity = re.search(r"allowing for it gives (\S+) and (\S+)", said(analysis))
+    shown = list(map(float, sensitivity.groups()))
+    assert shown == pytest.approx([row["estimate"] for row in rows[2:]], abs=0.005)
     assert "intervals are unadjusted" in " ".join(analysis.to_text().split())
     assert lines[2] in prose(analysis._repr_html_()) and repr(analysis) == analysis.to_text()
 
@@ -225,12 +225,12 @@ def test_bins_are_passed_on_and_bad_ones_refused():
         sk.analyze(*crossover([1.0] * 8), test=quick(), bins=[20, 30])
 
 
-def test_carryover_is_found_beside_a_strong_treatment_and_moves_its_estimate_up():
+def test_carryover_is_found_beside_a_strong_treatment():
     curves, design = crossover([3.0] * 8, ["ABB", "BAA"], n_subjects=20)
     analysis = sk.analyze(curves + design[["carryover"]].to_numpy(), design, test=quick())
     text, result = said(analysis), analysis.to_dict()
-    assert "Warning: There is evidence of carryover" in text and "approximate); overall" in text
-    assert text.index("CI allowing for carryover") < text.index("not allowing for carryover")
+    # In this design carryover does not bias the effect, so there is nothing to warn of.
+    assert "Carryover: evidence at the 10% level" in text and "Warning" not in text
     assert result["carryover_test"]["p_value"] < 0.1 and not result["carryover_test"]["exact"]
     assert result["carryover_estimates"][0]["estimate"] == pytest.approx(1, abs=0.05)
 
@@ -282,16 +282,6 @@ def test_baselines_that_differ_by_arm_are_pointed_out():
         assert ("Warning: The arms already differ at baseline" in text) == warned
 
 
-def test_a_verdict_that_hangs_on_an_unlisted_covariate_says_so():
-    curves, design = crossover([1.0] * 8)
-    design = design.assign(copy=curves.mean(axis=1) + np.sin(np.arange(len(design))) / 100)
-    for unlisted, warned in [(("copy",), True), ((), False)]:
-        data = sk.TrialData(curves, design, unlisted_covariates=unlisted)
-        analysis = sk.analyze(data, primary=sk.SummaryTest(margin=0.5), test=quick())
-        assert "is met" in said(analysis) and "period and copy" in said(analysis)
-        assert ("the verdict changes: the margin is not met" in said(analysis)) == warned
-
-
 def test_a_covariate_that_follows_the_sequence_takes_exact_out_of_the_headline():
     curves, design = crossover([1.0] * 8)
     group = design.groupby("subject")["treatment"].transform("first")
@@ -319,7 +309,7 @@ def test_checksums_and_versions_are_those_of_the_analysis(tmp_path, monkeypatch)
     digest = hashlib.sha256(path.read_bytes()).hexdigest()
     stored = pickle.dumps(sk.analyze(sk.read_trial(path), test=quick()))
     path.write_text("another file")
-    monkeypatch.setattr("prolific_sk.analysis.software.__version__", "9.9")
+    monkeypatch.setattr("prolific_sk.analysis.run.__version__", "9.9")
     page = prose(pickle.loads(stored).to_html())
     assert digest in page and f"prolific_sk {sk.__version__}; C kernels" in page
 
@@ -339,7 +329,8 @@ def test_doses_single_points_trials_and_axes_have_names(drawn):
     labels = {"treatment": "dose", "day": "trial", "outcome": "force", "unit": "N"}
     analysis = sk.analyze(curves, design, test=quick(), labels=labels)
     text = said(analysis)
-    assert "against dose 0" in text and "dose 20" in text and "higher at point 0" in text
+    assert "against dose 0" in text and "dose 20" in text
+    assert "higher at point 0" in prose(analysis._repr_html_())
     assert "By trial:" in text and not re.search(r"\bday\b|0 (to|and) 0\b", text)
     analysis.to_html()
     assert {"Trial", "Mean force (N)", "Point along the curve"} <= labels_in(drawn)
@@ -352,8 +343,8 @@ def test_two_arms_keep_their_own_names(drawn):
     design = sk.make_design(table[["subject", "period", "arm"]], treatment="arm", control="sham")
     analysis = sk.analyze(curves, design, test=quick())
     page = prose(analysis.to_html())
-    assert "against sham mean difference 95% CI insole" in page and "sham → insole 6 6 6" in page
-    assert [text.get_text() for text in drawn[1].legends[0].texts] == ["sham", "insole"]
+    assert "against sham mean difference 95% CI p insole" in page and "sham → insole 6 6 6" in page
+    assert [text.get_text() for text in drawn[-1].legends[0].texts] == ["sham", "insole"]
     assert analysis.to_dict()["effect_sizes"][0]["term"] == "treatment"
 
 
@@ -362,7 +353,7 @@ def test_the_report_shows_each_arms_mean_over_subjects(drawn):
     curves, design = curves[2:].mask(np.eye(len(design) - 2, 8, dtype=bool)), design[2:]
     page = sk.analyze(curves, design, test=quick()).to_html()
     means = curves.groupby([design["treatment"], design["subject"]]).mean().groupby(level=0).mean()
-    assert_allclose([line.get_ydata() for line in drawn[2].axes[0].lines], means)
+    assert_allclose([line.get_ydata() for line in drawn[-2].axes[0].lines], means)
     assert page.index("<img") < page.index("<h2") < page.index("<details")
     display = sk.ArmMeansDisplay.from_data(curves.fillna(0), design, pooled=4, ax=Figure().gca())
     assert display.means.index.tolist() == [1.5, 5.5]
@@ -448,8 +439,11 @@ def test_an_arm_that_ends_early_on_a_trend_is_not_taken_for_an_effect(family):
         analysis
     )
     assert analysis.by_position["adjusted_p_value"].min() > 0.05
-    with pytest.warns(sk.AssumptionWarning, match="different days"):
-        assert sk.SummaryTest(n_resamples=19).fit(*data).interval_[1] < 0
+    with pytest.warns(sk.DataWarning, match="different days"):
+        summary = sk.SummaryTest(n_resamples=199, random_state=0).fit(*data)
+    assert summary.interval_[0] < 0 < summary.interval_[1] and not (
+        summary.reject_ or summary.exact_
+    )
     at_random = np.random.default_rng(1).random(len(design)) < 0.8
     data = counts[at_random], design.assign(day=day)[at_random]
     assert "different days" not in said(sk.analyze(*data, family=family, test=quick()))
@@ -484,7 +478,7 @@ def test_carryover_is_estimated_also_without_its_column():
         for table in (design, design.drop(columns="carryover"))
     )
     assert without.tables["estimates"].equals(with_column.tables["estimates"])
-    assert "allowing for carryover" in said(without)
+    assert "allowing for it gives" in said(without)
 
 
 def test_a_carryover_term_that_cannot_be_fitted_is_mentioned():

@@ -20,6 +20,13 @@ from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import with_default_parts
 
 
+class _FeatureName(tuple[str, Hashable]):
+    """A column's pair of labels. scikit-learn's diagram calls ``replace`` on it, as on text."""
+
+    def replace(self, old: str, new: str) -> str:
+        return f"{self[0]}: {self[1]}".replace(old, new)
+
+
 class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Turn days of counts into views of them that ``PROLIFICTest`` tests together.
 
@@ -123,7 +130,7 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         """The output's columns, as pairs of a view and a measure or clock time."""
         check_is_fitted(self)
         self.profile_.get_feature_names_out(input_features)
-        return pd.MultiIndex.from_tuples(self._columns()).to_numpy()
+        return np.fromiter(map(_FeatureName, self._columns()), dtype=object)
 
     def _read(self, X: CurveInput, y: pd.DataFrame | None, reset: bool) -> Curves:
         curves = check_curves(self, X, y, reset=reset)

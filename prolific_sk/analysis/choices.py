@@ -1,6 +1,5 @@
 """What ``analyze`` was asked to do, checked, with copies of the estimators that will do it."""
 
-from dataclasses import dataclass, fields
 from typing import TypeAlias
 
 import numpy as np
@@ -11,46 +10,18 @@ from prolific_sk.activity.views import ActivityViews
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.windows import Window
-from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
-from prolific_sk.endpoints.pointwise.bins import Edges, check_bins
+from prolific_sk.endpoints.period_values import AS_RELEASED
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
 from prolific_sk.formatting import listing, option
-from prolific_sk.parameters import check_choice, check_count, draw_seed
+from prolific_sk.parameters import draw_seed
+from prolific_sk.questions.setup import AnalysisOptions, Primary, Setup
 
-Primary: TypeAlias = SummaryTest | CurveEquivalenceTest
 Activity: TypeAlias = bool | ActivityProfile | ActivityViews
 
 
-@dataclass(frozen=True)
-class AnalysisOptions:
-    """The arguments of ``analyze`` that are no estimators."""
-
-    baseline: Window = None
-    window: Window = None
-    family: str = "gaussian"
-    bins: str | Edges = "auto"
-    n_grid_knots: int | str = "auto"
-    ignore_order: bool = False
-
-    def __post_init__(self) -> None:
-        check_choice("family", self.family, ("gaussian", "poisson", "binomial"))
-        check_choice("ignore_order", self.ignore_order, (True, False))
-        check_bins(self.bins)
-        if self.n_grid_knots != "auto":
-            check_count(option("n_grid_knots", "--knots"), self.n_grid_knots)
-
-    def changed(self) -> dict[str, object]:
-        """Those that differ from their defaults."""
-        return {
-            field.name: value
-            for field in fields(self)
-            if np.ndim(value := getattr(self, field.name)) or value != field.default
-        }
-
-
 def choose_tests(
-    test: PROLIFICTest | None, primary: Primary | None, random_state: int | None, window: Window
+    test: PROLIFICTest | None, primary: Primary | None, random_state: int | None
 ) -> tuple[PROLIFICTest, Primary | None]:
     """Copies of both, with one seed unless each was given its own."""
     if not (test is None or isinstance(test, PROLIFICTest)):
@@ -65,14 +36,40 @@ def choose_tests(
         raise ValueError("analyze needs the curves themselves, not fpca='passthrough'.")
     if random_state is not None:
         test.set_params(random_state=random_state)
-    if primary is None:
-        return test, None
-    primary = clone(primary)
-    if random_state is not None or primary.random_state is None:
-        seed = draw_seed(test.random_state)
+    primary = primary and clone(primary)
+    if primary is not None:
+        own = primary.random_state if random_state is None else None
+        seed = draw_seed(own if test.random_state is None else test.random_state)
+        primary.set_params(random_state=seed if own is None or test.random_state is None else own)
         test.set_params(random_state=seed)
-        primary.set_params(random_state=seed)
-    return test, primary.set_params(window=window) if primary.window is None else primary
+    return test, primary
+
+
+def complete_primary(primary: Primary, test: PROLIFICTest, options: AnalysisOptions) -> Primary:
+    """Give it the analysis's settings, where it has none of its own."""
+    if primary.window is None:
+        primary.set_params(window=options.window)
+    if options.carryover:
+        primary.set_params(carryover=True)
+    if not isinstance(primary, SummaryTest):
+        return primary
+    if primary.robust == "auto" and options.robust != AS_RELEASED:
+        primary.set_params(robust=options.robust)
+    elif primary.robust == "auto" and primary.margin is None:
+        primary.set_params(robust=False)
+    if primary.compare == "overall" and test.compare in ("pairs", "trend"):
+        primary.set_params(compare=test.compare, doses=test.doses)
+    return primary
+
+
+def question_of_one_number(setup: Setup) -> SummaryTest | None:
+    """With one number a period there is no curve to test, and that number is the question."""
+    test = setup.test
+    if not (setup.one_number and setup.family == "gaussian" and test.null == "randomization"):
+        return None
+    test.set_params(random_state=draw_seed(test.random_state))
+    names = ("alpha", "n_resamples", "n_jobs", "random_state", "verbose")
+    return SummaryTest(**{name: getattr(test, name) for name in names})
 
 
 def choose_activity(

@@ -1,33 +1,36 @@
 """Analysis: what ``analyze`` found, as text, tables, JSON and a report."""
 
-from collections.abc import Hashable
-from dataclasses import asdict, dataclass, field
+import copy
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
-from prolific_sk.analysis import as_json, result_tables
-from prolific_sk.analysis.choices import AnalysisOptions, Primary
-from prolific_sk.analysis.follow_up import follow_up
-from prolific_sk.analysis.main_tests import MainTests
-from prolific_sk.analysis.scope import check_scope
+from prolific_sk.analysis import migration
+from prolific_sk.analysis.asking import ask_all
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.io.sources import PathLike
 from prolific_sk.io.trial_data import TrialData
-from prolific_sk.io.writing import csv_bytes, write_whole
+from prolific_sk.io.writing import write_whole
 from prolific_sk.notes import collect
-from prolific_sk.report import figures, page, printed
-from prolific_sk.report.canvas import Picture, garbage_collector_paused
-from prolific_sk.report.findings import Findings
+from prolific_sk.questions.carryover import CarryoverSection
+from prolific_sk.questions.repeating import RepeatSection
+from prolific_sk.questions.scope import check_scope
+from prolific_sk.questions.setup import AnalysisOptions, Primary, Setup
+from prolific_sk.questions.smooth import SmoothSection
+from prolific_sk.questions.times import TimesSection
+from prolific_sk.report import data_files, page, printed
 from prolific_sk.report.names import Names
 from prolific_sk.report.overview import overview
 from prolific_sk.report.plan_record import Protocol
+from prolific_sk.report.section import Section
 from prolific_sk.report.smooth_effects import Outcome, Surface
 from prolific_sk.results import Result
 from prolific_sk.stored import State, current_state, marked
@@ -36,6 +39,28 @@ from prolific_sk.version import __version__
 
 _TITLE = "Crossover trial analysis"
 _NOT_SETTINGS = ("n_jobs", "verbose", "fpca", "model")
+
+Value = TypeVar("Value")
+Kind = TypeVar("Kind", bound=Section)
+
+
+class _FromSmoothFits(Generic[Value]):
+    """A field that an analysis reads from its smooth fits, unless it was given a value."""
+
+    def __init__(self, read: Callable[[SmoothSection], Value], *default: Value) -> None:
+        self._read, self._default = read, default
+
+    def __get__(self, analysis: "Analysis | None", owner: type) -> Value:
+        if analysis is not None:
+            return self._read(analysis.section(SmoothSection))
+        if not self._default:
+            raise AttributeError("This field has no default.")
+        return self._default[0]
+
+
+def _plain_model(smooth: SmoothSection) -> FunctionalCrossoverModel | None:
+    surface = smooth.surfaces("plain").get(None)
+    return surface.model if surface else None
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,7 +79,8 @@ class Analysis:
         ``CarryoverTest``'s result, if the design allows one.
     model : FunctionalCrossoverModel or None
         The smooth fit to the curves that were tested; for days of activity, to their profile.
-        None if the trial is too small for it, or has channels.
+        None if the trial is too small for it, or has channels. Each smooth fit is made when it is
+        first needed, and its notes then join ``notes``.
     models : dict of FunctionalCrossoverModel
         The same by channel.
     ratio_models : dict of FunctionalCrossoverModel
@@ -66,6 +92,8 @@ class Analysis:
     notes : list of str
         What was dropped, filled or assumed, from the files on.
     data : TrialData
+    sections : tuple
+        Each question's part of the text, the JSON, the tables and the report.
 
     Examples
     --------
@@ -87,41 +115,62 @@ class Analysis:
     options: dict[str, Any] = field(default_factory=dict)
     used: np.ndarray | None = None
     plan: Protocol | None = None
-    results: Findings | None = None
+    results: tuple[Section, ...] | None = None
     software: dict[str, str] = field(default_factory=dict)
 
+    if not TYPE_CHECKING:
+        model = _FromSmoothFits(_plain_model)
+        outcomes = _FromSmoothFits(lambda fits: fits.outcomes, ())
+
     def __post_init__(self) -> None:
-        if not self.outcomes:
-            object.__setattr__(self, "outcomes", _only_outcome(self.model))
+        if self.results is not None:  # its own section has the smooth fits
+            del self.__dict__["model"], self.__dict__["outcomes"]
+        elif not self.outcomes:
+            self.__dict__["outcomes"] = (Outcome(None, self.model and Surface(self.model)),)
 
     @cached_property
-    def findings(self) -> Findings:
-        """What the text and the report say. Earlier releases stored only the tests and the data."""
+    def _answers(self) -> tuple[Section, ...]:
+        """The first releases stored only the tests and the data, so the rest is derived."""
         if self.results is not None:
             return self.results
-        tests = MainTests(self.test, self.primary, self.views, self.profile)
-        options = AnalysisOptions(**self.options)
+        options, data = AnalysisOptions(**self.options), self.data
+        grid = getattr(self.test.fpca, "grid", None) if self.profile is None else None
         with collect(silent=True):
-            scopes = tests.scopes(check_scope(self.data, tests.grid, False), options)
-            return follow_up(tests, scopes, self.data, options, None)
+            whole = check_scope(data, data.design, grid, ignore_order=False)
+            setup = Setup(data, options, self.test, self.primary, self.views, self.profile, whole)
+            return ask_all(setup, self.accounting, self.notes, self.outcomes)
+
+    @property
+    def sections(self) -> tuple[Section, ...]:
+        repeat = RepeatSection(self.plan, self.settings(), self.versions(), self.fingerprints())
+        return (*self._answers, repeat)
+
+    def section(self, kind: type[Kind]) -> Kind:
+        """The first section of this class."""
+        return next(section for section in self._answers if isinstance(section, kind))
+
+    def extended(self, *sections: Section, plan: Protocol | None = None) -> "Analysis":
+        """A copy with further sections, or with the plan that it was run from."""
+        analysis = copy.copy(self)
+        analysis.__dict__.update(_answers=(*self._answers, *sections), plan=plan or self.plan)
+        return analysis
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         """The result tables, by name."""
-        smooth = result_tables.smooth_tables(self.outcomes, daily=self.profile is not None)
-        return self._test_tables | smooth
+        return {name: table for part in self._answers for name, table in part.tables().items()}
 
     @property
     def by_position(self) -> pd.DataFrame | None:
-        return self._test_tables.get("by_position")
+        return self.section(TimesSection).tables().get("by_position")
 
     @property
     def by_day(self) -> pd.DataFrame | None:
-        return self._test_tables.get("by_day")
+        return self.section(TimesSection).tables().get("by_day")
 
     @property
     def carryover_test(self) -> Result | None:
-        return self.findings.carryover
+        return self.section(CarryoverSection).result
 
     @property
     def models(self) -> dict[Hashable, FunctionalCrossoverModel]:
@@ -133,12 +182,12 @@ class Analysis:
 
     @property
     def has_channels(self) -> bool:
-        return self.outcomes[0].channel is not None
+        return self.section(TimesSection).about.has_channels
 
     @property
     def can_reject(self) -> bool:
         """Whether any assignment could have given a p-value at or below alpha."""
-        return self.findings.test.can_reject
+        return self.test.result_.can_reject
 
     @property
     def design(self) -> pd.DataFrame:
@@ -158,44 +207,24 @@ class Analysis:
     @property
     def names(self) -> Names:
         """What the report calls the outcome, the axes and the arms."""
-        return self.findings.names
+        return self.section(TimesSection).about.names
 
     def to_text(self) -> str:
         """The result as it is printed: a headline, a table, and a line for each question."""
-        return printed.printed_result(self.findings, self.notes, self.plan)
+        return printed.printed_result(overview(self.sections, self.notes))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values for JSON, with None for NaN."""
-        primary: dict[str, object] | None = None
-        if self.findings.primary is not None:
-            primary = {"test": type(self.primary).__name__}
-            primary |= as_json.of_primary(self.findings.primary)
-        values = {
-            **as_json.of_curve_test(self.test),
-            **as_json.of_follow_up(self.findings),
-            "labels": self.data.labels,
-            "primary": primary,
-            **as_json.of_tables(self.tables),
-            "notes": self.notes,
-            "plan": self.plan and asdict(self.plan),
-            "settings": self.settings(),
-            "versions": self.versions(),
-        }
-        return cast(dict[str, Any], as_json.plain(values))
+        values = data_files.json_values(self.sections)
+        # These two keys are null if no section has them.
+        always = ("primary", "without_unlisted_covariates")
+        others = data_files.plain({"labels": self.data.labels, "notes": self.notes})
+        return values | cast(dict[str, Any], others) | {key: values.get(key) for key in always}
 
     def to_html(self, title: str = _TITLE) -> str:
         """The report, as one self-contained page."""
-        appendix = page.Appendix(
-            tables=self._test_tables,
-            smooth_fits=self.outcomes,
-            baseline=self.options.get("baseline"),
-            plan=self.plan,
-            settings=self.settings(),
-            versions=self.versions(),
-            inputs=self.fingerprints(),
-        )
-        with garbage_collector_paused():
-            return page.render(title, self.findings, self.notes, self._pictures, appendix)
+        contents = self._contents  # drawing can add notes
+        return page.render(title, overview(self.sections, self.notes), contents)
 
     def write(
         self, report: PathLike | None = None, tables: PathLike | None = None, *, title: str = _TITLE
@@ -217,24 +246,16 @@ class Analysis:
         """
         contents = {} if report is None else {Path(report): self.to_html(title).encode()}
         if tables is not None:
-            inputs = {path.resolve() for path in self.data.files}
-            for name in result_tables.ALWAYS_WRITTEN + result_tables.WRITTEN_IF_FOUND:
-                path = Path(tables, f"{name}.csv")
-                # An empty table takes the place of one that is left over from an earlier run.
-                left_over = path.is_file() and path.resolve() not in inputs
-                if name in self.tables or name in result_tables.ALWAYS_WRITTEN or left_over:
-                    contents[path] = csv_bytes(self.tables.get(name, pd.DataFrame({"term": []})))
+            contents |= data_files.csv_files(self.sections, Path(tables), self.data.files)
         write_whole(contents, self.data.files)
         return list(contents)
 
     def settings(self) -> dict[str, Any]:
         """All that is needed to repeat the analysis."""
         test = self.test
-        surface = next(filter(None, (outcome.plain for outcome in self.outcomes)), None)
         parts = {
             "fpca": next(iter(test.fpca_.values())) if isinstance(test.fpca_, dict) else test.fpca_,
             "model": test.model_,
-            "surfaces": surface and surface.model,
             "profile": self.profile,
             "primary": self.primary,
         }
@@ -243,6 +264,8 @@ class Analysis:
         for part, estimator in parts.items():
             parameters = {} if estimator is None else estimator.get_params()
             settings |= {f"{part}__{key}": value for key, value in parameters.items()}
+        smooth = self.section(SmoothSection).settings
+        settings |= {f"surfaces__{key}": value for key, value in smooth.items()}
         if self.primary is not None:
             settings["primary"] = type(self.primary).__name__
         if self.views is not None:
@@ -270,37 +293,21 @@ class Analysis:
         ]
 
     @cached_property
-    def _test_tables(self) -> dict[str, pd.DataFrame]:
-        tables = result_tables.answer_tables(self.findings)
-        return tables | result_tables.direction_tables(self.test) | {"accounting": self.accounting}
-
-    @cached_property
-    def _pictures(self) -> dict[str, list[Picture]]:
-        return figures.draw_all(self.findings, self.outcomes, self.test)
+    def _contents(self) -> page.Contents:
+        return page.draw(self.sections)
 
     def __repr__(self) -> str:
         return self.to_text()
 
     def _repr_html_(self) -> str:
-        return page.render_overview(overview(self.findings, self.notes))
+        return page.render_overview(overview(self.sections, self.notes))
 
     def __getstate__(self) -> State:
-        return marked({name: value for name, value in vars(self).items() if name != "_pictures"})
+        derived = ("_contents", "tables")
+        return marked({name: value for name, value in vars(self).items() if name not in derived})
 
     def __setstate__(self, state: State) -> None:
-        vars(self).update(current_state(self, state, {1: _from_format_1, 2: _from_format_2}))
-
-
-def _only_outcome(model: FunctionalCrossoverModel | None) -> tuple[Outcome]:
-    return (Outcome(None, None if model is None else Surface(model)),)
-
-
-def _from_format_1(analysis: Analysis, state: State) -> State:
-    added = {"outcomes": _only_outcome(state["model"]), "options": {}}
-    return state | added | {"software": {"prolific_sk": "0.1.0"}}
-
-
-def _from_format_2(analysis: Analysis, state: State) -> State:
-    """What was derived from the tests and the data is derived again, with the new tables."""
-    kept = {name: value for name, value in state.items() if name in Analysis.__dataclass_fields__}
-    return {"software": {"prolific_sk": "0.2.0"}} | kept
+        steps = [migration.from_format_1, migration.from_format_2, migration.from_format_3]
+        vars(self).update(current_state(self, state, dict(enumerate(steps, start=1))))
+        if "model" in vars(self):
+            self.__post_init__()

@@ -1,25 +1,16 @@
 """analyze: the primary question, the test of the curves and the estimates, with one seed."""
 
-from collections.abc import Mapping
+import platform
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from importlib.metadata import version
 
 import pandas as pd
 
-from prolific_sk.analysis.choices import (
-    Activity,
-    AnalysisOptions,
-    Primary,
-    check_activity,
-    check_family,
-    choose_activity,
-    choose_tests,
-)
-from prolific_sk.analysis.follow_up import follow_up
-from prolific_sk.analysis.main_tests import MainTests
+from prolific_sk import kernels
+from prolific_sk.analysis import choices
+from prolific_sk.analysis.asking import ask_all
 from prolific_sk.analysis.record import Analysis
-from prolific_sk.analysis.scope import check_scope
-from prolific_sk.analysis.smooth_fits import fit_surfaces
-from prolific_sk.analysis.software import software_versions
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.accounting import count_curves, curve_use
 from prolific_sk.data.curves import CurveInput
@@ -27,15 +18,19 @@ from prolific_sk.data.windows import Window
 from prolific_sk.endpoints.pointwise.bins import Edges
 from prolific_sk.formatting import listing
 from prolific_sk.io.trial_data import TrialData
-from prolific_sk.notes import collect
+from prolific_sk.notes import collect, emit, without_code
+from prolific_sk.questions.scope import check_scope
+from prolific_sk.questions.setup import AnalysisOptions, Primary, Setup
+from prolific_sk.questions.trial_data import unused_note
 from prolific_sk.report.names import LABELS, Label
+from prolific_sk.version import __version__
 
 
 def analyze(
     curves: CurveInput | TrialData,
     design: pd.DataFrame | None = None,
     *,
-    activity: Activity = False,
+    activity: choices.Activity = False,
     test: PROLIFICTest | None = None,
     primary: Primary | None = None,
     baseline: Window = None,
@@ -44,6 +39,8 @@ def analyze(
     bins: str | Edges = "auto",
     n_grid_knots: int | str = "auto",
     ignore_order: bool = False,
+    carryover: bool = False,
+    robust: bool | str = "auto",
     labels: Mapping[str, Label] | None = None,
     random_state: int | None = None,
 ) -> Analysis:
@@ -52,9 +49,10 @@ def analyze(
     Parameters
     ----------
     curves : array, DataFrame or TrialData
-        With or without channels.
+        With or without channels. Of a ``TrialData``, only the covariates that were named to
+        ``read_trial`` are adjusted for.
     design : DataFrame, optional
-        Not needed with what ``read_trial`` gives.
+        Not needed with what ``read_trial`` gives. All its further columns are covariates.
     activity : bool, ActivityViews or ActivityProfile, default=False
         The curves are days of counts. True tests their ``ActivityViews``, or their profile alone
         if the test is no permutation test. Effects are then given as ratios.
@@ -64,7 +62,8 @@ def analyze(
         ``n_resamples`` also apply to the tests of time and carryover.
     primary : SummaryTest or CurveEquivalenceTest, optional
         The primary question; the test of the whole curves is then secondary. A copy is fitted
-        to the values as measured, also with ``activity``.
+        to the values as measured, also with ``activity``. With one number a period, it is by
+        default ``SummaryTest()``.
     baseline : pair of positions or clock times, optional
         The values before the dose. They become covariates, as in ``adjust_for_baseline``, and are
         neither tested nor averaged into the effect.
@@ -80,6 +79,12 @@ def analyze(
     ignore_order : bool, default=False
         Analyse a trial in which every subject had the same order. Treatment cannot then be
         separated from time, and no p-value is exact.
+    carryover : bool, default=False
+        Give the estimates and the tests of time a term for carryover. Decide this in advance, and
+        never from a test of carryover.
+    robust : bool, "auto" or "0.3.0", default="auto"
+        Whether confidence intervals allow subjects to respond unequally. "auto" does so if any
+        subject has an arm twice, and False gives those of ``lm``. "0.3.0" repeats that release.
     labels : dict, optional
         Names for the ``"outcome"``, its ``"unit"``, the ``"position"``, the ``"day"`` and the
         ``"treatment"``, in place of those that the files gave.
@@ -101,41 +106,62 @@ def analyze(
     '<!DOCTYPE html>'
     """
     given = _named(curves if isinstance(curves, TrialData) else TrialData(curves, design), labels)
-    options = AnalysisOptions(baseline, window, family, bins, n_grid_knots, ignore_order)
-    test, primary = choose_tests(test, primary, random_state, window)
-    tests = MainTests(test, primary, *choose_activity(activity, test, window))
-    with collect() as notes:
-        whole = check_scope(given, tests.grid, ignore_order)
-        if tests.profile is None:
-            check_family(whole.measured, family)
+    options = AnalysisOptions(
+        baseline, window, family, bins, n_grid_knots, ignore_order, carryover, robust
+    )
+    test, primary = choices.choose_tests(test, primary, random_state)
+    views, profile = choices.choose_activity(activity, test, window)
+    grid = getattr(test.fpca, "grid", None) if profile is None else None
+    design, unused = _named_columns(given, [getattr(primary, "per", None)])
+    notes = without_code(given.notes, "unlisted-covariates")
+    with collect() as new_notes:
+        emit(*([unused_note(unused)] if unused else []))
+        whole = check_scope(given, design, grid, ignore_order)
+        if profile is None:
+            choices.check_family(whole.measured, family)
         else:
-            check_activity(whole.shared, options)
-        if tests.grid is not None and (baseline is not None or window is not None):
+            choices.check_activity(whole.shared, options)
+        if grid is not None and (baseline is not None or window is not None):
             test.set_params(fpca__grid=None)  # it no longer has one position for each column
-        scopes = tests.scopes(whole, options)
-        tests, tested = tests.fit(scopes)
-        with collect() as smooth_notes:
-            outcomes = fit_surfaces(tests, scopes, tested, options)
-        given = replace(given, design=whole.shared.design)
-        findings = follow_up(tests, scopes, given, options, tested)
-        use = curve_use(scopes.curves.shared)
-
-    plain = outcomes[0].plain if outcomes[0].channel is None else None
+        given = replace(given, design=given.design.copy())
+        setup = Setup(given, options, test, primary, views, profile, whole)
+        primary = primary or choices.question_of_one_number(setup)
+        setup.primary = primary and choices.complete_primary(primary, test, options)
+        tested = setup.fit()
+        use = curve_use(setup.curves.shared)
+        accounting = count_curves(whole.shared.trial, use.n_missing, use.used)
+        sections = ask_all(setup, accounting, notes, tested, unused)
+    notes += [note for note in new_notes if note not in test.notes_]
     return Analysis(
         test=test,
-        model=plain.model if plain else None,
-        profile=tests.profile,
-        accounting=count_curves(whole.shared.trial, use.n_missing, use.used),
-        notes=[*given.notes, *(note for note in notes if note not in test.notes_)],
+        model=None,
+        profile=setup.profile,
+        accounting=accounting,
+        notes=notes,
         data=given,
-        outcomes=outcomes,
-        views=tests.views,
+        views=views,
         primary=primary,
         options=options.changed(),
         used=use.used,
-        results=replace(findings, smooth_notes=tuple(smooth_notes)),
-        software=software_versions(),
+        results=sections,
+        software=_software_versions(),
     )
+
+
+def _named_columns(
+    data: TrialData, also: Collection[str | None]
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The design without the file's columns that nobody named, and the names of those."""
+    unused = tuple(name for name in data.unlisted_covariates if name not in also)
+    if not isinstance(data.design, pd.DataFrame):
+        return data.design, ()  # the check of the design will say what is wrong
+    return data.design.drop(columns=list(unused), errors="ignore"), unused
+
+
+def _software_versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn", "pandas")}
+    ours = {"prolific_sk": __version__, "C kernels": kernels.status()}
+    return ours | {"python": platform.python_version()} | libraries
 
 
 def _named(data: TrialData, labels: Mapping[str, Label] | None) -> TrialData:

@@ -229,12 +229,12 @@ class CarryoverTest(ModelTest[CarryoverDetails]):
         if isinstance(test, SummaryTest):
             outcome = test.period_values(data.outcome(test.channel, test.grid))[1]
             trial, measures = outcome.trial, [plain_measures(outcome.values, test.channel)]
-            self._outcome = "the curves' summary"
+            self._outcome = "the summary"
         else:
             data = tested_part(data, test)
             trial = data.trial
             measures = curve_measures(data, are_columns=steps.setting("fpca") == "passthrough")
-            self._outcome = "the activity measures" if data.has_views else "the curves' means"
+            self._outcome = "the activity measures" if data.has_views else "the mean outcome"
         with threads(test.n_jobs):
             n_resamples = getattr(test, "n_resamples", self.n_resamples or _N_RESAMPLES)
             return model_p_values(trial, measures, self.alpha, n_resamples, self.seed_)

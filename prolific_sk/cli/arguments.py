@@ -8,9 +8,10 @@ from typing import cast
 
 from prolific_sk import kernels
 from prolific_sk.cli import options
-from prolific_sk.cli.parser import Parser, nearest
+from prolific_sk.cli.parser import Parser
 from prolific_sk.cli.reading import add_reading
 from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
+from prolific_sk.formatting import nearest
 from prolific_sk.version import __version__
 
 _USUAL = {

@@ -6,15 +6,15 @@ from typing import Any
 
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
-from prolific_sk.analysis.choices import Primary
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.grid import Position, clock_hours, label_number
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
+from prolific_sk.questions.setup import Primary
 
 _MAX_RESAMPLES = 1_000_000
-_OF_A_SUMMARY = ("between", "log", "alternative", "robust", "ordinary", "per_dose", "per")
+_OF_A_SUMMARY = ("between", "log", "alternative", "per_dose", "per")
 _OF_ANY_PRIMARY = (
     "margin",
     "summary_window",
@@ -73,8 +73,6 @@ def choose_primary(args: Namespace) -> Primary | None:
         per_dose, per = getattr(args, "per_dose", False), getattr(args, "per", None)
         if per_dose and per:
             raise ValueError("Give --per-dose or --per, not both.")
-        if args.robust and args.ordinary:
-            raise ValueError("Give --robust or --ordinary, not both.")
         primary = SummaryTest(
             args.summary,
             between=args.between and tuple(args.between),
@@ -82,7 +80,7 @@ def choose_primary(args: Namespace) -> Primary | None:
             log=args.log,
             alternative=args.alternative or "two-sided",
             margin=margin,
-            robust=args.robust or (not args.ordinary and "auto"),
+            robust=choose_robust(args, "auto"),
             per="treatment" if per_dose else per,
             n_resamples=args.resamples,
             **shared,
@@ -90,6 +88,12 @@ def choose_primary(args: Namespace) -> Primary | None:
     with naming("The primary question"):
         primary.check_params()
     return primary
+
+
+def choose_robust(args: Namespace, otherwise: str) -> bool | str:
+    if args.robust and args.ordinary:
+        raise ValueError("Give --robust or --ordinary, not both.")
+    return args.robust or (not args.ordinary and otherwise)
 
 
 def span(args: Namespace, option: str) -> Any:

@@ -83,6 +83,20 @@ def add_analysis(parser: argparse.ArgumentParser, planning: bool) -> None:
             help="analyse a trial in which everybody had the same order; treatment cannot then be "
             "separated from time",
         )
+        add(
+            "--allow-for-carryover",
+            action="store_true",
+            help="give the estimates and the tests of time a term for carryover",
+        )
+        add(
+            "--intervals",
+            choices=["auto", "0.3.0"],
+            default="auto",
+            help="auto uses robust intervals if any subject has an arm twice; 0.3.0 repeats that "
+            "release",
+        )
+    add("--robust", action="store_true", help="always use intervals that allow unequal responses")
+    add("--ordinary", action="store_true", help="use the intervals of lm, also for a margin")
     add(
         "--window",
         nargs=2,
@@ -139,8 +153,8 @@ def add_primary(parser: argparse.ArgumentParser, planning: bool) -> None:
     ).add_argument
     add(
         "--summary",
-        choices=["mean", "area", "peak", "share"],
-        help="test this summary of each curve",
+        metavar="NAME",
+        help="test this summary of each curve, such as mean, area, incremental-area, peak or share",
     )
     add(
         "--between",
@@ -173,8 +187,6 @@ def add_primary(parser: argparse.ArgumentParser, planning: bool) -> None:
     add("--summary-days", type=float, nargs=2, metavar=("FIRST", "LAST"), help="default: all")
     add("--log", action="store_true", help="analyse the summary's logarithm, and give ratios")
     add("--alternative", choices=["two-sided", "greater", "less"], help="default: two-sided")
-    add("--robust", action="store_true", help="use the interval that allows unequal variances")
-    add("--ordinary", action="store_true", help="judge a margin by the ordinary interval alone")
     add("--primary-outcome", metavar="NAME", help="with --outcome, the one that it is about")
     add("--primary-carryover", action="store_true", help="give its model a term for carryover")
     if not planning:

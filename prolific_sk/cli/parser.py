@@ -1,9 +1,8 @@
 """An argument parser that can say which options it has, and which of them were typed."""
 
 import argparse
-import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 
@@ -63,8 +62,3 @@ class _ShortHelp(argparse.Action):
         assert isinstance(parser, Parser)
         print(parser.format_short_help(), end="")
         parser.exit()
-
-
-def nearest(word: str, known: Iterable[str]) -> str | None:
-    """What a mistyped name most likely stands for."""
-    return next(iter(difflib.get_close_matches(word.lower(), list(known), n=1)), None)

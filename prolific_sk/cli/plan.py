@@ -9,7 +9,8 @@ import tomllib
 from argparse import Action, Namespace
 from pathlib import Path
 
-from prolific_sk.cli.parser import Parser, nearest
+from prolific_sk.cli.parser import Parser
+from prolific_sk.formatting import nearest
 from prolific_sk.report.plan_record import Override, Protocol
 
 _NEVER_IN_A_PLAN = ("plan", "save-plan")
@@ -17,8 +18,8 @@ _NEVER_IN_A_PLAN = ("plan", "save-plan")
 _OF_ONE_RUN = ("json", "jobs")
 # To fill these in where a plan is silent is no departure from it.
 _MAY_BE_ADDED = ("files", "design", "report", "tables", "plot", "title")
-# What a plan means if it does not say. Release 0.2.0 had no such option, and worked like this.
-_WHERE_SILENT = {"area-ends": "samples"}
+# What a plan means if it does not say. Earlier releases had no such option, and worked like this.
+_WHERE_SILENT = {"area-ends": "samples", "intervals": "0.3.0"}
 # Options that are typed once for each value.
 _REPEATED = ("where",)
 _BACKSLASH = (
@@ -50,7 +51,7 @@ def follow_plan(args: Namespace, typed: dict[str, object], commands: dict[str, P
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     planned = {name: _placed(value, path.parent) for name, value in planned.items()}
-    planned = _WHERE_SILENT | planned
+    planned = {n: value for n, value in _WHERE_SILENT.items() if n in args.options} | planned
     for name, value in planned.items():
         if name not in typed:
             setattr(args, args.options[name].dest, value)

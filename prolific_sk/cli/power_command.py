@@ -13,7 +13,6 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import make_pipeline
 
-from prolific_sk.analysis.as_json import FORMAT_VERSION, plain
 from prolific_sk.cli import estimators, saving
 from prolific_sk.cli.power_inputs import EffectSize, PowerSource, make_effect, read_source
 from prolific_sk.cli.reading import reading_options
@@ -28,6 +27,7 @@ from prolific_sk.planning.power import estimate_power
 from prolific_sk.planning.simulation import SimulationOptions
 from prolific_sk.planning.targets import PowerTarget, detectable_effect, required_subjects
 from prolific_sk.plotting.null_and_power import PowerCurveDisplay
+from prolific_sk.report.data_files import FORMAT_VERSION, plain
 
 _ALL_CORES = -1
 _WAYS = {"ratio": "every count is scaled", "bouts": "the time spent active changes"}

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 from prolific_sk.analysis.record import Analysis
-from prolific_sk.analysis.result_tables import ALWAYS_WRITTEN
 from prolific_sk.analysis.run import analyze
 from prolific_sk.cli import estimators, saving
 from prolific_sk.cli.reading import reading_options
@@ -16,17 +15,19 @@ from prolific_sk.data.curves import look_like_activity
 from prolific_sk.data.grid import label_number
 from prolific_sk.datasets.activity import make_activity_trial
 from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
+from prolific_sk.formatting import listing
 from prolific_sk.io.readers import read_trial
 from prolific_sk.io.sources import list_files
 from prolific_sk.io.trial_data import TrialData
 from prolific_sk.io.writing import check_outputs
 from prolific_sk.notes import collect, tell
 from prolific_sk.parameters import draw_seed
+from prolific_sk.questions.smooth import SmoothSection
+from prolific_sk.questions.whole_curves import CurvesSection
 
 Output = tuple[str, list[str]]
 
 _SIMULATED = "Simulated data: 58 cats, four periods of 20 days, a real effect and no carryover."
-_FALSE_ALARM = "The warning of carryover is thus a false alarm, as in one of ten such trials."
 _NO_SEED = (
     "The plan has no seed, so another run of it will differ a little. Add one, like seed = 1."
 )
@@ -41,28 +42,30 @@ def demo(args: Namespace) -> Output:
         return _present(analysis, args, PUBLIC_TRIALS[args.trial].title)
     counts, design = make_activity_trial(random_state=args.seed, as_frame=True)
     analysis = analyze(TrialData(counts, design, [_SIMULATED]), activity=True, test=chosen)
-    if analysis.findings.found_carryover:
-        analysis.notes.append(_FALSE_ALARM)
     return _present(analysis, args, "A simulated trial of a pain drug in cats")
 
 
 def test(args: Namespace) -> Output:
     unseeded = args.protocol and args.seed is None
     args.seed = draw_seed(args.seed)
+    # A plan without this key is from a release that adjusted for every other column.
+    uses_every_column = args.protocol and args.covariates is None
+    if args.save_plan and not args.protocol:
+        args.covariates = args.covariates or []
     choices, reading = _choices(args), reading_options(args)
     if args.save_plan and (not args.files or saving.absent_inputs(args)):
         return saving.save_plan_alone(args), []
     outputs = list(filter(None, [args.report, args.save_plan]))
-    outputs += [args.tables / f"{name}.csv" for name in ALWAYS_WRITTEN if args.tables]
+    outputs += [args.tables / f"{name}.csv" for name in CurvesSection.table_names if args.tables]
     inputs = [*list_files(args.files, args.design), *filter(None, [args.design, args.plan])]
     check_outputs(outputs, inputs)
 
     data = read_trial(args.files, args.design, **reading)
-    if args.save_plan and args.covariates is None:  # the plan lists those that were used
-        args.covariates = data.options["covariates"] = list(data.unlisted_covariates)
     with collect() as notes:
         if unseeded:
             tell("no-seed", _NO_SEED)
+        if uses_every_column:
+            args.covariates, data = list(data.unlisted_covariates), _with_every_column(data)
     data.notes.extend(notes)
     if not (args.activity or args.family) and look_like_activity(data.curves.to_numpy()):
         tell(
@@ -71,7 +74,7 @@ def test(args: Namespace) -> Output:
             "--activity.",
         )
     _match_doses(choices["test"], data)
-    analysis = replace(analyze(data, **choices), plan=args.protocol)
+    analysis = analyze(data, **choices).extended(plan=args.protocol)
     output, told = _present(analysis, args)
     if args.save_plan:
         saved = saving.save_plan(args, inputs)
@@ -97,8 +100,20 @@ def _choices(args: Namespace) -> dict[str, Any]:
         "bins": estimators.bin_edges(args),
         "n_grid_knots": "auto" if args.knots is None else args.knots,
         "ignore_order": args.ignore_order,
+        "carryover": args.allow_for_carryover,
+        "robust": estimators.choose_robust(args, args.intervals),
         "labels": {name: label for name, label in labels.items() if label},
     }
+
+
+def _with_every_column(data: TrialData) -> TrialData:
+    if used := data.unlisted_covariates:
+        tell(
+            "plan-without-covariates",
+            f"The plan has no key 'covariates', so it adjusts for {listing(used, 30)}, as it did "
+            "in earlier releases. To adjust for nothing, add the line covariates = [].",
+        )
+    return replace(data, unlisted_covariates=())
 
 
 def _match_doses(chosen: PROLIFICTest, data: TrialData) -> None:
@@ -118,7 +133,8 @@ def _present(analysis: Analysis, args: Namespace, title: str | None = None) -> O
     lines = [analysis.to_text()] if title is None else [title, analysis.to_text()]
     places = {"Report": args.report, "Tables": args.tables}
     lines += [f"{name}: {path}" for name, path in places.items() if path]
-    findings = analysis.findings
     # The smooth fit is printed nowhere, so its notes matter only to someone who gets its tables.
-    told = [note for note in analysis.notes if not (args.tables and note in findings.smooth_notes)]
-    return "\n".join(lines), [*told, *findings.test.notes, *findings.leading.notes]
+    smooth = analysis.section(SmoothSection)
+    told = [note for note in analysis.notes if not (args.tables and smooth.covers(note))]
+    of_tests = [note for test in (analysis.test, analysis.primary) if test for note in test.notes_]
+    return "\n".join(lines), [*told, *of_tests, *analysis.data.notes]

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from prolific_sk.crossover import variances
 from prolific_sk.crossover.families import VANISHED, Family, solve_scores
 from prolific_sk.crossover.least_squares import LeastSquares, flat
-from prolific_sk.permutation.multiplicity import bonferroni
+from prolific_sk.permutation.multiplicity import bonferroni, holm
 from prolific_sk.stored import formerly
 
 # One of the functions in ``variances``.
@@ -39,6 +40,18 @@ class Effects:
         if alternative == "two-sided":
             return 2 * stats.t.sf(np.abs(t), self.df)
         return stats.t.sf(t if alternative == "greater" else -t, self.df)
+
+    def table(self, level: float, ratios: bool, alternative: str = "two-sided") -> pd.DataFrame:
+        """For a single outcome. A row's p-value is from the standard error of its own interval.
+
+        With ``ratios`` the effects are logarithms, and the table has the ratios themselves.
+        """
+        sizes = np.array([self.estimate, *self.interval(level)])[:, :, 0]
+        with np.errstate(over="ignore"):
+            estimate, lower, upper = np.exp(sizes) if ratios else sizes
+        p_values = self.p_values(alternative)[:, 0]
+        columns = {"estimate": estimate, "lower": lower, "upper": upper, "p_value": p_values}
+        return pd.DataFrame(columns | {"adjusted_p_value": holm(p_values), "df": self.df[:, 0]})
 
     def with_intervals_only(self) -> "Effects":
         """Without the estimates that have no standard error."""
@@ -163,6 +176,16 @@ class CrossoverFit:
         mean_square = estimate @ np.linalg.solve(influence.T @ influence, estimate) / len(estimate)
         f = t_ratio(mean_square, np.sum(fit.residuals**2) / fit.regression.df)
         return float(stats.f.sf(f, len(estimate), fit.regression.df))
+
+    @property
+    def residual_sd(self) -> float:
+        """For a single outcome. With a level for each subject, it is the SD within subjects."""
+        [(_, fit)] = self.parts
+        return (
+            float(np.sqrt(np.sum(fit.residuals**2) / fit.regression.df))
+            if fit.has_error
+            else np.nan
+        )
 
     @property
     def predictor(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The columns of the crossover model: subject, period, arms, carryover and covariates."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -76,10 +77,12 @@ class CrossoverModel:
         """The contrasts of each active arm with the control."""
         return np.eye(self.arms.shape[2])
 
-    @property
-    def carryover_weights(self) -> np.ndarray:
-        """The contrasts that give the carryover of each of ``carried``."""
-        return np.eye(self.arms.shape[2] + len(self.carried))[self.arms.shape[2] :]
+    def period_weights(self) -> tuple[list[Hashable], np.ndarray]:
+        """The later periods, and the contrasts of each with the first."""
+        periods = [item for item in self.adjustments if item.source == "period"]
+        # They are the first of the adjustments, whose columns were standardised.
+        unit = np.eye(self.matrix.shape[2])[-len(self.adjustments) :][: len(periods)]
+        return [item.level for item in periods], unit / np.c_[[item.scale for item in periods]]
 
     @property
     def adjusted_for(self) -> tuple[str, ...]:

@@ -7,11 +7,10 @@ import numpy as np
 
 from prolific_sk.curve_test.decision import any_of
 from prolific_sk.curve_test.nulls.interface import Null
-from prolific_sk.curve_test.nulls.permutation_null import OverallPermutationTest
+from prolific_sk.curve_test.nulls.permutation_null import OverallPermutationTest, PermutationNull
 from prolific_sk.curve_test.p_values import CurvePValues
 from prolific_sk.curve_test.study import Pair, Study
-from prolific_sk.data.design_columns import arm_name
-from prolific_sk.data.doses import Doses, read_doses
+from prolific_sk.data.doses import Doses, read_doses, trend_note
 from prolific_sk.formatting import option
 from prolific_sk.notes import Note
 from prolific_sk.parallel import threads
@@ -56,7 +55,18 @@ class Comparison:
         adjusted = self._adjust([item.p_value for item in verdicts], verdict.p_value)
         smallest = self._adjust([item.smallest_p_value for item in verdicts], 0).min()
         source = (self.gate or self.null).source
-        return CurvePValues(self.compare, source, verdict, pairs, adjusted, float(smallest))
+        return CurvePValues(
+            self.compare, source, verdict, pairs, adjusted, float(smallest), self._design_p_value()
+        )
+
+    def _design_p_value(self) -> float:
+        n_resamples, n_pairs = self.study.settings.n_resamples, len(self.null.pairs)
+        if self.gate is not None:
+            return self.gate.shuffle.smallest_overall(n_resamples, self.doses)
+        if not isinstance(self.null, PermutationNull):
+            return n_pairs * self.null.resolution
+        shuffles = self.null.randomizations.values()
+        return n_pairs * min(shuffle.smallest_p_value(n_resamples) for shuffle in shuffles)
 
     def rejects(self) -> bool:
         """The global decision alone."""
@@ -69,12 +79,7 @@ class Comparison:
     def notes(self) -> list[Note]:
         notes = [*(self.gate.shuffle.notes if self.gate else ()), *self.null.notes()]
         if self.doses is not None:
-            arms = sorted(zip(self.doses, self.study.trial.arms), key=lambda item: item[0])
-            scores = ", ".join(
-                f"{dose:g}" if arm_name(arm) == f"{dose:g}" else f"{dose:g} ({arm})"
-                for dose, arm in arms
-            )
-            notes.append(Note("doses", f"The trend is a straight line in the doses {scores}."))
+            notes.append(trend_note(self.study.trial, self.doses))
         return list(dict.fromkeys(notes))
 
     def cautions(self) -> list[Note]:

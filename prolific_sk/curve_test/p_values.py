@@ -60,6 +60,7 @@ class CurvePValues:
     """``verdict`` answers the question ``compare``, and ``source`` says where it comes from.
 
     ``pairs`` starts with each active arm against the control; ``adjusted_p_values`` are theirs.
+    ``design_p_value`` is the least that the number of assignments allows for the verdict.
     """
 
     compare: str
@@ -68,3 +69,4 @@ class CurvePValues:
     pairs: tuple[PairResult, ...]
     adjusted_p_values: np.ndarray
     smallest_adjusted_p_value: float
+    design_p_value: float | None = None

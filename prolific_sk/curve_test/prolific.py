@@ -19,7 +19,7 @@ from prolific_sk.curve_test.two_stage import TwoStageTest
 from prolific_sk.data.accounting import CurveUse, curve_use
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.curves import CurveInput
-from prolific_sk.data.doses import Doses
+from prolific_sk.data.doses import Doses, check_doses
 from prolific_sk.data.terms import find_terms
 from prolific_sk.exceptions import naming
 from prolific_sk.formatting import option
@@ -298,9 +298,7 @@ class PROLIFICTest(TwoStageTest):
             question = option(f"compare={self.compare!r}", f"--compare {self.compare}")
             remedy = option("Use null='randomization'.", "Leave out --published.")
             raise ValueError(f"{question} needs the permutation test. {remedy}")
-        if self.doses is not None and self.compare != "trend":
-            doses, trend = option("doses", "--doses"), option("compare='trend'", "--compare trend")
-            raise ValueError(f"Only the trend test uses doses. Set {trend}, or leave out {doses}.")
+        check_doses(self.doses, self.compare)
         if null.permutes and fpca and not fpca.blind:
             raise ValueError(
                 "With blind=False the directions depend on the treatment, so null='randomization' "

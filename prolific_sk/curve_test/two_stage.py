@@ -49,6 +49,7 @@ class TwoStageTest(TrialTest):
             smallest_p_value=details.verdict.smallest_p_value,
             tables={"comparisons": self.comparisons_, "channels": self.channels_},
             details=details,
+            design_p_value=details.design_p_value,
         )
 
     def decide(self) -> bool:

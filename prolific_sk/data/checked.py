@@ -76,7 +76,8 @@ class CheckedData:
     @cached_property
     def analysed(self) -> tuple[np.ndarray, Trial]:
         """The rows that can inform a comparison of arms, and their trial."""
-        used = rows_with_values(self.empty, self.design.index)
+        has_curves = any(curves.values.shape[1] > 1 for curves in self.channels.values())
+        used = rows_with_values(self.empty, self.design.index, "curve" if has_curves else "row")
         kept, trial = without_uncrossed_arms(self.trial.select(used))
         used[used] = kept
         return used, trial
@@ -192,13 +193,15 @@ def blind_observations(curves: Curves, grid: Grid, design: pd.DataFrame) -> Obse
     return Observations(curves, curves.take(used), grid, used, trial)
 
 
-def rows_with_values(empty: np.ndarray, labels: pd.Index | None = None) -> np.ndarray:
+def rows_with_values(
+    empty: np.ndarray, labels: pd.Index | None = None, noun: str = "curve"
+) -> np.ndarray:
     """The opposite of ``empty``, with a note on the rows that it leaves out."""
     if empty.all():
         raise ValueError("The curves hold no values: all are missing.")
     if empty.any():
         rows = np.flatnonzero(empty) if labels is None else labels[empty]
-        text = f"Left out {counted(len(rows), 'curve')} with no values: rows {listing(rows)}."
+        text = f"Left out {counted(len(rows), noun)} with no values: rows {listing(rows)}."
         tell("empty-curves", text)
     return ~empty
 

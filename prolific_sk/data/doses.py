@@ -11,6 +11,7 @@ import numpy as np
 from prolific_sk.data.design_columns import arm_name, natural_key, plain_name
 from prolific_sk.data.trial import Trial
 from prolific_sk.formatting import listing, option
+from prolific_sk.notes import Note
 
 Doses: TypeAlias = Mapping[Hashable, float] | Sequence[Hashable] | None
 
@@ -32,6 +33,20 @@ def read_doses(trial: Trial, given: Doses) -> np.ndarray:
             f"alphabetical order. List them in order, or with their doses, in {_option()}."
         )
     return np.arange(len(names), dtype=float)
+
+
+def check_doses(doses: Doses, compare: str) -> None:
+    if doses is not None and compare != "trend":
+        trend = option("compare='trend'", "--compare trend")
+        raise ValueError(f"Only the trend test uses doses. Set {trend}, or leave out {_option()}.")
+
+
+def trend_note(trial: Trial, doses: np.ndarray) -> Note:
+    scores = ", ".join(
+        f"{dose:g}" if arm_name(arm) == f"{dose:g}" else f"{dose:g} ({arm})"
+        for dose, arm in sorted(zip(doses, trial.arms), key=lambda item: item[0])
+    )
+    return Note("doses", f"The trend is a straight line in the doses {scores}.")
 
 
 def doses_in_names(names: list[str]) -> np.ndarray | None:

@@ -45,7 +45,8 @@ class SummaryResult:
     """``model`` is the ordinary one if ``ordinary``, else ``robust``; both are before any exp.
 
     If ``guarded``, a margin must be met by the robust interval too. ``regulatory`` is what
-    ``robust=False`` would report; a result of release 0.2.0 lacks it.
+    ``robust=False`` would report; a result of release 0.2.0 lacks it. ``comparisons`` has all
+    pairs of arms, or the slope of a trend, if ``compare`` asks for that.
     """
 
     setting: Setting
@@ -62,6 +63,8 @@ class SummaryResult:
     guarded: bool
     regulatory: Effects | None = None
     interpolated: bool = False
+    compare: str = "overall"
+    comparisons: pd.DataFrame | None = None
 
     @property
     def level(self) -> float:
@@ -71,11 +74,9 @@ class SummaryResult:
     def ordinary_effects(self) -> Effects | None:
         return self.model if self.ordinary else self.regulatory
 
-    def in_own_scale(self, effects: Effects) -> np.ndarray:
-        """The arms' estimates, lower bounds and upper bounds, as ratios if ``log``."""
-        values = np.array([effects.estimate, *effects.interval(self.level)])[:, :, 0]
-        with np.errstate(over="ignore"):
-            return np.exp(values) if self.log else values
+    def rows(self, effects: Effects) -> pd.DataFrame:
+        """By arm, with ratios if ``log``."""
+        return effects.table(self.level, self.log, self.alternative).set_axis(self.setting.index)
 
     def verdicts(self) -> dict[str, np.ndarray]:
         """Whether each arm's ordinary and robust intervals lie inside the margin, if any."""
@@ -87,27 +88,24 @@ class SummaryResult:
         }
 
     def contrasts(self) -> pd.DataFrame:
-        alpha = self.setting.alpha
-        estimate, lower, upper = self.in_own_scale(self.model)
-        _, robust_lower, robust_upper = self.in_own_scale(self.robust)
+        alpha, model, robust = self.setting.alpha, self.rows(self.model), self.rows(self.robust)
         columns = {
-            "estimate": estimate,
-            "lower": lower,
-            "upper": upper,
+            **model[["estimate", "lower", "upper"]],
             "p_value": self.permutation.p_values,
             "adjusted_p_value": self.permutation.adjusted_p_values,
             "reject": self.permutation.adjusted_p_values <= alpha,
             "exact": self.permutation.exact,
-            "model_p_value": self.model.p_values(self.alternative)[:, 0],
+            "model_p_value": model["p_value"],
             "standard_error": self.model.standard_error[:, 0],
             "degrees_of_freedom": self.model.df[:, 0],
-            "robust_lower": robust_lower,
-            "robust_upper": robust_upper,
+            "robust_lower": robust["lower"],
+            "robust_upper": robust["upper"],
         }
         if self.margin is not None:
             p_values = self.deciding_p_values()
             columns |= {"margin_p_value": p_values, "equivalent": p_values < alpha}
             columns |= self.verdicts()
+        columns["adjusted_model_p_value"] = model["adjusted_p_value"]
         return pd.DataFrame(columns, index=self.setting.index)
 
     def deciding_p_values(self) -> np.ndarray:

@@ -16,13 +16,12 @@ from prolific_sk.formatting import (
     joined,
     listing,
     option,
-    p_digits,
     p_text,
     percent,
     with_interval,
 )
 from prolific_sk.notes import Note, with_code
-from prolific_sk.permutation.engine import UNREACHABLE, unreachable_note
+from prolific_sk.permutation.engine import UNREACHABLE, ties_note, unreachable_note
 
 _CHANGES = {"two-sided": "changed", "greater": "raised", "less": "lowered"}
 
@@ -61,8 +60,8 @@ def summary_cautions(result: SummaryResult) -> list[Note]:
             "variances."
         )
         return [Note("margin-not-robust", text, AssumptionWarning)] if len(doubted) else []
-    if permutation.smallest <= alpha:
-        return []
+    if permutation.least <= alpha:
+        return [ties_note(alpha, permutation.smallest)] if permutation.smallest > alpha else []
     count = permutation.n_assignments if permutation.complete else None
     return [unreachable_note(alpha, permutation.smallest, count)]
 
@@ -77,23 +76,22 @@ def summary_conclusion(result: SummaryResult, notes: list[Note]) -> str:
 
 def _difference_sentences(result: SummaryResult) -> list[str]:
     permutation, alpha = result.permutation, result.setting.alpha
-    reachable, arms = permutation.smallest <= alpha, result.setting.arms[1:]
+    reachable, arms = permutation.least <= alpha, result.setting.arms[1:]
     sentences = [_evidence(result)] if reachable else []
+    adjusted = result.rows(result.model)["adjusted_p_value"]
     for index, arm in enumerate(arms):
         estimate, interval = _effect(result, result.model, index)
         details = f"{percent(result.level)} confidence interval {interval}"
-        if reachable and len(arms) > 1:
-            details += f"; adjusted {p_text(permutation.adjusted_p_values[index], alpha)}"
+        if len(arms) > 1:
+            details += f"; adjusted {p_text(adjusted.iloc[index], alpha)}"
         sentences.append(
             f"{_effect_name(result, arm, first=not sentences)} is {estimate} ({details})."
         )
     if len(arms) > 1:
-        sentences.append("The confidence intervals are not adjusted for the number of arms.")
-        if permutation.p_value <= alpha < permutation.smallest_adjusted:
-            sentences.append(
-                "The trial is too small to say which arms differ: no adjusted p-value could be "
-                f"below {p_digits(permutation.smallest_adjusted, alpha)}."
-            )
+        sentences.append(
+            "These p-values are the model's, with Holm's adjustment. The confidence intervals are "
+            "not adjusted for the number of arms."
+        )
     model = f"The linear model gives {p_text(result.model_p_value, alpha)}"
     if not reachable:
         return [*sentences, f"{model}, which rests on the model's assumptions."]
@@ -106,6 +104,8 @@ def _evidence(result: SummaryResult) -> str:
     alpha, p_value = result.setting.alpha, result.permutation.p_value
     who = "the treatment" if len(result.setting.arms) == 2 else "at least one arm"
     claim = f"{who} {_CHANGES[result.alternative]} {_what(result)}"
+    if result.compare == "trend":
+        claim = f"{_what(result)} follows a trend over the arms"
     test = f"permutation test at the {percent(alpha)} level, {p_text(p_value, alpha)}"
     if p_value <= alpha:
         return f"There is evidence that {claim} ({test})."
@@ -175,8 +175,8 @@ def _effect_name(result: SummaryResult, arm: Hashable, first: bool) -> str:
 
 
 def _effect(result: SummaryResult, effects: Effects, index: int) -> tuple[str, str]:
-    estimate, lower, upper = result.in_own_scale(effects)
-    return with_interval(estimate[index], lower[index], upper[index], ratios=result.log)
+    row = result.rows(effects).iloc[index]
+    return with_interval(row["estimate"], row["lower"], row["upper"], ratios=result.log)
 
 
 def summary_methods(result: SummaryResult) -> str:
@@ -188,7 +188,7 @@ def summary_methods(result: SummaryResult) -> str:
     if result.log:
         sentences.append("The outcome was analysed on the log scale.")
     if result.summaries["n_curves"].max() > 1:
-        sentences.append("The curves of each subject's period were averaged.")
+        sentences.append("The days of each subject's period were averaged.")
     errors = "" if result.ordinary else ", with standard errors clustered by subject (CR2)"
     sentences.append(f"The effect was estimated by {_model(setting)}{errors}.")
     sides = "two-sided" if result.alternative == "two-sided" else "one-sided"
@@ -200,7 +200,10 @@ def summary_methods(result: SummaryResult) -> str:
         f"statistic, with {assignments}."
     )
     if len(setting.arms) > 2:
-        sentences.append("Each arm was then compared with the control by closed testing.")
+        if result.compare == "trend":
+            sentences.append("That statistic was the slope of a straight line in the dose.")
+        family = "all pairs of arms" if result.compare == "pairs" else "each arm and the control"
+        sentences.append(f"The model's t tests compared {family}, with Holm's adjustment.")
     if result.margin is not None:
         rule = (
             f"The margin was met if the model's {percent(result.level)} confidence interval lay "

@@ -7,20 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from prolific_sk.crossover import variances
 from prolific_sk.crossover.fits import Effects, Errors
 from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.design_columns import arm_name, read_numbers
 from prolific_sk.data.terms import carryover_arms
-from prolific_sk.data.trial import Trial
-from prolific_sk.endpoints.period_values import PeriodValues
-from prolific_sk.endpoints.summary import SummaryTest
+from prolific_sk.endpoints.period_values import PeriodValues, error_sentence, washout_periods
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import joined, listing, p_text, percent, with_interval
 from prolific_sk.notes import Note, collect, tell
 from prolific_sk.parallel import one_blas_thread
-from prolific_sk.parameters import check_choice, check_share
+from prolific_sk.permutation.multiplicity import holm
 
 ORDINARY, WITH_CARRYOVER, WASHOUTS = "ordinary", "with carryover", "washout periods"
 _COLUMNS = ["arm", "model", "estimate", "lower", "upper", "p_value", "df", "control_mean"]
@@ -52,7 +49,7 @@ class EffectEstimates:
     adjusted_for : tuple of str
     methods : str
     differences : DataFrame or None
-        For counts and 0/1 curves, indexed by arm: the ordinary model's ``estimate``, ``lower`` and
+        For counts and 0/1 curves, indexed by arm: the leading model's ``estimate``, ``lower`` and
         ``upper`` as a difference in the curves' own units per column.
     """
 
@@ -66,59 +63,49 @@ class EffectEstimates:
     methods: str
     differences: pd.DataFrame | None = None
 
+    def adjusted(self) -> pd.DataFrame:
+        """``table`` with Holm's ``adjusted_p_value`` among the arms of each model."""
+        by_model = self.table.groupby("model")["p_value"]
+        return self.table.assign(adjusted_p_value=by_model.transform(lambda p: holm(p.to_numpy())))
+
+    def of_model(self, carryover: bool) -> pd.DataFrame:
+        """By arm, the rows of the model with or without a term for carryover."""
+        table = self.adjusted()
+        return table[table["model"] == (WITH_CARRYOVER if carryover else ORDINARY)].set_index("arm")
+
 
 @one_blas_thread()
 def estimate_effects(
-    data: CheckedData,
-    *,
-    family: str = "gaussian",
-    summary: SummaryTest | None = None,
-    level: float = 0.95,
+    outcome: PeriodValues, level: float = 0.95, robust: bool | str = "auto", carryover: bool = False
 ) -> EffectEstimates:
-    """Fit ``lm(y ~ subject + period + treatment + covariates)`` to the data of one channel.
+    """Fit ``lm(y ~ subject + period + treatment + covariates)``, without and with carryover.
 
-    ``y`` is the mean of a period's curves. A ``summary`` test, fitted or not, supplies its own
-    ``y`` and level, and ``family`` is then not used. Without one, a trial with washouts between
-    its treatment periods has ``lm``'s estimates, but standard errors from the subjects' contrasts.
+    ``carryover`` says which of the two the ``differences`` belong to.
     """
-    check_choice("family", family, ("gaussian", "poisson", "binomial"))
-    check_share("level", level)
-    if summary is None:
-        outcome = PeriodValues.of_whole_curves(data.observations(), family)
-    else:
-        summary.check_params()
-        outcome, level = (
-            summary.period_values(data.observations(summary.grid))[1],
-            summary.confidence_level(),
-        )
     arms, full = outcome.trial.given_names, outcome.model(carryover=True)
     model = full.without_carryover()
-    errors = outcome.errors(model)
-    if errors is variances.ordinary and summary is None and family == "gaussian":
-        # Washouts as control periods give lm many degrees of freedom that know nothing of unequal
-        # responses, and its interval is then too narrow (docs/validation/estimates.md).
-        n_washouts = washout_periods(outcome.trial).sum()
-        if n_washouts >= max(1, len(outcome.trial.periods) - n_washouts - 1):
-            errors = variances.of_contrasts
+    errors = outcome.errors(model, robust)
     ordinary = _Estimates(outcome, model, errors)
     table = ordinary.rows(arms[1:], ORDINARY, level)
     _tell_of_missing_intervals(table, "The effect of")
     differences = None if outcome.family is None else _differences(ordinary, table, level)
 
-    carryover = _carryover_in_washouts(outcome, model, errors, level)
+    carried = _carryover_in_washouts(outcome, model, robust, level)
     if full.carried and full.within:
         names = [*arms[1:], *(arms[code] for code in full.carried)]
-        rows = _Estimates(outcome, full, errors).rows(names, WITH_CARRYOVER, level)
+        both = _Estimates(outcome, full, errors)
+        rows = both.rows(names, WITH_CARRYOVER, level)
+        if carryover and outcome.family is not None:
+            differences = _differences(both, rows.iloc[: len(table)], level)
         direct = rows.iloc[: len(table)].dropna(subset="estimate")
-        carried = rows.iloc[len(table) :].dropna(subset="estimate")
+        if carried.empty:
+            carried = rows.iloc[len(table) :].dropna(subset="estimate").reset_index(drop=True)
         table = pd.concat([table, direct], ignore_index=True)
         _tell_of_missing_intervals(direct, "Allowing for carryover, the effect of")
-        if carryover.empty:
-            carryover = carried.reset_index(drop=True)
-    _tell_of_missing_intervals(carryover, "The carryover of")
+    _tell_of_missing_intervals(carried, "The carryover of")
     return EffectEstimates(
         table=table,
-        carryover=carryover,
+        carryover=carried,
         scale=outcome.scale,
         level=level,
         p_value=ordinary.p_value,
@@ -147,7 +134,7 @@ def baseline_imbalance(data: CheckedData, name: Hashable = "baseline") -> Note |
         }
         outcome = PeriodValues.of_numbers(replace(trial, covariates=others), baseline, str(name))
         model = outcome.model()
-        fit = _Estimates(outcome, model, outcome.errors(model))
+        fit = _Estimates(outcome, model, outcome.errors(model, robust=False))
     if not fit.p_value <= _BASELINE_ALPHA:
         return None
     rows = fit.rows(trial.given_names[1:], ORDINARY, 1 - _BASELINE_ALPHA)
@@ -160,11 +147,6 @@ def baseline_imbalance(data: CheckedData, name: Hashable = "baseline") -> Note |
         "the baseline removes part of the effect."
     )
     return Note("baseline-imbalance", text, AssumptionWarning)
-
-
-def washout_periods(trial: Trial) -> np.ndarray:
-    """Which periods have no active arm for anybody. A trial without an order has none."""
-    return (trial.by_period(trial.arm).max(axis=0) == 0) & trial.ordered
 
 
 class _Estimates:
@@ -189,32 +171,21 @@ class _Estimates:
         self.outcome = outcome
 
     def rows(self, arms: Sequence[Hashable], model: str, level: float) -> pd.DataFrame:
-        outcome, effects = self.outcome, self.effects
-        estimate, lower, upper = (x[:, 0] for x in (effects.estimate, *effects.interval(level)))
+        outcome, ratios = self.outcome, self.outcome.scale != "difference"
+        table = self.effects.table(level, ratios).drop(columns="adjusted_p_value")
+        if ratios:
+            says_nothing = ~(table["upper"] < _WIDEST_FACTOR**2 * table["lower"])
+            table.loc[says_nothing, ["lower", "upper", "p_value"]] = np.nan
         untreated = self.untreated[~np.isnan(self.untreated)]
         if outcome.family is not None:
             untreated = outcome.family.mean(untreated)
-        control_mean = untreated.mean() if len(untreated) else np.nan
-        if outcome.scale != "difference":
-            informative = upper - lower < 2 * np.log(_WIDEST_FACTOR)
-            estimate, lower, upper = np.exp(
-                [estimate, *np.where(informative, [lower, upper], np.nan)]
-            )
-        columns = {
-            "arm": list(arms),
-            "model": model,
-            "estimate": estimate,
-            "lower": lower,
-            "upper": upper,
-            "p_value": effects.p_values()[:, 0],
-            "df": effects.df[:, 0],
-            "control_mean": np.exp(control_mean) if outcome.log else control_mean,
-        }
-        return pd.DataFrame(columns)
+        mean = untreated.mean() if len(untreated) else np.nan
+        table["control_mean"] = np.exp(mean) if outcome.log else mean
+        return table.assign(arm=list(arms), model=model)[_COLUMNS]
 
 
 def _carryover_in_washouts(
-    outcome: PeriodValues, model: CrossoverModel, errors: Errors, level: float
+    outcome: PeriodValues, model: CrossoverModel, robust: bool | str, level: float
 ) -> pd.DataFrame:
     """Carryover as the treatment, in periods that no treatment effect can reach. May be empty."""
     trial, after = outcome.trial, carryover_arms(outcome.trial)
@@ -224,14 +195,7 @@ def _carryover_in_washouts(
     # A single washout period can only be compared between subjects.
     for within in dict.fromkeys([model.within, False]) if len(codes) else ():
         in_washouts = replace(model, arms=(after[..., None] == codes) * 1.0, within=within)
-        chosen = washouts.errors(in_washouts)
-        if (
-            chosen is variances.ordinary
-            and outcome.family is None
-            and errors is variances.of_contrasts
-        ):
-            chosen = errors
-        fit = _Estimates(washouts, in_washouts, chosen)
+        fit = _Estimates(washouts, in_washouts, washouts.errors(in_washouts, robust))
         if not np.isnan(fit.effects.estimate).any():
             return fit.rows([trial.given_names[code] for code in codes], WASHOUTS, level)
     return pd.DataFrame(columns=_COLUMNS)
@@ -291,13 +255,10 @@ def _methods(outcome: PeriodValues, model: CrossoverModel, errors: Errors, level
         )
     else:
         name = f"logarithm of the {outcome.name}" if outcome.log else outcome.name
-        text = f"{intervals} come from a linear model of each curve's {name}, {terms}."
+        text = f"{intervals} come from a linear model of the {name}, {terms}."
         if outcome.used.sum() > outcome.present.sum():
-            text += " The curves of each subject's period were averaged."
-        if errors is variances.clustered:
-            text += " Standard errors are clustered by subject (CR2)."
-        elif errors is variances.of_contrasts:
-            text += " Standard errors come from the variation between the subjects' own effects."
+            text += " The days of each subject's period were averaged."
+    text += error_sentence(errors)
     if outcome.trial.carryover is not None and washout_periods(outcome.trial).any():
         text += " Washout periods count as control periods."
     return text

@@ -16,6 +16,9 @@ from prolific_sk.endpoints.sampling_times import has_equal_epochs
 from prolific_sk.endpoints.unequal_days import adjust_for_days
 from prolific_sk.endpoints.whole_curve_means import mean_by_period, rate_by_period
 
+# The value of ``robust`` that repeats the leading estimate of that release.
+AS_RELEASED = "0.3.0"
+
 
 @dataclass(frozen=True)
 class PeriodValues:
@@ -79,13 +82,21 @@ class PeriodValues:
     def fit(self, model: CrossoverModel) -> CrossoverFit:
         return model.fit(self.values, self.family, self.exposure)
 
-    def errors(self, model: CrossoverModel) -> Errors:
-        """Which standard errors the design calls for."""
-        independent = model.independent(self.present)
-        if self.family is not None:
-            pooled = independent and not model.repeats_an_arm(self.present)
-            return variances.ordinary if pooled else variances.of_contrasts
-        return variances.ordinary if independent else variances.clustered
+    def errors(self, model: CrossoverModel, robust: bool | str = "auto") -> Errors:
+        """The standard errors that ``robust`` asks for. For "auto" the design decides.
+
+        The ordinary ones come partly from the repeats of an arm, which say nothing of how
+        unequally subjects respond. So they are too small if any subject has an arm twice.
+        """
+        if robust == AS_RELEASED and self.family is None:
+            if model.independent(self.present) and _mostly_washouts(self.trial):
+                return variances.of_contrasts
+            robust = False
+        if isinstance(robust, str):
+            robust = model.repeats_an_arm(self.present)
+        if model.independent(self.present) and not robust:
+            return variances.ordinary
+        return variances.clustered if self.family is None else variances.of_contrasts
 
     def table(self) -> pd.DataFrame:
         """A row for each subject's period that has a value, in the outcome's own scale."""
@@ -104,3 +115,25 @@ class PeriodValues:
                 "n_curves": counts,
             }
         )
+
+
+def washout_periods(trial: Trial) -> np.ndarray:
+    """Which periods have no active arm for anybody. A trial without an order has none."""
+    return (trial.by_period(trial.arm).max(axis=0) == 0) & trial.ordered
+
+
+def error_sentence(errors: Errors) -> str:
+    """For the methods. The ordinary standard errors need no sentence."""
+    sentences: dict[Errors, str] = {
+        variances.clustered: " Standard errors were clustered by subject (CR2), with "
+        "Satterthwaite's degrees of freedom.",
+        variances.of_contrasts: " Standard errors came from the variation between the subjects' "
+        "own effects.",
+    }
+    return sentences.get(errors, "")
+
+
+def _mostly_washouts(trial: Trial) -> bool:
+    """Whether there is a washout for each change of treatment."""
+    n_washouts = washout_periods(trial).sum()
+    return bool(n_washouts >= max(1, len(trial.periods) - n_washouts - 1))

@@ -11,9 +11,11 @@ from prolific_sk.crossover.fits import Effects
 from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.crossover.periods import on_days
 from prolific_sk.data.checked import CheckedData, Observations
+from prolific_sk.data.doses import Doses, check_doses, read_doses, trend_note
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.windows import Days, Window
 from prolific_sk.endpoints import curve_summaries, endpoint_sentences
+from prolific_sk.endpoints.contrast_weights import all_pairs, slope
 from prolific_sk.endpoints.curve_summaries import Between, range_words, read_range
 from prolific_sk.endpoints.endpoint_base import EndpointTest, from_format_2, from_format_3
 from prolific_sk.endpoints.endpoint_records import SummaryResult, confidence_level
@@ -28,7 +30,7 @@ from prolific_sk.endpoints.summaries import (
     users_summary,
 )
 from prolific_sk.endpoints.summary_permutation import permute_summary
-from prolific_sk.endpoints.unequal_days import caution_of_days, days_bias
+from prolific_sk.endpoints.unequal_days import adjust_summaries
 from prolific_sk.formatting import listing, option
 from prolific_sk.notes import Note, collect, emit, with_code
 from prolific_sk.parameters import RandomState, check_choice, check_count
@@ -39,6 +41,13 @@ from prolific_sk.stored import State
 def _from_format_2(test: object, state: State) -> State:
     """Release 0.2.0 never interpolated an area."""
     return from_format_2(test, state) | {"between": None, "area_ends": "samples"}
+
+
+def _from_format_3(test: "SummaryTest", state: State) -> State:
+    """Without a margin, "auto" was the ordinary interval in every design."""
+    if state["robust"] == "auto" and state["margin"] is None:
+        state = state | {"robust": False}
+    return from_format_3(test, state)
 
 
 class SummaryTest(EndpointTest[SummaryResult]):
@@ -83,9 +92,15 @@ class SummaryTest(EndpointTest[SummaryResult]):
         Add a term for carryover to the model. If the design has no such column, it is derived.
     robust : bool or "auto", default="auto"
         Whether to use the interval that allows every arm and subject a variance of its own. "auto"
-        reports the ordinary interval, but a margin must be met by both. True uses the robust one
-        alone. False uses the ordinary one alone: that is the regulatory rule, but it passes too
+        uses it if any subject has an arm twice, washouts included, and otherwise the ordinary one
+        of ``lm``. With a margin, "auto" reports the ordinary interval, but the margin must be met
+        by both. False uses the ordinary one alone: that is the regulatory rule, but it passes too
         often if variances differ.
+    compare : {"overall", "pairs", "trend"}, default="overall"
+        With several arms, "pairs" also compares every pair, and "trend" makes ``p_value_`` a test
+        for a straight line in the dose.
+    doses : dict of numbers by arm, or list of the arms in order, optional
+        For "trend". By default the numbers in the arms' names, or else their order.
     channel : name, optional
         The outcome to test, if the curves have channels.
     grid : array, optional
@@ -109,11 +124,16 @@ class SummaryTest(EndpointTest[SummaryResult]):
         The model's one-sided tests against the margin, and whether every arm meets it.
     contrasts_ : DataFrame
         By active arm: ``estimate``, ``lower``, ``upper``; the permutation test's ``p_value``,
-        ``adjusted_p_value``, ``reject`` and ``exact``; ``model_p_value``, ``standard_error`` (of
-        the logarithm, with ``log``) and ``degrees_of_freedom``; ``robust_lower`` and
-        ``robust_upper``, which allow unequal variances. With a margin also ``margin_p_value`` and
+        ``adjusted_p_value``, ``reject`` and ``exact``; ``model_p_value``, which belongs to the
+        interval, and Holm's ``adjusted_model_p_value``; ``standard_error`` (of the logarithm, with
+        ``log``) and ``degrees_of_freedom``; ``robust_lower`` and ``robust_upper``, which allow
+        unequal variances. With a margin also ``margin_p_value`` and
         ``equivalent``, which follow ``robust``, and the verdict of each interval alone:
         ``ordinary_equivalent``, which is the regulatory one, and ``robust_equivalent``.
+    comparisons_ : DataFrame
+        For "pairs" each pair, and for "trend" the slope for each unit of dose: the model's
+        ``estimate``, ``lower``, ``upper``, ``p_value``, ``adjusted_p_value`` and ``df``.
+        Otherwise it is empty.
     summaries_ : DataFrame
         What was analysed: ``subject``, ``period``, ``arm``, ``value`` and ``n_curves``.
     result_, notes_, seed_, control_, n_subjects_, n_curves_
@@ -131,7 +151,7 @@ class SummaryTest(EndpointTest[SummaryResult]):
     True
     """
 
-    _upgrades = {2: _from_format_2, 3: from_format_3}
+    _upgrades = {2: _from_format_2, 3: _from_format_3}
 
     def __init__(
         self,
@@ -148,6 +168,8 @@ class SummaryTest(EndpointTest[SummaryResult]):
         per: str | None = None,
         carryover: bool = False,
         robust: bool | str = "auto",
+        compare: str = "overall",
+        doses: Doses = None,
         channel: Hashable = None,
         grid: GridInput = None,
         n_resamples: int = 9999,
@@ -167,6 +189,8 @@ class SummaryTest(EndpointTest[SummaryResult]):
         self.per = per
         self.carryover = carryover
         self.robust = robust
+        self.compare = compare
+        self.doses = doses
         self.channel = channel
         self.grid = grid
         self.n_resamples = n_resamples
@@ -180,15 +204,24 @@ class SummaryTest(EndpointTest[SummaryResult]):
             grid, outcome = self.period_values(data)
         model = outcome.model(self.carryover)
         fit, arms = outcome.fit(model), model.arm_weights
-        errors = (
-            variances.clustered if self.robust not in (False, "auto") else outcome.errors(model)
-        )
+        errors = outcome.errors(model, self.reported_interval())
         effects = fit.contrast(arms, errors)
         _check_estimable(model, effects)
+        compare = self.compare if len(arms) > 1 else "overall"
+        doses = read_doses(model.trial, self.doses) if compare == "trend" else None
+        comparisons, model_p_value = None, fit.any_p_value(arms, errors, self.alternative)
+        if compare != "overall":
+            weights = all_pairs(model.trial.given_names) if doses is None else slope(doses)
+            compared = fit.contrast(weights.to_numpy()[:, 1:], errors)
+            comparisons = compared.table(self.confidence_level(), outcome.log, self.alternative)
+            comparisons = comparisons.set_axis(weights.index.rename("comparison"))
+            model_p_value = model_p_value if doses is None else comparisons["p_value"].item()
         permutation = permute_summary(
             model,
             outcome.values,
             alternative=self.alternative,
+            doses=doses,
+            adjusted_for_day=bool(with_code(notes, "adjusted-for-day")),
             n_resamples=self.n_resamples,
             seed=self.seed_,
             progress="Permuting" if self.verbose else None,
@@ -202,15 +235,23 @@ class SummaryTest(EndpointTest[SummaryResult]):
             model=effects,
             robust=fit.contrast(arms, variances.clustered).with_intervals_only(),
             ordinary=errors is variances.ordinary,
-            model_p_value=fit.any_p_value(arms, errors, self.alternative),
+            model_p_value=model_p_value,
             permutation=permutation,
             summaries=outcome.table(),
             guarded=self.robust == "auto",
-            regulatory=fit.contrast(arms, outcome.errors(model)).with_intervals_only(),
+            regulatory=fit.contrast(
+                arms, outcome.errors(model, robust=False)
+            ).with_intervals_only(),
             interpolated=bool(with_code(notes, "area-interpolated")),
+            compare=compare,
+            comparisons=comparisons,
         )
         emit(*endpoint_sentences.summary_cautions(result))
-        return result, [*endpoint_sentences.design_notes(model, self.carryover), *permutation.notes]
+        assumptions = [*endpoint_sentences.design_notes(model, self.carryover), *permutation.notes]
+        return result, assumptions if doses is None else [
+            *assumptions,
+            trend_note(model.trial, doses),
+        ]
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
@@ -220,6 +261,8 @@ class SummaryTest(EndpointTest[SummaryResult]):
         self._check_between()
         check_choice("area_ends", self.area_ends, ("interpolate", "samples"))
         check_choice("robust", self.robust, (True, False, "auto"))
+        check_choice("compare", self.compare, ("overall", "pairs", "trend"))
+        check_doses(self.doses, self.compare)
         check_choice("log", self.log, (True, False))
         check_choice("alternative", self.alternative, ("two-sided", "greater", "less"))
         check_count("n_resamples", self.n_resamples)
@@ -253,6 +296,9 @@ class SummaryTest(EndpointTest[SummaryResult]):
             "margin_p_value": self.margin_p_value_,
         }
         values |= {name: bool(met.all()) for name, met in details.verdicts().items()}
+        tables = {"summaries": self.summaries_.set_index("subject")}
+        if details.comparisons is not None:
+            tables["comparisons"] = details.comparisons.copy()
         return Result(
             question="summary",
             p_value=permutation.p_value,
@@ -267,9 +313,10 @@ class SummaryTest(EndpointTest[SummaryResult]):
             smallest_p_value=permutation.smallest,
             equivalent=self.equivalent_,
             estimand=estimand,
-            tables={"summaries": self.summaries_.set_index("subject")},
+            tables=tables,
             values=values,
             details=details,
+            design_p_value=permutation.design_p_value,
         )
 
     def decide(self) -> bool:
@@ -314,13 +361,16 @@ class SummaryTest(EndpointTest[SummaryResult]):
             by_curve = curve_summaries.logarithms(by_curve, trial, summary.name) - np.log(divisors)
         else:
             by_curve = by_curve / divisors
-        if days_bias(trial, by_curve):
-            caution_of_days()
+        by_curve = adjust_summaries(trial, by_curve)
         return curves.grid, PeriodValues.of_numbers(trial, by_curve, name, bool(self.log))
 
     def confidence_level(self) -> float:
         """The ``level_`` that a fit will have."""
         return confidence_level(self.alpha, self.margin is not None, self.alternative)
+
+    def reported_interval(self) -> bool | str:
+        """``robust`` for the interval that is reported. With a margin, it is the ordinary one."""
+        return False if self.robust == "auto" and self.margin is not None else self.robust
 
     def _margin(self) -> Margin | None:
         return None if self.margin is None else read_margin(self.margin, self.log, self.alternative)
@@ -368,6 +418,10 @@ class SummaryTest(EndpointTest[SummaryResult]):
         return (
             None if details.margin is None else bool(self.margin_p_value_ < details.setting.alpha)
         )
+
+    @property
+    def comparisons_(self) -> pd.DataFrame:
+        return self.result_.tables.get("comparisons", pd.DataFrame())
 
     @property
     def summaries_(self) -> pd.DataFrame:

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from prolific_sk.crossover.model import CrossoverModel
-from prolific_sk.data.sequences import UNKNOWN
 from prolific_sk.data.terms import covariates_of_sequence, sequence_cautions
 from prolific_sk.endpoints.summary_statistics import ArmSummary, OverallSummary
 from prolific_sk.notes import Note, emit
 from prolific_sk.permutation.engine import Statistic, redraw, share_as_large
-from prolific_sk.permutation.multiplicity import behind_gate
+from prolific_sk.permutation.multiplicity import behind_gate, from_the_top
 from prolific_sk.permutation.randomization import find_randomization
 from prolific_sk.permutation.shuffles import Shuffle, shuffle_arms
 
@@ -29,6 +28,12 @@ class SummaryPermutation:
     exact: np.ndarray
     notes: tuple[Note, ...]
     randomised: bool = True
+    design_p_value: float | None = None
+
+    @property
+    def least(self) -> float:
+        """The least p-value that the design allows, if no values are tied."""
+        return self.smallest if self.design_p_value is None else self.design_p_value
 
 
 def permute_summary(
@@ -36,11 +41,16 @@ def permute_summary(
     values: np.ndarray,
     *,
     alternative: str,
+    doses: np.ndarray | None,
+    adjusted_for_day: bool,
     n_resamples: int,
     seed: int,
     progress: str | None,
 ) -> SummaryPermutation:
-    """With several arms, each is compared with the control by closed testing."""
+    """With several arms, each is compared with the control by closed testing.
+
+    With ``doses``, the test is of a trend, and the arms follow it from the highest dose down.
+    """
 
     def shares(statistic: Statistic, shuffle: Shuffle, stream: int) -> np.ndarray:
         """Each assignment's p-value, with the observed one first."""
@@ -56,19 +66,17 @@ def permute_summary(
     ]
     p_values = np.array([arm_shares[0] for arm_shares in by_arm])
     whole: Shuffle = pairs[0]
-    overall, adjusted, best = (
-        by_arm[0],
-        p_values,
-        np.array([arm_shares.min() for arm_shares in by_arm]),
-    )
+    overall, adjusted, two_sided = by_arm[0], p_values, alternative == "two-sided"
+    best = np.array([arm_shares.min() for arm_shares in by_arm])
+    design_p_value = whole.smallest_p_value(n_resamples, two_sided)
     if len(pairs) > 1:
-        whole, recorded = shuffle_arms(trial, sequences), trial.by_period(trial.arm) != UNKNOWN
-        overall = shares(OverallSummary(model, values, recorded, alternative), whole, 0)
-        possible = set(range(len(pairs) + 1))
-        adjusted, best = behind_gate(p_values, overall[0], possible), behind_gate(best, 0, possible)
+        whole = shuffle_arms(trial, sequences)
+        overall = shares(OverallSummary(model, values, alternative, doses), whole, 0)
+        design_p_value = whole.smallest_overall(n_resamples, doses, two_sided)
+        adjusted, best = _adjust(p_values, overall[0], doses), _adjust(best, 0, doses)
     revealing = covariates_of_sequence(trial, sequences.sequence, model.adjustments)
     emit(*sequence_cautions(revealing))
-    randomised = trial.randomised and not revealing
+    randomised = trial.randomised and not (revealing or adjusted_for_day)
     exact = np.array([randomised and not pair.flips for pair in pairs])
     notes = [note for shuffle in (whole, *pairs) for note in shuffle.notes]
     return SummaryPermutation(
@@ -81,5 +89,12 @@ def permute_summary(
         smallest_adjusted=float(best.min()),
         exact=exact,
         randomised=randomised,
+        design_p_value=design_p_value,
         notes=tuple(dict.fromkeys(notes)),
     )
+
+
+def _adjust(p_values: np.ndarray, gate: float, doses: np.ndarray | None) -> np.ndarray:
+    if doses is None:
+        return behind_gate(p_values, gate, set(range(len(p_values) + 1)))
+    return from_the_top(p_values, gate, np.abs(doses[1:] - doses[0]))

@@ -4,6 +4,7 @@ import numpy as np
 
 from prolific_sk.crossover.least_squares import flat
 from prolific_sk.crossover.model import CrossoverModel
+from prolific_sk.data.sequences import UNKNOWN
 from prolific_sk.permutation.randomization import Randomization
 
 # Added to the unexplained share. It keeps a perfect fit finite, and rounding from breaking ties.
@@ -94,19 +95,28 @@ class ArmSummary:
 
 
 class OverallSummary:
-    """All arms at once, for the assignments of an ``ArmShuffle``: F, or one-sided the largest t."""
+    """All arms at once, for the assignments of an ``ArmShuffle``: F, or one-sided the largest t.
+
+    With ``doses``, it is the t statistic of a straight line in them.
+    """
 
     def __init__(
-        self, model: CrossoverModel, values: np.ndarray, recorded: np.ndarray, alternative: str
+        self, model: CrossoverModel, values: np.ndarray, alternative: str, doses: np.ndarray | None
     ) -> None:
         self._partial = _PartialRegression(model, values, [])
-        self._recorded, self._alternative = recorded, alternative
-        self._codes = 1 + np.arange(model.arms.shape[2])
+        self._recorded, self._alternative = (
+            model.trial.by_period(model.trial.arm) != UNKNOWN,
+            alternative,
+        )
+        # For each arm, its row of the tested columns.
+        self._coding = np.eye(len(model.trial.arms))[:, 1:]
+        if doses is not None:
+            self._coding = doses[:, None] / np.ptp(doses)
 
     def __call__(self, arms: np.ndarray) -> np.ndarray:
         table = np.zeros((len(arms), *self._recorded.shape), dtype=arms.dtype)
         table[:, self._recorded] = arms
-        t_statistics, r_squared = self._partial.regress(table[..., None] == self._codes)
+        t_statistics, r_squared = self._partial.regress(self._coding[table])
         if self._alternative == "two-sided":
             return r_squared
         return _directed(t_statistics, self._alternative).max(axis=1)

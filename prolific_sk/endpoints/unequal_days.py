@@ -12,7 +12,7 @@ from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.crossover.periods import period_means
 from prolific_sk.data.checked import Observations
 from prolific_sk.data.trial import Trial
-from prolific_sk.notes import caution, collect, tell
+from prolific_sk.notes import Note, caution, collect, emit
 from prolific_sk.smoothing.basis import spline_basis
 
 _DAY_SPLINES = 5
@@ -20,6 +20,10 @@ _DAY_SPLINES = 5
 _IMBALANCE_ALPHA = 0.01
 _LEAST_SHIFT = 0.5
 _PROBLEM = "The arms were measured on different days, and the outcome changes with the day."
+_ADJUSTED = Note(
+    "adjusted-for-day",
+    f"{_PROBLEM} The trend over the days within periods was removed before averaging.",
+)
 
 
 def adjust_for_days(data: Observations, family: str) -> Observations:
@@ -27,32 +31,33 @@ def adjust_for_days(data: Observations, family: str) -> Observations:
     trial = data.trial
     if not trial.varies_with_day or _is_balanced(trial):
         return data
-    by_curve = np.nanmean(data.values, axis=1, dtype=float)[trial.order]
-    if not days_bias(trial, by_curve):
+    means = data.values.mean(axis=1, dtype=float)
+    means[np.isnan(means)] = np.nanmean(data.values[np.isnan(means)], axis=1, dtype=float)
+    by_curve = means[trial.order]
+    if not _days_bias(trial, by_curve):
         return data
     if family == "binomial":  # no change of 0/1 values can take a trend out
-        caution_of_days()
+        text = "This biases a mean over the days. Analyse only days that all arms have."
+        caution("unequal-days", f"{_PROBLEM} {text}")
         return data
     trend = trial.unsort(_day_trend(trial, by_curve))[:, None]
     if family == "gaussian":
         values = data.values - trend
     else:
         values = data.values / np.maximum(1 + trend / by_curve.mean(), 0.05)
-    tell(
-        "adjusted-for-day",
-        f"{_PROBLEM} The trend over the days within periods was removed before averaging.",
-    )
+    emit(_ADJUSTED)
     return replace(data, values=values)
 
 
-def caution_of_days() -> None:
-    caution(
-        "unequal-days",
-        f"{_PROBLEM} This biases a mean over the days. Analyse only days that all arms have.",
-    )
+def adjust_summaries(trial: Trial, by_curve: np.ndarray) -> np.ndarray:
+    """The same for a number or NaN for each curve, in the trial's order."""
+    if not _days_bias(trial, by_curve):
+        return by_curve
+    emit(_ADJUSTED)
+    return by_curve - _day_trend(trial, by_curve)
 
 
-def days_bias(trial: Trial, by_curve: np.ndarray) -> bool:
+def _days_bias(trial: Trial, by_curve: np.ndarray) -> bool:
     """``by_curve`` has a number or NaN for each curve, in the trial's order."""
     used = ~np.isnan(by_curve)
     if not trial.varies_with_day or (used.all() and _is_balanced(trial)):

@@ -38,6 +38,15 @@ def unreachable_note(alpha: float, smallest: float, n_assignments: float | None)
     return Note(UNREACHABLE, f"{text} {remedy}", AssumptionWarning)
 
 
+def ties_note(alpha: float, smallest: float) -> Note:
+    """For a design with enough assignments, whose values leave too few that differ."""
+    text = (
+        f"So many values are tied that no assignment could have given a p-value below "
+        f"{smallest:.3g}. The trial thus has no power at the level {alpha:g}."
+    )
+    return Note(UNREACHABLE, text, AssumptionWarning)
+
+
 def redraw(
     statistics: Sequence[Statistic],
     shuffle: Shuffle,

@@ -62,6 +62,14 @@ class Shuffle:
                 rows[:, block] = rng.permuted(drawn, axis=1, out=drawn)
         return assignments
 
+    def smallest_p_value(self, n_resamples: int, two_sided: bool = True) -> float:
+        """The least that the design allows. An assignment ties with any mirror image of it."""
+        if self.n_assignments > n_resamples:
+            return 1 / (n_resamples + 1)
+        counts = [np.unique(self.observed[block], return_counts=True)[1] for block in self.blocks]
+        mirrored = all(len(n) == 1 or (len(n) == 2 and np.ptp(n) == 0) for n in counts)
+        return min((2 if mirrored and two_sided else 1) / self.n_assignments, 1.0)
+
     def encode(self, assignments: np.ndarray) -> np.ndarray:
         """A batch of assignments in the form that the statistics take."""
         return assignments
@@ -90,6 +98,26 @@ class ArmShuffle(Shuffle):
     def encode(self, assignments: np.ndarray) -> np.ndarray:
         """The arms' codes, of shape (n_assignments, n_cells)."""
         return self.arms[assignments[:, self.units], np.arange(len(self.units))]
+
+    def smallest_overall(
+        self, n_resamples: int, doses: np.ndarray | None = None, two_sided: bool = True
+    ) -> float:
+        """The least p-value that the design allows for a test of all arms, or of a trend.
+
+        The observed assignment ties with those that only give its arms other names. For a trend,
+        the new names must keep the doses or reverse them. One-sided, they must keep the control.
+        """
+        if self.n_assignments > n_resamples:
+            return 1 / (n_resamples + 1)
+        arms = self.encode(self._enumerate())
+        codes, first, place = np.unique(arms[0], return_index=True, return_inverse=True)
+        names = arms[(arms[:, first][:, place] == arms).all(axis=1)][:, first]
+        if doses is not None:
+            tied = np.isclose(np.ptp(doses[names] - doses[codes], axis=1), 0)
+            tied |= two_sided & np.isclose(np.ptp(doses[names] + doses[codes], axis=1), 0)
+        else:
+            tied = two_sided | (names[:, 0] == 0)
+        return float(tied.sum() / len(arms))
 
 
 def shuffle_arms(trial: Trial, sequences: Sequences) -> ArmShuffle:

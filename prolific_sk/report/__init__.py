@@ -1,1 +1,1 @@
-"""The printed result and the HTML report, made from results alone."""
+"""The printed result, JSON, tables and page. Each loops over sections, and names no question."""

@@ -79,9 +79,11 @@ class Names:
         return name if name.casefold().split(" ")[0].removesuffix("s") in _NOUNS else f"'{name}'"
 
     def span(self, grid: Grid) -> str:
-        """``from hour 1 to 3``, or ``for 'TPT' from 1 to 3``."""
+        """``from hour 1 to 3``, ``for 'TPT' from 1 to 3``, or ``at week 6``."""
         first, last = (_position(grid, position) for position in grid.positions[[0, -1]])
         name = self.axis_word(grid)
+        if len(grid) == 1:
+            return f"at {first}" if grid.clock else f"at {name} {first}"
         if grid.clock:
             return f"from {first} to {last}"
         if name.startswith("'") or " " in name:

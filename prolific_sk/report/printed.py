@@ -4,14 +4,11 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from prolific_sk.formatting import p_digits
-from prolific_sk.report.answers import Answer
-from prolific_sk.report.estimate_table import TextTable
-from prolific_sk.report.findings import Findings
-from prolific_sk.report.overview import overview
-from prolific_sk.report.plan_record import Protocol
+from prolific_sk.report.overview import Overview
+from prolific_sk.report.section import Line
+from prolific_sk.report.text_tables import TextTable
 
 _WIDTH = 100
 # With a title and the closing lines, the result then has about 150 words beside its notes.
@@ -19,36 +16,29 @@ _MOST_WORDS = 140
 _UNBROKEN = "\N{NO-BREAK SPACE}"
 
 
-def printed_result(findings: Findings, notes: Sequence[str], plan: Protocol | None) -> str:
-    parts = overview(findings, notes)
-    verdict = [parts.headline, *(f"Warning: {warning}" for warning in parts.warnings)]
+def printed_result(overview: Overview) -> str:
+    verdict, table = overview.verdict, overview.table
+    opening = [verdict.headline, *(f"Warning: {warning}" for warning in overview.warnings)]
     blocks = [
-        [parts.subject],
-        [_wrapped(line, "", "  ") for line in verdict],
-        [] if parts.table is None else _table(parts.table),
+        [verdict.subject],
+        [_wrapped(line, "", "  ") for line in opening],
+        [] if table is None else _table(table),
     ]
-    answers = _within(parts.answers, _room(findings, blocks))
-    if parts.table is not None and _n_words(answers) > _room(findings, blocks):
-        blocks[2] = _table(parts.table.leading_part())
-    blocks += [_answers(answers), _listed("Notes", parts.notes)]
-    if plan is not None:
-        departures = _listed("The command line overrode the plan", plan.overrides)
-        blocks.append([f"Plan: {plan.file} (SHA-256 {plan.sha256})", *departures])
-    test = findings.test
-    closing = f"Global p = {p_digits(test.p_value, test.alpha)} (seed {findings.seed})"
-    blocks.append([closing if findings.primary is None else f"Seed {findings.seed}"])
+    room: float = _MOST_WORDS - sum(len(line.split()) for block in blocks for line in block)
+    if table is not None and len(table.rows) > 2:  # no cut would make such a result short
+        room = math.inf
+    blocks += [_lines(_within(overview.lines, room)), _notes(overview.notes), [verdict.closing]]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
 def _table(table: TextTable) -> list[str]:
     rows = [table.headings, *table.rows]
-    full = [row for row in rows if len(row) > 1]
-    widths = [max(map(_display_width, column)) for column in zip(*full)]
+    widths = [max(map(_display_width, column)) for column in zip(*rows)]
     lines = []
     for row in rows:
         cells = [cell + " " * (width - _display_width(cell)) for cell, width in zip(row, widths)]
-        lines.append(f"  {'   '.join(cells)}".rstrip() if len(row) > 1 else f"  {row[0]}:")
-    return [*lines, _wrapped(table.footnote, "  ", "  ")]
+        lines.append(f"  {'   '.join(cells)}".rstrip())
+    return [*lines, _wrapped(table.footnote, "  ", "  ")] if table.footnote else lines
 
 
 def _display_width(text: str) -> int:
@@ -56,36 +46,26 @@ def _display_width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in text)
 
 
-def _room(findings: Findings, blocks: list[list[str]]) -> float:
-    """The words left for the answers. With many rows, no cut would make the result short."""
-    if len(findings.names.arms) > 3 or len(findings.leading_outcomes) > 1:
-        return math.inf
-    return _MOST_WORDS - sum(len(line.split()) for block in blocks for line in block)
+def _within(lines: Sequence[Line], room: float) -> list[Line]:
+    """From the last on, lines take their brief form until all fit in so many words."""
+    shown = list(lines)
+    for index, line in reversed(list(enumerate(lines))):
+        n_words = sum(len(f"{item.label} {item.text}".split()) for item in shown if item.text)
+        if line.brief is not None and n_words > room:
+            shown[index] = line._replace(text=line.brief)
+    return [line for line in shown if line.text]
 
 
-def _n_words(answers: Sequence[Answer]) -> int:
-    return sum(len(f"{answer.question} {answer.text}".split()) for answer in answers)
+def _lines(lines: Sequence[Line]) -> list[str]:
+    width, text = max((len(line.label) for line in lines), default=0) + 3, []
+    for line in lines:
+        text.append(_wrapped(line.text, f"{line.label}:".ljust(width), " " * width))
+        text += [] if line.table is None else _table(line.table)
+    return text
 
 
-def _within(answers: Sequence[Answer], room: float) -> list[Answer]:
-    """From the last on, answers take their brief form until all fit in so many words."""
-    shown = list(answers)
-    for index, (question, _, brief) in reversed(list(enumerate(answers))):
-        if brief and _n_words(shown) > room:
-            shown[index] = Answer(question, brief)
-    return shown
-
-
-def _answers(answers: Sequence[Answer]) -> list[str]:
-    width = max((len(answer.question) for answer in answers), default=0) + 3
-    return [
-        _wrapped(text, f"{question}:".ljust(width), " " * width) for question, text, _ in answers
-    ]
-
-
-def _listed(heading: str, items: Iterable[object]) -> list[str]:
-    lines = [_wrapped(str(item), "  - ", "    ") for item in items]
-    return [heading, *lines] if lines else []
+def _notes(notes: Sequence[str]) -> list[str]:
+    return ["Notes", *(_wrapped(note, "  - ", "    ") for note in notes)] if notes else []
 
 
 def _wrapped(text: str, opening: str, indent: str) -> str:

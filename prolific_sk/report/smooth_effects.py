@@ -86,11 +86,6 @@ class Outcome:
     threshold: float = 0.0
     grid: Grid | None = None
 
-    @property
-    def leading(self) -> Surface | None:
-        """What the figures show."""
-        return self.ratios or self.plain
-
     def daily_differences(self) -> dict[str, pd.DataFrame]:
         """For days of activity: in counts a day, and in time spent active."""
         tables = {}

@@ -177,6 +177,8 @@ def bioequivalence():
 williams, calendar = partial(trial, "Williams 3"), partial(trial, "calendar")
 three_arms, pilot = partial(concentrations, WILLIAMS_3), partial(counts, 14, 0.0)
 gappy_counts, evening = partial(counts, gaps=True), ("17:00", "22:00")
+# The documented setting for the interval that these releases gave where an arm is repeated.
+LM = {"robust": False}
 SEVERAL_ARMS = ["Williams 3", "Williams 4", "Latin square", "parallel, three arms"]
 
 CASES = {f"arms: overall, {d}": partial(of_test, partial(trial, d)) for d in SEVERAL_ARMS}
@@ -199,9 +201,11 @@ CASES |= {
     "surfaces: differences": partial(of_surfaces, calendar, (0.2, 0.6)),
     "surfaces: gaps": partial(of_surfaces, gappy, (0.2, 0.6)),
     "surfaces: untidy": partial(of_surfaces, untidy_trial, (5, 30)),
-    "summary: mean": partial(of_summary, calendar),
-    "summary: window and days": partial(of_summary, calendar, window=(0.2, 0.6), days=(0.2, 0.8)),
-    "summary: untidy": partial(of_summary, untidy_trial),
+    "summary: mean": partial(of_summary, calendar, **LM),
+    "summary: window and days": partial(
+        of_summary, calendar, window=(0.2, 0.6), days=(0.2, 0.8), **LM
+    ),
+    "summary: untidy": partial(of_summary, untidy_trial, **LM),
     "summary: carryover": partial(of_summary, williams, carryover=True),
     "summary: parallel": partial(of_summary, partial(trial, "parallel"), robust=True),
     "summary: area": partial(of_summary, concentrations, "area", log=True, margin=(0.8, 1.25)),
@@ -209,7 +213,7 @@ CASES |= {
     "summary: peak": partial(of_summary, three_arms, "peak", alternative="greater", margin=1),
     "summary: function": partial(of_summary, concentrations, lambda _, values: np.ptp(values)),
     "summary: baseline": partial(of_summary, with_baseline, "area", window=(1, 8)),
-    "summary: channel": partial(of_summary, partial(channels, "calendar"), channel=1),
+    "summary: channel": partial(of_summary, partial(channels, "calendar"), channel=1, **LM),
     "equivalence: two arms": partial(of_equivalence, calendar, 0.5),
     "equivalence: three arms": partial(of_equivalence, three_arms, (None, 2), window=(0, 8)),
     "equivalence: gaps": partial(of_equivalence, gappy, 0.5, days=(0, 0.6)),

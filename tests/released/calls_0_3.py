@@ -22,7 +22,7 @@ def of_carryover(data, test=lambda: None):
 
 def of_analysis(data, **options):
     test = sk.PROLIFICTest(n_resamples=499)
-    analysis = sk.analyze(*data(), test=test, random_state=1, **options)
+    analysis = sk.analyze(*data(), test=test, random_state=1, robust="0.3.0", **options)
     result = analysis.to_dict()
     carryover = {name: [result["carryover_test"][name]] for name in ("p_value", "exact")}
     numbers = columns("carryover", carryover, resampled=carryover["exact"][0])
@@ -33,7 +33,7 @@ def of_analysis(data, **options):
 
 
 def of_share(data):
-    test = sk.SummaryTest("share", between=(0, 2), **DRAWS).fit(*data())
+    test = sk.SummaryTest("share", between=(0, 2), robust=False, **DRAWS).fit(*data())
     return columns("contrasts", test.contrasts_)
 
 

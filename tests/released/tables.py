@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.cli import main
+from prolific_sk.data.design_columns import DESIGN_COLUMNS
 from tests.released.trials import write_csv
 
 # These p-values come from a t or F distribution, so they are as precise as an estimate.
@@ -43,5 +44,7 @@ def run_command(command, data, *flags):
     """The JSON that the command prints for a trial's curves and design."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as out:
         path = write_csv(*data, Path(folder))
+        if command == "test":  # the documented setting for what these releases adjusted for
+            flags += ("--covariates", *data[1].columns.difference(DESIGN_COLUMNS, sort=False))
         assert main([command, str(path), "--json", "--seed", "1", *flags]) == 0
     return json.loads(out.getvalue())

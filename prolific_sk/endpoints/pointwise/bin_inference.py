@@ -15,7 +15,7 @@ from prolific_sk.endpoints.pointwise.constancy import (
     overall_p_value,
     pooled_variance_p_value,
 )
-from prolific_sk.endpoints.pointwise.max_t import Statistics, agreeing, max_t, smallest_p_value
+from prolific_sk.endpoints.pointwise.max_t import Statistics, agreeing, max_t
 from prolific_sk.permutation.engine import TIED
 from prolific_sk.permutation.randomization import Randomization, find_randomization
 
@@ -57,7 +57,7 @@ def arm_groups(trial: Trial, joint: bool, alpha: float, n_resamples: int) -> lis
     )
     # The design decides this, not the number of resamples.
     fewest = min(pairs, key=lambda pair: pair.n_assignments)
-    too_few = len(codes) * smallest_p_value(fewest, max(n_resamples, 10**6)) > alpha
+    too_few = len(codes) * fewest.smallest_p_value(max(n_resamples, 10**6)) > alpha
     if joint or any(pair.flips for pair in pairs) or (len(codes) > 1 and too_few):
         return [ArmGroup(codes, flips)]
     return [ArmGroup((code,), pair) for code, pair in zip(codes, pairs)]
@@ -78,7 +78,7 @@ def analyse_group(
     """The first of ``terms`` is the treatment."""
     shuffle = group.shuffle
     assignments = shuffle.draw(n_resamples, np.random.default_rng([seed, group.codes[0]]))
-    smallest = smallest_p_value(shuffle, n_resamples)
+    smallest = shuffle.smallest_p_value(n_resamples)
     keys = [(code, term) for code in group.codes for term in terms if code in term.design.codes]
     effects = [EFFECTS[family](term.model(trial, code, shuffle), term.data) for code, term in keys]
     estimates = [item.estimate() for item in effects]

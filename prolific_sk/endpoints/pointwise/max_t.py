@@ -59,15 +59,6 @@ class MaxT:
     critical: float
 
 
-def smallest_p_value(shuffle: Randomization, n_resamples: int) -> float:
-    """For a two-sided test, in which an assignment ties with its mirror image if it has one."""
-    if shuffle.n_assignments > n_resamples:
-        return 1 / (n_resamples + 1)
-    counts = [np.unique(shuffle.observed[block], return_counts=True)[1] for block in shuffle.blocks]
-    mirrored = all(len(count) == 1 or (len(count) == 2 and np.ptp(count) == 0) for count in counts)
-    return min((2 if mirrored else 1) / shuffle.n_assignments, 1.0)
-
-
 def max_t(
     null: Sequence[Statistics],
     residual: Sequence[Statistics],

@@ -20,7 +20,6 @@ from prolific_sk.endpoints.pointwise.bin_inference import analyse_group, arm_gro
 from prolific_sk.endpoints.pointwise.bin_models import term_designs
 from prolific_sk.endpoints.pointwise.binned_trial import bin_term
 from prolific_sk.endpoints.pointwise.bins import Edges, check_bins
-from prolific_sk.endpoints.pointwise.max_t import smallest_p_value
 from prolific_sk.endpoints.pointwise.pointwise_record import TABLE_ATTRS, PointwiseDetails
 from prolific_sk.endpoints.pointwise.time_sentences import pointwise_conclusion, pointwise_methods
 from prolific_sk.endpoints.unequal_days import adjust_for_days
@@ -171,7 +170,7 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
         ]
         shuffles = [group.shuffle for group in groups]
         fewest = min(shuffles, key=lambda shuffle: shuffle.n_assignments)
-        smallest = len(groups) * smallest_p_value(fewest, self.n_resamples)
+        smallest = len(groups) * fewest.smallest_p_value(self.n_resamples)
         revealing = covariates_of_sequence(trial, trial.sequences.sequence, model.adjustments)
         arms = tuple(trial.given_names)
         index = pd.Index(arms[1:], name="arm")

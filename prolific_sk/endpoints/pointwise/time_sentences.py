@@ -24,6 +24,12 @@ class _Axis:
     clock: bool
     step: float
 
+    @property
+    def varies(self) -> str:
+        """Positions that have no name of their own are not worth naming."""
+        unnamed = self.name in ("point", "position")
+        return "varies along the curve" if unnamed else f"varies with {self.name}"
+
     def number(self, value: float) -> str:
         if self.clock:
             return clock_label(value, seconds=self.step < 0.99 / 60)
@@ -55,7 +61,7 @@ def time_course(
     words, claims = _axis(details, axis), find_claims(details)
     if not details.reachable:
         lacking = "subjects" if details.complete else "permutations"
-        return f"too few {lacking} to test whether the effect varies with {words.name}"
+        return f"too few {lacking} to test whether the effect {words.varies}"
 
     def names(items: Sequence[Claims]) -> str:
         arms = joined([arm_name(item.arm) for item in items], "or")
@@ -64,7 +70,7 @@ def time_course(
     most = _MOST_STRETCHES if len(claims) == 1 else 2
     clauses = []
     for index, item in enumerate(item for item in claims if item.varies):
-        opening = f"the effect{names([item])} varies with {words.name}"
+        opening = f"the effect{names([item])} {words.varies}"
         opening = f"so does that{names([item])}" if index else opening
         p_value = p_text(item.constant_p_value, details.alpha)
         clauses.append(f"{opening} ({p_value}){_course(item, words, most)}")
@@ -80,13 +86,9 @@ def time_course(
     rest = [item for item in claims if not (item.varies or item.stretches)]
     if tested := [item for item in rest if not np.isnan(item.constant_p_value)]:
         p_value = p_text(min(item.constant_p_value for item in tested), details.alpha)
-        clauses.append(
-            f"no evidence that the effect{names(tested)} varies with {words.name} ({p_value})"
-        )
+        clauses.append(f"no evidence that the effect{names(tested)} {words.varies} ({p_value})")
     if untested := [item for item in rest if np.isnan(item.constant_p_value)]:
-        clauses.append(
-            f"too few values to test whether the effect{names(untested)} varies with {words.name}"
-        )
+        clauses.append(f"too few values to test whether the effect{names(untested)} {words.varies}")
     for item in claims:
         if item.washout:
             days = joined(

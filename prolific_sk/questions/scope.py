@@ -4,6 +4,7 @@ from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from prolific_sk.activity.profile import epoch_ends
 from prolific_sk.data.baseline import split_baseline
@@ -57,12 +58,7 @@ class Scope:
             return self
         trial = self.shared.trial
         kept = {name: column for name, column in trial.covariates.items() if name not in names}
-        return self._with_trial(replace(trial, covariates=kept))
-
-    def with_carryover(self, follows: np.ndarray) -> "Scope":
-        return self._with_trial(replace(self.shared.trial, carryover=follows))
-
-    def _with_trial(self, trial: Trial) -> "Scope":
+        trial = replace(trial, covariates=kept)
         shared = self.shared.with_trial(trial)
         return Scope(shared, self.measured.with_trial(trial) if self.interpolated else shared)
 
@@ -74,9 +70,11 @@ class Scope:
         return Scope.of(replace(self.shared, channels={None: replace(counts, positions=starts)}))
 
 
-def check_scope(data: TrialData, grid: GridInput, ignore_order: bool) -> Scope:
-    """The one check of an analysis's input."""
-    shared = on_grid(check_data(data.curves, data.design, known=data.checked_design), grid)
+def check_scope(
+    data: TrialData, design: pd.DataFrame, grid: GridInput, ignore_order: bool
+) -> Scope:
+    """The one check of an analysis's input. ``design`` has only the columns that are used."""
+    shared = on_grid(check_data(data.curves, design, known=data.checked_design), grid)
     if ignore_order:
         _check_one_order(shared.trial)
         shared = shared.with_trial(shared.trial.without_order())

@@ -1,0 +1,1 @@
+"""The questions of an analysis. Each module asks one, and holds the section with its answer."""
