@@ -110,9 +110,9 @@ def test_parquet_in_parts_with_an_index_or_with_lists(tmp_path):
     NAMED.astype({"arm": "category"}).set_index("subject").to_parquet(tmp_path / "t.parquet")
     assert_is_the_trial(read_trial(tmp_path / "t.parquet"))
     NAMED.assign(tags=[["x"]] * 8).to_parquet(tmp_path / "t.parquet")
-    assert_is_the_trial(read_trial(tmp_path / "t.parquet", covariates=["weight"]))
+    assert_is_the_trial(read_trial(tmp_path / "t.parquet"))
     with pytest.raises(ValueError, match="'tags'.*lists"):
-        read_trial(tmp_path / "t.parquet")
+        read_trial(tmp_path / "t.parquet", covariates=["tags"])
 
 
 def test_parquet_with_arrows_types(tmp_path):

@@ -167,7 +167,6 @@ REFUSED = {
     "line 5: 'subject' is empty": with_cell(3, 0, ""),
     "line 3: carryover must be 0/1 or yes/no": with_cell(1, 4, "maybe"),
     "'Zoë', 'ZOË' differ only in letter case": with_cell(119, 0, "ZOË"),
-    "covariate 'age' is missing for subject '007'": with_cell(0, 5, ""),
     "line 121: the row has fewer cells": TEXT[:-20],
     "line 121: 19 cells under 18 headings": TEXT[:-1] + ",5\n",
     "more than one column 'day'": TEXT.replace("age", "day"),

@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import trapezoid
 
 from prolific_sk import read_trial
-from tests.exports import by_curve, codes, concentrations, saved
+from tests.exports import by_curve, concentrations, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")
 
@@ -37,7 +37,7 @@ def test_another_outcome_is_left_out_whatever_its_heading(tmp_path, column):
     table = with_columns(x7=column, weight=WEIGHT, room=NOISE)
     data = read_trial(path := saved(table, tmp_path))
     assert data.unlisted_covariates == ("weight", "room") and "x7" not in data.design
-    assert "'x7'" in data.notes[codes(data).index("outcomes-left-out")]
+    assert data.unused_columns == ("x7", "weight", "room")
     if column.notna().all():
         assert "x7" in read_trial(path, covariates=["x7"]).design
 
@@ -106,9 +106,8 @@ def test_a_column_that_changes_within_a_curve_is_left_out(tmp_path):
     for subject, part in table.groupby("subject"):
         saved(part, tmp_path, f"{subject}.csv")
     data = read_trial(tmp_path)
-    assert data.unlisted_covariates == ("weight", "sex") and "changing-columns-left-out" in codes(
-        data
-    )
+    assert data.unlisted_covariates == ("weight", "sex")
+    assert list(data.other_columns) == ["weight", "sex"] and "actual" in data.unused_columns
     with pytest.raises(ValueError, match="'actual' changes within a curve of subject 'v00'"):
         read_trial(tmp_path, covariates=["actual"])
 

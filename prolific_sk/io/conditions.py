@@ -90,3 +90,8 @@ def _split(text: Label) -> tuple[str, str, str]:
             f"--where takes COLUMN=VALUE, COLUMN!=VALUE or a bound such as COLUMN>0, not {text!r}."
         )
     return match[1], match[2].replace("==", "="), match[3]
+
+
+def quoted(argument: str) -> str:
+    """An option's argument as it is typed in a shell."""
+    return argument if re.fullmatch(r"[\w=.-]+", argument) else f'"{argument}"'

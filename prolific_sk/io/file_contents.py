@@ -26,8 +26,9 @@ class Positions:
 
 @dataclass(frozen=True)
 class CurveTable:
-    """One outcome's curves: a row of ``values`` and of ``fields`` for each.
+    """One outcome's curves: a row of ``values``, ``fields`` and ``others`` for each.
 
+    ``fields`` are the columns that have a role or were named, and ``others`` are the rest.
     ``points`` are the measurements, if the values were interpolated from them. With ``--replace``,
     ``replaced`` has each curve's number of replaced values and of all values.
     """
@@ -37,25 +38,36 @@ class CurveTable:
     grid: Positions
     values: np.ndarray
     fields: pd.DataFrame
+    others: pd.DataFrame
     points: list[Points] | None = None
     replaced: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
-class Contents:
-    """Curves, or timed values and perhaps the periods that they fall in.
+class OtherColumns:
+    """A file's columns that have no role and were not named as covariates.
 
-    ``unread`` are the columns that nothing was taken from, and ``changing`` those that are no
-    covariates because they change within a curve. ``series`` is what all rows measure, by heading.
-    ``anonymous`` is the refusal to give if a table without a subject column turns out not to be one
-    of several, a file for each person.
+    ``values`` has those with one value for each curve, day or row of a design. ``no_covariates``
+    are not adjusted for even if no covariates are listed.
+    """
+
+    headings: list[str] = field(default_factory=list)
+    values: pd.DataFrame = field(default_factory=pd.DataFrame)
+    no_covariates: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Curves, timed values, or a design. Timed values may have a design of their own periods.
+
+    ``series`` is what all rows measure, by heading. ``anonymous`` is the error for a table without
+    a subject column, which is raised unless there is a file for each person.
     """
 
     tables: list[CurveTable] = field(default_factory=list)
     recordings: list[Recording] = field(default_factory=list)
     schedule: pd.DataFrame | None = None
-    unread: list[str] = field(default_factory=list)
-    changing: list[str] = field(default_factory=list)
+    others: OtherColumns = field(default_factory=OtherColumns)
     series: dict[str, str] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
@@ -72,5 +84,6 @@ class ReadCurves:
 
     values: pd.DataFrame
     fields: pd.DataFrame
+    others: pd.DataFrame
     measured: pd.DataFrame | None = None
     replaced: np.ndarray | None = None

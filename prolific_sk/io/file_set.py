@@ -1,7 +1,7 @@
 """What a set of files holds, taken together."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
@@ -9,10 +9,12 @@ import pandas as pd
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import label_number
 from prolific_sk.formatting import listing
-from prolific_sk.io.file_contents import Contents, CurveTable
+from prolific_sk.io.file_contents import Contents, CurveTable, ReadCurves
 from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.tables.design_fields import combine_fields, curve_keys
+from prolific_sk.io.tables.grid_headings import stem_of
+from prolific_sk.io.tables.other_columns import one_per_curve, stack_others
 from prolific_sk.io.trial_data import Labels
 from prolific_sk.notes import tell
 
@@ -21,12 +23,12 @@ from prolific_sk.notes import tell
 class Inputs:
     """What a set of files holds: tables of curves or timed values, never both.
 
-    ``plan`` has the fields of the design's file, if there is one.
+    ``plan`` is what the design's file holds, if there is one.
     """
 
     contents: list[Contents]
     paths: list[Path]
-    plan: pd.DataFrame | None
+    plan: Contents | None
 
     @property
     def tables(self) -> list[CurveTable]:
@@ -36,10 +38,25 @@ class Inputs:
     def recordings(self) -> list[Recording]:
         return [recording for item in self.contents for recording in item.recordings]
 
-    @property
-    def unread(self) -> list[str]:
-        """The data files' columns that nothing was taken from."""
-        return list(dict.fromkeys(name for item in self.contents for name in item.unread))
+    def unused_columns(self, options: ReadOptions) -> tuple[str, ...]:
+        """The headings that have no role, and that no option names."""
+        named = [*(condition.column for condition in options.conditions), *options.replacements]
+        files = [*self.contents, *filter(None, [self.plan])]
+        headings = dict.fromkeys(name for item in files for name in item.others.headings)
+        return tuple(name for name in headings if plain_name(name) not in map(plain_name, named))
+
+    def other_columns(self, read: ReadCurves) -> pd.DataFrame:
+        """For each curve, the data files' other columns that do not change within any curve."""
+        others, parts = read.others, [item.others for item in self.contents]
+        by_day = [part.values for part in parts if len(part.values.columns)]
+        if self.recordings and by_day:
+            days = stack_others(by_day)
+            curve, keys = days.index.factorize()
+            wanted = pd.MultiIndex.from_frame(read.fields[["subject", "date"]])
+            others = one_per_curve(days, curve).reindex(keys.get_indexer(wanted))
+        changing = {plain_name(n) for part in parts for n in part.headings if n not in part.values}
+        kept = [name for name in others if plain_name(name) not in changing]
+        return others[kept].set_axis(read.fields.index)
 
     @property
     def are_levels(self) -> bool:
@@ -78,24 +95,6 @@ class Inputs:
         if units:
             labels["unit"] = units if others else next(iter(units.values()))
         return labels
-
-
-def made_alike(contents: list[Contents]) -> list[Contents]:
-    """Without the covariates that one of the files had to leave out."""
-    changing = dict.fromkeys(name for item in contents for name in item.changing)
-    if changing:
-        tell(
-            "changing-columns-left-out",
-            f"These columns change within a curve, so they are not covariates: "
-            f"{listing(changing, 20)}.",
-        )
-    left_out = set(map(plain_name, changing))
-
-    def trimmed(table: CurveTable) -> CurveTable:
-        kept = [name for name in table.fields if plain_name(name) not in left_out]
-        return replace(table, fields=table.fields[kept]) if left_out else table
-
-    return [replace(item, tables=list(map(trimmed, item.tables))) for item in contents]
 
 
 def _check_one_series(contents: list[Contents]) -> None:
@@ -144,15 +143,11 @@ def check_inputs(inputs: Inputs, headings: list[str], options: ReadOptions) -> N
             f"{tables[0].name} has no timestamps, so --epoch and --timezone cannot apply."
         )
     _check_one_series(inputs.contents)
-    if inputs.unread and options.covariates is None:
-        tell(
-            "columns-unused",
-            f"These columns of the data files were not used: {listing(inputs.unread, 20)}.",
-        )
     # A named column need only be in one file: the others may use the usual heading.
     named = [*options.columns.values(), *options.repeat_columns, *filter(None, [options.outcome])]
     known = {plain_name(heading): heading for heading in dict.fromkeys(headings)}
-    if absent := [name for name in named if plain_name(name) not in known]:
+    absent = [name for name in named if plain_name(name) not in known]
+    if absent and not {*map(plain_name, absent)} <= {plain_name(stem_of(h)) for h in headings}:
         raise ValueError(
             f"There is no {listing(absent)} column; the files have {listing(known.values(), 15)}."
         )

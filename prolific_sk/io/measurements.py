@@ -110,7 +110,7 @@ def with_remarks(sheet: Sheet, spare: Iterable[str], measurements: Measurements)
 
 def _remarks(sheet: Sheet, column: str, is_empty: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """The column's codes of censoring, each with its rows. A flag's code is its heading."""
-    if column in sheet.unreadable or column in sheet.faults:
+    if not sheet.is_readable(column):
         return
     if _FLAG.fullmatch(plain_name(column)):
         is_set = sheet.comparable(column).map(ANSWERS).eq(1).to_numpy()

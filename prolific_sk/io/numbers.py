@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from prolific_sk.io import cells
+from prolific_sk.notes import tell
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "–", "—"})
 _USUALLY_MISSING = pa.array(["", "NA", "."])
@@ -86,10 +87,13 @@ def _fits(texts: pa.Array, decimal: str) -> pa.Array:
 class NumberReader:
     """Reads cells as numbers, with the decimal mark that is ``given`` or that ``columns`` show.
 
-    ``usual`` is assumed where they leave it open.
+    ``usual`` is assumed where they leave it open. The file's ``other_columns`` are consulted only
+    for numbers that would otherwise be refused as ambiguous.
     """
 
+    name: str
     columns: Sequence[pa.ChunkedArray]
+    other_columns: Sequence[pa.ChunkedArray]
     given: str | None
     usual: str | None
 
@@ -125,13 +129,15 @@ class NumberReader:
         """Each text's number, and by problem the texts that have it."""
         (point, not_point), (comma, not_comma) = (parse_numbers(texts, m, missing) for m in ".,")
         problems = {f"is not a number. {remedy}": not_point & not_comma}
-        mark = self._mark(texts)
+        mark, is_ambiguous = self._mark(texts), (point < comma) | (point > comma)
+        if mark is None and is_ambiguous.any():
+            mark = self._mark_of_other_columns
         if mark is not None:
             problem = f"does not fit the decimal mark {mark!r}. Write all numbers alike"
             problems[problem] = not_point if mark == "." else not_comma
             return (point if mark == "." else comma), problems
         problem = "is ambiguous: its mark may be a decimal or a thousands separator. Set --decimal"
-        problems[problem] = (point < comma) | (point > comma)
+        problems[problem] = is_ambiguous
         return np.where(not_point, comma, point), problems
 
     def _mark(self, texts: pa.Array) -> str | None:
@@ -146,19 +152,33 @@ class NumberReader:
 
     @cached_property
     def _needs_point(self) -> bool:
-        return self._needs(".", ",")
+        return _needs(self.columns, ".")
 
     @cached_property
     def _needs_comma(self) -> bool:
-        return self._needs(",", ".")
+        return _needs(self.columns, ",")
 
-    def _needs(self, decimal: str, other: str) -> bool:
-        """Whether any text is a number with this decimal mark, and none with the other."""
-        parts = (part for column in self.columns for part in cells.typed_parts(column))
-        for chunk in (chunk for part in filter(cells.is_text, parts) for chunk in part.chunks):
-            texts = getattr(chunk, "dictionary", chunk)
-            if _has_mark(texts, decimal):
-                texts = cells.clean_all(texts.unique())
-                if pc.and_not(_fits(texts, decimal), _fits(texts, other)).true_count:
-                    return True
-        return False
+    @cached_property
+    def _mark_of_other_columns(self) -> str | None:
+        shown = [mark for mark in ".," if _needs(self.other_columns, mark)]
+        if len(shown) != 1:
+            return None
+        tell(
+            "decimal-from-other-columns",
+            f"{self.name}: some numbers fit either decimal mark. They were read with {shown[0]!r}, "
+            "which other columns have. If that is wrong, set --decimal.",
+        )
+        return shown[0]
+
+
+def _needs(columns: Sequence[pa.ChunkedArray], decimal: str) -> bool:
+    """Whether any text is a number with this decimal mark, and none with the other."""
+    other = "," if decimal == "." else "."
+    parts = (part for column in columns for part in cells.typed_parts(column))
+    for chunk in (chunk for part in filter(cells.is_text, parts) for chunk in part.chunks):
+        texts = getattr(chunk, "dictionary", chunk)
+        if _has_mark(texts, decimal):
+            texts = cells.clean_all(texts.unique())
+            if pc.and_not(_fits(texts, decimal), _fits(texts, other)).true_count:
+                return True
+    return False

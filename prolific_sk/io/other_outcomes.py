@@ -32,6 +32,7 @@ _KINETICS = re.compile(
 _CLOSE = 0.8
 _VERY_CLOSE = 0.95
 _SEGMENTS = 12
+_LARGEST = 1e100  # the squares of larger numbers may overflow
 
 
 def other_outcomes(
@@ -40,7 +41,9 @@ def other_outcomes(
     """Those of the ``columns`` of ``fields`` that are outcomes. ``channels`` have the same rows."""
     if "subject" not in fields:
         return []
-    numeric = [c for c in columns if fields[c].dtype.kind in "iuf"]
+    numeric = [
+        c for c in columns if fields[c].dtype.kind in "iuf" and fields[c].abs().max() < _LARGEST
+    ]
     subject = group_codes([fields["subject"]])
     is_parallel = subject.max() + 1 == len(subject)
     varying = [c for c in numeric if is_parallel or varies_within(subject, fields[c].fillna(0))]

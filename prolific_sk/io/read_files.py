@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -16,15 +17,21 @@ from prolific_sk.io.background import Checksums
 from prolific_sk.io.containers import delimited, find_container
 from prolific_sk.io.containers.text import Text
 from prolific_sk.io.file_contents import Contents, CurveTable
-from prolific_sk.io.file_set import Inputs, check_inputs, made_alike, no_rows
+from prolific_sk.io.file_set import Inputs, check_inputs, no_rows
 from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError, PathLike, Source, find_sources
 from prolific_sk.io.subject_names import Owner, name_subjects
-from prolific_sk.io.tables.design_fields import curve_keys, read_fields, unread_columns
+from prolific_sk.io.tables.design_fields import (
+    covariate_columns,
+    curve_keys,
+    find_roles,
+    read_fields,
+)
 from prolific_sk.io.tables.layout_detection import read_table
-from prolific_sk.io.tables.row_selection import named_entries, narrowed_columns, select_rows
+from prolific_sk.io.tables.other_columns import read_other_columns, unnamed_columns, with_exclusions
+from prolific_sk.io.tables.row_selection import named_entries, select_rows
 from prolific_sk.notes import Note, collect, emit, tell
 from prolific_sk.parallel import in_threads, threads
 
@@ -47,12 +54,10 @@ def gather(
     files: PathLike | Sequence[PathLike],
     design: Path | None,
     options: ReadOptions,
-    covariates: bool,
     n_jobs: int | None,
     verbose: bool,
     checksums: Checksums | None = None,
 ) -> Inputs:
-    """With ``covariates``, a table's spare columns are taken as such."""
     with ExitStack() as archives:
         sources, skipped = find_sources(files, design, options, archives)
         plan, of_design = (None, []) if design is None else _read_design(design, options)
@@ -61,7 +66,7 @@ def gather(
         if checksums:
             checksums.start([*(source.path for source in wanted), *filter(None, [design])])
         refused: list[ValueError] = []
-        read_file = partial(_read_file, options=options, covariates=covariates, refused=refused)
+        read_file = partial(_read_file, options=options, refused=refused)
         if len(wanted) == 1:
             read = [read_file(wanted[0])]
         else:
@@ -77,8 +82,8 @@ def gather(
         shown = listing(skipped, max(8, len(without_data)))
         tell("files-skipped", f"Other files were not read, {len(skipped):,} in all: {shown}.")
     paths = list(dict.fromkeys(file.source.path for file in read))
-    contents = devices.in_one_unit(_with_subjects(read, plan, options))
-    inputs = Inputs(made_alike(contents), paths, plan)
+    contents = devices.in_one_unit(_with_subjects(read, plan and plan.schedule, options))
+    inputs = Inputs(contents, paths, plan)
     check_inputs(inputs, [heading for f in [*of_design, *read] for heading in f.headings], options)
     return inputs
 
@@ -92,18 +97,16 @@ def _open(source: Source, options: ReadOptions) -> Sheet | list[Recording]:
     return (devices.find_device(text, options) or delimited).read(text, options)
 
 
-def _read_file(
-    source: Source, options: ReadOptions, covariates: bool, refused: list[ValueError]
-) -> _File:
+def _read_file(source: Source, options: ReadOptions, refused: list[ValueError]) -> _File:
     file = _File(source)
     with collect(silent=True) as file.notes:
         try:
             opened = [] if refused else _open(source, options)
             if isinstance(opened, Sheet):
                 file.headings, file.entries = list(opened.columns), named_entries(opened)
-                file.contents = devices.read_table(opened) or read_table(opened, covariates)
+                file.contents = devices.read_table(opened) or read_table(opened)
             elif opened:
-                file.contents = Contents(recordings=opened)
+                file.contents = Contents(recordings=opened, labels={"outcome": opened[0].heading})
             else:
                 tell("file-without-counts", f"{source.name} holds no counts.")
         except ValueError as error:
@@ -146,20 +149,25 @@ def _with_data(read: list[_File]) -> tuple[list[_File], list[str]]:
     return kept, [file.source.name for file in read if file.source not in used]
 
 
-def _read_design(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, list[_File]]:
-    """The fields of a schedule or design table."""
+def _read_design(path: Path, options: ReadOptions) -> tuple[Contents, list[_File]]:
+    """A schedule or design table."""
     source = Source(path, path)
     sheet = _open(source, replace(options, sheet=options.design_sheet))
     if not isinstance(sheet, Sheet):
         raise ValueError(f"{path.name} is a device export, not a design.")
-    if sheet.find("start") or sheet.find("end"):
-        for role in ("subject", "period", "start", "end", "treatment"):
+    dates = {}
+    if (sheet.find("start") and sheet.find("end")) or {"start", "end"} & set(options.columns):
+        for role in ("subject", "period", "treatment"):
             sheet.require(role)
+        dates = {role: sheet.require(role) for role in ("start", "end")}
     kept = select_rows(sheet)
     if not len(kept):
         raise no_rows(options)
-    fields = read_fields(kept, narrowed_columns(sheet, kept, unread_columns(sheet, ())))
-    return fields, [_File(source, headings=list(sheet.columns), entries=named_entries(sheet))]
+    fields = read_fields(kept, find_roles(kept, ()) | dates, covariate_columns(kept))
+    others = read_other_columns(kept, unnamed_columns(kept, dates.values()), np.arange(len(kept)))
+    others = replace(others, values=others.values.set_axis(fields.index))
+    plan = Contents(schedule=fields, others=with_exclusions(others, sheet, kept))
+    return plan, [_File(source, headings=list(sheet.columns), entries=named_entries(sheet))]
 
 
 def _with_subjects(
@@ -214,7 +222,8 @@ def _named(file: _File, index: int, subjects: dict[tuple[int, str], str]) -> Con
         return replace(item, recordings=recordings)
     tables = [replace(table, fields=table.fields.assign(subject=subject)) for table in item.tables]
     schedule = None if item.schedule is None else item.schedule.assign(subject=subject)
-    return replace(item, tables=tables, recordings=recordings, schedule=schedule)
+    others = replace(item.others, values=item.others.values.rename({"": subject}))
+    return replace(item, tables=tables, recordings=recordings, schedule=schedule, others=others)
 
 
 def _check_conditions(read: list[_File], options: ReadOptions) -> None:

@@ -143,6 +143,11 @@ class ReadOptions:
         return list(map(str, as_list(self.repeats)))
 
     @property
+    def named_columns(self) -> list[str]:
+        """The headings that options other than ``columns`` and ``where`` name."""
+        return [*(self.covariates or ()), *self.repeat_columns, *filter(None, [self.outcome])]
+
+    @property
     def missing_codes(self) -> list[str]:
         return [str(code).strip().casefold().replace("−", "-") for code in as_list(self.missing)]
 

@@ -7,6 +7,7 @@ from typing import TypeVar, Unpack
 
 import pandas as pd
 
+from prolific_sk.formatting import listing
 from prolific_sk.io.background import Checksums
 from prolific_sk.io.file_contents import CurveTable, ReadCurves
 from prolific_sk.io.file_set import Inputs
@@ -21,7 +22,7 @@ from prolific_sk.io.timeline.days import cut_days
 from prolific_sk.io.timeline.wear import apply_wear_rules
 from prolific_sk.io.trial_data import TrialData
 from prolific_sk.io.trial_design import build_design, check_named_columns, select_curves
-from prolific_sk.notes import collect
+from prolific_sk.notes import collect, tell
 
 Part = TypeVar("Part", CurveTable, Recording)
 
@@ -65,9 +66,9 @@ def read_trial(
     control : str, number or list of them, optional
         The control arm, unless it is called placebo, control, sham or vehicle.
     covariates : list of str, optional
-        By default the other columns of the table that gives the design, but for other outcomes
-        and columns that change within a curve. With a schedule, ``"weekend"`` is derived from
-        the dates.
+        The columns to adjust for. If none are listed, ``design`` gets those other columns of its
+        table that can be covariates; see ``TrialData.unlisted_covariates``. With a schedule,
+        ``"weekend"`` is derived from the dates.
     carryover : bool, default=True
         False leaves out the carryover stage.
     encoding, decimal, date_order : str, optional
@@ -115,14 +116,12 @@ def read_trial(
     chosen = ReadOptions(**options)
     with collect() as notes, Checksums() as checksums:
         design_path = None if design is None else Path(design)
-        inputs = gather(files, design_path, chosen, design is None, n_jobs, verbose, checksums)
+        inputs = gather(files, design_path, chosen, n_jobs, verbose, checksums)
         chosen = _with_measure(chosen, inputs)
-        read, labels, timed = (
-            _curves(inputs, chosen),
-            inputs.labels(chosen),
-            bool(inputs.recordings),
-        )
-        table, checked = build_design(read, inputs, (design_path or inputs.paths[0]).name, chosen)
+        read, labels = _curves(inputs, chosen), inputs.labels(chosen)
+        unused, timed = inputs.unused_columns(chosen), bool(inputs.recordings)
+        name = (design_path or inputs.paths[0]).name
+        table, checked, others = build_design(read, inputs, name, chosen)
         check_named_columns(table, chosen)
         tell_replaced(read.replaced, chosen.replace, table)
         fields = read.fields.loc[table.index].assign(subject=table["subject"])
@@ -141,6 +140,8 @@ def read_trial(
         unlisted_covariates=tuple(covariate_names(table)) if chosen.covariates is None else (),
         checksums=digests,
         checked_design=checked,
+        unused_columns=unused,
+        other_columns=others.reset_index(drop=True) if len(others.columns) else None,
     )
 
 
@@ -176,13 +177,40 @@ def read_curves(
     >>> curves.shape, float(curves.loc[0, "09:01"])
     ((1, 1440), 7.0)
     """
+    pilot = read_pilot(files, n_jobs=n_jobs, verbose=verbose, **options)
+    _tell_unused(pilot.unused_columns if options.get("covariates") is None else ())
+    return pilot.curves, pilot.design
+
+
+def read_pilot(
+    files: PathLike | Sequence[PathLike],
+    *,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+    **options: Unpack[ReadKeywords],
+) -> TrialData:
+    """``read_curves``, with its table as ``design``, and with the labels and the other columns."""
     chosen = ReadOptions(**options)
-    inputs = gather(files, None, chosen, False, n_jobs, verbose)
-    chosen = _with_measure(chosen, inputs)
-    read = _curves(inputs, chosen)
-    del inputs
-    tell_replaced(read.replaced, chosen.replace)
-    return apply_wear_rules(read.values, read.fields, chosen, timed=False), read.fields
+    with collect() as notes:
+        inputs = gather(files, None, chosen, n_jobs, verbose)
+        chosen = _with_measure(chosen, inputs)
+        read, labels = _curves(inputs, chosen), inputs.labels(chosen)
+        unused, others = inputs.unused_columns(chosen), inputs.other_columns(read)
+        paths = inputs.paths
+        del inputs
+        tell_replaced(read.replaced, chosen.replace)
+        curves = apply_wear_rules(read.values, read.fields, chosen, timed=False)
+    return TrialData(
+        curves,
+        read.fields,
+        list(notes),
+        paths,
+        options,
+        measured=read.measured,
+        labels=labels,
+        unused_columns=unused,
+        other_columns=others if len(others.columns) else None,
+    )
 
 
 def read_recordings(
@@ -215,12 +243,20 @@ def read_recordings(
     >>> recording.subject, str(recording.start), recording.counts.tolist()
     ('cat1', '2009-10-01 17:00:00', [12.0, 30.0])
     """
-    inputs = gather(files, None, ReadOptions(**options), False, n_jobs, verbose)
+    chosen = ReadOptions(**options)
+    inputs = gather(files, None, chosen, n_jobs, verbose)
+    _tell_unused(inputs.unused_columns(chosen))
     if inputs.tables:
         raise ValueError(
             f"{inputs.tables[0].name} holds curves, not timed counts. Use read_curves."
         )
     return inputs.recordings
+
+
+def _tell_unused(columns: Sequence[str]) -> None:
+    """For the readers whose result has no place for them."""
+    if columns:
+        tell("columns-unused", f"These columns were not used: {listing(columns, 20)}.")
 
 
 def _with_measure(options: ReadOptions, inputs: Inputs) -> ReadOptions:
@@ -238,7 +274,7 @@ def _curves(inputs: Inputs, options: ReadOptions) -> ReadCurves:
             name: cut_days(recordings, options)
             for name, recordings in _by_outcome(inputs.recordings).items()
         }
-    return join_outcomes(outcomes, listed=options.covariates is not None)
+    return join_outcomes(outcomes)
 
 
 def _by_outcome(parts: Sequence[Part]) -> dict[str, list[Part]]:

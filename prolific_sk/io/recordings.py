@@ -31,6 +31,8 @@ class Recording:
         For a glucose monitor, "mg/dL" or "mmol/L".
     replaced : ndarray of bool or None
         With ``replace``, which of the values stand for a censored one.
+    heading : str
+        The column that the values are from.
 
     Examples
     --------
@@ -52,6 +54,7 @@ class Recording:
     measure: str | None = None
     unit: str = ""
     replaced: np.ndarray | None = None
+    heading: str = ""
 
     @property
     def start(self) -> pd.Timestamp:

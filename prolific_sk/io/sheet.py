@@ -124,6 +124,11 @@ class Sheet:
                 return count
         return len(pd.unique(self.codes(column)))
 
+    def is_readable(self, column: str) -> bool:
+        """Whether the cells of these rows can be read without an error."""
+        faulty = any(line in self.lines for line in self.faults.get(column, ()))
+        return not (faulty or column in self.unreadable)
+
     def is_constant(self, column: str) -> bool:
         return not np.ptp(self.codes(column))
 
@@ -198,14 +203,14 @@ class Sheet:
         """Rows by columns, NaN where a value is missing. ``remedy`` is for a cell of text."""
         self._check_faults(columns)
         values = np.empty((len(columns), len(self)))
-        flat, start = values.reshape(-1), 0
+        flat, start, reader = values.reshape(-1), 0, self._number_reader(columns)
 
         def locate(place: int) -> tuple[str, str]:
             column = columns[(start + place) // len(self)]
             return self.where((start + place) % len(self), column), column
 
         for batch in cells.batches([self.columns[column] for column in columns]):
-            numbers, wrong = self.number_reader.read(batch, missing, remedy)
+            numbers, wrong = reader.read(batch, missing, remedy)
             if wrong is not None:
                 where, column = locate(wrong[0])
                 raise ValueError(f"{where}, column {column!r}: {wrong[1]}.")
@@ -271,23 +276,26 @@ class Sheet:
     def _check_faults(self, columns: Iterable[str]) -> None:
         for column in columns:
             if column in self.unreadable:
-                raise ValueError(
-                    f"{self.name}, column {column!r}: {self.unreadable[column]}. If the column is "
-                    "not needed, list the covariates to use with --covariates."
-                )
+                raise ValueError(f"{self.name}, column {column!r}: {self.unreadable[column]}.")
             for line, fault in self.faults.get(column, {}).items():
                 if line in self.lines:
                     where = self.where(self.lines.get_loc(line), column)
                     raise ValueError(f"{where}, column {column!r}: {fault}.")
 
-    @cached_property
-    def number_reader(self) -> NumberReader:
-        """The whole sheet's numbers settle the decimal mark, whichever rows are read."""
-        if self.whole is not None:
-            return self.whole.number_reader
-        labels = {self.find(role) for role in _NOT_NUMBERS}
-        others = [column for name, column in self.columns.items() if name not in labels]
-        return NumberReader(others, self.options.decimal, self.usual_decimal)
+    def _number_reader(self, columns: list[str]) -> NumberReader:
+        """All rows of the file show the decimal mark, whichever of them are read."""
+        whole = self if self.whole is None else self.whole
+        own = list(columns)
+        if len(columns) == 1:  # a long table's positions and values are written alike
+            own += filter(None, map(whole.find, ("position", "value")))
+        labels = set(map(whole.find, _NOT_NUMBERS))
+        return NumberReader(
+            self.name,
+            [whole.columns[name] for name in dict.fromkeys(own)],
+            [column for name, column in whole.columns.items() if name not in labels],
+            self.options.decimal,
+            self.usual_decimal,
+        )
 
     @cached_property
     def _by_plain_name(self) -> dict[str, list[str]]:

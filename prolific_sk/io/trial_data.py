@@ -39,6 +39,12 @@ class TrialData:
         The design's columns that are covariates only because no ``covariates`` were listed.
     checksums : dict
         The SHA-256 of each of ``files``, as it was when it was read.
+    unused_columns : tuple of str
+        The headings of the files' columns that have no role and that no option names. Those in
+        ``unlisted_covariates`` are among them.
+    other_columns : DataFrame or None
+        The columns without a role that are no listed covariates and have one value for each
+        curve, with the index of ``design``. None if there are none.
 
     Examples
     --------
@@ -60,6 +66,8 @@ class TrialData:
     checksums: dict[Path, str] = field(default_factory=dict)
     # Spares ``analyze`` a second check, as long as the design is not changed.
     checked_design: CheckedDesign | None = field(default=None, repr=False, compare=False)
+    unused_columns: tuple[str, ...] = ()
+    other_columns: pd.DataFrame | None = None
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Older pickles lack these fields, and a field with a default_factory has no class default.

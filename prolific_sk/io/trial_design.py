@@ -1,5 +1,7 @@
 """The design of the curves that were read: from their own columns, or from a second file."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 
@@ -14,48 +16,93 @@ from prolific_sk.data.design_columns import (
 from prolific_sk.data.sequences import UNKNOWN, Recorded, find_sequences
 from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
-from prolific_sk.io.file_contents import ReadCurves
+from prolific_sk.io.file_contents import Contents, ReadCurves
 from prolific_sk.io.file_set import Inputs
 from prolific_sk.io.other_outcomes import other_outcomes
-from prolific_sk.io.read_options import MAX_DAYS, ReadOptions
+from prolific_sk.io.read_options import HEADINGS, MAX_DAYS, ReadOptions
 from prolific_sk.io.tables.design_fields import covariate_names, curve_keys, to_design
 from prolific_sk.notes import tell
 
 
 def build_design(
     read: ReadCurves, inputs: Inputs, name: str, options: ReadOptions
-) -> tuple[pd.DataFrame, CheckedDesign | None]:
-    """The design, and its check. There is no check if only the schedule was checked."""
-    plan = inputs.embedded_schedule() if inputs.plan is None else inputs.plan
-    if plan is None and inputs.recordings:
-        raise ValueError(
-            "Timed records need a schedule of subject, period, start, end and arm: give --design."
-        )
-    if plan is None:
-        return to_design(_without_outcomes(read.fields, read, options), options, name)
-    if "start" in plan:
-        design, checked = _join_by_date(read.fields, plan, options, name), None
+) -> tuple[pd.DataFrame, CheckedDesign | None, pd.DataFrame]:
+    """The design, its check and the other columns, indexed by curve.
+
+    There is no check if only the schedule was checked.
+    """
+    others = inputs.other_columns(read)
+    source = inputs.plan or Contents(schedule=inputs.embedded_schedule())
+    if source.schedule is None:
+        if inputs.recordings:
+            raise ValueError(
+                "Timed records need a schedule of subject, period, start, end and arm: give "
+                "--design."
+            )
+        fields = read.fields.join(_unlisted(others, inputs.contents, options))
+        return *to_design(_without_outcomes(fields, read, options), options, name), others
+    plan, of_plan = source.schedule, source.others.values.reindex(source.schedule.index)
+    if "start" in plan or {"subject", "period"} == set(curve_keys(plan)):
+        plan = plan.assign(**_filled(plan[covariate_names(plan)], plan["subject"], name))
+        of_plan = _filled(of_plan, plan["subject"], name)
+    plan = plan.assign(**_unlisted(of_plan, [source], options))
+    if "start" in plan and ("date" in read.fields or "period" not in read.fields):
+        (design, rows), checked = _join_by_date(read.fields, plan, options, name), None
     else:
-        design, checked = _join_by_key(read.fields, plan, options, name, inputs.unread)
-    return _without_outcomes(design, read, options), checked
+        _check_not_half_dated(read.fields, plan, source.others.headings, name)
+        plan = plan.drop(columns=["start", "end"], errors="ignore")
+        design, checked, rows = _join_by_key(read.fields, others, plan, options, name)
+    of_plan = of_plan.iloc[rows].set_axis(design.index)
+    others = of_plan.join(others.drop(columns=of_plan.columns, errors="ignore"))
+    return _without_outcomes(design, read, options), checked, others
+
+
+def _unlisted(others: pd.DataFrame, files: list[Contents], options: ReadOptions) -> pd.DataFrame:
+    """The other columns that become covariates because none are listed."""
+    if options.covariates is not None:
+        return others[[]]
+    excluded = {plain_name(name) for item in files for name in item.others.no_covariates}
+    return others[[name for name in covariate_names(others) if plain_name(name) not in excluded]]
+
+
+def _filled(columns: pd.DataFrame, subjects: pd.Series, name: str) -> pd.DataFrame:
+    """A schedule may give a subject's characteristics in only one of the subject's rows."""
+    columns = columns.copy()
+    for heading, column in columns.items():
+        by_subject = column.groupby(subjects)
+        filled = column.where(
+            column.notna() | (by_subject.transform("nunique") > 1), by_subject.transform("first")
+        )
+        if column.isna().any() and filled.notna().all():
+            columns[heading] = filled
+            tell(
+                "covariate-filled",
+                f"{name}: empty cells of {heading!r} took the subject's value in other rows.",
+            )
+    return columns
+
+
+def _check_not_half_dated(
+    curves: pd.DataFrame, plan: pd.DataFrame, headings: list[str], name: str
+) -> None:
+    """Dated curves without periods need both the start and the end of each period."""
+    if "date" not in curves or "period" in curves or "date" in plan:
+        return
+    for role, other in [("start", "end"), ("end", "start")]:
+        if any(plain_name(heading) in HEADINGS[other] for heading in headings):
+            raise ValueError(
+                f"{name} has no {role!r} column; it has {listing([*plan, *headings], 15)}. Name "
+                f"the right one with --{role}."
+            )
 
 
 def _without_outcomes(fields: pd.DataFrame, read: ReadCurves, options: ReadOptions) -> pd.DataFrame:
-    if options.covariates is not None or not covariate_names(fields):
+    complete = [name for name in covariate_names(fields) if fields[name].notna().all()]
+    if options.covariates is not None or not complete:
         return fields
-    if empty := [name for name in covariate_names(fields) if fields[name].isna().all()]:
-        tell("empty-columns", f"These columns are empty, and were not used: {listing(empty, 20)}.")
     curves = select_curves(read.values, fields.index)
     channels = list((split_channels(curves) or {None: curves}).values())
-    outcomes = other_outcomes(fields, covariate_names(fields), channels)
-    if outcomes:
-        tell(
-            "outcomes-left-out",
-            f"These columns seem to be other outcomes, so they are not covariates: "
-            f"{listing(outcomes, 20)}. Adjusting for an outcome would hide the treatment's effect. "
-            "If one was measured before the treatment, list it with --covariates.",
-        )
-    return fields.drop(columns=[*empty, *outcomes])
+    return fields.drop(columns=other_outcomes(fields, complete, channels))
 
 
 def select_curves(curves: pd.DataFrame, rows: pd.Index) -> pd.DataFrame:
@@ -116,19 +163,6 @@ def _match_subjects(recorded: pd.Series, planned: pd.Series, name: str) -> pd.Se
 
 def _period_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataFrame:
     """The design of a sheet with a row per subject and period, recorded or not."""
-    fields = fields.copy()
-    for column in covariate_names(fields) if "subject" in fields else ():
-        by_subject = fields.groupby("subject")[column]
-        filled = fields[column].where(
-            fields[column].notna() | (by_subject.transform("nunique") > 1),
-            by_subject.transform("first"),
-        )
-        if filled.isna().sum() < fields[column].isna().sum():
-            tell(
-                "covariate-filled",
-                f"{name}: empty cells of {column!r} took the subject's value in other rows.",
-            )
-        fields[column] = filled
     design = to_design(fields, options, name)[0]
     if "period" not in design:
         return design
@@ -151,8 +185,11 @@ def _number_sequences(design: pd.DataFrame) -> np.ndarray:
 
 def _join_by_date(
     curves: pd.DataFrame, schedule: pd.DataFrame, options: ReadOptions, name: str
-) -> pd.DataFrame:
-    """The design of the curves that fall in a period. Both its dates are included."""
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The design of the curves that fall in a period, and each one's row in the schedule.
+
+    Both dates of a period belong to it.
+    """
     if "date" not in curves or "subject" not in curves:
         raise ValueError(
             f"To be matched to {name}, the curves need a subject and a date: see --subject and "
@@ -172,10 +209,10 @@ def _join_by_date(
     _check_dates(plan, name)
     curves = curves.assign(subject=_match_subjects(curves["subject"], plan["subject"], name))
     extra = _columns_of_curves(curves, [*plan.columns, "day"], ["subject", "date"], name)
-    joined = (
-        curves[["subject", "date", *extra]].reset_index(names="curve").merge(plan, on="subject")
-    )
-    inside = joined[joined["date"].between(joined["start"], joined["end"])].set_index("curve")
+    periods = plan[["subject", "start", "end"]].assign(row=np.arange(len(plan)))
+    joined = curves[["subject", "date"]].reset_index(names="curve").merge(periods, on="subject")
+    inside = joined[joined["date"].between(joined["start"], joined["end"])]
+    inside = inside.set_index("curve").sort_index()
     if inside.empty:
         raise ValueError(
             f"No curve ({curves['date'].min():%Y-%m-%d} to {curves['date'].max():%Y-%m-%d}) falls "
@@ -197,18 +234,21 @@ def _join_by_date(
             "days-unrecorded",
             f"{unrecorded:,} scheduled days of the recorded subjects have no record at all.",
         )
-    inside["day"] = (inside["date"] - inside["start"]).dt.days + 1
-    if "weekend" in (options.covariates or ()) and "weekend" not in inside:
-        inside["weekend"] = (inside["date"].dt.day_of_week >= 5).astype(int)
-    return _named_like(inside.drop(columns=["date", "start", "end"]).sort_index(), plan)
+    rows = inside["row"].to_numpy()
+    design = plan.drop(columns=["subject", "start", "end"]).iloc[rows].set_axis(inside.index)
+    design = curves.loc[inside.index, ["subject", *extra]].join(design)
+    design["day"] = (inside["date"] - inside["start"]).dt.days + 1
+    if "weekend" in (options.covariates or ()) and "weekend" not in design:
+        design["weekend"] = (inside["date"].dt.day_of_week >= 5).astype(int)
+    return _named_like(design, plan), rows
 
 
 def _join_by_key(
-    curves: pd.DataFrame, sheet: pd.DataFrame, options: ReadOptions, name: str, unread: list[str]
-) -> tuple[pd.DataFrame, CheckedDesign | None]:
+    curves: pd.DataFrame, others: pd.DataFrame, sheet: pd.DataFrame, options: ReadOptions, name: str
+) -> tuple[pd.DataFrame, CheckedDesign | None, np.ndarray]:
     """Join on the subject, period and day that both have; failing that, row by row.
 
-    ``unread`` are columns of the curves' file that might have told the rows apart.
+    Returns the design, its check, and each curve's row in the sheet.
     """
     keys = curve_keys([key for key in curves if key in sheet])
     if (
@@ -218,6 +258,7 @@ def _join_by_key(
         keys.remove("treatment")
     if "subject" not in keys or sheet.duplicated(keys).any():
         same = len(curves) == len(sheet) and all(np.array_equal(curves[k], sheet[k]) for k in keys)
+        unread = _unnamed_keys(curves, others, sheet) if same else list(others)
         if unread or not same:
             hint = f" Name the curves' columns {listing(unread)} with options such as --subject."
             raise ValueError(
@@ -227,7 +268,8 @@ def _join_by_key(
             )
         tell("matched-by-row", f"The curves were matched to {name} row by row.")
         extra = _columns_of_curves(curves, list(sheet.columns), keys, name)
-        return to_design(sheet.set_axis(curves.index).join(curves[extra]), options, name)
+        joined = sheet.set_axis(curves.index).join(curves[extra])
+        return *to_design(joined, options, name), np.arange(len(sheet))
 
     planned = keys == ["subject", "period"] and "treatment" in sheet
     sheet = _period_design(sheet, options, name) if planned else sheet
@@ -243,10 +285,35 @@ def _join_by_key(
     unmatched = np.sum(curves["subject"].isin(sheet["subject"]) & (place < 0))
     if unmatched:
         tell("curves-unmatched", f"{unmatched:,} curves have no row in {name} and were left out.")
-    joined = sheet.iloc[place[place >= 0]].set_axis(curves.index[place >= 0]).join(curves[extra])
+    rows = place[place >= 0]
+    joined = sheet.iloc[rows].set_axis(curves.index[place >= 0]).join(curves[extra])
     if planned:
-        return _named_like(joined.drop(columns="date", errors="ignore"), sheet), None
-    return to_design(joined, options, name)
+        return _named_like(joined.drop(columns="date", errors="ignore"), sheet), None, rows
+    return *to_design(joined, options, name), rows
+
+
+def _unnamed_keys(curves: pd.DataFrame, others: pd.DataFrame, sheet: pd.DataFrame) -> list[str]:
+    """The curves' other columns that seem to be the design's subjects, periods or days.
+
+    The rows of the two files may then be in different orders, and must not be paired as they come.
+    """
+
+    def entries(column: pd.Series) -> pd.Series:
+        numbers = pd.to_numeric(column, errors="coerce").astype(float)
+        texts = numbers.astype(str).where(numbers.notna(), column.astype(str))
+        return texts.str.casefold().reset_index(drop=True)
+
+    def is_key(column: pd.Series, key: str) -> bool:
+        ours, theirs = entries(column), entries(sheet[key])
+        if key == "subject":
+            as_many = column.dtype.kind == "O" and ours.nunique() == theirs.nunique()
+            return as_many or len({*ours} & {*theirs}) > 0.7 * len({*ours, *theirs})
+        subjects = sheet["subject"].tolist()
+        is_reordered = Counter(zip(subjects, ours)) == Counter(zip(subjects, theirs))
+        return is_reordered and not ours.equals(theirs)
+
+    keys = [key for key in curve_keys(sheet) if key not in curves] if "subject" in sheet else []
+    return [name for name in others if any(is_key(others[name], key) for key in keys)]
 
 
 def _named_like(design: pd.DataFrame, plan: pd.DataFrame) -> pd.DataFrame:

@@ -37,9 +37,11 @@ def read(text: Text, options: ReadOptions) -> Sheet:
     cells = split_cells(body, header, delimiter, name, n_above + 1, measured)
     if not len(cells.lines):
         raise NoDataError(f"{name} has headings but no rows.")
-    columns = name_columns(cells.columns, header, name)
+    columns, unreadable = name_columns(cells.columns, header, name)
     usual_decimal = "." if delimiter == "," else None
-    return Sheet(name, columns, cells.lines, options, usual_decimal, cells.short_lines)
+    return Sheet(
+        name, columns, cells.lines, options, usual_decimal, cells.short_lines, unreadable=unreadable
+    )
 
 
 def _count_values(text: Text, width: int) -> None:

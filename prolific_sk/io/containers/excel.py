@@ -84,13 +84,15 @@ def read(source: Source, options: ReadOptions) -> Sheet:
             raise ValueError(f"{name}, cell {get_column_letter(column + 1)}{line}: {fault}.")
         if line >= lines[0]:
             faults.setdefault(header[column], {})[line] = fault
+    named, unreadable = name_columns(columns, header, name)
     return Sheet(
         name,
-        name_columns(columns, header, name),
+        named,
         pd.Index(lines),
         options,
         letters={heading: get_column_letter(n) for n, heading in enumerate(header, 1)},
         faults=faults,
+        unreadable=unreadable,
         serial_origin=f"{reader.wb.epoch:%Y-%m-%d}",
     )
 

@@ -36,9 +36,7 @@ def read(source: Source, options: ReadOptions) -> Sheet:
     for key, value in _partitions(source).items():
         if key not in table.column_names:
             table = table.append_column(key, pa.repeat(value, len(table)))
-    if len(set(table.column_names)) < table.num_columns:
-        raise ValueError(f"{source.name} has several columns of one name. Keep one.")
-    variables = dict(zip(table.schema.names, map(_variable, table.schema, table.columns)))
+    variables = list(zip(table.schema.names, map(_variable, table.schema, table.columns)))
     return from_variables(variables, source.name, options)
 
 

@@ -68,12 +68,8 @@ def read(source: Source, options: ReadOptions) -> Sheet:
         tell("one-data-frame-read", f"{name}: only the data frame {chosen[0]!r} was read.")
     with damage_named(name, "R data"):
         variables = list(_variables(frames[chosen[0]]))
-    headings = pd.Index([heading for heading, _ in variables])
-    if headings.has_duplicates:
-        repeated = headings[headings.duplicated()].unique()
-        raise ValueError(f"{name} has more than one column {listing(repeated)}. Keep one.")
     check_size(sum(len(variable.values) for _, variable in variables), name)
-    return from_variables(dict(variables), name, options)
+    return from_variables(variables, name, options)
 
 
 @dataclass

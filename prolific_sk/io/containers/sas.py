@@ -79,7 +79,7 @@ def read(source: Source, options: ReadOptions) -> Sheet:
         heading: _variable(column, form, options.encoding)
         for (heading, column), form in zip(frame.items(), formats)
     }
-    return from_variables(variables, source.name, options)
+    return from_variables(list(variables.items()), source.name, options)
 
 
 def _variable(column: pd.Series, form: str, encoding: str | None) -> Variable:

@@ -63,7 +63,7 @@ def read(source: Source, options: ReadOptions) -> Sheet:
         )
         for name in frame
     }
-    return from_variables(variables, source.name, options)
+    return from_variables(list(variables.items()), source.name, options)
 
 
 def _variable(

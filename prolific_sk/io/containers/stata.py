@@ -62,7 +62,7 @@ def read(source: Source, options: ReadOptions) -> Sheet:
             variables[heading] = Variable(_with_missing_codes(content, heading), labels, missing)
         else:
             variables[heading] = Variable(values, labels)
-    return from_variables(variables, source.name, options)
+    return from_variables(list(variables.items()), source.name, options)
 
 
 def _with_missing_codes(content: bytes, heading: str) -> pd.Series:

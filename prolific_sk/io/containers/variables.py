@@ -51,9 +51,11 @@ def damage_named(name: str, kind: str) -> Iterator[None]:
         ) from None
 
 
-def from_variables(variables: Mapping[str, Variable], name: str, options: ReadOptions) -> Sheet:
+def from_variables(
+    variables: Sequence[tuple[str, Variable]], name: str, options: ReadOptions
+) -> Sheet:
     columns, unreadable, n_declared = [], {}, {}
-    for heading, variable in variables.items():
+    for heading, variable in variables:
         column = _as_arrow(variable.values)
         if variable.labels or variable.missing:
             column, n_declared[heading] = _with_labels(column, variable)
@@ -69,7 +71,8 @@ def from_variables(variables: Mapping[str, Variable], name: str, options: ReadOp
             "declared-missing",
             f"{name}: {total:,} values of {listing(headings)} are declared missing by the file.",
         )
-    named = name_columns(columns, list(variables), name)
+    named, badly_headed = name_columns(columns, [heading for heading, _ in variables], name)
+    unreadable |= badly_headed
     return Sheet(name, named, pd.RangeIndex(1, len(columns[0]) + 1), options, unreadable=unreadable)
 
 

@@ -90,7 +90,15 @@ def as_recording(
     counts = pd.Series(read.values[:, 0], pd.DatetimeIndex(times, copy=False), copy=False)
     measure = measure_of(column) if sheet.options.channel else "count"
     return Recording(
-        subject, counts, epoch, sheet.name, kind, "free", measure=measure, replaced=read.marks()
+        subject,
+        counts,
+        epoch,
+        sheet.name,
+        kind,
+        "free",
+        measure=measure,
+        replaced=read.marks(),
+        heading=column,
     )
 
 

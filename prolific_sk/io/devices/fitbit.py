@@ -120,7 +120,7 @@ def read(text: Text, options: ReadOptions) -> list[Recording]:
     measure = measure_of(wanted)
     epoch = find_epoch(times, name, options.measure) if measure == "level" else _MINUTE
     recording = epoch_tables.as_recording(sheet, value, times, epoch, "Fitbit")
-    return [replace(recording, clock="utc", measure=measure)]
+    return [replace(recording, clock="utc", measure=measure, heading=wanted)]
 
 
 def _from_json(text: Text, options: ReadOptions) -> Sheet:

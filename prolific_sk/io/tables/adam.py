@@ -1,7 +1,6 @@
 """CDISC's ADaM tables: their derived rows, their times, and their many other variables."""
 
 import re
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -26,12 +25,12 @@ def is_adam(sheet: Sheet) -> bool:
     return bool(sheet.column("usubjid") and sheet.column("aval"))
 
 
-def possible_covariates(columns: Iterable[str]) -> list[str]:
-    """Of a full table's hundred variables only the baseline is adjusted for unasked."""
+def standard_variables(columns: list[str]) -> list[str]:
+    """Those that are no covariates. If many others remain, only the baseline is one."""
     others = [name for name in columns if not _BOOKKEEPING.fullmatch(plain_name(name))]
-    if len(others) <= _MOST_COVARIATES:
-        return others
-    return [name for name in others if plain_name(name) == "base"]
+    if len(others) > _MOST_COVARIATES:
+        others = [name for name in others if plain_name(name) == "base"]
+    return [name for name in columns if name not in others]
 
 
 def check_roles(sheet: Sheet, positions: list[str]) -> None:
@@ -98,7 +97,7 @@ def without_derived_rows(sheet: Sheet, keys: list[str], position: str | None, va
     ``keys`` are the columns that tell the curves apart.
     """
     column = sheet.column("dtype")
-    if column is None or column in keys:
+    if column is None or column in keys or not (is_adam(sheet) or column == "DTYPE"):
         return sheet
     kinds = sheet.labels(column, required=False).astype(object).str.upper()
     derived = ~kinds.str.casefold().isin(MISSING).to_numpy()

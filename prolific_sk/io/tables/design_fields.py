@@ -11,59 +11,47 @@ from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
 from prolific_sk.io.censoring import means_missing
 from prolific_sk.io.numbers import ANSWERS, MISSING
-from prolific_sk.io.other_outcomes import is_kinetic
 from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables import adam
 from prolific_sk.io.tables.arm_labels import find_controls, one_spelling, settle_arms
 from prolific_sk.notes import tell
 
-_DATES = ("date", "start", "end")
-_COVARIATE_REMEDY = "Correct it, or list the covariates to use with --covariates"
+DATES = ("date", "start", "end")
+_COVARIATE_REMEDY = "Correct it, or leave the column out of --covariates"
 
 
-def _roles(sheet: Sheet, used: Collection[str | None]) -> dict[str, str]:
-    columns = {role: sheet.find(role) for role in (*DESIGN_COLUMNS, *_DATES)}
+def find_roles(sheet: Sheet, used: Collection[str | None]) -> dict[str, str]:
+    """The column of each of the design's roles, among those that are not ``used`` otherwise."""
+    columns = {role: sheet.find(role) for role in (*DESIGN_COLUMNS, "date")}
     if columns["date"] and columns["day"] and not sheet.holds_numbers(columns["day"]):
         del columns["day"]  # the date's weekday
     return {role: column for role, column in columns.items() if column and column not in used}
 
 
-def unread_columns(
-    sheet: Sheet, used: Collection[str | None], fields: Collection[str] = ()
-) -> list[str]:
-    """The columns that have no role, are not ``used``, and are not among the ``fields``."""
-    taken = {*used, *_roles(sheet, used).values(), *fields}
+def unread_columns(sheet: Sheet, used: Collection[str | None]) -> list[str]:
+    """The columns that have no role and are not ``used``."""
+    taken = {*used, *find_roles(sheet, used).values()}
     return [column for column in sheet.columns if column not in taken]
 
 
-def covariate_columns(sheet: Sheet, used: Collection[str | None], by_default: bool) -> list[str]:
-    """Those that the options name; failing that, with ``by_default``, all that are not ``used``."""
-    if sheet.options.covariates is not None:
-        return list(filter(None, map(sheet.column, sheet.options.covariates)))
-    spare = unread_columns(sheet, used) if by_default else []
-    return adam.possible_covariates(spare) if adam.is_adam(sheet) else spare
+def covariate_columns(sheet: Sheet) -> list[str]:
+    return list(filter(None, map(sheet.column, sheet.options.covariates or ())))
 
 
 def read_distinct_fields(
     sheet: Sheet, used: Collection[str | None], covariates: list[str]
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """``read_fields`` for the few distinct rows of a long table, and each row's place in those."""
-    roles = _roles(sheet, used)
+    roles = find_roles(sheet, used)
     few, places = sheet.distinct([*roles.values(), *covariates])
-    return _read_columns(few, roles, covariates), places
+    return read_fields(few, roles, covariates), places
 
 
-def read_fields(
-    sheet: Sheet, used: Collection[str | None] = (), *, covariates: bool = True
-) -> pd.DataFrame:
-    """Every role that the sheet has, then its ``covariate_columns``, indexed by line."""
-    return _read_columns(sheet, _roles(sheet, used), covariate_columns(sheet, used, covariates))
-
-
-def _read_columns(sheet: Sheet, roles: dict[str, str], covariates: list[str]) -> pd.DataFrame:
+def read_fields(sheet: Sheet, roles: dict[str, str], covariates: list[str]) -> pd.DataFrame:
+    """The columns of these roles, then the covariates, indexed by line."""
     fields = pd.DataFrame(index=sheet.lines)
-    dated = [role for role in _DATES if role in roles]
+    dated = [role for role in DATES if role in roles]
     if dated:
         fields[dated] = sheet.dates([roles[role] for role in dated])
     for role, column in roles.items():
@@ -75,7 +63,7 @@ def _read_columns(sheet: Sheet, roles: dict[str, str], covariates: list[str]) ->
             fields[role] = _indicator_or_labels(_complete_labels(sheet, column))
         elif role == "sequence":
             fields[role] = _complete_labels(sheet, column)
-        elif role not in _DATES:
+        elif role not in DATES:
             fields[role] = one_spelling(_complete_labels(sheet, column))
     if "carryover" in fields and fields["carryover"].dtype == object:
         odd = fields["carryover"][~fields["carryover"].str.casefold().isin(ANSWERS)]
@@ -85,10 +73,8 @@ def _read_columns(sheet: Sheet, roles: dict[str, str], covariates: list[str]) ->
         )
     for column in covariates:
         if column in fields:
-            raise ValueError(
-                f"{sheet.name}: {column!r} cannot be a covariate. Rename it, or set --covariates."
-            )
-        fields[column] = _covariate(sheet, column)
+            raise ValueError(f"{sheet.name}: {column!r} cannot be a covariate. Rename the column.")
+        fields[column] = read_covariate(sheet, column)
     if adam.contradicts_sequence(sheet, fields):
         del fields["sequence"]
     return settle_arms(fields)
@@ -162,19 +148,22 @@ def _indicator_or_labels(labels: pd.Series) -> pd.Series:
     return answers.astype(int) if answers.notna().all() else labels
 
 
-def _covariate(sheet: Sheet, column: str) -> pd.Series | np.ndarray:
-    if sheet.holds_numbers(column):
-        if is_kinetic(column) and sheet.options.covariates is None:  # NC must not stop the reading
-            return pd.to_numeric(sheet.comparable(column), errors="coerce").to_numpy()
-        values = sheet.numbers([column], remedy=_COVARIATE_REMEDY)[:, 0]
-        unknown = [code for code, text in sheet.value_labels(column).items() if means_missing(text)]
-        return np.where(np.isin(values, unknown), np.nan, values)
+def read_covariate(sheet: Sheet, column: str) -> np.ndarray:
+    """Numbers if most entries are, and otherwise text. NaN where a value is missing."""
+    if not sheet.holds_numbers(column):
+        return read_words(sheet, column)
+    values = sheet.numbers([column], remedy=_COVARIATE_REMEDY)[:, 0]
+    unknown = [code for code, text in sheet.value_labels(column).items() if means_missing(text)]
+    return np.where(np.isin(values, unknown), np.nan, values)
+
+
+def read_words(sheet: Sheet, column: str) -> np.ndarray:
     labels = sheet.text(column, required=False)
-    return one_spelling(labels).mask(labels.str.casefold().isin(MISSING - {"none"}))
+    return one_spelling(labels).mask(labels.str.casefold().isin(MISSING - {"none"})).to_numpy()
 
 
 def covariate_names(fields: pd.DataFrame) -> list[str]:
-    return [name for name in fields.columns if name not in (*DESIGN_COLUMNS, *_DATES)]
+    return [name for name in fields.columns if name not in (*DESIGN_COLUMNS, *DATES)]
 
 
 def to_design(
@@ -188,6 +177,8 @@ def to_design(
                 f"{listing(fields.columns, 15)}. Name the right one with --{role}, or give a "
                 "schedule with --design."
             )
+    if options.covariates is None:
+        fields = fields.drop(columns=_unusable(fields, options))
     covariates = covariate_names(fields)
     check_names(fields.columns)
     for column in covariates:
@@ -195,8 +186,7 @@ def to_design(
             row = fields.index[fields[column].isna()][0]
             raise ValueError(
                 f"{name}: the covariate {column!r} is missing for subject "
-                f"{fields['subject'][row]!r}. Fill it in, or list the covariates to use with "
-                "--covariates."
+                f"{fields['subject'][row]!r}. Fill it in, or leave it out of --covariates."
             )
     optional = {
         role: role if role in fields else None
@@ -225,3 +215,21 @@ def to_design(
             "a column gives it, name that with --period.",
         )
     return design, checked
+
+
+def _unusable(fields: pd.DataFrame, options: ReadOptions) -> list[str]:
+    """The unlisted covariates that a design cannot have, for their gaps or their names."""
+    roles = {role for role in DESIGN_COLUMNS if role in fields}
+    if not options.carryover:
+        roles.discard("carryover")
+    if "period" not in roles:
+        roles.discard("sequence")
+
+    def resembles_role(name: str) -> bool:
+        try:
+            check_names([*roles, name])
+        except ValueError:
+            return True
+        return False
+
+    return [n for n in covariate_names(fields) if fields[n].isna().any() or resembles_role(n)]

@@ -6,29 +6,45 @@ from dataclasses import replace
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import clock_hours, label_kind
 from prolific_sk.formatting import listing
+from prolific_sk.io.cells import varies_within
 from prolific_sk.io.file_contents import Contents
 from prolific_sk.io.read_options import HEADINGS
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError
 from prolific_sk.io.tables import adam
 from prolific_sk.io.tables.design_fields import curve_keys, unread_columns
+from prolific_sk.io.tables.grid_headings import (
+    LEAST_POINTS,
+    Families,
+    choose_grid,
+    find_families,
+    is_stem,
+    named_family,
+    stem_of,
+)
 from prolific_sk.io.tables.long import read_long
-from prolific_sk.io.tables.outcome_columns import describe_outcomes, name_outcome
+from prolific_sk.io.tables.other_columns import with_exclusions
+from prolific_sk.io.tables.outcome_columns import name_outcome, read_units
 from prolific_sk.io.tables.positions import colon_hours, duration_hours, holds_elapsed_times
-from prolific_sk.io.tables.row_selection import narrowed_columns, select_rows
+from prolific_sk.io.tables.row_selection import select_rows
 from prolific_sk.io.tables.series import series_names
 from prolific_sk.io.tables.timed import read_timed
-from prolific_sk.io.tables.wide import LEAST_POINTS, grid_columns, read_wide
+from prolific_sk.io.tables.wide import read_wide
 from prolific_sk.io.timeline.stamps import is_unix_time
 from prolific_sk.notes import tell
 
 _GENERIC = ("value", "values", "y", "dv", "aval", "result", "response", "measurement", "outcome")
+_POSITION_WORD = re.compile(
+    r"(^|[\W_]+)([a-z]|time\W?_?(point)?|tp|sec(ond)?|min(ute)?|hour|day|week|wk|month|visit|epoch"
+    r"|point|pos(ition)?|frame|sample|bin|col(umn)?|var|node|pct|obs|period|hr)s?$",
+    re.I,
+)
 _DATED = re.compile(r"\d[-/.]\d+[-/.]\d|\d\W?[A-Za-z]{3}\W?\d|^\d{4}-?(\d{3,4}|W\d\d-?\d)T\d")
 
 
-def read_table(whole: Sheet, covariates: bool) -> Contents:
-    """Read the rows that are asked for; with ``covariates``, spare columns are taken as such."""
-    columns, positions = grid_columns(whole)
+def read_table(whole: Sheet) -> Contents:
+    """Read the rows that are asked for."""
+    families = find_families(whole)
     channel = whole.options.channel
     if channel and "value" not in whole.options.columns:
         hourly = whole.column("steptotal") if plain_name(channel) == "steps" else None
@@ -37,23 +53,25 @@ def read_table(whole: Sheet, covariates: bool) -> Contents:
     sheet = select_rows(whole)
     if not len(sheet):
         return Contents()
-    layout, axes, values = _find_layout(sheet, columns)
+    layout, axes, values = _find_layout(sheet, families)
+    if not values:
+        values, positions = choose_grid(sheet, families)
     if layout in ("long", "one number"):
         sheet, axes = _as_adam(sheet, axes, values[0])
     named_too = [sheet.options.outcome or "", *sheet.options.repeat_columns]
     used = [*axes, *values, *filter(None, map(sheet.column, named_too))]
     spare = unread_columns(sheet, used)
-    describing, units = describe_outcomes(sheet, spare)
-    used += [*describing, *narrowed_columns(whole, sheet, spare)]
+    of_units, units = read_units(sheet, spare)
+    used += of_units
     if layout == "timed":
         contents = read_timed(sheet, axes, values, used)
     elif layout == "wide":
-        assert positions is not None
-        contents = read_wide(sheet, values, positions, used, covariates)
+        contents = read_wide(sheet, values, positions, used)
     else:
-        contents = read_long(sheet, axes[0] if axes else None, values[0], used, covariates)
+        contents = read_long(sheet, axes[0] if axes else None, values[0], used)
     return replace(
         contents,
+        others=with_exclusions(contents.others, whole, sheet),
         labels=_labels(whole, sheet, layout, axes, values),
         units=units,
         series=series_names(sheet, spare) if contents.tables else {},
@@ -76,26 +94,35 @@ def _key_columns(sheet: Sheet) -> list[str]:
     return [roles[key] for key in curve_keys(roles)]
 
 
-def _find_layout(sheet: Sheet, columns: list[str]) -> tuple[str, list[str], list[str]]:
-    """The layout, the columns that place a value in time, and those of the values."""
-    stamp, position = sheet.find("timestamp"), sheet.find("position")
+def _find_layout(sheet: Sheet, families: Families) -> tuple[str, list[str], list[str]]:
+    """The layout, the columns that place a value in time, and the values' column if it is one."""
+    columns = list(next(iter(families.values()), ()))
+    stamp, position, value = map(sheet.find, ("timestamp", "position", "value"))
     if stamp and plain_name(stamp) == "activityhour" and len(columns) == 60:
-        return "timed", _stamp_columns(sheet), columns
-    value = sheet.find("value")
-    if "value" in sheet.options.columns and value is None:
+        return "timed", _stamp_columns(sheet), []
+    if named_family(sheet, families):
+        return "wide", [], []
+    is_named = "value" in sheet.options.columns
+    if is_named and value is None:
         raise NoDataError(sheet.lacks("value"))
-    if len(columns) < LEAST_POINTS or "value" in sheet.options.columns or adam.is_adam(sheet):
+    is_sure = is_named or adam.is_adam(sheet)
+    if len(columns) < LEAST_POINTS or is_sure or _has_row_per_point(sheet, families):
         stamps = _stamp_columns(sheet)
         # ActiLife's tables have steps too, but a device's own file is read for its counts.
         from_device = sheet.column("axis1") and not sheet.find("subject")
-        unsettled = not value or (from_device and "value" not in sheet.options.columns)
-        if stamps and unsettled and _are_channels(sheet, columns):
+        if (
+            stamps
+            and (not value or (from_device and not is_named))
+            and _are_channels(sheet, columns)
+        ):
             value = _first_axis(sheet, columns)
         if value and stamps:
             return "timed", stamps, [value]
         if value and position:
             return "long", [position], [value]
-        if value and (not columns or "value" in sheet.options.columns) and _has_occasions(sheet):
+        # Beside numbered columns, a heading such as "steps" is their total, but "value" is not.
+        is_sure = is_sure or (plain_name(value) == "value" and all(map(is_stem, families)))
+        if value and (is_sure or not columns) and _has_occasions(sheet):
             return "one number", [], [value]
     if not columns:
         raise NoDataError(
@@ -104,7 +131,21 @@ def _find_layout(sheet: Sheet, columns: list[str]) -> tuple[str, list[str], list
             "a series such as m0000. For a long table, name its --value column and its "
             "--timestamp or --position. For one number a period, name its --value column."
         )
-    return "wide", [], columns
+    return "wide", [], []
+
+
+def _has_row_per_point(sheet: Sheet, families: Families) -> bool:
+    """Whether a table is long, although it has many numbered columns such as q1 to q10."""
+    time = sheet.find("timestamp") or sheet.find("position")
+    if not (time and sheet.find("value") and all(map(is_stem, families))):
+        return False
+    if plain_name(time) == "timestamp" and plain_name(sheet.find("value")) == "value":
+        return True
+    curves = sheet.distinct(_key_columns(sheet))[1]
+    n_times = sheet.count_distinct(time)
+    return len(sheet) >= 2 * max(curves.max() + 1, n_times) and varies_within(
+        curves, sheet.codes(time)
+    )
 
 
 def _has_occasions(sheet: Sheet) -> bool:
@@ -117,7 +158,8 @@ def _has_occasions(sheet: Sheet) -> bool:
 def _stamp_columns(sheet: Sheet) -> list[str]:
     """The column of timestamps, or those of the date and the time; or none."""
     stamp, date, time = (sheet.find(role) for role in ("timestamp", "date", "position"))
-    if stamp:
+    named = sheet.options.columns
+    if stamp and not (time and "position" in named and "timestamp" not in named):
         only_time = date and clock_hours(sheet.first_text(stamp)) is not None
         return [str(date), stamp] if only_time else [stamp]
     if time is None:
@@ -161,10 +203,18 @@ def _labels(
 ) -> dict[str, str]:
     """What the file calls its outcome and its axes."""
     keys = [*_key_columns(whole), *axes]
-    named = len(values) == 1 and plain_name(values[0]) not in _GENERIC
+    heading = values[0] if len(values) == 1 else _series_name(values[0])
+    named = heading and plain_name(heading) not in _GENERIC
     labels = {
-        "outcome": name_outcome(whole, kept, keys, values[0] if named else None),
+        "outcome": name_outcome(whole, kept, keys, heading if named else None),
         "position": axes[0] if layout == "long" else None,
         "day": whole.find("day"),
     }
     return {name: label for name, label in labels.items() if label}
+
+
+def _series_name(heading: str) -> str:
+    """What a heading such as ``glucose_t30`` says was measured, if anything."""
+    is_series = is_stem(label_kind(heading) or "")
+    name = _POSITION_WORD.sub("", stem_of(heading)) if is_series else ""
+    return name if len(name) > 1 else ""

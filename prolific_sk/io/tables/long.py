@@ -17,6 +17,7 @@ from prolific_sk.io.tables.design_fields import (
     read_distinct_fields,
     unread_columns,
 )
+from prolific_sk.io.tables.other_columns import read_other_columns, unnamed_columns
 from prolific_sk.io.tables.outcome_columns import by_outcome, outcome_names
 from prolific_sk.io.tables.positions import read_positions
 from prolific_sk.io.tables.series import refuse_mixed_series
@@ -24,9 +25,7 @@ from prolific_sk.io.tables.stacking import common_grid
 from prolific_sk.notes import tell
 
 
-def read_long(
-    sheet: Sheet, position: str | None, value: str, used: list[str], covariates: bool
-) -> Contents:
+def read_long(sheet: Sheet, position: str | None, value: str, used: list[str]) -> Contents:
     """Repeats at one position are averaged. Without ``position``, a curve is one number, at 0."""
     fields, place = read_distinct_fields(sheet, used, [])
     times = read_positions(sheet, position) if position else Positions(np.zeros(len(sheet)))
@@ -55,12 +54,9 @@ def read_long(
             "--where, or name the column that tells them apart with --day, --outcome or --repeats."
         )
     refuse_mixed_series(sheet, spare, curve, point, values, positions)
-    others, changing = covariate_columns(sheet, used, covariates), []
-    if sheet.options.covariates is None:
-        changing = [column for column in others if _changes(sheet, column, curve)]
-        others = [column for column in others if column not in changing]
-    if others:
-        fields, place = read_distinct_fields(sheet, used, others)
+    others = read_other_columns(sheet, unnamed_columns(sheet, used), curve)
+    if covariates := covariate_columns(sheet):
+        fields, place = read_distinct_fields(sheet, used, covariates)
     pairs = first_rows(group_codes([curve, place]))
     fields = _curve_fields(fields.iloc[place[pairs]], curve[pairs], sheet.name)
     outcomes, tally = outcomes.iloc[first_rows(curve)], measurements.tally(curve)
@@ -86,12 +82,12 @@ def read_long(
                 replace(times, values=grid),
                 table,
                 fields.iloc[chosen],
+                others.values.iloc[chosen],
                 points=points if interpolated else None,
                 replaced=None if tally is None else tally[chosen],
             )
         )
-    unread = unread_columns(sheet, [*used, *changing], fields.columns)
-    return Contents(tables, unread=unread, changing=changing, anonymous=anonymous)
+    return Contents(tables, others=others, anonymous=anonymous)
 
 
 def _days_within_curves(
@@ -118,19 +114,6 @@ def _days_within_curves(
         f"curve, and {listing(columns.values())} was not used.",
     )
     return columns
-
-
-def _changes(sheet: Sheet, column: str, curve: np.ndarray) -> bool:
-    """Whether a curve has several entries in the column. Spelling does not count.
-
-    Nor do empty cells, unless the column is a remark: a text that some curves lack altogether.
-    """
-    pairs = first_rows(group_codes([curve, sheet.codes(column)]))
-    if len(pairs) == curve.max() + 1:
-        return False
-    few = sheet.take(pairs, [column])
-    counts = few.comparable(column).groupby(curve[pairs]).nunique()
-    return bool(counts.max() > 1 or (counts.min() == 0 and not few.holds_numbers(column)))
 
 
 def _sort_points(curve: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

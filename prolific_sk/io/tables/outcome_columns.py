@@ -22,16 +22,15 @@ REPEAT_HEADING = re.compile(
     r"|sample|record|weekday|dayofweek|dow|weekend|night|week)(n|no|nr|num|number|id)?"
 )
 UNIT_HEADING = re.compile(r"units?|avalu|..(stres|orres)u")
-_MOST_OUTCOMES = 200
+MOST_OUTCOMES = 200
 
 
-def describe_outcomes(sheet: Sheet, spare: Sequence[str]) -> tuple[list[str], dict[str, str]]:
-    """The ``spare`` columns that only describe the outcome, and each outcome's unit."""
-    outcomes = group_codes([outcome_names(sheet)]) if sheet.options.outcome else None
+def read_units(sheet: Sheet, spare: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """The ``spare`` columns that give units, and each outcome's unit."""
     describing: list[str] = []
     units: dict[str, str] = {}
     for column in spare:
-        if UNIT_HEADING.fullmatch(plain_name(column)):
+        if UNIT_HEADING.fullmatch(plain_name(column)) and sheet.is_readable(column):
             named = filter(None, [sheet.column(sheet.options.outcome or ""), column])
             few, _ = sheet.distinct(list(named))
             pairs = pd.DataFrame(
@@ -48,8 +47,6 @@ def describe_outcomes(sheet: Sheet, spare: Sequence[str]) -> tuple[list[str], di
                     f"{sheet.name}: {column!r} has {listing(mixed)}. If those are units of one "
                     "outcome, convert the values to one of them.",
                 )
-        elif outcomes is not None and not varies_within(outcomes, sheet.codes(column)):
-            describing.append(column)
     return describing, units
 
 
@@ -70,10 +67,10 @@ def outcome_names(sheet: Sheet) -> pd.Series:
             f"{listing(sheet.columns, 15)}. Name the right one with --outcome."
         )
     names = sheet.labels(column)
-    if len(names.cat.categories) > _MOST_OUTCOMES:
+    if len(names.cat.categories) > MOST_OUTCOMES:
         raise ValueError(
             f"{sheet.name}: {column!r} has {len(names.cat.categories):,} different entries, over "
-            f"the limit of {_MOST_OUTCOMES} outcomes. --outcome is the column of the outcomes' "
+            f"the limit of {MOST_OUTCOMES} outcomes. --outcome is the column of the outcomes' "
             "names; --value is that of the measurements."
         )
     return names

@@ -1,7 +1,5 @@
 """The rows of a sheet that ``where`` keeps."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from prolific_sk.io.measurements import read_measurements
@@ -31,13 +29,6 @@ def select_rows(sheet: Sheet) -> Sheet:
             f"keep those with {' and '.join(map(str, applied))}.",
         )
     return kept
-
-
-def narrowed_columns(whole: Sheet, kept: Sheet, columns: Iterable[str]) -> list[str]:
-    """The columns that have one value left, and so cannot be covariates."""
-    if kept is whole:
-        return []
-    return [name for name in columns if kept.is_constant(name) and not whole.is_constant(name)]
 
 
 def named_entries(sheet: Sheet) -> dict[str, list[str]]:

@@ -7,11 +7,18 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.grid import label_number
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes, varies_within
+from prolific_sk.io.conditions import quoted
 from prolific_sk.io.numbers import MISSING
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.tables.outcome_columns import OUTCOME_HEADING, REPEAT_HEADING, UNIT_HEADING
+from prolific_sk.io.tables.outcome_columns import (
+    MOST_OUTCOMES,
+    OUTCOME_HEADING,
+    REPEAT_HEADING,
+    UNIT_HEADING,
+)
 from prolific_sk.notes import tell
 
 # Headings and labels, without case or punctuation.
@@ -55,7 +62,7 @@ def refuse_mixed_series(
     allowed = {
         *map(sheet.column, [*sheet.options.repeat_columns, *(sheet.options.covariates or ())])
     }
-    spare = [column for column in spare if column not in allowed]
+    spare = [column for column in spare if column not in allowed and _may_be_labels(sheet, column)]
     if not spare:
         return
     named = [column for column in spare if OUTCOME_HEADING.fullmatch(plain_name(column))]
@@ -78,9 +85,9 @@ def refuse_mixed_series(
     other_roles = "--period or --day" if sheet.find("subject") else "--subject, --period or --day"
     raise ValueError(
         f"{sheet.name}: the column {column!r} ({listing(labels, 12)}) shows that a curve's rows "
-        f"are of several series. Keep one with --where {_quoted(choice)}, or analyse each with "
-        f"--outcome {_quoted(column)}. If the column is part of the design, name it with "
-        f"{other_roles}. If the rows do belong to one curve, give --repeats {_quoted(column)}."
+        f"are of several series. Keep one with --where {quoted(choice)}, or analyse each with "
+        f"--outcome {quoted(column)}. If the column is part of the design, name it with "
+        f"{other_roles}. If the rows do belong to one curve, give --repeats {quoted(column)}."
     )
 
 
@@ -101,8 +108,15 @@ def names_device(sheet: Sheet, column: str) -> bool:
     return _has_several(sheet, column, _DEVICES)
 
 
-def _quoted(argument: str) -> str:
-    return argument if re.fullmatch(r"[\w=.-]+", argument) else f'"{argument}"'
+def _may_be_labels(sheet: Sheet, column: str) -> bool:
+    """Numbers that seldom recur are measurements, even under a heading such as "signal"."""
+    if not sheet.is_readable(column):
+        return False
+    most = min(MOST_OUTCOMES, max(_MOST_SERIES, len(sheet) // 4))
+    return (
+        label_number(sheet.first_text(column)) is None
+        or sheet.count_distinct(column, most + 1) <= most
+    )
 
 
 def _filled_codes(sheet: Sheet, column: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +130,7 @@ def _filled_codes(sheet: Sheet, column: str, rows: np.ndarray) -> tuple[np.ndarr
 
 
 def _has_few_entries(sheet: Sheet, column: str) -> bool:
-    if column in sheet.unreadable or column in sheet.faults:
+    if not sheet.is_readable(column):
         return False
     return 1 < sheet.count_distinct(column, _MOST_SERIES + 1) <= _MOST_SERIES
 

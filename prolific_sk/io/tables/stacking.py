@@ -12,7 +12,8 @@ from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes
 from prolific_sk.io.file_contents import CurveTable, Points, ReadCurves
 from prolific_sk.io.read_options import check_size
-from prolific_sk.io.tables.design_fields import combine_fields, covariate_names, curve_keys
+from prolific_sk.io.tables.design_fields import combine_fields, curve_keys
+from prolific_sk.io.tables.other_columns import one_per_curve, stack_others
 from prolific_sk.io.timeline.measures import (
     TOTALS_QUESTION,
     cannot_be_totals,
@@ -66,7 +67,8 @@ def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> ReadCurve
         _check_not_totals(values, first.name, clock and np.ptp(positions) >= _SHORTEST_DAY)
     tallies = [table.replaced for table in tables if table.replaced is not None]
     replaced = np.vstack(tallies) if tallies else None
-    return ReadCurves(_frame(values, positions, clock), fields, measured, replaced)
+    others = stack_others([table.others for table in tables]).reset_index(drop=True)
+    return ReadCurves(_frame(values, positions, clock), fields, others, measured, replaced)
 
 
 def _check_not_totals(values: np.ndarray, name: str, are_days: bool) -> None:
@@ -136,8 +138,8 @@ def _as_measured(tables: Sequence[CurveTable], clock: bool) -> pd.DataFrame | No
     return _frame(table, positions, clock)
 
 
-def join_outcomes(outcomes: Mapping[str, ReadCurves], listed: bool) -> ReadCurves:
-    """Put the outcomes of each curve side by side. ``listed``: the user chose the covariates."""
+def join_outcomes(outcomes: Mapping[str, ReadCurves]) -> ReadCurves:
+    """Put the outcomes of each curve side by side."""
     if len(outcomes) == 1:
         return next(iter(outcomes.values()))
     fields = combine_fields([part.fields for part in outcomes.values()])
@@ -162,7 +164,12 @@ def join_outcomes(outcomes: Mapping[str, ReadCurves], listed: bool) -> ReadCurve
             "The repeats of different outcomes were paired in the order of their rows.",
         )
     curve = group_codes([place, repeat])
-    fields = _shared_fields(fields, curve, listed)
+    shared = one_per_curve(fields, curve)
+    if differing := [name for name in fields if name not in shared]:
+        raise ValueError(
+            f"{differing[0]!r} differs between the outcomes of one curve. Correct it; if it is a "
+            "covariate, leave it out of --covariates."
+        )
     n_curves = int(curve.max()) + 1
     check_size(n_curves * sum(part.values.shape[1] for part in outcomes.values()), "The curves")
     for name, size in zip(outcomes, sizes):
@@ -185,26 +192,8 @@ def join_outcomes(outcomes: Mapping[str, ReadCurves], listed: bool) -> ReadCurve
     replaced = None
     if tallies := [part.replaced for part in parts if part.replaced is not None]:
         replaced = pd.DataFrame(np.vstack(tallies)).groupby(curve).sum().to_numpy()
-    return ReadCurves(
-        values, fields.groupby(curve).first().reset_index(drop=True), measured, replaced
-    )
-
-
-def _shared_fields(fields: pd.DataFrame, curve: np.ndarray, listed: bool) -> pd.DataFrame:
-    differing = [name for name, count in fields.groupby(curve).nunique().max().items() if count > 1]
-    optional = [] if listed else covariate_names(fields)
-    if needed := [name for name in differing if name not in optional]:
-        raise ValueError(
-            f"{needed[0]!r} differs between the outcomes of one curve. Correct it; if it is a "
-            "covariate, leave it out of --covariates."
-        )
-    if differing:
-        tell(
-            "changing-columns-left-out",
-            "These columns differ between the outcomes of a curve, so they are not covariates: "
-            f"{listing(differing, 20)}.",
-        )
-    return fields.drop(columns=differing)
+    others = one_per_curve(stack_others([part.others for part in parts]), curve)
+    return ReadCurves(values, shared, others, measured, replaced)
 
 
 def common_grid(curves: Sequence[Points]) -> tuple[np.ndarray, np.ndarray, bool]:

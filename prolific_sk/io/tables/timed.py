@@ -1,13 +1,14 @@
 """Tables with a value for each subject and timestamp; or, as Fitabase writes, sixty an hour."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.cells import first_rows, group_codes, group_rows, run_starts
-from prolific_sk.io.file_contents import Contents
+from prolific_sk.io.file_contents import Contents, OtherColumns
 from prolific_sk.io.measurements import read_measurements, with_remarks
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sheet import Sheet
@@ -17,6 +18,7 @@ from prolific_sk.io.tables.design_fields import (
     read_distinct_fields,
     unread_columns,
 )
+from prolific_sk.io.tables.other_columns import read_other_columns, unnamed_columns
 from prolific_sk.io.tables.outcome_columns import outcome_names
 from prolific_sk.io.tables.series import names_device, refuse_mixed_series
 from prolific_sk.io.timeline.clocks import wall_seconds
@@ -68,16 +70,36 @@ def read_timed(
                 outcome=outcome,
                 measure=measure_of(outcome or columns[0]),
                 replaced=measurements.marks(rows),
+                heading=columns[0],
             )
         )
-    if not (sheet.find("period") and sheet.find("treatment")):
-        others = [name for name in sheet.columns if name not in (*used, subjects.name)]
-        return Contents(recordings=recordings, unread=others)
-    fields, place = read_distinct_fields(sheet, used, covariate_columns(sheet, used, False))
-    schedule = _embedded_schedule(
-        fields, pd.Series(times).groupby(place).agg(["min", "max"]), clock, sheet
-    )
-    return Contents([], recordings, schedule, unread_columns(sheet, used, fields.columns))
+    schedule = None
+    if sheet.find("period") and sheet.find("treatment"):
+        fields, place = read_distinct_fields(sheet, used, covariate_columns(sheet))
+        spans = pd.Series(times).groupby(place).agg(["min", "max"])
+        schedule = _embedded_schedule(fields, spans, clock, sheet)
+        unnamed = unnamed_columns(sheet, used)
+    else:
+        unnamed = [name for name in sheet.columns if name not in (*used, subjects.name)]
+    others = OtherColumns()
+    if unnamed and not is_device:
+        others = _others_by_day(sheet, unnamed, subjects, _days(times, clock, sheet))
+    return Contents([], recordings, schedule, others)
+
+
+def _days(times: np.ndarray | pd.Series, clock: str, sheet: Sheet) -> np.ndarray:
+    seconds = wall_seconds(times, clock, sheet.options.timezone)
+    return ((seconds - sheet.options.start_seconds) // DAY).astype("datetime64[D]")
+
+
+def _others_by_day(
+    sheet: Sheet, columns: list[str], subjects: pd.Series, days: np.ndarray
+) -> OtherColumns:
+    """The values are indexed by subject and date."""
+    curve = group_codes([subjects, days])
+    others, first = read_other_columns(sheet, columns, curve), first_rows(curve)
+    index = pd.MultiIndex.from_arrays([subjects.iloc[first].astype(object), days[first]])
+    return replace(others, values=others.values.set_axis(index))
 
 
 def _times(sheet: Sheet, stamps: list[str]) -> tuple[np.ndarray, str]:
@@ -146,16 +168,12 @@ def _embedded_schedule(
     fields: pd.DataFrame, spans: pd.DataFrame, clock: str, sheet: Sheet
 ) -> pd.DataFrame:
     """A row per subject and period. A ``day`` column shows when a period began, recorded or not."""
-    options = sheet.options
-    first, last = (
-        ((wall_seconds(spans[end], clock, options.timezone) - options.start_seconds) // DAY)
-        for end in ("min", "max")
-    )
+    first, last = (_days(spans[end], clock, sheet) for end in ("min", "max"))
     fields = fields.drop(columns="date", errors="ignore")
     if "day" in fields:
         elapsed = fields.pop("day").to_numpy()
         first = first - ((elapsed - elapsed.min()) // 1).astype(np.int64)
-    dated = fields.assign(first=first.astype("datetime64[D]"), last=last.astype("datetime64[D]"))
+    dated = fields.assign(first=first, last=last)
     groups = dated.reset_index(names="first line").groupby(list(fields), dropna=False)
     schedule = groups.agg(start=("first", "min"), end=("last", "max"), line=("first line", "min"))
     return schedule.reset_index().set_index("line")

@@ -65,7 +65,7 @@ def cut_days(recordings: list[Recording], options: ReadOptions) -> ReadCurves:
     replaced = None
     if options.replacements:
         replaced = np.vstack(list(map(cutter.count_replaced, by_subject.values(), dates)))
-    return ReadCurves(values, fields, replaced=replaced)
+    return ReadCurves(values, fields, pd.DataFrame(index=fields.index), replaced=replaced)
 
 
 def _check_totals(recordings: list[Recording], measure: str | None) -> None:
