@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from dataclasses import fields
 from typing import TYPE_CHECKING, cast
 
 if TYPE_CHECKING:
@@ -46,6 +45,12 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="the columns to adjust for, or no name for none (default: the design's other "
         "columns, except outcomes)",
+    )
+    add(
+        "--factors",
+        nargs="+",
+        metavar="COLUMN",
+        help="the factors of a factorial trial, whose combinations are the arms",
     )
     add(
         "--control",
@@ -132,7 +137,9 @@ def reading_options(args: argparse.Namespace) -> "ReadKeywords":
     from prolific_sk.io.read_options import HEADINGS, ReadOptions
 
     columns = {role: name for role in HEADINGS if (name := getattr(args, f"{role}_column"))}
-    given = {item.name: getattr(args, item.name, columns) for item in fields(ReadOptions)}
-    chosen = {name: value for name, value in given.items() if value != getattr(ReadOptions(), name)}
+    defaults = vars(ReadOptions())
+    given = {name: getattr(args, name, default) for name, default in defaults.items()}
+    given["columns"] = columns
+    chosen = {name: value for name, value in given.items() if value != defaults[name]}
     running = {"n_jobs": getattr(args, "jobs", None), "verbose": sys.stderr.isatty()}
     return cast("ReadKeywords", chosen | running)

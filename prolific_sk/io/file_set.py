@@ -144,7 +144,8 @@ def check_inputs(inputs: Inputs, headings: list[str], options: ReadOptions) -> N
         )
     _check_one_series(inputs.contents)
     # A named column need only be in one file: the others may use the usual heading.
-    named = [*options.columns.values(), *options.repeat_columns, *filter(None, [options.outcome])]
+    named = [*options.columns.values(), *options.repeat_columns, *options.factor_columns]
+    named += filter(None, [options.outcome])
     known = {plain_name(heading): heading for heading in dict.fromkeys(headings)}
     absent = [name for name in named if plain_name(name) not in known]
     if absent and not {*map(plain_name, absent)} <= {plain_name(stem_of(h)) for h in headings}:

@@ -157,7 +157,7 @@ def _read_design(path: Path, options: ReadOptions) -> tuple[Contents, list[_File
         raise ValueError(f"{path.name} is a device export, not a design.")
     dates = {}
     if (sheet.find("start") and sheet.find("end")) or {"start", "end"} & set(options.columns):
-        for role in ("subject", "period", "treatment"):
+        for role in ["subject", "period"] + ([] if sheet.factors else ["treatment"]):
             sheet.require(role)
         dates = {role: sheet.require(role) for role in ("start", "end")}
     kept = select_rows(sheet)

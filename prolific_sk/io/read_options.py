@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypedDict
 
+from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import clock_hours
 from prolific_sk.formatting import listing
 from prolific_sk.io.censoring import Replace, plain_code, read_replacements
@@ -69,6 +70,8 @@ class ReadKeywords(TypedDict, total=False):
     missing: str | float | Sequence[str | float] | None
     subject_pattern: str | None
     replace: Replace | None
+    factors: str | Sequence[str] | None
+    any_control: bool
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,8 @@ class ReadOptions:
     missing: str | float | Sequence[str | float] | None = None
     subject_pattern: str | None = None
     replace: Replace | None = None
+    factors: str | Sequence[str] | None = None
+    any_control: bool = False
 
     def __post_init__(self) -> None:
         unknown = [role for role in self.columns if role not in HEADINGS]
@@ -113,6 +118,11 @@ class ReadOptions:
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), tuple(choices))
         read_conditions(self.where)
+        factors = list(map(plain_name, self.factor_columns))
+        if len(set(factors)) < len(factors):
+            raise ValueError(f"--factors has a column twice: {listing(self.factor_columns)}.")
+        if both := [name for name in self.covariates or () if plain_name(name) in factors]:
+            raise ValueError(f"{listing(both)} is in --factors and in --covariates. Keep one.")
         if twice := set(self.replacements) & set(map(plain_code, self.missing_codes)):
             raise ValueError(
                 f"{listing(sorted(twice))} is in --missing and in --replace. Keep one."
@@ -145,7 +155,12 @@ class ReadOptions:
     @property
     def named_columns(self) -> list[str]:
         """The headings that options other than ``columns`` and ``where`` name."""
-        return [*(self.covariates or ()), *self.repeat_columns, *filter(None, [self.outcome])]
+        named = [*(self.covariates or ()), *self.repeat_columns, *self.factor_columns]
+        return [*named, *filter(None, [self.outcome])]
+
+    @property
+    def factor_columns(self) -> list[str]:
+        return list(map(str, as_list(self.factors)))
 
     @property
     def missing_codes(self) -> list[str]:

@@ -16,13 +16,14 @@ from prolific_sk.io.read_files import gather
 from prolific_sk.io.read_options import ReadKeywords, ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sources import PathLike
-from prolific_sk.io.tables.design_fields import covariate_names
+from prolific_sk.io.tables.design_fields import covariate_names, factor_levels, with_arms_of_factors
+from prolific_sk.io.tables.row_selection import ARMS_LEFT_OUT
 from prolific_sk.io.tables.stacking import join_outcomes, stack_tables
 from prolific_sk.io.timeline.days import cut_days
 from prolific_sk.io.timeline.wear import apply_wear_rules
 from prolific_sk.io.trial_data import TrialData
 from prolific_sk.io.trial_design import build_design, check_named_columns, select_curves
-from prolific_sk.notes import collect, tell
+from prolific_sk.notes import collect, tell, with_code
 
 Part = TypeVar("Part", CurveTable, Recording)
 
@@ -65,6 +66,12 @@ def read_trial(
         Columns that tell true repeats apart, and might be taken for outcomes.
     control : str, number or list of them, optional
         The control arm, unless it is called placebo, control, sham or vehicle.
+    factors : list of str, optional
+        Columns whose combinations are the arms, if there is no treatment column. They are in
+        ``TrialData.other_columns``, as text, and are no covariates.
+    any_control : bool, default=False
+        If no control is named or recognised, take the first arm in natural order. This is for
+        contrasts, which do not depend on the control. ``factors`` imply it.
     covariates : list of str, optional
         The columns to adjust for. If none are listed, ``design`` gets those other columns of its
         table that can be covariates; see ``TrialData.unlisted_covariates``. With a schedule,
@@ -121,7 +128,15 @@ def read_trial(
         read, labels = _curves(inputs, chosen), inputs.labels(chosen)
         unused, timed = inputs.unused_columns(chosen), bool(inputs.recordings)
         name = (design_path or inputs.paths[0]).name
-        table, checked, others = build_design(read, inputs, name, chosen)
+        lost_arms = with_code(notes, ARMS_LEFT_OUT)
+        try:
+            table, checked, others = build_design(read, inputs, name, chosen)
+            if lost_arms and checked:
+                _ = checked.trial.sequences  # an analysis would fail here, without naming the cause
+        except ValueError as error:
+            if not lost_arms:
+                raise
+            raise ValueError(f"{lost_arms[0]} With --where as it is: {error}") from None
         check_named_columns(table, chosen)
         tell_replaced(read.replaced, chosen.replace, table)
         fields = read.fields.loc[table.index].assign(subject=table["subject"])
@@ -196,13 +211,13 @@ def read_pilot(
         chosen = _with_measure(chosen, inputs)
         read, labels = _curves(inputs, chosen), inputs.labels(chosen)
         unused, others = inputs.unused_columns(chosen), inputs.other_columns(read)
-        paths = inputs.paths
+        others, paths = others.assign(**factor_levels(read.fields, chosen)), inputs.paths
         del inputs
         tell_replaced(read.replaced, chosen.replace)
         curves = apply_wear_rules(read.values, read.fields, chosen, timed=False)
     return TrialData(
         curves,
-        read.fields,
+        with_arms_of_factors(read.fields),
         list(notes),
         paths,
         options,

@@ -54,11 +54,23 @@ class Sheet:
     def find(self, role: str) -> str | None:
         """The column that the options name for the role, or else one with a usual heading."""
         named = self.options.columns.get(role)
-        taken = {plain_name(name) for name in self.options.columns.values()}
+        taken = set(map(plain_name, [*self.options.columns.values(), *self.options.factor_columns]))
         usual = [heading for heading in HEADINGS[role] if heading not in taken]
         if named and role not in _IN_TWO_FILES:
             usual = []
         return self.any_column(([named] if named else []) + usual)
+
+    @property
+    def factors(self) -> list[str]:
+        """The columns of the factors; none unless the sheet has them all."""
+        columns = list(filter(None, map(self.column, self.options.factor_columns)))
+        return columns if len(columns) == len(self.options.factor_columns) else []
+
+    @property
+    def arm_columns(self) -> list[str]:
+        """The treatment's column, or else those of the factors."""
+        treatment = self.find("treatment")
+        return [treatment] if treatment else self.factors
 
     def any_column(self, headings: Iterable[str]) -> str | None:
         return next(filter(None, map(self.column, headings)), None)

@@ -20,7 +20,13 @@ from prolific_sk.io.file_contents import Contents, ReadCurves
 from prolific_sk.io.file_set import Inputs
 from prolific_sk.io.other_outcomes import other_outcomes
 from prolific_sk.io.read_options import HEADINGS, MAX_DAYS, ReadOptions
-from prolific_sk.io.tables.design_fields import covariate_names, curve_keys, to_design
+from prolific_sk.io.tables.design_fields import (
+    LEVELS,
+    covariate_names,
+    curve_keys,
+    factor_levels,
+    to_design,
+)
 from prolific_sk.notes import tell
 
 
@@ -40,9 +46,10 @@ def build_design(
                 "--design."
             )
         fields = read.fields.join(_unlisted(others, inputs.contents, options))
+        others = _with_factors(others, [read.fields], options)
         return *to_design(_without_outcomes(fields, read, options), options, name), others
     plan, of_plan = source.schedule, source.others.values.reindex(source.schedule.index)
-    if "start" in plan or {"subject", "period"} == set(curve_keys(plan)):
+    if "start" in plan or set(curve_keys(plan)) - {LEVELS} == {"subject", "period"}:
         plan = plan.assign(**_filled(plan[covariate_names(plan)], plan["subject"], name))
         of_plan = _filled(of_plan, plan["subject"], name)
     plan = plan.assign(**_unlisted(of_plan, [source], options))
@@ -54,7 +61,27 @@ def build_design(
         design, checked, rows = _join_by_key(read.fields, others, plan, options, name)
     of_plan = of_plan.iloc[rows].set_axis(design.index)
     others = of_plan.join(others.drop(columns=of_plan.columns, errors="ignore"))
-    return _without_outcomes(design, read, options), checked, others
+    of_curves = [plan.iloc[rows].set_axis(design.index), read.fields.loc[design.index]]
+    return (
+        _without_outcomes(design, read, options),
+        checked,
+        _with_factors(others, of_curves, options),
+    )
+
+
+def _with_factors(
+    others: pd.DataFrame, tables: list[pd.DataFrame], options: ReadOptions
+) -> pd.DataFrame:
+    """The factors come from the first of the tables that has them."""
+    if not options.factors:
+        return others
+    fields = next((table for table in tables if LEVELS in table), None)
+    if fields is None:
+        raise ValueError(
+            f"The factors {listing(options.factor_columns)} must all be columns of the table that "
+            "gives the design. Add them to it."
+        )
+    return others.assign(**factor_levels(fields, options))
 
 
 def _unlisted(others: pd.DataFrame, files: list[Contents], options: ReadOptions) -> pd.DataFrame:
@@ -208,7 +235,7 @@ def _join_by_date(
     plan = plan.assign(start=schedule["start"], end=schedule["end"])
     _check_dates(plan, name)
     curves = curves.assign(subject=_match_subjects(curves["subject"], plan["subject"], name))
-    extra = _columns_of_curves(curves, [*plan.columns, "day"], ["subject", "date"], name)
+    extra = _columns_of_curves(curves, [*plan.columns, "day"], ["subject", "date", LEVELS], name)
     periods = plan[["subject", "start", "end"]].assign(row=np.arange(len(plan)))
     joined = curves[["subject", "date"]].reset_index(names="curve").merge(periods, on="subject")
     inside = joined[joined["date"].between(joined["start"], joined["end"])]
@@ -251,11 +278,9 @@ def _join_by_key(
     Returns the design, its check, and each curve's row in the sheet.
     """
     keys = curve_keys([key for key in curves if key in sheet])
-    if (
-        "treatment" in keys
-        and not sheet.duplicated([k for k in keys if k != "treatment"] or keys).any()
-    ):
-        keys.remove("treatment")
+    without_arms = [key for key in keys if key not in ("treatment", LEVELS)]
+    if without_arms and not sheet.duplicated(without_arms).any():
+        keys = without_arms
     if "subject" not in keys or sheet.duplicated(keys).any():
         same = len(curves) == len(sheet) and all(np.array_equal(curves[k], sheet[k]) for k in keys)
         unread = _unnamed_keys(curves, others, sheet) if same else list(others)
@@ -271,7 +296,7 @@ def _join_by_key(
         joined = sheet.set_axis(curves.index).join(curves[extra])
         return *to_design(joined, options, name), np.arange(len(sheet))
 
-    planned = keys == ["subject", "period"] and "treatment" in sheet
+    planned = keys == ["subject", "period"] and ("treatment" in sheet or LEVELS in sheet)
     sheet = _period_design(sheet, options, name) if planned else sheet
     curves = curves.assign(subject=_match_subjects(curves["subject"], sheet["subject"], name))
     extra = _columns_of_curves(curves, list(sheet.columns), keys, name)
@@ -288,7 +313,11 @@ def _join_by_key(
     rows = place[place >= 0]
     joined = sheet.iloc[rows].set_axis(curves.index[place >= 0]).join(curves[extra])
     if planned:
-        return _named_like(joined.drop(columns="date", errors="ignore"), sheet), None, rows
+        return (
+            _named_like(joined.drop(columns=["date", LEVELS], errors="ignore"), sheet),
+            None,
+            rows,
+        )
     return *to_design(joined, options, name), rows
 
 

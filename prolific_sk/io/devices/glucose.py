@@ -136,7 +136,7 @@ def _sensor_readings(sheet: Sheet, export: _Export) -> Sheet:
     if export.kind == "LibreView" and roles[0] and sheet.count_distinct(roles[0]) > len(sheet) / 2:
         roles[0] = None
     named = map(sheet.column, sheet.options.covariates or ())
-    wanted = [*export.stamps, export.value, *export.devices, *roles, *named]
+    wanted = [*export.stamps, export.value, *export.devices, *roles, *sheet.factors, *named]
     kept = sheet.take(np.flatnonzero(is_reading), list(filter(None, wanted)))
     return replace(kept, options=replace(sheet.options, measure=sheet.options.measure or "level"))
 

@@ -84,8 +84,13 @@ def _is_one_arm(fields: pd.DataFrame, family: list[str], families: list[list[str
     return is_word or slips or all(len(other) > 1 for other in families)
 
 
-def find_controls(arms: pd.Series, control: Label | Sequence[Label] | None) -> list[Label] | None:
-    """The labels that ``control`` names, or else the one that is called a control."""
+def find_controls(
+    arms: pd.Series, control: Label | Sequence[Label] | None, any_control: bool
+) -> list[Label] | None:
+    """The labels that ``control`` names, or else the one that is called a control.
+
+    With ``any_control``, the first arm in natural order serves if neither settles it.
+    """
     given = as_list(control)
     if arms.dtype.kind in "biuf":
         return [ANSWERS.get(str(label).casefold(), label) for label in given] or None
@@ -100,6 +105,9 @@ def find_controls(arms: pd.Series, control: Label | Sequence[Label] | None) -> l
     controls: list[Label] = [c for name in given for c in match_label(name, labels) or [str(name)]]
     if not controls:
         controls = [label for label in labels if plain_name(label) in _CONTROLS]
+        if any_control:
+            arms_given = [label for label in labels if plain_name(label) not in RESTING]
+            controls = [*(controls or arms_given or labels)[:1]]
         if len(controls) != 1:
             raise ValueError(
                 f"The arms are {listing(labels)}. Name the control arm with --control."

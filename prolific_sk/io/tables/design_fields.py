@@ -18,6 +18,8 @@ from prolific_sk.io.tables.arm_labels import find_controls, one_spelling, settle
 from prolific_sk.notes import tell
 
 DATES = ("date", "start", "end")
+# The field that holds each row's levels of all factors, joined by a mark that no clean cell has.
+LEVELS, _JOINT = "factor levels", "\t"
 _COVARIATE_REMEDY = "Correct it, or leave the column out of --covariates"
 
 
@@ -31,7 +33,7 @@ def find_roles(sheet: Sheet, used: Collection[str | None]) -> dict[str, str]:
 
 def unread_columns(sheet: Sheet, used: Collection[str | None]) -> list[str]:
     """The columns that have no role and are not ``used``."""
-    taken = {*used, *find_roles(sheet, used).values()}
+    taken = {*used, *find_roles(sheet, used).values(), *sheet.factors}
     return [column for column in sheet.columns if column not in taken]
 
 
@@ -44,7 +46,7 @@ def read_distinct_fields(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """``read_fields`` for the few distinct rows of a long table, and each row's place in those."""
     roles = find_roles(sheet, used)
-    few, places = sheet.distinct([*roles.values(), *covariates])
+    few, places = sheet.distinct([*roles.values(), *sheet.factors, *covariates])
     return read_fields(few, roles, covariates), places
 
 
@@ -71,6 +73,9 @@ def read_fields(sheet: Sheet, roles: dict[str, str], covariates: list[str]) -> p
             f"{sheet.name}, line {odd.index[0]}: carryover must be 0/1 or yes/no, not "
             f"{odd.iloc[0]!r}."
         )
+    if sheet.factors:
+        first, *rest = (_complete_labels(sheet, column) for column in sheet.factors)
+        fields[LEVELS] = first.str.cat(rest, sep=_JOINT) if rest else first
     for column in covariates:
         if column in fields:
             raise ValueError(f"{sheet.name}: {column!r} cannot be a covariate. Rename the column.")
@@ -83,7 +88,7 @@ def read_fields(sheet: Sheet, roles: dict[str, str], covariates: list[str]) -> p
 def curve_keys(fields: Collection[str]) -> list[str]:
     """The fields that tell one curve from another. Without periods, the arm does."""
     occasion = "period" if "period" in fields else "treatment"
-    return [key for key in ("subject", occasion, "day", "date") if key in fields]
+    return [key for key in ("subject", occasion, LEVELS, "day", "date") if key in fields]
 
 
 def _read_subjects(sheet: Sheet, column: str) -> pd.Series:
@@ -138,7 +143,7 @@ def combine_fields(tables: list[pd.DataFrame]) -> pd.DataFrame:
     for name, column in fields.items():
         if name == "subject":
             check_case(column, "In the files, rows")
-        elif column.dtype.kind == "O" and name not in ("treatment", "sequence"):
+        elif column.dtype.kind == "O" and name not in ("treatment", "sequence", LEVELS):
             fields[name] = one_spelling(column.dropna().astype(str))
     return settle_arms(fields)
 
@@ -163,13 +168,29 @@ def read_words(sheet: Sheet, column: str) -> np.ndarray:
 
 
 def covariate_names(fields: pd.DataFrame) -> list[str]:
-    return [name for name in fields.columns if name not in (*DESIGN_COLUMNS, *DATES)]
+    return [name for name in fields.columns if name not in (*DESIGN_COLUMNS, *DATES, LEVELS)]
+
+
+def factor_levels(fields: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """A column for each factor, under the name that the options give it."""
+    if LEVELS not in fields:
+        return fields[[]]
+    levels = fields[LEVELS].str.split(_JOINT, expand=True).astype(object)
+    return levels.set_axis(options.factor_columns, axis=1)
+
+
+def with_arms_of_factors(fields: pd.DataFrame) -> pd.DataFrame:
+    """Without a treatment column, each combination of the factors' levels is an arm."""
+    if LEVELS in fields and "treatment" not in fields:
+        fields = fields.assign(treatment=fields[LEVELS].str.replace(_JOINT, ", ").astype(object))
+    return fields.drop(columns=LEVELS, errors="ignore")
 
 
 def to_design(
     fields: pd.DataFrame, options: ReadOptions, name: str
 ) -> tuple[pd.DataFrame, CheckedDesign]:
     """The design, with arms coded and carryover derived if the table does not give it."""
+    fields = with_arms_of_factors(fields)
     for role in ("subject", "treatment"):
         if role not in fields:
             raise ValueError(
@@ -206,7 +227,8 @@ def to_design(
         "carryover": carryover if options.carryover else None,
         **optional,
     }
-    control = find_controls(fields["treatment"], options.control)
+    any_control = options.any_control or bool(options.factors)
+    control = find_controls(fields["treatment"], options.control, any_control)
     design, checked = design_from_roles(fields, roles, control, covariates)
     if "period" not in design:
         tell(

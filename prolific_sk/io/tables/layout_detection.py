@@ -91,7 +91,7 @@ def _as_adam(sheet: Sheet, axes: list[str], value: str) -> tuple[Sheet, list[str
 def _key_columns(sheet: Sheet) -> list[str]:
     """The columns that tell one curve from another."""
     roles = {role: column for role in HEADINGS if (column := sheet.find(role))}
-    return [roles[key] for key in curve_keys(roles)]
+    return [*(roles[key] for key in curve_keys(roles)), *sheet.factors]
 
 
 def _find_layout(sheet: Sheet, families: Families) -> tuple[str, list[str], list[str]]:
@@ -152,7 +152,9 @@ def _has_occasions(sheet: Sheet) -> bool:
     """Whether the rows say whose they are and when, and no named position column is absent."""
     if {"position", "timestamp"} & set(sheet.options.columns):
         return False
-    return bool(sheet.find("subject") and any(map(sheet.find, ("period", "treatment", "date"))))
+    return bool(
+        sheet.find("subject") and (sheet.find("period") or sheet.find("date") or sheet.arm_columns)
+    )
 
 
 def _stamp_columns(sheet: Sheet) -> list[str]:

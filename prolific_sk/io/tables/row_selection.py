@@ -1,10 +1,14 @@
 """The rows of a sheet that ``where`` keeps."""
 
 import numpy as np
+import pandas as pd
 
+from prolific_sk.data.design_columns import RESTING, plain_name
 from prolific_sk.io.measurements import read_measurements
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.notes import tell
+
+ARMS_LEFT_OUT = "arms-left-out"
 
 
 def select_rows(sheet: Sheet) -> Sheet:
@@ -28,7 +32,32 @@ def select_rows(sheet: Sheet) -> Sheet:
             f"{sheet.name}: {len(sheet) - len(kept):,} of {len(sheet):,} rows were left out, to "
             f"keep those with {' and '.join(map(str, applied))}.",
         )
+        if _lost_crossed_arms(sheet, kept):
+            tell(
+                ARMS_LEFT_OUT,
+                "--where leaves out arms of a crossover, and with them some of each subject's "
+                'periods. To compare two arms, keep all rows and give --contrast "B - A" with '
+                "their names. That uses every period.",
+            )
     return kept
+
+
+def _lost_crossed_arms(whole: Sheet, kept: Sheet) -> bool:
+    """Whether an arm is gone that some of the remaining subjects had. A baseline is no arm."""
+    subject, arms = whole.find("subject"), whole.arm_columns
+    columns = [*filter(None, [subject]), *arms]
+    if not arms or not len(kept) or not all(map(whole.is_readable, columns)):
+        return False
+
+    def pairs(sheet: Sheet) -> pd.DataFrame:
+        few = sheet.distinct(columns)[0]
+        texts = pd.DataFrame({column: few.text(column, required=False) for column in columns})
+        who = texts[subject] if subject else ""
+        return pd.DataFrame({"subject": who, "arm": texts[arms].add(" ").sum(axis=1)})
+
+    before, after = pairs(whole), pairs(kept)
+    lost = before[before["subject"].isin(after["subject"]) & ~before["arm"].isin(after["arm"])]
+    return any(plain_name(arm) not in ("", "base", *RESTING) for arm in lost["arm"].unique())
 
 
 def named_entries(sheet: Sheet) -> dict[str, list[str]]:

@@ -74,7 +74,7 @@ def read_timed(
             )
         )
     schedule = None
-    if sheet.find("period") and sheet.find("treatment"):
+    if sheet.find("period") and sheet.arm_columns:
         fields, place = read_distinct_fields(sheet, used, covariate_columns(sheet))
         spans = pd.Series(times).groupby(place).agg(["min", "max"])
         schedule = _embedded_schedule(fields, spans, clock, sheet)
