@@ -1,7 +1,7 @@
 """analyze: the primary question, the test of the curves and the estimates, with one seed."""
 
 import platform
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from importlib.metadata import version
 
@@ -149,13 +149,19 @@ def analyze(
 
 
 def _named_columns(
-    data: TrialData, also: Collection[str | None]
+    data: TrialData, named: Collection[Hashable]
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The design without the file's columns that nobody named, and the names of those."""
-    unused = tuple(name for name in data.unlisted_covariates if name not in also)
+    """The design with the columns that were ``named``, and the names of the file's other ones."""
     if not isinstance(data.design, pd.DataFrame):
         return data.design, ()  # the check of the design will say what is wrong
-    return data.design.drop(columns=list(unused), errors="ignore"), unused
+    design = data.design.drop(columns=list(data.unlisted_covariates), errors="ignore")
+    for table in (data.other_columns, data.design):
+        if table is not None:
+            design = design.assign(
+                **{str(n): table[n] for n in named if n in table and n not in design}
+            )
+    unused = dict.fromkeys([*data.unused_columns, *data.unlisted_covariates])
+    return design, tuple(name for name in unused if name not in design)
 
 
 def _software_versions() -> dict[str, str]:

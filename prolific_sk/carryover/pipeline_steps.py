@@ -14,8 +14,7 @@ from prolific_sk.crossover.periods import on_days
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.channels import VIEW, join_channels
 from prolific_sk.data.checked import CheckedData
-from prolific_sk.data.curves import Curves
-from prolific_sk.data.grid import clock_labels
+from prolific_sk.data.curves import Curves, column_labels
 from prolific_sk.data.windows import analysed_columns
 
 
@@ -90,7 +89,7 @@ def _as_given(data: CheckedData) -> np.ndarray | pd.DataFrame:
 
 
 def _table(curves: Curves, index: pd.Index) -> pd.DataFrame:
-    grid, labels = curves.positions, curves.labels
-    if labels is None and grid is not None:
-        labels = list(clock_labels(grid.positions) if grid.clock else grid.positions)
+    grid = curves.positions
+    is_placed = grid is not None and (curves.labels is None or grid.names is not None)
+    labels = column_labels(curves.grid()) if is_placed else curves.labels
     return pd.DataFrame(curves.values, index, labels, copy=False)

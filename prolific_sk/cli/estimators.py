@@ -97,17 +97,11 @@ def choose_robust(args: Namespace, otherwise: str) -> bool | str:
 
 
 def span(args: Namespace, option: str) -> Any:
-    """An option's two ends, as numbers or as clock times; None if it was not given."""
+    """An option's two ends, as numbers, clock times or names; None if it was not given."""
     if (ends := getattr(args, option)) is None:
         return None
-    try:
-        first, last = (end if clock_hours(end) is not None else float(end) for end in ends)
-    except ValueError:
-        raise ValueError(
-            f"{_flag(option)} needs two numbers or clock times, such as -30 0 or 08:00 12:00, not "
-            f"{' '.join(ends)}."
-        ) from None
-    return _tidy(first), _tidy(last)
+    first, last = map(_position, ends)
+    return first, last
 
 
 def bin_edges(args: Namespace) -> str | list[Position]:
@@ -122,8 +116,13 @@ def bin_edges(args: Namespace) -> str | list[Position]:
         ) from None
 
 
-def _tidy(end: Any) -> Any:
-    return int(end) if isinstance(end, float) and end.is_integer() else end
+def _position(text: str) -> float | str:
+    """Clock times and names stay text."""
+    try:
+        number = float(text)
+    except ValueError:
+        return text
+    return int(number) if number.is_integer() else number
 
 
 def _running(args: Namespace) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from prolific_sk.data.doses import Doses
 from prolific_sk.exceptions import naming
 from prolific_sk.io.sources import list_files
 from prolific_sk.io.writing import check_outputs, csv_bytes, write_whole
-from prolific_sk.notes import caution
+from prolific_sk.notes import caution, collect
 from prolific_sk.parameters import draw_seed
 from prolific_sk.planning.effects import PlannedEffect
 from prolific_sk.planning.power import estimate_power
@@ -51,7 +51,8 @@ def power(args: Namespace) -> str:
     table_path = args.tables and args.tables / "power.csv"
     check_outputs(filter(None, [table_path, args.plot, args.save_plan]), inputs)
 
-    source = read_source(args, size)
+    with collect() as notes:
+        source = read_source(args, size)
     effect, scales = make_effect(args, size, source.grid, doses), _scales(args, size, source)
     curves, targets = {}, {}
     for scale in scales:
@@ -76,6 +77,7 @@ def power(args: Namespace) -> str:
             "effect_scales": scales,
             **result,
             "power": table.to_dict("records"),
+            "notes": notes,
             "plan": args.protocol and asdict(args.protocol),
         }
         return json.dumps(plain(result), indent=2)

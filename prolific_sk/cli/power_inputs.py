@@ -19,12 +19,13 @@ from prolific_sk.data.grid import Grid, label_number
 from prolific_sk.data.planned_sequences import PAPER_SEQUENCES
 from prolific_sk.datasets.crossover import make_crossover
 from prolific_sk.io.read_options import ReadKeywords
-from prolific_sk.io.readers import read_curves
+from prolific_sk.io.readers import read_pilot
 from prolific_sk.io.timeline.wear import USUAL_WEAR_HOURS
-from prolific_sk.notes import tell
+from prolific_sk.notes import emit, tell
 from prolific_sk.planning.effects import EffectShape, PlannedEffect
 from prolific_sk.planning.scenario import Simulator
 from prolific_sk.planning.simulation import SimulationOptions
+from prolific_sk.questions.trial_data import unused_note
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,9 @@ def read_source(args: Namespace, size: EffectSize) -> PowerSource:
 
 def _read_pilot(args: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     wear: ReadKeywords = {"min_wear": USUAL_WEAR_HOURS} if args.activity else {}
-    curves, table = read_curves(args.files, **(wear | reading_options(args)))
+    pilot = read_pilot(args.files, **(wear | reading_options(args)))
+    curves, table = pilot.curves, pilot.design
+    emit(*([unused_note(pilot.unused_columns)] if pilot.unused_columns else []))
     if "subject" not in table:
         raise ValueError("The pilot has no subject column. Name it with --subject.")
     if "treatment" in table and table["treatment"].nunique() > 1:

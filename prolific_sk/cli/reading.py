@@ -43,8 +43,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         "--covariates",
         nargs="*",
         metavar="COLUMN",
-        help="the columns to adjust for, or no name for none (default: the design's other "
-        "columns, except outcomes)",
+        help="the columns to adjust for (default: none)",
     )
     add(
         "--factors",

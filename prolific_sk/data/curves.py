@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.design_columns import DESIGN_COLUMNS
-from prolific_sk.data.grid import Grid, GridInput, read_grid
+from prolific_sk.data.grid import Grid, GridInput, clock_labels, label_kind, read_grid
 from prolific_sk.formatting import listing
 from prolific_sk.parallel import in_threads
 
@@ -58,7 +58,7 @@ class Curves:
         """Only these columns, which keep their positions."""
         grid, values = self.grid(), self.values[:, columns]
         gaps = np.isnan(values).sum(axis=1) if self.n_missing.any() else self.n_missing
-        return Curves(values, None, gaps, Grid(grid.positions[columns], grid.clock))
+        return Curves(values, None, gaps, grid[columns])
 
     def columns_only(self) -> np.ndarray | pd.DataFrame:
         """One row, from which scikit-learn can take the number and names of the features."""
@@ -102,7 +102,30 @@ def check_curves(
         if not whole:
             n_missing[rows] = np.isnan(values[rows]).sum(axis=1)
             _refuse_infinite(values[rows], rows.start, X, design)
-    return Curves(values, labels, n_missing)
+    return Curves(values, labels, n_missing, _named_times(X))
+
+
+def _named_times(X: CurveInput) -> Grid | None:
+    """Columns whose labels are an ordered Categorical of words, such as the visits of a day."""
+    columns = X.columns if isinstance(X, pd.DataFrame) else None
+    if not (isinstance(columns, pd.CategoricalIndex) and columns.ordered):
+        return None
+    if all(label_kind(label) in ("number", "clock") for label in columns):
+        return None
+    if not (columns.is_monotonic_increasing and columns.is_unique):
+        raise ValueError(
+            f"The columns {listing(columns)} are not in the order of their categories. Sort them "
+            "with curves.sort_index(axis=1)."
+        )
+    return Grid(np.arange(len(columns), dtype=float), names=tuple(map(str, columns)))
+
+
+def column_labels(grid: Grid) -> pd.Index:
+    """Labels from which this grid can be read again."""
+    if grid.names is not None:
+        names = list(map(grid.label, grid.positions))
+        return pd.CategoricalIndex(names, categories=names, ordered=True)
+    return pd.Index(clock_labels(grid.positions) if grid.clock else grid.positions)
 
 
 def are_counts(values: np.ndarray) -> bool:

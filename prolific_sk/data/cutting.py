@@ -7,8 +7,8 @@ import pandas as pd
 
 from prolific_sk.data.channels import by_channel, join_channels
 from prolific_sk.data.checked import CheckedData
-from prolific_sk.data.curves import CurveInput, Curves, check_curves
-from prolific_sk.data.grid import GridInput, clock_labels
+from prolific_sk.data.curves import CurveInput, Curves, check_curves, column_labels
+from prolific_sk.data.grid import GridInput
 from prolific_sk.data.windows import Window, analysed_columns
 
 
@@ -34,11 +34,9 @@ def table_in_window(curves: CurveInput, index: pd.Index, window: Window) -> pd.D
 
 def as_table(channels: Mapping[Hashable, Curves], index: pd.Index) -> pd.DataFrame:
     """The curves, with their positions as the columns' labels."""
-    tables = {}
-    for name, curves in channels.items():
-        grid = curves.grid()
-        labels = clock_labels(grid.positions) if grid.clock else grid.positions
-        tables[name] = pd.DataFrame(curves.values, index, pd.Index(labels))
+    tables = {
+        name: pd.DataFrame(c.values, index, column_labels(c.grid())) for name, c in channels.items()
+    }
     return tables[None] if None in tables else join_channels(tables)
 
 

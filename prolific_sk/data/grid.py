@@ -27,10 +27,14 @@ _NUMBERED = re.compile(r"(\D+?)(\d+(?:\.\d+)?)")
 
 @dataclass(frozen=True)
 class Grid:
-    """Increasing positions. Clock times are hours, and run past 24 after midnight."""
+    """Increasing positions. Clock times are hours, and run past 24 after midnight.
+
+    Times that have ``names`` have an order but no spacing. Their positions count the names from 0.
+    """
 
     positions: np.ndarray
     clock: bool = False
+    names: tuple[str, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -56,9 +60,19 @@ class Grid:
         return widths / widths.sum()
 
     def locate(self, position: "Position") -> float:
-        """A position given as a number or a clock time."""
+        """A position given as a number, a clock time or a name."""
         hours = clock_hours(position)
+        if self.names is not None and position not in (-np.inf, np.inf):
+            if str(position) not in self.names:
+                raise ValueError(
+                    f"No time is called {position!r}. Choose from {listing(self.names, 20)}."
+                )
+            return self.names.index(str(position))
         if hours is None:
+            if isinstance(position, str) and label_number(position) is None:
+                raise ValueError(
+                    f"{position!r} is no number or clock time, and the curves' times have no names."
+                )
             return float(position)  # type: ignore[arg-type]
         if not self.clock:
             raise ValueError(
@@ -71,10 +85,12 @@ class Grid:
         wraps = hours < self.positions[0] - 1e-9 and self.positions[-1] >= 24
         return hours + 24 if wraps else hours
 
-    def __getitem__(self, columns: slice) -> "Grid":
-        return Grid(self.positions[columns], self.clock)
+    def __getitem__(self, columns: slice | np.ndarray) -> "Grid":
+        return Grid(self.positions[columns], self.clock, self.names)
 
     def label(self, position: float) -> str:
+        if self.names is not None:
+            return self.names[round(position)]
         return clock_label(position) if self.clock else f"{position:.4g}"
 
 

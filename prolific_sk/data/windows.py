@@ -14,7 +14,7 @@ Days: TypeAlias = tuple[float | None, float | None] | None
 
 
 def check_pair(name: str, pair: object, example: str) -> None:
-    """Raise unless this is None or two ends: numbers, clock times, or None for an open end."""
+    """Raise unless this is None or two ends: numbers, clock times, names, or None if open."""
     if pair is None:
         return
     ends = pair if isinstance(pair, tuple | list | np.ndarray) else ()
@@ -27,7 +27,8 @@ def check_pair(name: str, pair: object, example: str) -> None:
 
 def _is_end(end: object, infinity: float) -> bool:
     is_open = end is None or (isinstance(end, float | np.floating) and bool(end == infinity))
-    return is_open or label_number(end) is not None or clock_hours(end) is not None
+    is_name = isinstance(end, str) and any(map(str.isalpha, end))
+    return is_open or is_name or label_number(end) is not None or clock_hours(end) is not None
 
 
 def window_ends(grid: Grid, window: Window) -> tuple[float, float]:
@@ -93,7 +94,9 @@ def check_days(days: Days) -> tuple[float, float]:
     """The first and last day, infinite where open."""
     check_pair("days", days, "(3, 7)")
     first, last = (None, None) if days is None else days
-    if clock_hours(first) is not None or clock_hours(last) is not None:
+    if any(
+        label_number(end) is None and end not in (None, -np.inf, np.inf) for end in (first, last)
+    ):
         raise ValueError(f"days must be two numbers, not {days!r}. Times go in window.")
     return -np.inf if first is None else float(first), np.inf if last is None else float(last)
 

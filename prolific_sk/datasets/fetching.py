@@ -84,7 +84,8 @@ def fetch_trial(
         Note("data-source", f"Data: {trial.source}. Licence: {trial.licence}."),
         Note("data-description", trial.description),
     ]
-    return replace(data, notes=notes, labels=data.labels | dict(trial.labels))
+    labels = data.labels | dict(trial.labels)
+    return replace(data, notes=notes, labels=labels, unused_columns=())
 
 
 def _cached(file: PublicFile, home: Path, origin: str) -> Path:

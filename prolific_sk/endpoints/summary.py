@@ -346,6 +346,11 @@ class SummaryTest(EndpointTest[SummaryResult]):
                 "An area needs at least two positions, but the data have one number where a curve "
                 f"would be. If that number is an area already, use {mean} to analyse it as it is."
             )
+        if summary.is_area and data.grid.names is not None:
+            raise ValueError(
+                f"An area needs the spacing of the times, but {listing(data.grid.names)} are only "
+                f"names. Give the times as numbers{option(' in grid=', '')}, or use the mean."
+            )
         name = "value" if len(data.grid) == 1 and summary.keeps_unit else summary.name
         name = name if self.divisor is None else f"{name} per {self.divisor}"
         trial, divisors = curve_summaries.divisors(data.trial, self.per)

@@ -241,6 +241,8 @@ class PointwiseDisplay:
             style.position_axis(
                 ax.xaxis, Grid(np.unique(rows[["start", "end"]]), self.clock), most_ticks
             )
+            if "time" in rows:
+                style.name_ticks(ax.xaxis, rows["start"], rows["time"])
             ax.margins(x=0.02)
             if self.clock and (rows["end"] > rows["start"]).all():
                 ax.set_xlim(rows["start"].min(), rows["end"].max())

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,17 +84,26 @@ def panels(ax: Panels, count: int, columns: int, *, sharey: bool = True) -> np.n
 
 
 def position_axis(axis: Axis, grid: Grid, most_ticks: int = 7) -> None:
-    """Label an x or y axis with the grid's positions, as clock times if they are."""
+    """Label an x or y axis with the grid's positions, as clock times or names if they are."""
     from matplotlib.ticker import FuncFormatter, MultipleLocator
 
     axis.set_label_text("Time of day" if grid.clock else "Position")
-    if grid.clock:
+    if grid.names is not None:
+        name_ticks(axis, grid.positions, map(grid.label, grid.positions))
+    elif grid.clock:
         span = np.ptp(grid.positions)
         steps = (1 / 60, 5 / 60, 0.25, 0.5, 1, 2, 3, 4, 6, 12)
         axis.set_major_locator(
             MultipleLocator(next((s for s in steps if span / s < most_ticks), 24))
         )
         axis.set_major_formatter(FuncFormatter(lambda hours, _: clock_label(hours)))
+
+
+def name_ticks(axis: Axis, places: ArrayLike, names: Iterable[str]) -> None:
+    """Many or long names are set at an angle."""
+    labels = list(map(literal, names))
+    slanted: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 48 else {}
+    axis.set_ticks(places, labels, **slanted)
 
 
 def tidy(ax: Axes, grid: Grid | None = None, most_ticks: int = 7) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from prolific_sk.formatting import capital, joined, p_text, percent, with_interval
 from prolific_sk.notes import code_of
 from prolific_sk.permutation.engine import UNREACHABLE
+from prolific_sk.plotting import style
 from prolific_sk.plotting.equivalence_display import EquivalenceDisplay
 from prolific_sk.plotting.summary_display import SummaryDisplay
 from prolific_sk.questions.description import (
@@ -244,6 +245,10 @@ class EquivalenceSection(PrimarySection):
             outcome=names.outcome(self.channel),
             unit=names.unit(self.channel),
         ).plot(canvas.axes)
+        for ax in canvas.axes if estimand.grid.names else ():
+            style.name_ticks(
+                ax.xaxis, estimand.grid.positions, map(estimand.grid.label, estimand.grid.positions)
+            )
         caption = "the effect at each point. Crosses mark bounds beyond the margin."
         return [canvas.picture(f"The primary question: {caption}")]
 

@@ -92,7 +92,8 @@ class SmoothSection(Section):
 
     def curves(self, channel: Hashable, by_day: bool) -> dict[tuple, tuple[np.ndarray, np.ndarray]]:
         """The surface's average over the days, or over the curve, by arm and term."""
-        if (surface := self._shown(channel)) is None:
+        has_spacing = by_day or self.about.extents[channel].grid.names is None
+        if not has_spacing or (surface := self._shown(channel)) is None:
             return {}
         model, curves = surface.model, {}
         carried = model.carryover_terms_ if by_day else {}
@@ -117,12 +118,15 @@ class SmoothSection(Section):
         if not self._has_shape():
             return []
         blocks = [Block(pictures=[picture]) for picture in self._heat_maps()]
-        if (table := self._covariates()) is not None:
+        with collect(silent=True) as on_covariates:
+            table = self._covariates()
+        if table is not None:
             heading = (
                 "The change for one unit more of a covariate, with its 95% confidence interval"
             )
             blocks.append(Block(heading, table=as_text(table, self.about.alpha)))
-        if notes := self.fit_notes.get("ratios" if "ratios" in self.fits else "plain"):
+        of_fit = self.fit_notes.get("ratios" if "ratios" in self.fits else "plain", ())
+        if notes := list(dict.fromkeys([*of_fit, *on_covariates])):
             blocks.append(Block(items=notes))
         return [Part("The smooth fit", blocks)]
 

@@ -68,12 +68,15 @@ class Names:
         name = self.labels.get("position")
         if grid.clock and (name or "time").casefold() in ("time", "position"):
             return "Time of day"
+        name = name or ("time" if grid.names else None)
         return "Point along the curve" if name is None else capital(name)
 
     def axis_word(self, grid: Grid) -> str:
         """The axis's name within a sentence."""
         if self.axis(grid) == "Time of day":
             return "time of day"
+        if grid.names is not None:
+            return "time"
         name = self.labels.get("position", "position" if np.any(grid.positions % 1) else "point")
         # A column's name such as TPT or "actual" would not read as a noun.
         return name if name.casefold().split(" ")[0].removesuffix("s") in _NOUNS else f"'{name}'"
@@ -82,9 +85,10 @@ class Names:
         """``from hour 1 to 3``, ``for 'TPT' from 1 to 3``, or ``at week 6``."""
         first, last = (_position(grid, position) for position in grid.positions[[0, -1]])
         name = self.axis_word(grid)
+        is_plain = grid.clock or grid.names is not None
         if len(grid) == 1:
-            return f"at {first}" if grid.clock else f"at {name} {first}"
-        if grid.clock:
+            return f"at {first}" if is_plain else f"at {name} {first}"
+        if is_plain:
             return f"from {first} to {last}"
         if name.startswith("'") or " " in name:
             return f"for {name} from {first} to {last}"
@@ -92,7 +96,7 @@ class Names:
 
 
 def _position(grid: Grid, position: float) -> str:
-    if grid.clock:
+    if grid.clock or grid.names is not None:
         return grid.label(position)
     # Enough decimals to tell any two neighbours apart.
     step = np.diff(grid.positions).min(initial=1)

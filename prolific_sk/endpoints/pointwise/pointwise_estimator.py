@@ -23,6 +23,7 @@ from prolific_sk.endpoints.pointwise.bins import Edges, check_bins
 from prolific_sk.endpoints.pointwise.pointwise_record import TABLE_ATTRS, PointwiseDetails
 from prolific_sk.endpoints.pointwise.time_sentences import pointwise_conclusion, pointwise_methods
 from prolific_sk.endpoints.unequal_days import adjust_for_days
+from prolific_sk.formatting import option
 from prolific_sk.notes import Note, emit
 from prolific_sk.parameters import (
     RandomState,
@@ -75,6 +76,7 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
         ``end``, with clock times in hours: ``estimate``; the simultaneous ``lower`` and ``upper``;
         ``pointwise_lower`` and ``pointwise_upper``; ``p_value`` and ``adjusted_p_value``. For
         ratios these are logarithms, and ``ratio``, ``ratio_lower`` and ``ratio_upper`` follow.
+        Named times are counted from 0, and have their names in ``time``.
         A bound is infinite if the data set no limit, and NaN if it cannot be computed.
     p_value_, reject_ : float and bool
         The smallest adjusted p-value, which tests for an effect in any bin.
@@ -137,6 +139,8 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
         if self.along == "position":
             data = adjust_for_days(data, self.family)
         trial, values, grid = data.trial, data.values, data.grid
+        if grid.names is not None and self.along == "position" and not isinstance(self.bins, str):
+            raise ValueError(f"Named times have no edges. Leave out {option('bins', '--bins')}.")
         if self.along == "day" and not trial.varies_with_day:
             raise ValueError(
                 "along='day' needs a column 'day' in the design, and curves from several days of "
@@ -194,6 +198,7 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
             complete=fewest.n_assignments <= self.n_resamples,
             adjusted_for=replace(model, within=designs[0].within).adjusted_for,
             n_subjects=trial.n_subjects,
+            names=grid.names if self.along == "position" else None,
             n_curves=int(np.any([t.design.periods for t in found], axis=0)[trial.period].sum()),
         )
         emit(*sequence_cautions(revealing), *pointwise_notes.cautions(details))
@@ -237,6 +242,10 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
     def table_(self) -> pd.DataFrame:
         details = self._fitted
         table = details.table.copy()
+        if details.names is not None:
+            names = np.array(details.names, dtype=object)
+            first, last = (names[table[end].round().astype(int)] for end in ("start", "end"))
+            table["time"] = np.where(first == last, first, first + " to " + last)
         table.attrs = {name: getattr(details, name) for name in TABLE_ATTRS}
         return table
 

@@ -12,6 +12,7 @@ TABLE_ATTRS = ("along", "clock", "family", "alpha")
 @dataclass(frozen=True)
 class PointwiseDetails:
     """``arms`` has the control first. With ``clock``, the table's positions are hours.
+    With ``names``, they count these.
 
     ``constant_p_values`` are adjusted for the arms, and NaN where constancy cannot be tested.
     ``overall_p_values`` test each arm's effect on all bins together.
@@ -33,6 +34,7 @@ class PointwiseDetails:
     adjusted_for: tuple[str, ...]
     n_subjects: int
     n_curves: int
+    names: tuple[str, ...] | None = None
 
     @property
     def reachable(self) -> bool:

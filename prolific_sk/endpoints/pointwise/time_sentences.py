@@ -23,6 +23,7 @@ class _Axis:
     days: bool
     clock: bool
     step: float
+    names: tuple[str, ...] | None
 
     @property
     def varies(self) -> str:
@@ -31,6 +32,8 @@ class _Axis:
         return "varies along the curve" if unnamed else f"varies with {self.name}"
 
     def number(self, value: float) -> str:
+        if self.names is not None:
+            return self.names[round(value)]
         if self.clock:
             return clock_label(value, seconds=self.step < 0.99 / 60)
         decimals = max(2 if abs(value) < 100 else 0, 1 - int(np.floor(np.log10(self.step))))
@@ -38,7 +41,7 @@ class _Axis:
 
     def named(self, value: float) -> str:
         """A name of one word stands before a number, which could otherwise be read as an effect."""
-        bare = self.clock or (" " in self.name and not self.days)
+        bare = self.clock or self.names or (" " in self.name and not self.days)
         return self.number(value) if bare else f"{self.name} {self.number(value)}"
 
     def span(self, stretch: Stretch, opening: str = "from", middle: str = "to") -> str:
@@ -104,7 +107,7 @@ def _axis(details: PointwiseDetails, name: str | None) -> _Axis:
     default = "day" if days else "time of day" if details.clock else "position"
     steps = np.diff(np.unique(details.table["start"]))
     step = float(np.quantile(steps, 0.25, method="lower")) if len(steps) else 1.0
-    return _Axis(name or default, days, details.clock, step)
+    return _Axis(name or default, days, details.clock, step, details.names)
 
 
 def _course(claims: Claims, axis: _Axis, most: int) -> str:
