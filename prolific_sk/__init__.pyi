@@ -4,6 +4,8 @@ from .activity.views import ActivityViews as ActivityViews
 from .analysis.record import Analysis as Analysis
 from .analysis.run import analyze as analyze
 from .carryover.carryover_estimator import CarryoverTest as CarryoverTest
+from .contrasts.planned import ContrastTest as ContrastTest
+from .contrasts.subgroups import SubgroupTest as SubgroupTest
 from .curve_test.adapted_zc import AdaptedZCTest as AdaptedZCTest
 from .curve_test.prolific import PROLIFICTest as PROLIFICTest
 from .data.baseline import adjust_for_baseline as adjust_for_baseline
@@ -38,6 +40,7 @@ from .plotting.data_displays import CurveCountDisplay as CurveCountDisplay
 from .plotting.data_displays import PeriodCurvesDisplay as PeriodCurvesDisplay
 from .plotting.data_displays import SubjectCurvesDisplay as SubjectCurvesDisplay
 from .plotting.equivalence_display import EquivalenceDisplay as EquivalenceDisplay
+from .plotting.forest_display import ForestDisplay as ForestDisplay
 from .plotting.null_and_power import NullDistributionDisplay as NullDistributionDisplay
 from .plotting.null_and_power import PowerCurveDisplay as PowerCurveDisplay
 from .plotting.pointwise_display import PointwiseDisplay as PointwiseDisplay

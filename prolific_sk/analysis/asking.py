@@ -4,10 +4,20 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from prolific_sk.contrasts.planned import ContrastTest
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.endpoints.summary import SummaryTest
-from prolific_sk.questions import carryover, estimates, periods, smooth, times, trial_data
+from prolific_sk.questions import (
+    carryover,
+    estimates,
+    periods,
+    smooth,
+    subgroups,
+    times,
+    trial_data,
+)
+from prolific_sk.questions.contrasts import ContrastSection
 from prolific_sk.questions.description import Description
 from prolific_sk.questions.primary import EquivalenceSection, SummarySection
 from prolific_sk.questions.setup import Primary, Setup
@@ -15,7 +25,11 @@ from prolific_sk.questions.whole_curves import CurvesSection
 from prolific_sk.report.section import Section
 from prolific_sk.report.smooth_effects import Outcome
 
-PRIMARY_SECTIONS = {SummaryTest: SummarySection, CurveEquivalenceTest: EquivalenceSection}
+PRIMARY_SECTIONS = {
+    ContrastTest: ContrastSection,
+    SummaryTest: SummarySection,
+    CurveEquivalenceTest: EquivalenceSection,
+}
 
 
 def ask_all(
@@ -48,6 +62,7 @@ def ask_all(
         times.ask(setup, shape),
         carryover.ask(setup, sizes),
         periods.ask(setup, sizes),
+        *subgroups.ask(setup),
         data,
         shape,
     )

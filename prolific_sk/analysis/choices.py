@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
+from prolific_sk.contrasts.planned import ContrastTest
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.windows import Window
@@ -26,11 +27,13 @@ def choose_tests(
     """Copies of both, with one seed unless each was given its own."""
     if not (test is None or isinstance(test, PROLIFICTest)):
         raise ValueError(
-            f"test must be a PROLIFICTest or an AdaptedZCTest, not {test!r}. A SummaryTest or a "
-            "CurveEquivalenceTest goes in primary=."
+            f"test must be a PROLIFICTest or an AdaptedZCTest, not {test!r}. A SummaryTest, "
+            "ContrastTest or CurveEquivalenceTest goes in primary=."
         )
     if not (primary is None or isinstance(primary, Primary)):
-        raise ValueError(f"primary must be a SummaryTest or a CurveEquivalenceTest: {primary!r}.")
+        raise ValueError(
+            f"primary must be a SummaryTest, ContrastTest or CurveEquivalenceTest, not {primary!r}."
+        )
     test = clone(PROLIFICTest() if test is None else test)
     if test.fpca == "passthrough":
         raise ValueError("analyze needs the curves themselves, not fpca='passthrough'.")
@@ -45,12 +48,22 @@ def choose_tests(
     return test, primary
 
 
-def complete_primary(primary: Primary, test: PROLIFICTest, options: AnalysisOptions) -> Primary:
+def complete_primary(primary: Primary, setup: Setup) -> Primary:
     """Give it the analysis's settings, where it has none of its own."""
-    if primary.window is None:
+    test, options = setup.test, setup.options
+    if (
+        primary.window is None
+        and getattr(getattr(primary, "summary", None), "window", None) is None
+    ):
         primary.set_params(window=options.window)
     if options.carryover:
         primary.set_params(carryover=True)
+    if isinstance(primary, ContrastTest):
+        robust = "auto" if options.robust == AS_RELEASED else options.robust
+        shared = {"family": setup.family, "bins": options.bins, "robust": robust}
+        defaults = ContrastTest().get_params()
+        unset = [name for name in shared if str(getattr(primary, name)) == defaults[name]]
+        return primary.set_params(**{name: shared[name] for name in unset})
     if not isinstance(primary, SummaryTest):
         return primary
     if primary.robust == "auto" and options.robust != AS_RELEASED:

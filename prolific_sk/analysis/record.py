@@ -70,7 +70,7 @@ class Analysis:
     Attributes
     ----------
     test : PROLIFICTest or AdaptedZCTest
-    primary : SummaryTest, CurveEquivalenceTest or None
+    primary : SummaryTest, ContrastTest, CurveEquivalenceTest or None
     tables : dict of DataFrame
         ``tables["estimates"]`` has the size of the effect.
     by_position, by_day : DataFrame or None

@@ -1,7 +1,7 @@
 """analyze: the primary question, the test of the curves and the estimates, with one seed."""
 
 import platform
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 
@@ -11,6 +11,7 @@ from prolific_sk import kernels
 from prolific_sk.analysis import choices
 from prolific_sk.analysis.asking import ask_all
 from prolific_sk.analysis.record import Analysis
+from prolific_sk.contrasts.planned import ContrastTest
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.accounting import count_curves, curve_use
 from prolific_sk.data.curves import CurveInput
@@ -41,6 +42,7 @@ def analyze(
     ignore_order: bool = False,
     carryover: bool = False,
     robust: bool | str = "auto",
+    subgroups: Sequence[Hashable] | None = None,
     labels: Mapping[str, Label] | None = None,
     random_state: int | None = None,
 ) -> Analysis:
@@ -60,7 +62,7 @@ def analyze(
         The test of the whole curves, with its ``compare`` and ``doses``. By default
         ``PROLIFICTest()``. A copy is fitted. Its ``alpha``, ``alpha_carryover`` and
         ``n_resamples`` also apply to the tests of time and carryover.
-    primary : SummaryTest or CurveEquivalenceTest, optional
+    primary : SummaryTest, ContrastTest or CurveEquivalenceTest, optional
         The primary question; the test of the whole curves is then secondary. A copy is fitted
         to the values as measured, also with ``activity``. With one number a period, it is by
         default ``SummaryTest()``.
@@ -85,6 +87,8 @@ def analyze(
     robust : bool, "auto" or "0.3.0", default="auto"
         Whether confidence intervals allow subjects to respond unequally. "auto" does so if any
         subject has an arm twice, and False gives those of ``lm``. "0.3.0" repeats that release.
+    subgroups : list of column names, optional
+        For each, a secondary ``SubgroupTest`` of the number that the leading estimate is of.
     labels : dict, optional
         Names for the ``"outcome"``, its ``"unit"``, the ``"position"``, the ``"day"`` and the
         ``"treatment"``, in place of those that the files gave.
@@ -106,13 +110,14 @@ def analyze(
     '<!DOCTYPE html>'
     """
     given = _named(curves if isinstance(curves, TrialData) else TrialData(curves, design), labels)
+    subgroups = (subgroups,) if isinstance(subgroups, str) else tuple(subgroups or ())
     options = AnalysisOptions(
-        baseline, window, family, bins, n_grid_knots, ignore_order, carryover, robust
+        baseline, window, family, bins, n_grid_knots, ignore_order, carryover, robust, subgroups
     )
     test, primary = choices.choose_tests(test, primary, random_state)
     views, profile = choices.choose_activity(activity, test, window)
     grid = getattr(test.fpca, "grid", None) if profile is None else None
-    design, unused = _named_columns(given, [getattr(primary, "per", None)])
+    design, set_aside, unused = _named_columns(given, primary, subgroups)
     notes = without_code(given.notes, "unlisted-covariates")
     with collect() as new_notes:
         emit(*([unused_note(unused)] if unused else []))
@@ -124,9 +129,9 @@ def analyze(
         if grid is not None and (baseline is not None or window is not None):
             test.set_params(fpca__grid=None)  # it no longer has one position for each column
         given = replace(given, design=given.design.copy())
-        setup = Setup(given, options, test, primary, views, profile, whole)
+        setup = Setup(given, options, test, primary, views, profile, whole, set_aside)
         primary = primary or choices.question_of_one_number(setup)
-        setup.primary = primary and choices.complete_primary(primary, test, options)
+        setup.primary = primary and choices.complete_primary(primary, setup)
         tested = setup.fit()
         use = curve_use(setup.curves.shared)
         accounting = count_curves(whole.shared.trial, use.n_missing, use.used)
@@ -149,19 +154,26 @@ def analyze(
 
 
 def _named_columns(
-    data: TrialData, named: Collection[Hashable]
-) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The design with the columns that were ``named``, and the names of the file's other ones."""
+    data: TrialData, primary: Primary | None, subgroups: Sequence[Hashable]
+) -> tuple[pd.DataFrame, pd.DataFrame, tuple[str, ...]]:
+    """The design with only the columns to use; those of factors and subgroups; and the unused."""
     if not isinstance(data.design, pd.DataFrame):
-        return data.design, ()  # the check of the design will say what is wrong
-    design = data.design.drop(columns=list(data.unlisted_covariates), errors="ignore")
-    for table in (data.other_columns, data.design):
-        if table is not None:
-            design = design.assign(
-                **{str(n): table[n] for n in named if n in table and n not in design}
-            )
+        return data.design, pd.DataFrame(), ()  # the check of the design will say what is wrong
+    has_contrasts = isinstance(primary, ContrastTest)
+    factors = primary.factor_names() if isinstance(primary, ContrastTest) else []
+    per = getattr(getattr(primary, "summary", None) if has_contrasts else primary, "per", None)
+    available = {**data.design, **({} if data.other_columns is None else data.other_columns)}
+    if absent := [name for name in (*factors, *subgroups) if name not in available]:
+        raise ValueError(
+            f"There is no column {listing(absent)} with one value for each curve. The trial has "
+            f"{listing(available, 30)}."
+        )
+    design = data.design.drop(columns=[*data.unlisted_covariates, *factors], errors="ignore")
+    if per in available and per not in design:
+        design[per] = available[per]
+    set_aside = pd.DataFrame({name: available[name] for name in (*factors, *subgroups)})
     unused = dict.fromkeys([*data.unused_columns, *data.unlisted_covariates])
-    return design, tuple(name for name in unused if name not in design)
+    return design, set_aside, tuple(n for n in unused if n not in design and n not in set_aside)
 
 
 def _software_versions() -> dict[str, str]:

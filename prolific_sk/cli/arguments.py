@@ -16,6 +16,7 @@ from prolific_sk.version import __version__
 
 _USUAL = {
     "test": "files design control value where activity baseline window summary log margin "
+    "contrast subgroup "
     "report seed",
     "power": "files activity effect effect-spread subjects target sequences summary trials "
     "plot seed",
@@ -38,6 +39,8 @@ def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
         typed = command.typed(argv[argv.index(args.command) + 1 :])
         args.protocol = follow_plan(args, typed, commands)
+    # A contrast does not depend on the control, so the reader may take any arm as one.
+    args.any_control = bool(getattr(args, "contrast", None))
     if args.command == "test" and not (args.files or args.save_plan):
         command.error("give the trial's FILE, here or as files in a plan")
     if args.command == "power" and args.effect is None:
@@ -86,6 +89,7 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
         "test trial.csv --seed 1 --report report.html",
         "test exports/ --design schedule.xlsx --activity --tables results/",
         "test levels.csv --summary area --log --margin 0.8 1.25 --save-plan plan.toml",
+        "test doses.csv --contrast '(low + high) / 2 - placebo' --subgroup sex",
         "test --plan plan.toml",
     )
     options.add_files(test, "tables, device exports, or folders of them")

@@ -6,6 +6,7 @@ from typing import Any
 
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
+from prolific_sk.contrasts.planned import ContrastTest
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.grid import Position, clock_hours, label_number
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
@@ -15,13 +16,7 @@ from prolific_sk.questions.setup import Primary
 
 _MAX_RESAMPLES = 1_000_000
 _OF_A_SUMMARY = ("between", "log", "alternative", "per_dose", "per")
-_OF_ANY_PRIMARY = (
-    "margin",
-    "summary_window",
-    "summary_days",
-    "primary_outcome",
-    "primary_carryover",
-)
+_OF_ANY_PRIMARY = ("summary_window", "primary_outcome", "primary_carryover")
 
 
 def choose_test(args: Namespace) -> PROLIFICTest:
@@ -52,11 +47,15 @@ def choose_activity(args: Namespace) -> ActivityViews | ActivityProfile | None:
 def choose_primary(args: Namespace) -> Primary | None:
     if args.summary is None:
         _refuse(args, _OF_A_SUMMARY, "--summary")
+    has_contrasts = bool(args.contrast or args.factors)
     if not (args.summary or args.curve_equivalence):
+        _refuse(args, ("margin", "summary_days"), "--summary or --curve-equivalence")
+    if not (args.summary or args.curve_equivalence or has_contrasts):
         _refuse(args, _OF_ANY_PRIMARY, "--summary or --curve-equivalence")
         return None
-    if args.summary and args.curve_equivalence:
-        raise ValueError("There is one primary question: give --summary or --curve-equivalence.")
+    if args.curve_equivalence and (args.summary or has_contrasts):
+        other = "--summary" if args.summary else "--contrast"
+        raise ValueError(f"There is one primary question: give {other} or --curve-equivalence.")
     margin = args.margin and (args.margin[0] if len(args.margin) == 1 else tuple(args.margin))
     shared: dict[str, Any] = _running(args) | {
         "window": span(args, "summary_window"),
@@ -74,7 +73,7 @@ def choose_primary(args: Namespace) -> Primary | None:
         if per_dose and per:
             raise ValueError("Give --per-dose or --per, not both.")
         primary = SummaryTest(
-            args.summary,
+            args.summary or "mean",
             between=args.between and tuple(args.between),
             area_ends=args.area_ends,
             log=args.log,
@@ -85,6 +84,17 @@ def choose_primary(args: Namespace) -> Primary | None:
             n_resamples=args.resamples,
             **shared,
         )
+        if has_contrasts:
+            del shared["days"]
+            primary = ContrastTest(
+                args.contrast,
+                factors=args.factors,
+                summary=primary if args.summary else None,
+                family="poisson" if args.activity else "gaussian",
+                n_resamples=args.resamples,
+                robust=primary.robust,
+                **shared,
+            )
     with naming("The primary question"):
         primary.check_params()
     return primary

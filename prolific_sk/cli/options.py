@@ -84,6 +84,12 @@ def add_analysis(parser: argparse.ArgumentParser, planning: bool) -> None:
             "separated from time",
         )
         add(
+            "--subgroup",
+            action="append",
+            metavar="COLUMN",
+            help="compare the effect between the levels of this characteristic; may be repeated",
+        )
+        add(
             "--allow-for-carryover",
             action="store_true",
             help="give the estimates and the tests of time a term for carryover",
@@ -155,6 +161,12 @@ def add_primary(parser: argparse.ArgumentParser, planning: bool) -> None:
         "--summary",
         metavar="NAME",
         help="test this summary of each curve, such as mean, area, incremental-area, peak or share",
+    )
+    add(
+        "--contrast",
+        action="append",
+        metavar="EXPRESSION",
+        help="a planned contrast, such as 'C - B' or '(B + C) / 2 - A'; may be repeated",
     )
     add(
         "--between",

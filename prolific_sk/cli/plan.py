@@ -21,7 +21,7 @@ _MAY_BE_ADDED = ("files", "design", "report", "tables", "plot", "title")
 # What a plan means if it does not say. Earlier releases had no such option, and worked like this.
 _WHERE_SILENT = {"area-ends": "samples", "intervals": "0.3.0"}
 # Options that are typed once for each value.
-_REPEATED = ("where",)
+_REPEATED = ("where", "contrast", "subgroup")
 _BACKSLASH = (
     "Between double quotes, a backslash starts a special character. Write paths with /, or put "
     "the text in single quotes."

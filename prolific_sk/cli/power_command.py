@@ -88,6 +88,11 @@ def power(args: Namespace) -> str:
 def _planned_test(args: Namespace) -> tuple[BaseEstimator, Doses]:
     """The primary question if there is one, and the doses."""
     test, activity = estimators.choose_test(args), estimators.choose_activity(args)
+    if args.factors:
+        raise ValueError(
+            "A planned trial has only the letters of --sequences. Write the effect of a factor "
+            "in these, like --contrast '(A + C) / 2 - (B + D) / 2'."
+        )
     if (primary := estimators.choose_primary(args)) is None:
         return make_pipeline(activity, test) if activity else test, test.doses
     if primary.window is None and activity:
@@ -188,10 +193,13 @@ def _assumed(args: Namespace, scales: list[str]) -> list[str]:
         lines.append("No pilot was given: these figures are for the paper's simulated data.")
     if scales == ["ratio"]:
         lines.append("The pilot's values are not counts, so the effect scales each of them.")
-    if args.summary or args.curve_equivalence:
+    if args.summary or args.curve_equivalence or args.contrast:
         lines.append("The power is that of the primary question.")
     n_arms = len(set("".join(args.sequences or ()).upper()) - set("-0"))
-    if args.doses:
+    if args.contrast and not args.doses:
+        others = " A trial succeeds if any contrast is significant." if args.contrast[1:] else ""
+        lines.append(f"The contrast {args.contrast[0]} has the size of the effect.{others}")
+    elif args.doses:
         lines.append("The effect is that of the highest dose, and the others' are in proportion.")
     elif n_arms > 2:
         lines.append("Every active arm has the whole effect.")

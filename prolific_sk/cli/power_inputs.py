@@ -10,6 +10,7 @@ import pandas as pd
 
 from prolific_sk.cli.estimators import span
 from prolific_sk.cli.reading import reading_options
+from prolific_sk.contrasts.expressions import read_weights
 from prolific_sk.data.baseline import adjust_for_baseline
 from prolific_sk.data.channels import by_channel
 from prolific_sk.data.curves import are_counts, check_curves
@@ -18,6 +19,7 @@ from prolific_sk.data.doses import Doses
 from prolific_sk.data.grid import Grid, label_number
 from prolific_sk.data.planned_sequences import PAPER_SEQUENCES
 from prolific_sk.datasets.crossover import make_crossover
+from prolific_sk.exceptions import naming
 from prolific_sk.io.read_options import ReadKeywords
 from prolific_sk.io.readers import read_pilot
 from prolific_sk.io.timeline.wear import USUAL_WEAR_HOURS
@@ -129,7 +131,16 @@ def _cut(
 
 
 def make_effect(args: Namespace, size: EffectSize, grid: Grid, doses: Doses) -> PlannedEffect:
-    """With ``doses``, each arm has a share of the effect, and the furthest from the control all."""
+    """With ``doses``, each arm has a share of the effect, and the furthest from the control all.
+
+    With a contrast and no doses, the arms get the smallest effects that give it that size.
+    """
+    if doses is None and args.contrast:
+        arms = sorted({*"".join(args.sequences or "AB").upper()} - {"-", "0", "B"})
+        with naming(f"The contrast {args.contrast[0]!r}"):
+            weights = read_weights(args.contrast[0], ["B", *arms])
+        shares = (weights[1:] - weights[0]) / (weights @ weights)
+        return {arm: _of_one_arm(args, size, grid, share) for arm, share in zip(arms, shares)}
     if doses is None:
         return _of_one_arm(args, size, grid, 1)
     scores: dict[Hashable, float]

@@ -102,6 +102,7 @@ def _choices(args: Namespace) -> dict[str, Any]:
         "ignore_order": args.ignore_order,
         "carryover": args.allow_for_carryover,
         "robust": estimators.choose_robust(args, args.intervals),
+        "subgroups": args.subgroup,
         "labels": {name: label for name, label in labels.items() if label},
     }
 

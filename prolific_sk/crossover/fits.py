@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import linalg, stats
 
 from prolific_sk.crossover import variances
 from prolific_sk.crossover.families import VANISHED, Family, solve_scores
@@ -162,20 +162,37 @@ class CrossoverFit:
     def any_p_value(
         self, weights: np.ndarray, errors: Errors, alternative: str = "two-sided"
     ) -> float:
-        """For a single outcome, the test that all these contrasts are 0.
+        """For a single outcome, the test that no arm differs from the control.
 
-        With ordinary errors it is the F test, b'(W'W)⁻¹b / (k s²) for k estimates b with the
-        influence W. Otherwise the contrasts' t tests are combined by Bonferroni's rule.
+        With ordinary errors it is the F test. Otherwise Bonferroni's rule combines the t tests.
         """
-        effects, [(_, fit)] = self.contrast(weights, errors), self.parts
-        if np.isnan(effects.standard_error).any():
+        if errors is variances.ordinary and alternative == "two-sided":
+            return self.joint_p_value(weights, errors)
+        p_values = self.contrast(weights, errors).p_values(alternative)[:, 0]
+        return np.nan if np.isnan(p_values).any() else float(bonferroni(p_values))
+
+    def joint_p_value(self, weights: np.ndarray, errors: Errors) -> float:
+        """For a single outcome, the F test that all these contrasts are 0. They may be redundant.
+
+        For k independent estimates b with the covariance V, the statistic is b'V⁻¹b / k.
+        """
+        weights = linalg.orth(weights.T).T
+        effects, [(_, fit)], count = self.contrast(weights, errors), self.parts, len(weights)
+        if count == 1 or not (effects.standard_error > 0).all():
+            return float(effects.p_values().min())
+        influence, estimate = fit.influence @ _padded(weights, fit).T, effects.estimate[:, 0]
+        if errors is variances.ordinary:
+            df, scale = float(fit.regression.df), 1.0
+            covariance = flat(influence).T @ flat(influence) * self.residual_sd**2
+        else:
+            covariance, total = variances.clustered_together(
+                fit.regression, influence, fit.residuals
+            )
+            df, scale = total - count + 1, (total - count + 1) / total
+        if df <= 0 or np.linalg.matrix_rank(covariance) < count:
             return np.nan
-        if errors is not variances.ordinary or alternative != "two-sided":
-            return float(bonferroni(effects.p_values(alternative)[:, 0]))
-        influence, estimate = flat(fit.influence @ _padded(weights, fit).T), effects.estimate[:, 0]
-        mean_square = estimate @ np.linalg.solve(influence.T @ influence, estimate) / len(estimate)
-        f = t_ratio(mean_square, np.sum(fit.residuals**2) / fit.regression.df)
-        return float(stats.f.sf(f, len(estimate), fit.regression.df))
+        f = scale * (estimate @ np.linalg.solve(covariance, estimate)) / count
+        return float(stats.f.sf(f, count, df))
 
     @property
     def residual_sd(self) -> float:

@@ -3,7 +3,8 @@
 To first order, the error of a contrast is the sum of w * e over all periods, for its ``influence``
 w and errors e. Arrays are subjects by periods by contrasts, or by outcomes for the residuals. Q is
 the orthonormal ``basis`` of the model's columns, and the index i marks one subject's part.
-Each function gives the standard errors as contrasts by outcomes, and the degrees of freedom.
+The first three functions give the standard errors as contrasts by outcomes, and the
+degrees of freedom.
 """
 
 import numpy as np
@@ -53,6 +54,28 @@ def clustered(fit: LeastSquares, influence: np.ndarray, residuals: np.ndarray) -
     standard_error[~usable] = np.nan
     trace, trace_of_square = _traces(fit, adjusted)
     return standard_error, np.maximum(trace**2 / trace_of_square, 1)[:, None]
+
+
+def clustered_together(
+    fit: LeastSquares, influence: np.ndarray, residuals: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """For one outcome: the CR2 covariance of k contrasts, and its degrees of freedom.
+
+    Scale the a_i so that the estimate has the expectation I. With P_ij = δ_ij a_i'a_i - F_i F_j',
+    the degrees of freedom are k (k + 1) / Σ_ij (tr(P_ij P_ij) + tr(P_ij)²). This is the approximate
+    Hotelling test of Pustejovsky and Tipton (2018).
+    """
+    adjusted, _ = _adjust(fit, influence)
+    scores = (adjusted.swapaxes(1, 2) @ residuals)[:, :, 0]
+    absorbed = adjusted.swapaxes(1, 2) @ fit.basis
+    own = adjusted.swapaxes(1, 2) @ adjusted
+    expected = np.sum(own - absorbed @ absorbed.swapaxes(1, 2), axis=0)
+    scale = np.linalg.inv(np.linalg.cholesky(expected))
+    absorbed, subjects = scale @ absorbed, np.arange(len(own))
+    pairs = -np.einsum("isr,jtr->ijst", absorbed, absorbed, optimize=True)
+    pairs[subjects, subjects] += scale @ own @ scale.T
+    spread = np.einsum("ijst,ijts->", pairs, pairs) + np.sum(np.einsum("ijss->ij", pairs) ** 2)
+    return scores.T @ scores, len(scale) * (len(scale) + 1) / spread
 
 
 def _adjust(fit: LeastSquares, influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ import pandas as pd
 from prolific_sk.base import ModelTest
 from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.data.grid import Grid
+from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Days, Window, check_days, check_pair
 from prolific_sk.endpoints.endpoint_records import EquivalenceResult, Setting, SummaryResult
 from prolific_sk.parameters import check_alpha, check_choice
@@ -46,18 +47,22 @@ class EndpointTest(ModelTest[Details]):
         check_alpha(self.alpha)
         check_choice("carryover", self.carryover, (True, False))
 
+    def days_used(self, trial: Trial, used: np.ndarray) -> tuple[float, float] | None:
+        """The first and last day of the ``used`` curves, if days were chosen."""
+        if self.days is None or trial.day is None:
+            return None
+        return trial.day[used].min(), trial.day[used].max()
+
     def _setting(
         self, model: CrossoverModel, grid: Grid, used: np.ndarray, one_number: bool
     ) -> Setting:
         """Record what is being fitted."""
         self._asked = type(self)(**self.get_params(deep=False))
-        trial, days = model.trial, None
-        if self.days is not None and trial.day is not None:
-            days = trial.day[used].min(), trial.day[used].max()
+        trial = model.trial
         return Setting(
             arms=tuple(trial.given_names),
             grid=grid,
-            days=days,
+            days=self.days_used(trial, used),
             adjusted_for=model.adjusted_for,
             n_subjects=len(np.unique(trial.subject[used])),
             n_curves=int(used.sum()),

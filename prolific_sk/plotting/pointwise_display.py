@@ -131,7 +131,7 @@ class PointwiseDisplay:
         ax: "Axes | ArrayLike | None" = None,
         **options: Any,
     ) -> Self:
-        """Draw a ``PointwiseTest``'s ``table_``.
+        """Draw a ``PointwiseTest``'s ``table_``, or the ``by_position_`` of contrasts or subgroups.
 
         Parameters
         ----------
@@ -146,7 +146,11 @@ class PointwiseDisplay:
         -------
         PointwiseDisplay
         """
-        needed = ["arm", "term", "start", "end", "estimate", *_BOUNDS, "adjusted_p_value"]
+        if "arm" not in table:
+            table = table.rename(columns={"contrast": "arm"})
+        elif "level" in table and table.duplicated(["arm", "start"]).any():
+            table = table.assign(arm=table["arm"].map(arm_name).astype(str) + ", " + table["level"])
+        needed = ["arm", "term", "start", "end", "estimate", *_BOUNDS]
         if absent := [name for name in needed if name not in table]:
             raise ValueError(f"The table has no column {listing(absent)}. Pass a test's table_.")
         known: dict[str, Any] = {"along": "day"} if (table["term"] == CARRYOVER).any() else {}
@@ -253,7 +257,7 @@ class PointwiseDisplay:
         beyond = limits + np.ptp(limits) * np.array([-1, 1])
         estimate = self._shown(rows["estimate"].clip(*beyond))
         simultaneous, pointwise = self._shown(_bounds(rows).clip(*beyond))
-        significant = rows["adjusted_p_value"].to_numpy() <= self.alpha
+        significant = rows.reindex(columns=["adjusted_p_value"]).to_numpy()[:, 0] <= self.alpha
         handles, level = {}, percent(1 - self.alpha)
         if len(rows) <= _MOST_BARS:
             # One line with breaks draws much faster than a collection of bars.

@@ -28,7 +28,7 @@ Panels: TypeAlias = "Axes | Sequence[Axes] | ArrayLike | None"
 Estimator = TypeVar("Estimator", bound=BaseEstimator)
 
 
-def fitted(estimator: BaseEstimator, kind: type[Estimator]) -> Estimator:
+def fitted(estimator: BaseEstimator, kind: type[Estimator], name: str = "") -> Estimator:
     """The estimator of this kind inside a search or at the end of a Pipeline."""
     estimator = getattr(estimator, "best_estimator_", estimator)
     estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator
@@ -37,7 +37,7 @@ def fitted(estimator: BaseEstimator, kind: type[Estimator]) -> Estimator:
     if isinstance(estimator, dict):
         raise ValueError("Each channel has directions of its own. Pass test.fpca_[channel].")
     if not isinstance(estimator, kind):
-        name = "test" if kind.__name__ == "TwoStageTest" else kind.__name__
+        name = name or ("test" if kind.__name__ == "TwoStageTest" else kind.__name__)
         raise ValueError(f"This display needs a fitted {name}, not {type(estimator).__name__}.")
     check_is_fitted(estimator)
     return estimator

@@ -25,21 +25,33 @@ _MATERIAL = 1 / 8
 
 @dataclass(frozen=True)
 class CarryoverSection(Section):
-    """``result`` is None if carryover was not tested, for the reason ``why_not``."""
+    """``result`` is None if carryover was not tested, for the reason ``why_not``.
+
+    If planned ``contrasts`` lead, the sensitivity analysis is of these and not of the arms.
+    """
 
     leading: EstimatesSection
     result: Result | None
     why_not: str
     same_test: bool
+    contrasts: Result | None = None
 
     def _other_model(self, channel: Hashable) -> pd.DataFrame:
-        """The sensitivity analysis: by arm, the model that does not lead."""
+        """The sensitivity analysis: by arm or contrast, the model that does not lead."""
+        if self.contrasts is not None:
+            other = self.contrasts.other_model
+            return other.reindex(columns=["estimate", "lower", "upper"]).dropna(subset="lower")
         allowed = self.leading.allows_for_carryover(channel)
         return self.leading.estimates[channel].of_model(not allowed).dropna(subset="lower")
 
+    def _leading_rows(self, channel: Hashable) -> pd.DataFrame:
+        if self.contrasts is None:
+            return self.leading.rows(channel)
+        return self.contrasts.table.set_index("contrast").dropna(subset="estimate")
+
     def _changes_materially(self, channel: Hashable) -> bool:
         sizes = ["estimate", "lower", "upper"]
-        first, other = self.leading.rows(channel)[sizes], self._other_model(channel)[sizes]
+        first, other = self._leading_rows(channel)[sizes], self._other_model(channel)[sizes]
         if self.leading.estimates[channel].scale != "difference":
             with np.errstate(divide="ignore"):
                 first, other = np.log(first), np.log(other)
@@ -51,10 +63,11 @@ class CarryoverSection(Section):
         about, estimates = self.leading.about, self.leading.estimates[channel]
         columns = effect_columns(rows, "", estimates.level, estimates.scale != "difference")
         level = "" if estimates.level == 0.95 else f"{percent(estimates.level)} CI "
+        name = str if rows.index.name == "contrast" else about.names.the_arm
         return joined(
             estimate
             + (f" ({level}{interval})" if intervals else "")
-            + (f" {word} {about.names.the_arm(arm)}" if word and about.several_arms else "")
+            + (f" {word} {name(arm)}" if word and about.several_arms else "")
             for arm, estimate, interval in zip(rows.index, *columns.values())
         )
 
@@ -112,8 +125,8 @@ class CarryoverSection(Section):
         rows = self._other_model(channel)
         if rows.empty or self._altered():
             return ""
-        # If every arm has an estimate, they are in the order of the table.
-        word = "" if len(rows) == len(self.leading.about.names.active_arms) else "for"
+        # If every row has an estimate, they are in the order of the table.
+        word = "" if len(rows) == len(self._leading_rows(channel)) else "for"
         sizes = self._sizes(channel, rows, word, intervals=len(rows) == 1)
         allowed = self.leading.allows_for_carryover(channel)
         return f"{'not ' if allowed else ''}allowing for it gives {sizes}"
@@ -148,7 +161,8 @@ class CarryoverSection(Section):
 def ask(setup: Setup, leading: EstimatesSection) -> CarryoverSection:
     result, why_not = _test(setup)
     same_test = setup.test.null == "randomization"
-    return CarryoverSection(leading, result, why_not, same_test)
+    contrasts = setup.primary.result_ if setup.primary and setup.has_contrasts else None
+    return CarryoverSection(leading, result, why_not, same_test, contrasts)
 
 
 def _test(setup: Setup) -> tuple[Result | None, str]:

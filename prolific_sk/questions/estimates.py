@@ -213,7 +213,7 @@ def _size(estimates: EffectEstimates | None, factor: float, unit: str) -> str:
 
 def ask(setup: Setup, fallback: tuple[str, str] | None) -> EstimatesSection:
     about, options, summary = setup.about, setup.options, setup.summary
-    allow_carryover = summary.carryover if summary else options.carryover
+    allow_carryover = setup.allows_carryover
 
     def estimate(values: Callable[[], PeriodValues], channel: Hashable) -> EffectEstimates | None:
         is_primary = summary is not None and channel in about.leading
@@ -247,5 +247,5 @@ def ask(setup: Setup, fallback: tuple[str, str] | None) -> EstimatesSection:
         options.baseline,
         tuple(with_code(notes, "baseline-imbalance")),
         fallback,
-        in_primary=summary is not None,
+        in_primary=summary is not None or setup.has_contrasts,
     )

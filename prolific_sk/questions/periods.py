@@ -157,7 +157,7 @@ def _summarise(setup: Setup, estimates: EstimatesSection, channel: Hashable) -> 
         )
         effects = effects.assign(level=level)
         effects.insert(0, "period", periods)
-        p_value = fit.any_p_value(weights, errors)
+        p_value = fit.joint_p_value(weights, errors)
     what = setup.about.mean_words(channel, outcome.name)
     if setup.summary and channel in setup.about.leading and setup.about.has_curves:
         what = f"the {outcome.name}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import pandas as pd
 
@@ -34,7 +35,12 @@ class PrimarySection(Section):
     kind: str
     seeds: tuple[int, int]
 
-    table_names = ("primary", "primary_summaries", "primary_bounds", "primary_comparisons")
+    table_names: ClassVar[tuple[str, ...]] = (
+        "primary",
+        "primary_summaries",
+        "primary_bounds",
+        "primary_comparisons",
+    )
 
     @property
     def estimand(self) -> Estimand:
@@ -89,7 +95,7 @@ class PrimarySection(Section):
     def summary_words(self) -> str:
         """``the area per unit of dose``, or for a single position ``pain at week 6``."""
         estimand, words = self.estimand, f"the {self.estimand.summary}"
-        if len(estimand.grid) == 1 and estimand.summary in ("mean", "peak"):
+        if len(estimand.grid) == 1 and estimand.summary in ("mean", "peak", "value"):
             words = self.about.value_words(self.channel, estimand.grid)
         return words if estimand.per is None else f"{words} per {estimand.per}"
 

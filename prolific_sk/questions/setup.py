@@ -1,15 +1,17 @@
 """The tests that give an analysis its verdict, and the data that each question gets."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
 from prolific_sk.carryover.washouts import why_untestable
+from prolific_sk.contrasts.planned import ContrastTest
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.curves import Curves
@@ -30,7 +32,7 @@ from prolific_sk.questions.description import ActivityDays, Description, Extent
 from prolific_sk.questions.scope import Scope
 from prolific_sk.report.names import Names
 
-Primary: TypeAlias = SummaryTest | CurveEquivalenceTest
+Primary: TypeAlias = SummaryTest | CurveEquivalenceTest | ContrastTest
 Answer = TypeVar("Answer")
 
 # The test of the whole curves has said these already.
@@ -49,6 +51,7 @@ class AnalysisOptions:
     ignore_order: bool = False
     carryover: bool = False
     robust: bool | str = "auto"
+    subgroups: tuple[Hashable, ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("family", self.family, ("gaussian", "poisson", "binomial"))
@@ -64,7 +67,7 @@ class AnalysisOptions:
         return {
             field.name: value
             for field in fields(self)
-            if np.ndim(value := getattr(self, field.name)) or value != field.default
+            if isinstance(value := getattr(self, field.name), np.ndarray) or value != field.default
         }
 
 
@@ -74,6 +77,7 @@ class Setup:
 
     Of the scopes, ``whole`` is everything, and ``of_primary`` what follows the baseline. ``curves``
     is in the window too. ``estimated`` is the same with the clock times of days of activity.
+    ``set_aside`` has the columns of factors and subgroups, which are no covariates.
     """
 
     given: TrialData
@@ -83,6 +87,7 @@ class Setup:
     views: ActivityViews | None
     profile: ActivityProfile | None
     whole: Scope
+    set_aside: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         whole, options = self.whole, self.options
@@ -108,8 +113,11 @@ class Setup:
     def fit(self) -> CheckedData:
         """Fit the primary question and the test. Gives the curves or views that were tested."""
         if self.primary is not None:
-            # A summary needs no shared positions, so it uses the values as measured.
-            data = self.of_primary.measured if self.summary else self.of_primary.shared
+            # Only a margin at every position needs shared positions. The others use the readings.
+            is_margin = isinstance(self.primary, CurveEquivalenceTest)
+            data = self.of_primary.shared if is_margin else self.of_primary.measured
+            if isinstance(self.primary, ContrastTest):
+                data = self.with_columns(self.with_carryover(data), self.primary.factor_names())
             with naming("The primary question"):
                 self.primary.fit(data)
         tested = self.curves.shared
@@ -130,8 +138,25 @@ class Setup:
 
     @property
     def summary(self) -> SummaryTest | None:
-        """The primary question, if it is about one number for each curve."""
+        """What takes one number from each curve for the primary question, if anything does."""
+        if isinstance(self.primary, ContrastTest):
+            return self.primary.summary and self.primary.full_summary()
         return self.primary if isinstance(self.primary, SummaryTest) else None
+
+    @property
+    def has_contrasts(self) -> bool:
+        return isinstance(self.primary, ContrastTest)
+
+    @property
+    def allows_carryover(self) -> bool:
+        """Whether the leading estimates have a term for carryover."""
+        return (self.summary or self.primary or self.options).carryover
+
+    def with_columns(self, data: CheckedData, names: Iterable[Hashable]) -> CheckedData:
+        """With these of the columns that were set aside among the covariates."""
+        aside, trial = self.set_aside, data.trial
+        added = {n: aside[n].iloc[trial.order] for n in names if aside is not None and n in aside}
+        return data.with_trial(replace(trial, covariates=trial.covariates | added))
 
     @property
     def family(self) -> str:
@@ -158,7 +183,7 @@ class Setup:
 
     def with_carryover(self, data: CheckedData) -> CheckedData:
         """A design without that column gets it, if carryover is tested or allowed for."""
-        if self.no_carryover_test and not (self.primary or self.options).carryover:
+        if self.no_carryover_test and not self.allows_carryover:
             return data
         try:
             with collect(silent=True):
@@ -183,6 +208,8 @@ class Setup:
         """Which intervals this channel's estimates have."""
         if self.summary is not None and channel in self.about.leading:
             return self.summary.reported_interval()
+        if isinstance(self.primary, ContrastTest):
+            return self.primary.robust
         return self.options.robust
 
     @cached_property
@@ -192,7 +219,8 @@ class Setup:
         whole = channels if self.profile is not None else self.whole.shared.channels
         leading = changed = tuple(channels)
         if self.primary is not None and len(channels) > 1:
-            leading = changed = tuple(c for c in channels if str(c) == str(self.primary.channel))
+            chosen = (self.summary or self.primary).channel
+            leading = changed = tuple(c for c in channels if str(c) == str(chosen))
         elif len(channels) > 1:
             changed = tuple(c for c, shown in zip(channels, self.test.channels_["reject"]) if shown)
         return Description(

@@ -189,6 +189,8 @@ def ask(setup: Setup, smooth: SmoothSection) -> TimesSection:
             return None
 
     def of_channel(channel: Hashable) -> tuple[Result, ...]:
+        if setup.has_contrasts and setup.about.several_arms:
+            return ()  # the contrasts take the place of each arm against the control
         data = setup.with_carryover(setup.estimated.shared.channel(channel))
         has_curves = len(setup.about.extents[channel].grid) > 1
         results = [
@@ -197,7 +199,9 @@ def ask(setup: Setup, smooth: SmoothSection) -> TimesSection:
         ]
         return tuple(filter(None, results))
 
-    estimand = setup.summary and setup.summary.result_.estimand
+    summary = setup.summary
+    name_outcome = bool(
+        summary and not (summary.log or (summary.named().keeps_unit and not summary.per))
+    )
     results = each_channel(setup.about.extents, of_channel)
-    name_outcome = bool(estimand and not estimand.same_scale)
     return TimesSection(setup.about, results, smooth, name_outcome, tuple(test.notes_))

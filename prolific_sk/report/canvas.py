@@ -49,13 +49,14 @@ class Canvas:
         columns: int = 3,
         sharey: bool = False,
         top: float = 0.35,
+        left: float = 1.05,
         right: float = 0.25,
         bottom: float = 0.55,
     ) -> None:
         from matplotlib.figure import Figure
 
         self.columns = 2 if count == 4 else min(columns, count)
-        rows, left, gaps = -(-count // self.columns), 1.05, (0.4 if sharey else 1.1, 0.9)
+        rows, gaps = -(-count // self.columns), (0.4 if sharey else 1.1, 0.9)
         total = top + rows * height + (rows - 1) * gaps[1] + bottom
         width = (_WIDTH - left - right - (self.columns - 1) * gaps[0]) / self.columns
         self.figure = Figure((_WIDTH, total), dpi=_DPI)

@@ -16,7 +16,7 @@ from prolific_sk.endpoints.pointwise.constancy import (
     pooled_variance_p_value,
 )
 from prolific_sk.endpoints.pointwise.max_t import Statistics, agreeing, max_t
-from prolific_sk.permutation.engine import TIED
+from prolific_sk.permutation.engine import TIED, redraw, share_as_large
 from prolific_sk.permutation.randomization import Randomization, find_randomization
 
 
@@ -38,6 +38,19 @@ class GroupResult:
     n_assignments: int
 
 
+def sign_flips(trial: Trial) -> Randomization:
+    """A toss for each subject, which keeps or reverses the sign of its scores."""
+    unused = np.zeros((trial.n_subjects, 2, len(trial.periods)), dtype=bool)
+    return Randomization(
+        observed=np.zeros(trial.n_subjects, dtype=np.uint8),
+        blocks=list(np.arange(trial.n_subjects)[:, None]),
+        coins=True,
+        flips=True,
+        treatment=unused,
+        carryover=unused,
+    )
+
+
 def arm_groups(trial: Trial, joint: bool, alpha: float, n_resamples: int) -> list[ArmGroup]:
     """Each arm by itself, on the assignments that exchange it with the control alone.
 
@@ -46,20 +59,11 @@ def arm_groups(trial: Trial, joint: bool, alpha: float, n_resamples: int) -> lis
     """
     codes = tuple(range(1, len(trial.arms)))
     pairs = [find_randomization(trial, trial.sequences, code) for code in codes]
-    unused = np.zeros((trial.n_subjects, 2, len(trial.periods)), dtype=bool)
-    flips = Randomization(
-        observed=np.zeros(trial.n_subjects, dtype=np.uint8),
-        blocks=list(np.arange(trial.n_subjects)[:, None]),
-        coins=True,
-        flips=True,
-        treatment=unused,
-        carryover=unused,
-    )
     # The design decides this, not the number of resamples.
     fewest = min(pairs, key=lambda pair: pair.n_assignments)
     too_few = len(codes) * fewest.smallest_p_value(max(n_resamples, 10**6)) > alpha
     if joint or any(pair.flips for pair in pairs) or (len(codes) > 1 and too_few):
-        return [ArmGroup(codes, flips)]
+        return [ArmGroup(codes, sign_flips(trial))]
     return [ArmGroup((code,), pair) for code, pair in zip(codes, pairs)]
 
 
@@ -78,36 +82,13 @@ def analyse_group(
     """The first of ``terms`` is the treatment."""
     shuffle = group.shuffle
     assignments = shuffle.draw(n_resamples, np.random.default_rng([seed, group.codes[0]]))
-    smallest = shuffle.smallest_p_value(n_resamples)
     keys = [(code, term) for code in group.codes for term in terms if code in term.design.codes]
     effects = [EFFECTS[family](term.model(trial, code, shuffle), term.data) for code, term in keys]
-    estimates = [item.estimate() for item in effects]
-    test = max_t(
-        [_statistics(item, item.null_scores) for item in effects],
-        [_statistics(item, item.residual_scores(at)) for item, at in zip(effects, estimates)],
-        shuffle,
-        assignments,
-        alpha / n_groups,
-        progress,
-    )
-    splits = np.cumsum([len(estimate) for estimate in estimates])[:-1]
-    p_values = np.split(test.p_values, splits)
-    adjusted = np.split(np.minimum(n_groups * test.adjusted_p_values, 1), splits)
-    tables = []
-    for index, (code, term) in enumerate(keys):
-        numbers = _rows(
-            effects[index],
-            estimates[index],
-            p_values[index],
-            adjusted[index],
-            test.critical if n_groups * smallest <= alpha else np.nan,
-            alpha,
-            smallest <= alpha,
-        )
-        labels = {"arm": code, "term": term.design.term}
-        tables.append(
-            pd.DataFrame(labels | {"start": term.bins.start, "end": term.bins.end} | numbers)
-        )
+    rows = bin_rows(effects, assignments, alpha, n_groups, n_resamples, progress)
+    tables = [
+        pd.DataFrame({"arm": code, "term": term.design.term, **term.bins.ends, **numbers})
+        for (code, term), numbers in zip(keys, rows)
+    ]
 
     treatment = [item for item, (_, term) in zip(effects, keys) if term is terms[0]]
     constant = np.full(len(treatment), np.nan)
@@ -121,6 +102,46 @@ def analyse_group(
         constant = np.where(testable, by_arm, np.nan)
     overall = np.array([overall_p_value(item, assignments) for item in treatment])
     return GroupResult(pd.concat(tables), constant, overall, len(assignments))
+
+
+def bin_rows(
+    effects: Sequence[BinEffects],
+    assignments: np.ndarray,
+    alpha: float,
+    n_groups: int,
+    n_resamples: int,
+    progress: str | None,
+) -> list[dict[str, np.ndarray]]:
+    """The table's columns for each of these effects, adjusted for all their bins together."""
+    shuffle = effects[0].model.shuffle
+    smallest, estimates = shuffle.smallest_p_value(n_resamples), [e.estimate() for e in effects]
+    test = max_t(
+        [_statistics(item, item.null_scores) for item in effects],
+        [_statistics(item, item.residual_scores(at)) for item, at in zip(effects, estimates)],
+        shuffle,
+        assignments,
+        alpha / n_groups,
+        progress,
+    )
+    splits = np.cumsum([len(estimate) for estimate in estimates])[:-1]
+    p_values = np.split(test.p_values, splits)
+    adjusted = np.split(np.minimum(n_groups * test.adjusted_p_values, 1), splits)
+    critical = test.critical if n_groups * smallest <= alpha else np.nan
+    return [
+        _rows(*numbers, critical, alpha, smallest <= alpha)
+        for numbers in zip(effects, estimates, p_values, adjusted)
+    ]
+
+
+def anywhere_p_value(effects: Sequence[BinEffects], assignments: np.ndarray) -> float:
+    """The test that none of these has an effect in any bin, by the largest statistic."""
+    parts = [_statistics(item, item.null_scores) for item in effects]
+
+    def largest(chosen: np.ndarray) -> np.ndarray:
+        return np.max([part(chosen).max(axis=1) for part in parts], axis=0)
+
+    [values] = redraw([largest], effects[0].model.shuffle, assignments)
+    return float(share_as_large(values)[0])
 
 
 def _statistics(effects: BinEffects, scores: np.ndarray) -> Statistics:

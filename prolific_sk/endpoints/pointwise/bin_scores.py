@@ -23,6 +23,7 @@ from prolific_sk.permutation.randomization import Randomization
 # A log ratio beyond this counts as infinite.
 _LARGEST = 9.0
 _BISECTIONS = 10
+_OFFSET_STEPS = 12
 # With fewer counts than this, a subject's total is mostly Poisson noise. Dividing by it would push
 # ratios away from 1, so such subjects are weighted as in a Poisson model.
 _FEW_COUNTS = 50
@@ -34,12 +35,17 @@ class BinModel:
 
     ``options`` is subjects by options by periods: where the term would apply. ``columns`` is
     subjects by periods by columns by bins (or one): what the model adjusts for.
+
+    The first ``n_effects`` columns are the effects beside a contrast. As ratios they multiply each
+    other, which a linear adjustment would miss. So they are divided out as an ``offset``.
     """
 
     shuffle: Randomization
     options: np.ndarray
     columns: np.ndarray
     within: bool
+    n_effects: int = 0
+    offset: np.ndarray | float = 0.0
 
     @cached_property
     def indicator(self) -> np.ndarray:
@@ -51,10 +57,14 @@ class BinModel:
         if weights.shape[2] == 1 and self.columns.shape[3] == 1:
             fit = LeastSquares(self.columns[..., 0], weights[..., 0], self.within)
             return divide(fit.residuals(values), fit.roots, 0.0)
-        columns = np.moveaxis(self.columns, 3, 0)
-        fit = LeastSquares(columns, np.moveaxis(weights, 2, 0), self.within, ridge=1e-11)
+        fit = self.regression(weights)
         left = divide(fit.residuals(np.moveaxis(values, 2, 0)[..., None]), fit.roots, 0.0)
         return np.moveaxis(left[..., 0], 0, 2)
+
+    def regression(self, weights: np.ndarray) -> LeastSquares:
+        """One for each bin, along the first axis."""
+        columns = np.moveaxis(self.columns, 3, 0)
+        return LeastSquares(columns, np.moveaxis(weights, 2, 0), self.within, ridge=1e-11)
 
     def scores(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Subjects by options by bins, centred so that their sum has mean 0 over assignments."""
@@ -202,6 +212,26 @@ class Differences(BinEffects):
 class _LogRatios(BinEffects):
     """Effects on a log scale, which are found by bisection. They may be infinite."""
 
+    def __init__(self, model: BinModel, data: PeriodBins) -> None:
+        self.model, self.data = model, data
+        if model.n_effects:
+            self._divide_out_other_effects()
+        super().__init__(self.model, data)
+
+    def _divide_out_other_effects(self) -> None:
+        """Estimate them as if the contrast were 0. A working value is about a log ratio."""
+        count, zero = self.model.n_effects, np.zeros(self.data.mean.shape[2])
+        columns = self.model.columns[:, :, :count, 0]
+        columns = columns - columns.mean(axis=1 if self.model.within else (0, 1), keepdims=True)
+        estimates = np.zeros((count, len(zero)))
+        for _ in range(_OFFSET_STEPS):
+            values, weights = self.working(zero)
+            fit = self.model.regression(weights)
+            step = fit.coefficients(np.moveaxis(values, 2, 0)[..., None])[:, :count, 0].T
+            estimates = np.clip(estimates + step.clip(-1, 1), -_LARGEST / 2, _LARGEST / 2)
+            self.model = replace(self.model, offset=columns @ estimates)
+        self.model = replace(self.model, n_effects=0)
+
     def estimate(self) -> np.ndarray:
         zero, side = np.zeros(len(self.z)), np.where(self.z < 0, -1.0, 1.0)
         found = np.where(np.abs(self.z) < 1e-9, 0.0, _solve(self, zero, zero, side * np.inf))
@@ -226,12 +256,17 @@ class _LogRatios(BinEffects):
             return np.tile(values, count) if values.shape[-1] == len(self.z) else values
 
         data = PeriodBins(**{name: tile(values) for name, values in vars(self.data).items()})
-        return type(self)(replace(self.model, columns=tile(self.model.columns)), data)
+        offset = tile(np.atleast_1d(self.model.offset))
+        return type(self)(
+            replace(self.model, columns=tile(self.model.columns), offset=offset), data
+        )
 
     def _factors(self, effect: np.ndarray) -> np.ndarray:
         """Half of the effect comes off the treated periods, and half is added to the others."""
         effect = np.clip(np.nan_to_num(effect), -_LARGEST, _LARGEST)
-        return np.exp(-effect * (self.model.indicator - 0.5))
+        indicator = self.model.indicator
+        middle = (indicator.max() + indicator.min()) / 2
+        return np.exp(-effect * (indicator - middle) - self.model.offset)
 
     def _level(self, values: np.ndarray, by_subject: bool) -> np.ndarray:
         exposure = self.data.exposure

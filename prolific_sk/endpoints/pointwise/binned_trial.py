@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
+from prolific_sk.crossover.least_squares import LeastSquares
 from prolific_sk.data.grid import Grid
 from prolific_sk.data.terms import carryover_arms
 from prolific_sk.data.trial import Trial
@@ -50,16 +52,38 @@ class BinnedTerm:
         indicators = tested[:, :, None] == codes[codes != code]
         if design.joint:
             indicators = np.concatenate([indicators, other[:, :, None] == codes], axis=2)
-        shape = (*indicators.shape, self.adjustments.shape[3])
-        columns = np.concatenate(
-            [np.broadcast_to(indicators[..., None], shape), self.adjustments], axis=2
-        )
+        columns = self._beside(indicators)
         if shuffle.flips:
             options = np.stack([tested == code] * 2, axis=1)
         else:
             options = shuffle.treatment if design.term == TREATMENT else shuffle.carryover
             options = options[:, :, design.periods]
         return BinModel(shuffle, options.astype(float), columns, design.within)
+
+    def contrast_model(
+        self, effects: np.ndarray, weights: np.ndarray, flips: Randomization
+    ) -> BinModel:
+        """For one row of ``weights`` on the first of these columns, subjects by all periods.
+
+        The columns are recombined, so that one has the contrast as its coefficient and the others
+        span all effects for which the contrast is 0. The estimates of the two are uncorrelated.
+        """
+        effects, present = effects[:, self.design.periods], self.data.exposure.sum(axis=2) > 0
+        weights = np.pad(weights, (0, effects.shape[2] - len(weights)))
+        fit = LeastSquares(self._beside(effects)[..., 0], present, self.design.within)
+        inverse = fit.inverse[: len(weights)]
+        direction = inverse @ inverse.T @ weights
+        tested = effects @ direction / (weights @ direction or 1.0)
+        others = effects @ linalg.null_space(weights[None])
+        options = np.stack([tested] * 2, axis=1)
+        return BinModel(flips, options, self._beside(others), self.design.within, others.shape[2])
+
+    def _beside(self, effects: np.ndarray) -> np.ndarray:
+        """These columns, followed by the adjustments."""
+        shape = (*effects.shape, self.adjustments.shape[3])
+        return np.concatenate(
+            [np.broadcast_to(effects[..., None], shape), self.adjustments], axis=2
+        )
 
 
 def bin_term(

@@ -30,6 +30,10 @@ class Bins:
     def __len__(self) -> int:
         return len(self.start)
 
+    @property
+    def ends(self) -> dict[str, np.ndarray]:
+        return {"start": self.start, "end": self.end}
+
 
 @dataclass(frozen=True)
 class BinMeans:
@@ -62,6 +66,8 @@ def position_bins(
     grid: Grid, bins: str | Edges, n_measured: np.ndarray, n_curves: int, counts: bool
 ) -> Bins:
     """``n_measured`` is the number of curves that have each column."""
+    if grid.names is not None and not isinstance(bins, str):
+        raise ValueError(f"Named times have no edges. Leave out {option('bins', '--bins')}.")
     if not grid.clock and _is_unlabelled_day(grid, bins, counts):
         tell(
             "columns-taken-as-day",

@@ -20,10 +20,14 @@ from prolific_sk.endpoints.pointwise.bin_inference import analyse_group, arm_gro
 from prolific_sk.endpoints.pointwise.bin_models import term_designs
 from prolific_sk.endpoints.pointwise.binned_trial import bin_term
 from prolific_sk.endpoints.pointwise.bins import Edges, check_bins
-from prolific_sk.endpoints.pointwise.pointwise_record import TABLE_ATTRS, PointwiseDetails
+from prolific_sk.endpoints.pointwise.pointwise_record import (
+    TABLE_ATTRS,
+    PointwiseDetails,
+    with_names,
+    with_ratios,
+)
 from prolific_sk.endpoints.pointwise.time_sentences import pointwise_conclusion, pointwise_methods
 from prolific_sk.endpoints.unequal_days import adjust_for_days
-from prolific_sk.formatting import option
 from prolific_sk.notes import Note, emit
 from prolific_sk.parameters import (
     RandomState,
@@ -32,8 +36,6 @@ from prolific_sk.parameters import (
     check_count,
 )
 from prolific_sk.results import Result
-
-_RATIOS = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
 
 
 class PointwiseTest(ModelTest[PointwiseDetails]):
@@ -139,8 +141,6 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
         if self.along == "position":
             data = adjust_for_days(data, self.family)
         trial, values, grid = data.trial, data.values, data.grid
-        if grid.names is not None and self.along == "position" and not isinstance(self.bins, str):
-            raise ValueError(f"Named times have no edges. Leave out {option('bins', '--bins')}.")
         if self.along == "day" and not trial.varies_with_day:
             raise ValueError(
                 "along='day' needs a column 'day' in the design, and curves from several days of "
@@ -213,10 +213,7 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
                 "leave out covariates."
             )
         table["arm"] = pd.Index(arms[1:]).take(table["arm"].to_numpy() - 1)
-        if self.family != "gaussian":
-            for name, column in _RATIOS.items():
-                table[name] = np.exp(table[column].to_numpy())
-        return table
+        return with_ratios(table, self.family)
 
     @property
     def result_(self) -> Result:
@@ -241,11 +238,7 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
     @property
     def table_(self) -> pd.DataFrame:
         details = self._fitted
-        table = details.table.copy()
-        if details.names is not None:
-            names = np.array(details.names, dtype=object)
-            first, last = (names[table[end].round().astype(int)] for end in ("start", "end"))
-            table["time"] = np.where(first == last, first, first + " to " + last)
+        table = with_names(details.table, details.names)
         table.attrs = {name: getattr(details, name) for name in TABLE_ATTRS}
         return table
 

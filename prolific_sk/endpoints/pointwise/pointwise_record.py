@@ -3,10 +3,12 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 # What a table carries in its ``attrs``, so that it can be drawn by itself.
 TABLE_ATTRS = ("along", "clock", "family", "alpha")
+_RATIOS = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
 
 
 @dataclass(frozen=True)
@@ -48,3 +50,23 @@ class PointwiseDetails:
     @property
     def constant_p_value(self) -> float:
         return float(self.constant_p_values.min())
+
+
+def with_ratios(table: pd.DataFrame, family: str) -> pd.DataFrame:
+    """For counts and 0/1 curves, the ratios that go with the logarithms."""
+    ratios = {
+        name: np.exp(table[column].to_numpy())
+        for name, column in _RATIOS.items()
+        if family != "gaussian"
+    }
+    return table.assign(**ratios)
+
+
+def with_names(table: pd.DataFrame, names: tuple[str, ...] | None) -> pd.DataFrame:
+    """A copy, with a column ``time`` if the times have names."""
+    if names is None:
+        return table.copy()
+    first, last = (
+        np.array(names, object)[table[end].round().astype(int)] for end in ("start", "end")
+    )
+    return table.assign(time=np.where(first == last, first, first + " to " + last))

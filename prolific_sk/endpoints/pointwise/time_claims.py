@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from prolific_sk.endpoints.pointwise.bin_models import CARRYOVER, TREATMENT
 from prolific_sk.endpoints.pointwise.pointwise_record import PointwiseDetails
@@ -58,18 +59,28 @@ class _Rows(NamedTuple):
 
 def find_claims(details: PointwiseDetails) -> list[Claims]:
     """One entry for each active arm."""
-    column = {name: values.to_numpy() for name, values in details.table.items()}
-    significant = column["adjusted_p_value"] <= details.alpha * (1 + TIED)
-    sign = np.where(significant, np.sign(np.nan_to_num(column["estimate"])), 0)
-    rows = _Rows(column["start"], column["end"], column["lower"], column["upper"], sign)
+    table = details.table
+    rows = _rows(table, details.alpha)
     claims = []
     for arm in details.arms[1:]:
         treated, after = (
-            rows.where((column["arm"] == arm) & (column["term"] == term))
+            rows.where(((table["arm"] == arm) & (table["term"] == term)).to_numpy())
             for term in (TREATMENT, CARRYOVER)
         )
         claims.append(_claims(details, arm, treated, after))
     return claims
+
+
+def significant_stretches(table: pd.DataFrame, alpha: float) -> tuple[Stretch, ...]:
+    """For the bins of a single effect."""
+    return _stretches(_rows(table, alpha))
+
+
+def _rows(table: pd.DataFrame, alpha: float) -> _Rows:
+    significant = table["adjusted_p_value"].to_numpy() <= alpha * (1 + TIED)
+    sign = np.where(significant, np.sign(np.nan_to_num(table["estimate"])), 0)
+    start, end, lower, upper = table[["start", "end", "lower", "upper"]].to_numpy().T
+    return _Rows(start, end, lower, upper, sign)
 
 
 def _claims(details: PointwiseDetails, arm: Hashable, treated: _Rows, after: _Rows) -> Claims:

@@ -4,10 +4,16 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from prolific_sk.data.grid import clock_label
+from prolific_sk.data.grid import Grid, clock_label
 from prolific_sk.endpoints.pointwise.pointwise_record import PointwiseDetails
-from prolific_sk.endpoints.pointwise.time_claims import Claims, Stretch, find_claims
+from prolific_sk.endpoints.pointwise.time_claims import (
+    Claims,
+    Stretch,
+    find_claims,
+    significant_stretches,
+)
 from prolific_sk.formatting import counted, joined, p_text, percent
 from prolific_sk.results import Result
 
@@ -105,9 +111,19 @@ def time_course(
 def _axis(details: PointwiseDetails, name: str | None) -> _Axis:
     days = details.along == "day"
     default = "day" if days else "time of day" if details.clock else "position"
-    steps = np.diff(np.unique(details.table["start"]))
-    step = float(np.quantile(steps, 0.25, method="lower")) if len(steps) else 1.0
-    return _Axis(name or default, days, details.clock, step, details.names)
+    return _Axis(name or default, days, details.clock, _step(details.table), details.names)
+
+
+def _step(table: pd.DataFrame) -> float:
+    steps = np.diff(np.unique(table["start"]))
+    return float(np.quantile(steps, 0.25, method="lower")) if len(steps) else 1.0
+
+
+def significant_times(table: pd.DataFrame, grid: Grid, axis: str) -> str:
+    """For the bins of a single contrast: ``significantly lower from hour 2 to 3``, or nothing."""
+    stretches = significant_stretches(table, table.attrs["alpha"])
+    words = _Axis(axis, False, table.attrs["clock"], _step(table), grid.names)
+    return _times(stretches, words, _MOST_STRETCHES) if stretches else ""
 
 
 def _course(claims: Claims, axis: _Axis, most: int) -> str:

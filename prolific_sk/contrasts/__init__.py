@@ -1,0 +1,1 @@
+"""Planned contrasts of the arms, and the effect in subgroups."""
