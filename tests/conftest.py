@@ -1,4 +1,6 @@
+import json
 import os
+import shlex
 from pathlib import Path
 
 import matplotlib
@@ -6,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from prolific_sk import make_crossover
+from prolific_sk.cli import main
 from prolific_sk.parallel import one_blas_thread
 
 matplotlib.use("agg")
@@ -38,3 +41,26 @@ def public_data():
             "PROLIFIC_DATA does not name the folder of public data; see docs/validation/data.md"
         )
     return Path(os.environ["PROLIFIC_DATA"])
+
+
+@pytest.fixture
+def command(capsys):
+    """Run ``prolific`` with a line of arguments. It gives the text, or the JSON that was asked."""
+
+    def run(arguments):
+        status, output = main(shlex.split(arguments)), capsys.readouterr()
+        assert status == 0, output.err
+        return json.loads(output.out) if "--json" in arguments else output.out
+
+    return run
+
+
+@pytest.fixture
+def refusal(capsys):
+    """The message with which ``prolific`` refuses a line of arguments."""
+
+    def run(arguments):
+        assert main(shlex.split(arguments)) == 2
+        return " ".join(capsys.readouterr().err.split())
+
+    return run

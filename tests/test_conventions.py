@@ -9,10 +9,11 @@ import pytest
 import sklearn
 from numpy.testing import assert_array_equal
 from scipy.stats import multivariate_normal
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import estimator_checks
 
 import prolific_sk
@@ -34,6 +35,7 @@ from tests import dense
 
 TRANSFORMERS = [ActivityProfile(), MarginalFPCA()]
 WITH_DESIGN = [PROLIFICTest(), AdaptedZCTest(), FunctionalCrossoverModel(), SmoothMixedModel()]
+WITH_DESIGN += [prolific_sk.ContrastTest("B - A"), prolific_sk.SubgroupTest("site")]
 
 
 @estimator_checks.parametrize_with_checks(TRANSFORMERS)
@@ -275,3 +277,36 @@ def test_an_outlying_subject_is_the_most_influential():
 def test_public_names_have_examples():
     for name in prolific_sk.__all__:
         assert name == "__version__" or "Examples\n" in getattr(prolific_sk, name).__doc__, name
+
+
+PUBLIC = {name: getattr(prolific_sk, name) for name in prolific_sk.__all__}
+REQUIRED = {
+    "ContrastTest": {"contrasts": "treatment - control"},
+    "SubgroupTest": {"column": "site"},
+    "CurveEquivalenceTest": {"margin": 1e3},
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore:One or more of the test scores")
+@pytest.mark.parametrize(
+    "name",
+    [name for name, it in PUBLIC.items() if isinstance(it, type) and issubclass(it, BaseEstimator)],
+)
+def test_every_estimator_displays_in_a_notebook(name):
+    X, y = make_activity_trial(12, n_days=3, random_state=0)
+    y["site"] = pd.factorize(y["subject"])[0] % 2
+    estimator = PUBLIC[name](**REQUIRED.get(name, {}))
+    if "n_resamples" in estimator.get_params():
+        estimator.set_params(n_resamples=19)
+    if name == "SmoothMixedModel":
+        X, y, before = y, np.asarray(X).mean(axis=1), []
+    elif name.startswith("Activity"):
+        before = []
+    else:
+        X, before = np.asarray(X)[:, ::120], [FunctionTransformer(np.log1p)]
+    after = [PROLIFICTest(n_resamples=19)] if name.startswith("Activity") else []
+    everything = [(np.arange(len(y)), np.arange(len(y)))]
+    search = GridSearchCV(estimator, {}, scoring=lambda *_: 0.0, cv=everything)
+    for shown in estimator, make_pipeline(*before, clone(estimator), *after), search:
+        assert name in shown._repr_mimebundle_()["text/html"]
+        assert shown.fit(X, y)._repr_mimebundle_()["text/html"]

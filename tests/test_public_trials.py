@@ -96,3 +96,54 @@ def test_the_qt_trial(run, public_data, tmp_path):
         passed = column(rows, "arm", "equivalent")
         assert not (passed["Dofetilide"] or passed["Quinidine Sulph"] or passed["Ranolazine"])
         assert column(rows, "arm", "estimate")["Dofetilide"] == pytest.approx(peak, abs=2)
+
+
+PAIN = "amitriptyline.csv --subject ID --control P --baseline 1 1"
+RABBITS = "rabbit_insulin.rda --position hours --value 'blood sugar' --control A --baseline 0 0"
+MILK = "milk_two_squares.rda --value 'milk yield' --control A"
+SPRINT = "sprint.rda --treatment Treat --value Time --control 1"
+SIZES = ("estimate", "lower", "upper")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected", "digits"),
+    [
+        (PAIN, (-0.32, -0.77, 0.12), 2),
+        (f"{RABBITS} --ordinary", (1.36, -3.16, 5.88), 2),
+        ("copd.rda --value pefr --control A", (-10.40, -17.25, -3.55), 2),
+        (MILK, (27.5, 14.0, 41.0), 1),
+        (f"{MILK} --allow-for-carryover", (34.2, 24.9, 43.6), 1),
+        (SPRINT, (0.188, 0.029, 0.346), 3),
+        (f"{SPRINT} --allow-for-carryover", (0.265, 0.112, 0.419), 3),
+    ],
+)
+def test_textbook_trials_from_their_files_as_they_are(run, arguments, expected, digits):
+    found = run(f"trials/{arguments}")
+    model = "with carryover" if "--allow" in arguments else "ordinary"
+    last = [row for row in found["estimates"] if row["model"] == model][-1]
+    assert [last[name] for name in SIZES] == pytest.approx(expected, abs=0.51 * 10**-digits)
+    assert found["exact"]
+
+
+def test_a_subgroup_of_the_pain_trial(run):
+    found = run(f"trials/{PAIN} --subgroup ARV")
+    assert [round(row["estimate"], 2) for row in found["subgroups"]] == [-0.32, -0.33]
+    assert round(found["subgroups"][0]["interaction_p_value"], 2) == 0.97
+    assert round(found["period_effects"][0]["estimate"], 2) == -2.25
+
+
+def test_contrasts_in_incomplete_blocks(run):
+    rows = run(
+        "trials/formoterol_blocks.csv.gz --value 'log AUC' --covariates baseline "
+        "--contrast 'I12 - M12' --contrast '(I6 + I12 + I24) / 3 - (M6 + M12 + M24) / 3'"
+    )["planned_contrasts"]
+    found = [[round(row[name], 3) for name in SIZES] for row in rows]
+    assert found == [[0.059, 0.038, 0.080], [0.067, 0.054, 0.079]]
+
+
+def test_a_factorial_trial_of_one_number(run):
+    display, speed, both = run(
+        "trials/perceived_speed.rda --value 'perceived speed' --factors display speed --ordinary"
+    )["planned_contrasts"]
+    assert [round(speed[name], 2) for name in SIZES] == [2.87, 2.46, 3.28]
+    assert display["p_value"] < 1e-4 and round(both["p_value"], 3) == 0.014

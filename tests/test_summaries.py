@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from prolific_sk import SummaryTest, make_crossover, make_design
+from prolific_sk import SummaryTest, analyze, make_crossover, make_design
 from prolific_sk.cli import main
 from prolific_sk.notes import with_code
 
@@ -178,3 +178,42 @@ def test_the_thirty_reference_sets_for_bioequivalence(public_data):
         if row["ordinary_equivalent"] and not test.equivalent_:
             only_ordinary.append(number)
     assert sets.ngroups == 30 and only_ordinary == [11, 29]
+
+
+def test_the_incremental_area_ignores_what_is_below_the_first_value():
+    """Above 5: a triangle of 60, a trapezoid of 90, and the 20 before the curve crosses at 80."""
+    curves, design = make_crossover(6, sequences=["AB", "BA"], n_days=1, n_points=5, random_state=0)
+    curves[:2] = [5, 9, 7, 4, 3], [np.nan, 5, 9, np.nan, 5]
+    test = SummaryTest("incremental-area", grid=[0, 30, 60, 90, 120], n_resamples=19)
+    assert list(test.fit(curves, design).summaries_["value"][:2]) == pytest.approx([170, 180])
+
+
+@pytest.mark.parametrize("step", [1, 5])
+def test_dense_readings_and_then_sparse_ones_are_weighted_by_time(step):
+    hours = np.r_[np.arange(0, 361, step) / 60, 12, 24]
+    design = make_crossover(12, sequences=["AB", "BA"], n_days=1, random_state=0)[1]
+    treated, levels = design[["treatment"]].to_numpy(), design[["subject"]].to_numpy()
+    curves = pd.DataFrame(10 + levels + 4 * treated * (hours > 6), columns=hours)
+    curves += np.random.default_rng(0).normal(0, 1e-3, (len(design), 1))
+    late = 15 / 24  # the share of the time that the two last readings stand for
+    estimates = analyze(curves, design, random_state=0).tables["estimates"]
+    assert estimates["estimate"][0] == pytest.approx(4 * late, abs=0.01)
+    share = SummaryTest("share", between=(3, None)).fit(curves - 10 - levels, design)
+    assert share.estimate_ == pytest.approx(late)
+    counts = pd.DataFrame(levels * (1 + treated * (hours > 6)), columns=hours)
+    ratios = analyze(counts, design, family="poisson", random_state=0).tables["estimates"]
+    assert ratios["estimate"][0] == pytest.approx(1 + late)
+
+
+def test_named_times_have_an_order_but_no_area():
+    curves, design = make_crossover(
+        12, sequences=["AB", "BA"], n_days=1, n_points=4, random_state=0
+    )
+    names = ["Rest", "Exercise", "After", "Late"]
+    curves[:, 1] += 8 * design["treatment"]
+    curves = pd.DataFrame(curves, columns=pd.CategoricalIndex(names, names, ordered=True))
+    analysis = analyze(curves, design, baseline=("Rest", "Rest"), random_state=0)
+    assert list(analysis.by_position["time"]) == names[1:]
+    assert "higher at Exercise" in " ".join(analysis.to_text().split())
+    with pytest.raises(ValueError, match="An area needs the spacing"):
+        SummaryTest("area").fit(curves, design)

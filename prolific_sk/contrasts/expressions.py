@@ -52,17 +52,21 @@ def _given(contrast: Mapping[Hashable, float], names: list[str]) -> np.ndarray:
 
 def _place(name: str, names: list[str]) -> int:
     if name not in names:
-        meant = [known for known in names if known.lower() == nearest(name, map(str.lower, names))]
-        hint = f" Did you mean {meant[0]!r}?" if len(meant) == 1 else ""
-        raise ValueError(f"There is no arm {name!r}. The arms are {listing(names, 30)}.{hint}")
+        raise _unknown_arm(name, names)
     return names.index(name)
+
+
+def _unknown_arm(name: str, names: list[str]) -> ValueError:
+    meant = [known for known in names if known.lower() == nearest(name, map(str.lower, names))]
+    hint = f" Did you mean {meant[0]!r}?" if len(meant) == 1 else ""
+    return ValueError(f"There is no arm {name!r}. The arms are {listing(names, 30)}.{hint}")
 
 
 def _parse(text: str, names: list[str]) -> np.ndarray:
     if len(text) > _LONGEST:
         raise ValueError(f"It has more than {_LONGEST:,} characters. Give the weights as a dict.")
     try:
-        weights = _weights(ast.parse(_plain(text, names), mode="eval").body, len(names))
+        weights = _weights(ast.parse(_plain(text, names), mode="eval").body, names)
     except (SyntaxError, RecursionError, MemoryError):
         raise ValueError(_SYNTAX) from None
     if isinstance(weights, float):
@@ -81,42 +85,33 @@ def _plain(text: str, names: list[str]) -> str:
     words: list[str] = []
     for match in token.finditer(text.strip()):
         word = match[match.lastgroup or 0].strip()
-        # Arms can be numbers. A bare number is a multiplier only after / or before *.
+        # A number that is also an arm's name is a multiplier only after / or before *.
         multiplies = words[-1:] == ["/"] or text.strip()[match.end() :].lstrip().startswith("*")
         is_number = match["quote"] is None and label_number(word) is not None
         if match["sign"]:
             words.append(word.replace("−", "-"))
-        elif (
-            is_number
-            and (multiplies or (words[-1:] == ["*"] and arm_name(word) not in names))
-            or match["number"]
-            and arm_name(word) not in names
-            and _divides(text, match.end())
-        ):
+        elif is_number and (multiplies or arm_name(word) not in names):
             words.append(repr(float(word)))
         else:
             words.append(f"arm{_place(arm_name(word), names)}")
     return " ".join(words)
 
 
-def _divides(text: str, start: int) -> bool:
-    """Whether a number is the top of a fraction, as in ``1 / 3 * B``."""
-    return text.strip()[start:].lstrip().startswith("/")
-
-
-def _weights(node: ast.expr, n_arms: int) -> np.ndarray | float:
+def _weights(node: ast.expr, names: list[str]) -> np.ndarray | float:
     """The weights of a part that has arms, or the value of one that has only numbers."""
     match node:
         case ast.Name(id=name):
-            return np.eye(n_arms)[int(name.removeprefix("arm"))]
+            return np.eye(len(names))[int(name.removeprefix("arm"))]
         case ast.Constant(value=float(value)):
             return value
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-            return _weights(operand, n_arms) * (-1.0 if isinstance(sign, ast.USub) else 1.0)
+            return _weights(operand, names) * (-1.0 if isinstance(sign, ast.USub) else 1.0)
         case ast.BinOp(left=first, op=operator, right=second):
-            left, right = _weights(first, n_arms), _weights(second, n_arms)
+            left, right = _weights(first, names), _weights(second, names)
             left_is_number, right_is_number = isinstance(left, float), isinstance(right, float)
-            if isinstance(operator, ast.Add | ast.Sub) and left_is_number == right_is_number:
+            if isinstance(operator, ast.Add | ast.Sub):
+                if left_is_number != right_is_number:
+                    raise _unknown_arm(f"{left if left_is_number else right:g}", names)
                 return left + right if isinstance(operator, ast.Add) else left - right
             if isinstance(operator, ast.Mult) and (left_is_number or right_is_number):
                 return left * right

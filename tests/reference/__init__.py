@@ -1,4 +1,4 @@
-"""Values from R. Remake them with ``python -m tests.reference`` (needs nlme and mgcv).
+"""Values from R, with nlme, mgcv and clubSandwich. Remake them with ``python -m tests.reference``.
 
 ``lm.R`` and ``estimates.R`` also need the public data, through ``PROLIFIC_DATA``.
 """
@@ -87,3 +87,28 @@ def small_count_case():
     curves[:3] = 0
     kept = np.arange(len(design)) % 7 != 5
     return curves[kept].astype(float), design[kept].reset_index(drop=True)
+
+
+def factorial_case():
+    """Three doses by two diets in 14 subjects, each with five periods, repeats and dropouts."""
+    rng = np.random.RandomState(4)
+    subject, period = np.indices((14, 5)).reshape(2, -1)
+    arm = (subject + np.array([0, 1, 3, 1, 4])[period]) % 6
+    design = pd.DataFrame({"subject": subject, "period": period, "dose": arm // 2, "diet": arm % 2})
+    design["treatment"] = pd.Categorical(np.array(list("ABCDEF"))[arm])
+    design["site"] = np.where(subject % 2 == 0, "north", "south")
+    responses = rng.normal(0, 0.6, (14, 6))[subject, arm]
+    values = rng.normal(size=14)[subject] + 0.3 * arm + responses + rng.normal(0, 0.4, len(arm))
+    kept = (period < 4) | (subject % 5 != 0)
+    return values[kept], design[kept].reset_index(drop=True)
+
+
+def subgroup_case():
+    """AB/BA in three sites with unequal numbers of subjects and unequal noise."""
+    rng = np.random.RandomState(5)
+    subject, period = np.indices((24, 2)).reshape(2, -1)
+    site = np.searchsorted([6, 14], subject, side="right")
+    design = pd.DataFrame({"subject": subject, "period": period, "site": site})
+    design["treatment"] = (subject + period) % 2
+    noise = rng.normal(0, 0.3, len(site)) * (1 + site)
+    return rng.normal(size=24)[subject] + design["treatment"].to_numpy() * site + noise, design

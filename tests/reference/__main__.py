@@ -5,7 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.reference import count_case, small_count_case, surface_case, whitened_case
+from tests.reference import (
+    count_case,
+    factorial_case,
+    small_count_case,
+    subgroup_case,
+    surface_case,
+    whitened_case,
+)
 
 here = Path(__file__).parent
 with tempfile.TemporaryDirectory() as folder:
@@ -22,5 +29,7 @@ with tempfile.TemporaryDirectory() as folder:
     design.assign(total=curves.sum(axis=1), active=(curves > 0).sum(axis=1)).to_csv(
         Path(folder, "small_counts.csv"), index=False
     )
-    for name in sys.argv[1:] or ("nlme", "mgcv", "counts", "lm", "estimates", "glm"):
+    for name, (values, design) in {"factorial": factorial_case(), "sites": subgroup_case()}.items():
+        design.assign(y=values).to_csv(Path(folder, f"{name}.csv"), index=False)
+    for name in sys.argv[1:] or ("nlme", "mgcv", "counts", "lm", "estimates", "glm", "contrasts"):
         subprocess.run(["Rscript", here / f"{name}.R", folder, here / f"{name}.csv"], check=True)
