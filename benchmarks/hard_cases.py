@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from benchmarks.study import leading_estimates, open_study, rate
@@ -25,6 +26,13 @@ def odds(n_subjects: int, bump: float, rng: np.random.Generator) -> dict[str, fl
     return {"varies": test.constant_p_value_ <= 0.05}
 
 
+def period_means(curves: np.ndarray, design: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    keys = [design[name].to_numpy() for name in ("subject", "period", "treatment")]
+    means = pd.DataFrame(curves).groupby(keys).mean()
+    periods = means.index.to_frame(index=False, name=["subject", "period", "treatment"])
+    return means.reset_index(drop=True), periods
+
+
 def days(stops_early: bool, rng: np.random.Generator) -> dict[str, float]:
     """No effect, and values that rise by one standard deviation a day."""
     design = make_crossover(16, sequences=["AB", "BA"], n_days=4, random_state=rng)[1]
@@ -38,11 +46,15 @@ def days(stops_early: bool, rng: np.random.Generator) -> dict[str, float]:
     data = check_data(curves[~lost], design[~lost])
     with collect(silent=True) as notes:
         [row] = leading_estimates(data, None).table.to_dict("records")
-        lower, upper = SummaryTest(n_resamples=19).fit(data).interval_
+        summary = SummaryTest(n_resamples=19).fit(data).interval_
+        plain = (
+            SummaryTest(n_resamples=19).fit(*period_means(curves[~lost], design[~lost])).interval_
+        )
     return {
         "adjusted": bool(with_code(notes, "adjusted-for-day")),
         "holds": row["lower"] < 0 < row["upper"],
-        "plain holds": lower < 0 < upper,
+        "summary holds": summary[0] < 0 < summary[1],
+        "plain holds": plain[0] < 0 < plain[1],
     }
 
 
@@ -65,6 +77,7 @@ if __name__ == "__main__":
                     "days that are missing": name,
                     "adjusted for the day": rate(trials["adjusted"]),
                     "leading interval holds the truth": rate(trials["holds"]),
+                    "`SummaryTest`'s holds it": rate(trials["summary holds"]),
                     "plain means' interval holds it": rate(trials["plain holds"]),
                 }
             )

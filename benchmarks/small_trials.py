@@ -15,11 +15,13 @@ from prolific_sk import SummaryTest
 from prolific_sk.data.checked import check_data
 from prolific_sk.endpoints.ordinary_estimates import baseline_imbalance
 
-# A is the drug, B the control, a the washout after the drug and b the one after the control.
+# A is the drug and B the control. A small letter is the washout after that arm.
 DESIGNS = {
     "AB/BA": ["AB", "BA"],
     "the paper's": ["AaBb", "BbAa"],
     "ABB/BAA": ["ABB", "BAA"],
+    "ABAB/BABA": ["ABAB", "BABA"],
+    "Balaam's": ["AB", "BA", "AA", "BB"],
 }
 N_TRIALS = 500
 # A subject's own effect is the mean effect times a gamma variable of mean 1 and this shape.
@@ -76,18 +78,27 @@ def mean_steps() -> float:
 
 
 def draw_trial(
-    rng: np.random.Generator, outcome: Outcome, sequences: list[str], n: int, carryover: float = 0
+    rng: np.random.Generator,
+    outcome: Outcome,
+    sequences: list[str],
+    n: int,
+    carryover: float = 0,
+    equal: bool = False,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """``carryover`` is the share of a subject's effect that stays for the period after the drug."""
+    """Only A acts, and on all subjects alike if ``equal``.
+
+    ``carryover`` is the share of a subject's effect that stays for the period after the drug.
+    """
     curves, design = records(outcome.source)
     subject, labels = pd.factorize(design["subject"])
     subject, period = rng.permutation(len(labels))[subject], design["period"].to_numpy() - 1
     kept = (subject < n) & (period < len(sequences[0]))
     values, subject, period = curves.to_numpy()[kept], subject[kept], period[kept]
-    sequence, letters = (subject + rng.integers(2)) % 2, np.array(list(map(list, sequences)))
+    sequence = (subject + rng.integers(len(sequences))) % len(sequences)
+    letters = np.array(list(map(list, sequences)))
     treated = letters[sequence, period] == "A"
     after = (period > 0) & (letters[sequence, period - 1] == "A")
-    response = outcome.size * rng.gamma(SHAPE, 1 / SHAPE, n)[subject]
+    response = outcome.size * (np.ones(n) if equal else rng.gamma(SHAPE, 1 / SHAPE, n))[subject]
     effect = (response * (treated + carryover * after))[:, None]
     if outcome.source == "QT":
         values = values + effect
@@ -95,6 +106,11 @@ def draw_trial(
         values = np.floor(values * np.exp(effect) + rng.random(values.shape))
     columns = {"subject": subject, "period": period, "sequence": sequence}
     design = pd.DataFrame(columns | {"treatment": treated * 1, "carryover": after * 1})
+    if "C" in letters:
+        arms = ["B", *sorted(set(letters.flat) - {"B"})]
+        design = pd.DataFrame(
+            columns | {"treatment": pd.Categorical(letters[sequence, period], arms)}
+        )
     return pd.DataFrame(values, columns=curves.columns), design
 
 
@@ -168,12 +184,18 @@ def active_hours(sequences: list[str], n: int, rng: np.random.Generator) -> dict
     return {"holds": holds(row, 1), "known": not np.isnan(row["lower"])}
 
 
-def plain_lm(n: int, rng: np.random.Generator) -> dict:
-    """A summary test keeps the standard error of ``lm``, with the washouts as control periods."""
-    outcome = OUTCOMES["QT + 40 ms"]
-    data = check_data(*draw_trial(rng, outcome, DESIGNS["the paper's"], n))
-    row = SummaryTest(n_resamples=1).fit(data).contrasts_.iloc[0]
-    return {"holds": holds(row, outcome.size), "known": not np.isnan(row["lower"])}
+def repeated(outcome: Outcome, sequences: list[str], n: int, rng: np.random.Generator) -> dict:
+    """Coverage where subjects respond unequally, and the price in width where they do not."""
+    result, truth = {}, outcome.truth(outcome.size)
+    unequal, equal = (
+        check_data(*draw_trial(rng, outcome, sequences, n, equal=equal)) for equal in (False, True)
+    )
+    for name, robust in {"default": "auto", "`lm`": False}.items():
+        result[name] = holds(leading_estimates(unequal, None, robust=robust).table.iloc[0], truth)
+        row = leading_estimates(equal, None, robust=robust).table.iloc[0]
+        result[f"{name} width"] = row["upper"] - row["lower"]
+    summary = SummaryTest(n_resamples=1).fit(unequal).contrasts_.iloc[0]
+    return result | {"`SummaryTest`": holds(summary, truth)}
 
 
 def imbalance(n: int, size: float, rng: np.random.Generator) -> dict:
@@ -214,12 +236,21 @@ def report_other_outcomes(study: Study) -> None:
             known = runs["known"] == 1
             row = {"outcome": name, "design": design, "subjects": n, "no interval": sum(~known)}
             rows.append(row | {"holds the truth": rate(runs["holds"][known])})
-    runs = study.run("lm with washouts, 8", partial(plain_lm, 8), N_TRIALS)
-    row = {"outcome": "QT + 40 ms, by `lm`", "design": "the paper's", "subjects": 8}
-    rows.append(
-        row | {"no interval": sum(runs["known"] == 0), "holds the truth": rate(runs["holds"])}
-    )
     study.report("other outcomes", rows)
+
+
+def report_repeated_arms(study: Study) -> None:
+    rows = []
+    for name in ("QT + 40 ms", "steps × 1.4, difference"):
+        for design in list(DESIGNS)[1:]:
+            for n in (8, 18)[: 1 if study.quick else None]:
+                work = partial(repeated, OUTCOMES[name], DESIGNS[design], n)
+                runs = study.run(f"repeated arms, {name}, {design}, {n}", work, 1000)
+                row = {"outcome": name, "design": design, "subjects": n}
+                row |= {key: rate(runs[key]) for key in ("default", "`SummaryTest`", "`lm`")}
+                widths = runs["default width"] / runs["`lm` width"]
+                rows.append(row | {"width ÷ `lm`'s": f"{widths.mean():.2f}"})
+    study.report("repeated arms", rows)
 
 
 def report_carryover(study: Study) -> None:
@@ -257,6 +288,7 @@ def report_imbalance(study: Study) -> None:
 if __name__ == "__main__":
     with open_study("small_trials", __doc__) as study:
         data_folder()
+        report_repeated_arms(study)
         report_leading(study)
         report_other_outcomes(study)
         report_carryover(study)
