@@ -178,7 +178,7 @@ def test_h_shows_the_usual_options_and_help_shows_all(capsys):
         with pytest.raises(SystemExit):
             main(["test", flag])
         shown.append(set(re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.M)))
-    assert len(shown[0]) == 12 and shown[0] < shown[1] and len(shown[1]) > 70
+    assert len(shown[0]) == 14 and shown[0] < shown[1] and len(shown[1]) > 70
 
 
 def test_one_order_for_everybody_needs_a_flag_that_the_refusal_names(tmp_path, capsys):

@@ -193,7 +193,7 @@ def test_negative_clock_times_and_percentages_are_values():
         ("test trial.csv --curve-equivalence", "needs --margin"),
         ("test trial.csv --curve-equivalence --margin 1 --log", "--log needs --summary"),
         ("test trial.csv --no-views", "--no-views needs --activity"),
-        ("test trial.csv --baseline a b", "--baseline needs two numbers or clock times"),
+        ("test trial.csv --control B --baseline a b", "no number or clock time"),
         ("test trial.csv --doses A=1 B", "--doses needs each arm once"),
         ("test trial.csv --save-plan trial.csv", "is an input"),
         ("test later.csv --save-plan plan.toml --alpha 2", "alpha must be"),

@@ -189,7 +189,7 @@ def test_what_is_short_or_left_out_is_said():
     curves[0, 3:], curves[5, 1:] = np.nan, np.nan
     with pytest.warns(DataWarning):
         text = SummaryTest("area", window=(0, 3), n_resamples=99).fit(curves, design).conclusion()
-    for words in ("beyond the curves", "1 curve with too few", "an area smaller (subjects 1)"):
+    for words in ("beyond the curves", "1 curve with too few", "so is smaller (subjects 1)"):
         assert words in text
     late = SummaryTest(days=(1, 1), n_resamples=99).fit(curves, design)
     assert_allclose(late.summaries_["value"], np.nanmean(curves[1::2], axis=1))

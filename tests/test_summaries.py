@@ -41,7 +41,8 @@ def test_an_area_is_interpolated_where_there_are_samples_on_both_sides(seed):
         times = part["time"][part["time"].between(0, 12)].to_numpy()
         ends = np.unique([max(0, part["time"].min()), *times, 12])
         for areas, points in ((whole, ends), (inside, times)):
-            values = np.interp(points, part["time"], part["value"])
+            # A sample before the dose counts as taken at the dose.
+            values = np.interp(points, part["time"].clip(lower=0), part["value"])
             areas.append(np.diff(points) @ (values[1:] + values[:-1]) / 2)
     test = fit(curves, "area", window=(0, 12))
     assert_allclose(test.summaries_["value"], whole)
@@ -217,3 +218,64 @@ def test_named_times_have_an_order_but_no_area():
     assert "higher at Exercise" in " ".join(analysis.to_text().split())
     with pytest.raises(ValueError, match="An area needs the spacing"):
         SummaryTest("area").fit(curves, design)
+
+
+def single_doses(times):
+    """Concentrations that are 0 until the dose, then 8 at 1 h and 2 at 4 h: an area of 19."""
+    design = make_crossover(8, sequences=["AB", "BA"], n_days=1, random_state=0)[1]
+    levels = 1 + np.random.default_rng(0).random((len(design), 1))
+    values = levels * np.interp(times, [0, 1, 4], [0, 8, 2])
+    return pd.DataFrame(values, columns=times), design, 19 * levels.ravel()
+
+
+def areas(curves, design, **settings):
+    test = SummaryTest("area", n_resamples=19, **settings).fit(curves, design)
+    return test.summaries_["value"].to_numpy(), {note.code: note for note in test.notes_}
+
+
+@pytest.mark.parametrize(
+    ("window", "own_times"), [(None, False), (None, True), ((0, 4), True), ((-1, 4), False)]
+)
+def test_no_line_is_drawn_across_the_dose(window, own_times):
+    curves, design, expected = single_doses([-0.5, -0.2, 1, 4])
+    if own_times:
+        curves.iloc[::2, 0] = curves.iloc[1::2, 1] = np.nan
+    found, notes = areas(curves, design, window=window)
+    assert found == pytest.approx(expected) and "value-at-dose" in notes
+    assert "area-short" not in notes
+
+
+@pytest.mark.parametrize("window", [None, (0, 4)])
+def test_areas_that_begin_late_are_named_and_the_advice_corrects_them(window):
+    curves, design, expected = single_doses([0.0, 1, 4])
+    curves.iloc[[0, 5], 0] = np.nan
+    notes = areas(curves, design, window=window)[1]
+    assert "subjects 1, 3" in notes["area-short"] and "start_value=0" in notes["area-short"]
+    text = analyze(curves, design, primary=SummaryTest("area", window=window)).to_text()
+    assert text.splitlines()[3].startswith("Warning: In 2 of 16 curves, the area begins after 0")
+    found, notes = areas(curves, design, window=window, start_value=0)
+    assert found == pytest.approx(expected) and "area-short" not in notes
+
+
+def test_a_start_that_no_curve_has():
+    curves, design, expected = single_doses([1.0, 4])
+    assert "start_value=0" in areas(curves, design, window=(0, 4))[1]["area-starts-late"]
+    assert areas(curves, design, window=(0, 4), start_value=0)[0] == pytest.approx(expected)
+    with pytest.raises(ValueError, match="needs the time that it is for"):
+        areas(curves, design, start_value=0)
+
+
+def test_only_an_early_end_that_loses_area_is_named():
+    curves, design, _ = single_doses([0.0, 1, 3.99, 4])
+    curves.iloc[0, 3] = np.nan
+    assert "area-short" not in areas(curves, design)[1]
+    curves.iloc[0, 2] = np.nan
+    assert "ends before 4" in areas(curves, design)[1]["area-short"]
+
+
+def test_the_edges_of_a_range_survive_32_bit_floats():
+    design = make_crossover(8, sequences=["AB", "BA"], n_days=1, random_state=0)[1]
+    readings = np.random.default_rng(0).choice([3.8, 3.9, 7.8, 7.9], (len(design), 30))
+    test = SummaryTest("share", between=(3.9, 7.8), n_resamples=19)
+    found = test.fit(readings.astype(np.float32).astype(float), design).summaries_["value"]
+    assert found.to_numpy() == pytest.approx(np.isin(readings, [3.9, 7.8]).mean(axis=1))

@@ -205,7 +205,8 @@ def epoch_ends(curves: Curves) -> Grid:
 def _hours(end: Position | None, if_open: float) -> float:
     """A number is hours since midnight, as in any window on a grid of clock times."""
     hours = label_number(end) if clock_hours(end) is None else clock_hours(end)
-    if hours is not None and not 0 <= hours <= 24:
+    is_name = hours is None and isinstance(end, str)
+    if is_name or (hours is not None and not 0 <= hours <= 24):
         raise ValueError(f"window must be like ('05:00', '22:00') or None; it has {end!r}.")
     return if_open if hours is None else hours
 

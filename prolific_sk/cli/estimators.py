@@ -15,7 +15,7 @@ from prolific_sk.exceptions import naming
 from prolific_sk.questions.setup import Primary
 
 _MAX_RESAMPLES = 1_000_000
-_OF_A_SUMMARY = ("between", "log", "alternative", "per_dose", "per")
+_OF_A_SUMMARY = ("between", "log", "alternative", "per_dose", "per", "start_value")
 _OF_ANY_PRIMARY = ("summary_window", "primary_outcome", "primary_carryover")
 
 
@@ -76,6 +76,7 @@ def choose_primary(args: Namespace) -> Primary | None:
             args.summary or "mean",
             between=args.between and tuple(args.between),
             area_ends=args.area_ends,
+            start_value=args.start_value,
             log=args.log,
             alternative=args.alternative or "two-sided",
             margin=margin,
@@ -160,7 +161,8 @@ def _doses(words: list[str] | None) -> dict[str, float] | list[str] | None:
 
 def _refuse(args: Namespace, options: tuple[str, ...], needed: str) -> None:
     for option in options:
-        if getattr(args, option, None):
+        given = getattr(args, option, None)
+        if given is not None and given is not False:
             raise ValueError(f"{_flag(option)} needs {needed}.")
 
 

@@ -183,6 +183,12 @@ def add_primary(parser: argparse.ArgumentParser, planning: bool) -> None:
         "(default), or use only the samples inside it",
     )
     add(
+        "--start-value",
+        type=float,
+        metavar="VALUE",
+        help="the value at the window's start for a curve that has none, such as 0 after one dose",
+    )
+    add(
         "--curve-equivalence",
         action="store_true",
         help="test whether the effect is within --margin at every position",

@@ -71,7 +71,8 @@ class Grid:
         if hours is None:
             if isinstance(position, str) and label_number(position) is None:
                 raise ValueError(
-                    f"{position!r} is no number or clock time, and the curves' times have no names."
+                    f"A window cannot end at {position!r}: that is no number or clock time, "
+                    "and the curves' times have no names."
                 )
             return float(position)  # type: ignore[arg-type]
         if not self.clock:

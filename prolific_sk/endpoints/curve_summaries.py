@@ -11,10 +11,9 @@ from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.design_columns import DESIGN_COLUMNS, arm_name, read_numbers
 from prolific_sk.data.doses import doses_in_names
 from prolific_sk.data.trial import Trial
-from prolific_sk.data.windows import Window, overreach, window_columns, window_ends
-from prolific_sk.endpoints.sampling_times import interpolate_at
+from prolific_sk.data.windows import Window, overreach, window_columns
 from prolific_sk.endpoints.summaries import Readings, Summary
-from prolific_sk.formatting import counted, joined, listing, number, option
+from prolific_sk.formatting import counted, listing, number, option
 from prolific_sk.notes import tell
 
 # Both ends count. An end that is None or infinite is open.
@@ -46,38 +45,6 @@ def range_words(between: Between) -> str:
     if np.isinf(lowest):
         return f"at or below {highest:g}"
     return f"between {lowest:g} and {highest:g}"
-
-
-def with_window_ends(data: Observations, window: Window, interpolate: bool) -> Observations:
-    """The curves with a value at each end of the window that has samples on both sides.
-
-    Without ``interpolate`` they stay as they are, and a note says what that costs.
-    """
-    grid, values, changed = data.grid, data.values, np.zeros(len(data.values), bool)
-    ends = []
-    for end in window_ends(data.grid, window):
-        if data.grid.positions[0] < end < data.grid.positions[-1]:
-            grid, values, filled = interpolate_at(grid, values, end)
-            changed |= filled
-            if filled.any():
-                ends.append(grid.label(end))
-    if not ends:
-        return data
-    curves = f"{changed.sum():,} of {counted(len(changed), 'curve')}"
-    if interpolate:
-        tell(
-            "area-interpolated",
-            f"In {curves}, the value at {joined(ends, 'or')} was interpolated between the samples "
-            "on both sides, so that the area covers the whole window.",
-        )
-        return replace(data, grid=grid, values=values)
-    setting = option('area_ends="interpolate"', "--area-ends interpolate")
-    tell(
-        "area-not-interpolated",
-        f"In {curves}, the area leaves out part of the window, because no sample lies exactly at "
-        f"{joined(ends, 'or')}. Use {setting} to include that part.",
-    )
-    return data
 
 
 def measured_window(data: Observations, window: Window) -> slice:
@@ -136,20 +103,18 @@ def summarise(summary: Summary, curves: Readings, trial: Trial, used: np.ndarray
             f"Some positions of the window have no value in {incomplete:,} of "
             f"{counted(known.sum(), 'curve')}. The {name} uses each curve's measured points.",
         )
-    _tell_of_short_curves(summary, trial, subject[known], spans[known])
+    if not summary.is_area:
+        _tell_of_short_curves(trial, subject[known], spans[known])
     return summaries[trial.order]
 
 
-def _tell_of_short_curves(
-    summary: Summary, trial: Trial, subject: np.ndarray, spans: np.ndarray
-) -> None:
+def _tell_of_short_curves(trial: Trial, subject: np.ndarray, spans: np.ndarray) -> None:
     short = spans < _USUAL_COVER * np.quantile(spans, 0.9)
     if short.any():
-        consequence = ", which makes an area smaller" if summary.is_area else ""
         tell(
             "summary-short",
             f"In {counted(short.sum(), 'curve')}, the measurements cover clearly less of the "
-            f"window than in the others{consequence} (subjects "
+            "window than in the others (subjects "
             f"{trial.name_subjects(subject[short])}). A window that all curves cover is safer.",
         )
 

@@ -65,6 +65,7 @@ class SummaryResult:
     interpolated: bool = False
     compare: str = "overall"
     comparisons: pd.DataFrame | None = None
+    filled: tuple[str, ...] = ()
 
     @property
     def level(self) -> float:

@@ -182,7 +182,7 @@ def _effect(result: SummaryResult, effects: Effects, index: int) -> tuple[str, s
 def summary_methods(result: SummaryResult) -> str:
     setting, permutation = result.setting, result.permutation
     source = "as recorded" if setting.one_number else "from each curve's measured points"
-    sentences = [f"The outcome was {_what(result)}, {source}."]
+    sentences = [f"The outcome was {_what(result)}, {source}.", *result.filled]
     if result.interpolated:
         sentences.append("Values at the window's ends were interpolated linearly.")
     if result.log:

@@ -82,6 +82,16 @@ def interpolate_gaps(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
     return left + (right - left) * (positions - positions[before]) / np.where(width > 0, width, 1)
 
 
+def with_column(grid: Grid, values: np.ndarray, position: float) -> tuple[Grid, np.ndarray, int]:
+    """A copy of the curves that has a column at ``position``, and the number of that column."""
+    positions, slack = grid.positions, 1e-9 * np.abs(grid.positions).max()
+    column = int(np.searchsorted(positions, position - slack))
+    if column < len(positions) and positions[column] <= position + slack:
+        return grid, values.astype(float), column
+    grid = Grid(np.insert(positions, column, position), grid.clock)
+    return grid, np.insert(values.astype(float), column, np.nan, axis=1), column
+
+
 def interpolate_at(
     grid: Grid, values: np.ndarray, position: float
 ) -> tuple[Grid, np.ndarray, np.ndarray]:
@@ -89,13 +99,8 @@ def interpolate_at(
 
     Returns the grid, the values, and which curves got one.
     """
-    positions, slack = grid.positions, 1e-9 * np.abs(grid.positions).max()
-    column = int(np.searchsorted(positions, position - slack))
-    values = values.astype(float)
-    if column == len(positions) or positions[column] > position + slack:
-        positions = np.insert(positions, column, position)
-        values = np.insert(values, column, np.nan, axis=1)
+    grid, values, column = with_column(grid, values, position)
     lacking = np.isnan(values[:, column])
     for rows in row_chunks(values):
-        values[rows, column] = interpolate_gaps(positions, values[rows])[:, column]
-    return Grid(positions, grid.clock), values, lacking & ~np.isnan(values[:, column])
+        values[rows, column] = interpolate_gaps(grid.positions, values[rows])[:, column]
+    return grid, values, lacking & ~np.isnan(values[:, column])

@@ -77,6 +77,8 @@ def _share(curves: Readings) -> np.ndarray:
             weights[row, seen[row]] = own_time_weights(curves.grid.positions[seen[row]])
     else:
         weights = seen * time_weights(curves.grid)
+    # A reading on an edge stays inside, although a 32-bit float holds it only to seven digits.
+    lowest, highest = lowest - 1e-6 * abs(lowest), highest + 1e-6 * abs(highest)
     return _weighted_mean((curves.values >= lowest) & (curves.values <= highest), weights)
 
 

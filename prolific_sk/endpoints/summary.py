@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from prolific_sk.data.checked import CheckedData, Observations
 from prolific_sk.data.doses import Doses, check_doses, read_doses, trend_note
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.windows import Days, Window
-from prolific_sk.endpoints import curve_summaries, endpoint_sentences
+from prolific_sk.endpoints import curve_summaries, endpoint_sentences, window_ends
 from prolific_sk.endpoints.contrast_weights import all_pairs, slope
 from prolific_sk.endpoints.curve_summaries import Between, range_words, read_range
 from prolific_sk.endpoints.endpoint_base import EndpointTest, from_format_2, from_format_3
@@ -72,8 +73,11 @@ class SummaryTest(EndpointTest[SummaryResult]):
         Both ends count. A curve that covers only part of it is summarised over that part.
     area_ends : {"interpolate", "samples"}, default="interpolate"
         Where subjects have their own sampling times, an area is interpolated to each end of the
-        window that has samples on both sides. "samples" uses only the samples inside the window,
-        as release 0.2.0 did.
+        window that has samples on both sides. No line is drawn across the dose: a curve without a
+        value at time 0 takes its last one before that. "samples" uses only the samples inside the
+        window.
+    start_value : float, optional
+        The value at the window's start for a curve that has none, such as 0 after a single dose.
     days : pair of numbers, optional
         The first and last day of each period to use.
     log : bool, default=False
@@ -160,6 +164,7 @@ class SummaryTest(EndpointTest[SummaryResult]):
         between: Between = None,
         window: Window = None,
         area_ends: str = "interpolate",
+        start_value: float | None = None,
         days: Days = None,
         log: bool = False,
         alternative: str = "two-sided",
@@ -181,6 +186,7 @@ class SummaryTest(EndpointTest[SummaryResult]):
         self.between = between
         self.window = window
         self.area_ends = area_ends
+        self.start_value = start_value
         self.days = days
         self.log = log
         self.alternative = alternative
@@ -243,6 +249,7 @@ class SummaryTest(EndpointTest[SummaryResult]):
                 arms, outcome.errors(model, robust=False)
             ).with_intervals_only(),
             interpolated=bool(with_code(notes, "area-interpolated")),
+            filled=tuple(with_code(notes, "value-at-dose", "start-value")),
             compare=compare,
             comparisons=comparisons,
         )
@@ -260,6 +267,8 @@ class SummaryTest(EndpointTest[SummaryResult]):
             check_choice("summary", self.summary, tuple(SUMMARIES))
         self._check_between()
         check_choice("area_ends", self.area_ends, ("interpolate", "samples"))
+        if not (self.start_value is None or _is_finite(self.start_value)):
+            raise ValueError(f"start_value must be a number, like 0, not {self.start_value!r}.")
         check_choice("robust", self.robust, (True, False, "auto"))
         check_choice("compare", self.compare, ("overall", "pairs", "trend"))
         check_doses(self.doses, self.compare)
@@ -355,13 +364,18 @@ class SummaryTest(EndpointTest[SummaryResult]):
         name = name if self.divisor is None else f"{name} per {self.divisor}"
         trial, divisors = curve_summaries.divisors(data.trial, self.per)
         own_times = bool(data.has_gaps) and has_own_times(data.grid, data.values)
-        if summary.is_area and own_times:
+        if summary.is_area:
             interpolate = self.area_ends == "interpolate"
-            data = curve_summaries.with_window_ends(data, self.window, interpolate)
+            data = window_ends.with_area_ends(data, self.window, own_times, interpolate)
+        if self.start_value is not None:
+            data = window_ends.with_start_value(data, self.window, self.start_value)
         window = curve_summaries.measured_window(data, self.window)
         between = read_range(self.between) if summary.needs_range else (-np.inf, np.inf)
         curves = Readings(data.grid[window], data.values[:, window], own_times, between)
         by_curve = curve_summaries.summarise(summary, curves, trial, on_days(trial, self.days))
+        if summary.is_area:
+            used = trial.unsort(~np.isnan(by_curve))
+            window_ends.check_cover(curves, trial, used, self.window, data.grid)
         if self.log:
             by_curve = curve_summaries.logarithms(by_curve, trial, summary.name) - np.log(divisors)
         else:
@@ -431,6 +445,10 @@ class SummaryTest(EndpointTest[SummaryResult]):
     @property
     def summaries_(self) -> pd.DataFrame:
         return self._fitted.summaries.copy()
+
+
+def _is_finite(value: object) -> bool:
+    return isinstance(value, Real) and bool(np.isfinite(float(value)))
 
 
 def _check_estimable(model: CrossoverModel, effects: Effects) -> None:

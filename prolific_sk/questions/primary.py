@@ -7,7 +7,7 @@ from typing import ClassVar
 import pandas as pd
 
 from prolific_sk.formatting import capital, joined, p_text, percent, with_interval
-from prolific_sk.notes import code_of
+from prolific_sk.notes import code_of, with_code
 from prolific_sk.permutation.engine import UNREACHABLE
 from prolific_sk.plotting import style
 from prolific_sk.plotting.equivalence_display import EquivalenceDisplay
@@ -83,6 +83,9 @@ class PrimarySection(Section):
             self.about.subject_line(self.result), capital(headline), no_evidence, closing
         )
 
+    def warnings(self) -> list[str]:
+        return with_code(self.result.notes, "area-short")
+
     def basis(self, what: str) -> str:
         """The footnote that says what was estimated."""
         estimand, about = self.estimand, self.about
@@ -121,7 +124,7 @@ class PrimarySection(Section):
     def covers(self, note: str) -> bool:
         if code_of(note) == UNREACHABLE:
             return not self.result.enough_assignments
-        return code_of(note) in ("carryover-assumed-absent", "margin-not-robust")
+        return code_of(note) in ("carryover-assumed-absent", "margin-not-robust", "area-short")
 
     def methods(self) -> str:
         return self.result.methods

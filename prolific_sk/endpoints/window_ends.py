@@ -1,0 +1,143 @@
+"""The values at the ends of a summary's window, and areas that do not reach them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from prolific_sk.data.checked import Observations
+from prolific_sk.data.grid import Grid
+from prolific_sk.data.trial import Trial
+from prolific_sk.data.windows import Window, window_columns, window_ends
+from prolific_sk.endpoints.sampling_times import has_equal_epochs, interpolate_at, with_column
+from prolific_sk.endpoints.summaries import SUMMARIES, Readings
+from prolific_sk.formatting import counted, joined, option
+from prolific_sk.notes import caution, tell
+
+# A part of the window that would hold less than this share of a curve's area can be ignored.
+_NEGLIGIBLE = 0.01
+
+
+def with_area_ends(
+    data: Observations, window: Window, own_times: bool, interpolate: bool
+) -> Observations:
+    """The curves with a value at each end of the window that their samples give.
+
+    Without ``interpolate`` they stay as they are, and a note says what that costs.
+    """
+    ends = window_ends(data.grid, window)
+    # A record at a fixed rate has no step across time 0 that is worth a correction.
+    joins_samples = own_times or (ends[0] < 0 and not has_equal_epochs(data.grid))
+    if interpolate and ends[1] > 0 and joins_samples:
+        data = _with_value_at_dose(data, ends[0], own_times)
+    return _interpolated(data, ends, interpolate) if own_times else data
+
+
+def _with_value_at_dose(data: Observations, start: float, own_times: bool) -> Observations:
+    """Nothing changes until the dose, so the last sample before it is the value at time 0."""
+    positions = data.grid.positions
+    if positions[0] >= 0:
+        return data
+    sides = (data.values[:, np.sign(positions) == sign] for sign in (-1, 0, 1))
+    before, at, after = (~np.isnan(side).all(axis=1) for side in sides)
+    lacking = before & after & ~at
+    if start > 0:  # only an interpolation before the first later sample needs that value
+        early = data.values[:, (positions > 0) & (positions <= start)]
+        lacking &= own_times & np.isnan(early).all(axis=1)
+    if not lacking.any():
+        return data
+    grid, values, column = with_column(data.grid, data.values, 0.0)
+    last = column - 1 - np.argmax(~np.isnan(values[lacking, column - 1 :: -1]), axis=1)
+    values[lacking, column] = values[np.flatnonzero(lacking), last]
+    tell(
+        "value-at-dose",
+        f"In {_some_curves(lacking)}, the last sample before time 0 was taken as the value at 0.",
+    )
+    return replace(data, grid=grid, values=values)
+
+
+def _interpolated(data: Observations, ends: tuple[float, float], interpolate: bool) -> Observations:
+    grid, values, changed, labels = data.grid, data.values, np.zeros(len(data.values), bool), []
+    for end in ends:
+        if data.grid.positions[0] < end < data.grid.positions[-1]:
+            grid, values, filled = interpolate_at(grid, values, end)
+            changed |= filled
+            if filled.any():
+                labels.append(grid.label(end))
+    if not labels:
+        return data
+    if interpolate:
+        tell(
+            "area-interpolated",
+            f"In {_some_curves(changed)}, the value at {joined(labels, 'or')} was interpolated "
+            "between the samples on both sides, so that the area covers the whole window.",
+        )
+        return replace(data, grid=grid, values=values)
+    setting = option('area_ends="interpolate"', "--area-ends interpolate")
+    tell(
+        "area-not-interpolated",
+        f"In {_some_curves(changed)}, the area leaves out part of the window, because no sample "
+        f"lies exactly at {joined(labels, 'or')}. Use {setting} to include that part.",
+    )
+    return data
+
+
+def with_start_value(data: Observations, window: Window, value: float) -> Observations:
+    """Give ``value`` at the window's start to each curve that has only later values in it."""
+    start = window_ends(data.grid, window)[0]
+    if (window is None or window[0] is None) and start != 0:
+        raise ValueError(
+            f"{option('start_value', '--start-value')} needs the time that it is for, because the "
+            f"curves begin at {data.grid.label(start)}. Give the window, like "
+            f"{option('window=(0, 12)', '--summary-window 0 12')}."
+        )
+    grid, values, column = with_column(data.grid, data.values, start)
+    lacking = np.isnan(values[:, column])
+    lacking &= ~np.isnan(values[:, window_columns(grid, window)]).all(axis=1)
+    if not lacking.any():
+        return data
+    values[lacking, column] = value
+    tell(
+        "start-value",
+        f"In {_some_curves(lacking)}, the value at {grid.label(start)} was taken to be {value:g}.",
+    )
+    return replace(data, grid=grid, values=values)
+
+
+def check_cover(
+    curves: Readings, trial: Trial, used: np.ndarray, stated: Window, whole: Grid
+) -> None:
+    """Warn of areas that lack a part which other curves have. ``used`` is in the user's order."""
+    positions, seen = curves.grid.positions, curves.seen[used]
+    values, rows = np.abs(curves.values[used]), np.arange(used.sum())
+    first, last = seen.argmax(axis=1), len(positions) - 1 - seen[:, ::-1].argmax(axis=1)
+    # At an end that the user left open, one curve that goes on for longer shortens no other.
+    start, end = (None, None) if stated is None else stated
+    start = np.quantile(positions[first], 0.1 if start is None else 0, method="lower")
+    end = np.quantile(positions[last], 0.9 if end is None else 1, method="higher")
+    least = _NEGLIGIBLE * SUMMARIES["area"].compute(replace(curves, values=values))
+    late = (positions[first] - start) * values[rows, first] > least
+    early = (end - positions[last]) * values[rows, last] > least
+    subject, label = trial.unsort(trial.subject)[used], curves.grid.label
+    setting = option("start_value=0", "--start-value 0")
+    start_value = f"If the value there is 0, as before a single dose, use {setting}."
+    for short, problem, remedy in [
+        (late, f"begins after {label(start)}", f"{start_value} Otherwise choose"),
+        (early, f"ends before {label(end)}", "Choose"),
+    ]:
+        if short.any():
+            caution(
+                "area-short",
+                f"In {_some_curves(short)}, the area {problem}, and so is smaller (subjects "
+                f"{trial.name_subjects(subject[short])}). {remedy} a window that all curves cover.",
+            )
+    asked = window_ends(whole, stated)[0]
+    if np.mean((start - asked) * values[rows, first] > least) > 0.5 and stated is not None:
+        tell(
+            "area-starts-late",
+            f"No curve has a value at {label(asked)}, so every area begins at {label(start)} or "
+            f"later. {start_value}",
+        )
+
+
+def _some_curves(marked: np.ndarray) -> str:
+    return f"{marked.sum():,} of {counted(len(marked), 'curve')}"
