@@ -86,3 +86,10 @@ def by_curve(table):
 
 def codes(data):
     return [note.code for note in data.notes]
+
+
+def treatment_effect(values, design):
+    """By least squares on subject, period and treatment."""
+    blocks = pd.get_dummies(design[["subject", "period"]].astype(str))
+    columns = np.column_stack([design["treatment"], blocks]).astype(float)
+    return np.linalg.lstsq(columns, values, rcond=None)[0][0]

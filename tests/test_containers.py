@@ -2,7 +2,8 @@
 
 import datetime
 import math
-import sys
+import struct
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -12,9 +13,10 @@ import pytest
 import rdata
 from numpy.testing import assert_allclose, assert_array_equal
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
+from scipy.integrate import trapezoid
 
 from prolific_sk import read_curves, read_recordings, read_trial
-from tests.exports import for_r
+from tests.exports import for_r, treatment_effect
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")
 
@@ -28,6 +30,7 @@ DESIGN = pd.DataFrame(
     }
 )
 TABLE = DESIGN.join(pd.DataFrame(CURVES))
+SAS = Path(__file__).parent / "sas"
 NAMED = DESIGN.join(pd.DataFrame(CURVES).add_prefix("t"))
 
 
@@ -138,11 +141,42 @@ def test_labels_name_arms_but_leave_numbers_alone(tmp_path, package):
     assert data.design["period"].tolist() == [1, 2] * 4
 
 
-def test_spss_names_the_library_that_it_needs(tmp_path, monkeypatch):
-    pyreadstat.write_sav(NAMED, str(tmp_path / "t.sav"))
-    monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(ValueError, match=r"prolific_sk\[spss\]"):
-        read_trial(tmp_path / "t.sav")
+def test_deleted_rows_of_a_sas_data_set_are_not_read():
+    data = read_trial(SAS / "deleted.sas7bdat")
+    assert data.design["subject"].nunique() == 7
+    assert round(treatment_effect(data.curves.mean(axis=1), data.design), 2) == 0.06
+
+
+def test_a_sas_data_set_with_a_date():
+    data = read_trial(SAS / "with_date.sas7bdat")
+    means = trapezoid(data.curves, data.curves.columns) / 4
+    assert round(treatment_effect(means, data.design), 2) == -0.02
+
+
+def test_the_dates_and_headings_of_sas_data_sets():
+    dated = read_curves(SAS / "with_date.sas7bdat", columns={"date": "ADT"})[1]
+    assert dated["date"][0] == pd.Timestamp("2022-12-28")
+    assert "Größe" in read_trial(SAS / "utf8.sas7bdat", covariates=["Größe"]).design
+
+
+@pytest.mark.parametrize("version", [5, 8])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_text_of_sas_transport(tmp_path, version, encoding):
+    path = tmp_path / "t.xpt"
+    table = pd.DataFrame({"ID": ["Zo??", "Al"], "T1": 1.0, "T2": 2.0})
+    pyreadstat.write_xport(table, str(path), file_format_version=version)
+    path.write_bytes(path.read_bytes().replace(b"??", "ë".encode(encoding).ljust(2)))
+    assert read_curves(path)[1]["subject"].tolist() == ["Zoë", "Al"]
+
+
+def test_the_old_stata_format_that_r_writes(tmp_path):
+    """Format 110 has a header; the types, names, sorting, formats and labels; and the rows."""
+    names, rows = ["id", "t1", "t2"], np.arange(6.0).reshape(2, 3)
+    parts = [struct.pack("<4BHI", 110, 2, 1, 0, 3, 2), bytes(81 + 18), b"ddd"]
+    parts += [*(name.encode().ljust(33, b"\0") for name in names), bytes(8)]
+    parts += [b"%9.0g".ljust(12, b"\0") * 3, bytes(3 * (33 + 81) + 5), rows.astype("<f8").tobytes()]
+    (tmp_path / "t.dta").write_bytes(b"".join(parts))
+    assert_array_equal(read_curves(tmp_path / "t.dta")[0], rows[:, 1:])
 
 
 @pytest.mark.parametrize("n_rows", [1, 2, 3, 5])

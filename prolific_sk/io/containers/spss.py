@@ -1,9 +1,7 @@
-"""SPSS's ``.sav`` files, through the optional pyreadstat."""
+"""SPSS's ``.sav`` files."""
 
 import re
-import tempfile
-from pathlib import Path
-from typing import cast
+from functools import partial
 
 import pandas as pd
 
@@ -11,10 +9,10 @@ from prolific_sk.io.containers.variables import (
     Variable,
     as_dates,
     as_times,
-    damage_named,
     from_variables,
+    with_pyreadstat,
 )
-from prolific_sk.io.read_options import ReadOptions, check_size
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import Source
 
@@ -33,27 +31,11 @@ def claims(head: bytes) -> bool:
 
 
 def read(source: Source, options: ReadOptions) -> Sheet:
-    try:
-        import pyreadstat
-    except ImportError:
-        raise ValueError(
-            f"{source.name} is an SPSS file, which needs pyreadstat. Install it with "
-            "pip install 'prolific_sk[spss]', or save the file as CSV."
-        ) from None
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "unpacked.sav")
-        path.write_bytes(source.read())
-        with damage_named(source.name, "an SPSS data set"):
-            _, about = pyreadstat.read_sav(str(path), metadataonly=True, encoding=options.encoding)
-        check_size((about.number_rows or 0) * (about.number_columns or 0), source.name)
-        with damage_named(source.name, "an SPSS data set"):
-            frame, about = pyreadstat.read_sav(
-                str(path),
-                encoding=options.encoding,
-                user_missing=True,
-                disable_datetime_conversion=True,
-            )
-    ranges = cast(dict[str, list[dict[str, float]]], about.missing_ranges)
+    import pyreadstat
+
+    reader = partial(pyreadstat.read_sav, user_missing=True)
+    frame, about = with_pyreadstat(reader, source.read(), source.name, "an SPSS data set", options)
+    ranges = about.missing_ranges
     variables = {
         name: _variable(
             frame[name],

@@ -1,35 +1,32 @@
 """Stata's ``.dta`` files."""
 
-import io
 import re
-from string import ascii_lowercase
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from pandas.io.stata import StataMissingValue, StataReader
 
 from prolific_sk.io.censoring import is_beyond_limit
 from prolific_sk.io.containers.variables import (
     Variable,
     as_dates,
     as_times,
-    damage_named,
     from_variables,
+    with_pyreadstat,
 )
-from prolific_sk.io.read_options import ReadOptions, check_size
+from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import Source
 
-# Up to Stata 12: the format's number (113 to 115), the byte order, and the file's type.
-_MARK = re.compile(rb"<stata_dta>|[qrs][\x01\x02]\x01")
-_KIND = "a Stata data set"
+# Up to Stata 12: the format's number (104 to 115), the byte order, and the file's type.
+_MARK = re.compile(rb"<stata_dta>|[hilnoqrs][\x01\x02]\x01")
 _ORIGIN = "1960-01-01"
 _DAY = 86_400
 # The letter after %t is the unit, as in pandas's reader. %d is the old name of %td.
 _TIME_FORMAT = re.compile(r"%-?(?:t(.)|(d))")
 _MONTHS = {"m": 1, "q": 3, "h": 6}
-# In a table of labels, the missing value "." has this code, and .a to .z the next ones.
-_FIRST_MISSING = 2_147_483_621
+# Censored missing values get codes from here on, so that their labels can be matched to them.
+_FIRST_CODE = 2.0**50
 # %tC counts the leap seconds, which came just before these months (IERS Bulletin C).
 _LEAPS = (
     "1972-07 1973-01 1974-01 1975-01 1976-01 1977-01 1978-01 1979-01 1980-01 1981-07 1982-07 "
@@ -43,36 +40,38 @@ def claims(head: bytes) -> bool:
 
 
 def read(source: Source, options: ReadOptions) -> Sheet:
-    content = source.read()
-    with damage_named(source.name, _KIND), StataReader(io.BytesIO(content)) as reader:
-        frame = reader.read(convert_dates=False, convert_categoricals=False)
-        # pandas has no public way to a variable's format, or to the name of its labels.
-        formats, label_names = reader._fmtlist, reader._lbllist  # noqa: SLF001
-        label_sets = reader.value_labels()
-    check_size(frame.size, source.name)
-    variables = {}
-    for (heading, values), form, label_name in zip(frame.items(), formats, label_names):
-        labels = {float(code): text for code, text in label_sets.get(label_name, {}).items()}
-        if values.dtype.kind not in "iuf":
-            variables[heading] = Variable(values)
-        elif match := _TIME_FORMAT.match(form):
-            variables[heading] = _dated(values.to_numpy(float), match[1] or match[2], form)
-        elif any(code > _FIRST_MISSING and is_beyond_limit(labels[code]) for code in labels):
-            missing = [(_FIRST_MISSING, _FIRST_MISSING + 26)]
-            variables[heading] = Variable(_with_missing_codes(content, heading), labels, missing)
+    import pyreadstat
+
+    reader = partial(pyreadstat.read_dta, user_missing=True)
+    frame, about = with_pyreadstat(reader, source.read(), source.name, "a Stata data set", options)
+    variables = []
+    for name, column in frame.items():
+        if about.readstat_variable_types[name] == "string":
+            variables.append((name, Variable(column)))
         else:
-            variables[heading] = Variable(values, labels)
-    return from_variables(list(variables.items()), source.name, options)
+            form, labels = (
+                about.original_variable_types[name],
+                about.variable_value_labels.get(name),
+            )
+            variables.append((name, _numeric(column, form or "", labels or {})))
+    return from_variables(variables, source.name, options)
 
 
-def _with_missing_codes(content: bytes, heading: str) -> pd.Series:
-    """The column, with .a to .z as the codes that their labels have."""
-    column = pd.read_stata(
-        io.BytesIO(content), columns=[heading], convert_categoricals=False, convert_missing=True
-    )[heading]
-    is_missing = column.map(type) == StataMissingValue
-    codes = {f".{letter}": _FIRST_MISSING + n for n, letter in enumerate(ascii_lowercase, 1)}
-    return column.mask(is_missing, column[is_missing].astype(str).map(codes)).astype(float)
+def _numeric(column: pd.Series, form: str, labels: dict[float | str, str]) -> Variable:
+    """The missing values .a to .z come as letters. Their labels may say that they are censored."""
+    numbers = pd.to_numeric(column, errors="coerce")
+    if match := _TIME_FORMAT.match(form):
+        return _dated(numbers.to_numpy(float), match[1] or match[2], form)
+    named, codes = {}, {}
+    for code, text in labels.items():
+        if not isinstance(code, str):
+            named[float(code)] = text
+        elif is_beyond_limit(text):
+            codes[code] = _FIRST_CODE + ord(code)
+            named[codes[code]] = text
+    if not codes:
+        return Variable(numbers, named)
+    return Variable(numbers.fillna(column.map(codes)), named, [(_FIRST_CODE, 2 * _FIRST_CODE)])
 
 
 def _dated(numbers: np.ndarray, unit: str, form: str) -> Variable:

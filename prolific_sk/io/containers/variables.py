@@ -1,9 +1,12 @@
 """From another library's columns to a Sheet, with every cell's type and label kept."""
 
 import datetime
+import io
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +16,7 @@ from prolific_sk.formatting import listing
 from prolific_sk.io.cells import clean
 from prolific_sk.io.censoring import is_beyond_limit
 from prolific_sk.io.containers.headings import name_columns
-from prolific_sk.io.read_options import ReadOptions
+from prolific_sk.io.read_options import ReadOptions, check_size
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError
 from prolific_sk.notes import tell
@@ -49,6 +52,32 @@ def damage_named(name: str, kind: str) -> Iterator[None]:
         raise ValueError(
             f"{name} cannot be read as {kind} ({reason}). Save it again, or as CSV."
         ) from None
+
+
+def with_pyreadstat(
+    reader: Callable[..., Any], content: bytes, name: str, kind: str, options: ReadOptions
+) -> tuple[pd.DataFrame, Any]:
+    """The table and its metadata. Dates stay numbers, because pyreadstat knows few formats."""
+    from pyreadstat import ReadstatError
+
+    def read(**settings: bool) -> tuple[pd.DataFrame, Any]:
+        attempt = partial(reader, disable_datetime_conversion=True, **settings)
+        with damage_named(name, kind):
+            try:
+                return attempt(io.BytesIO(content), encoding=options.encoding)
+            except (ReadstatError, UnicodeError):
+                if options.encoding:
+                    raise
+            result = attempt(io.BytesIO(content), encoding="WINDOWS-1252")
+        tell(
+            "encoding-assumed",
+            f"{name} was read as Windows-1252. If names look wrong, set --encoding.",
+        )
+        return result
+
+    about = read(metadataonly=True)[1]
+    check_size((about.number_rows or 0) * (about.number_columns or 0), name)
+    return read()
 
 
 def from_variables(
