@@ -114,6 +114,13 @@ def test_censored_readings_in_both_units(tmp_path):
     assert "10 of 192 with placebo, 10 of 192 with drug" in data.notes[-1]
 
 
+def test_the_edges_of_ranges_survive_a_change_of_unit(tmp_path):
+    edges = {3.0: 54, 3.5: 63, 3.8: 68, 3.9: 70, 7.8: 140, 10.0: 180, 10.1: 182, 13.9: 250}
+    write(tmp_path / "a.csv", as_text(dexcom(np.resize(list(edges), len(MG)), "mmol/L")))
+    write(tmp_path / "b.csv", as_text(dexcom(MG)))
+    assert read_curves(tmp_path)[0].iloc[0, :8].tolist() == list(edges.values())
+
+
 def test_a_reader_and_a_phone_in_one_export(tmp_path):
     rows = libre(MG) + libre(MG + 3, serial="X2")[2:]
     path = write(tmp_path / "a.csv", as_text(rows))

@@ -14,6 +14,8 @@ def r_object(values, attributes=None):
         kind, body = 19, b"".join(values)
     elif all(isinstance(value, str) for value in values):
         kind, body = 16, b"".join(map(_r_text, values))
+    elif "factor" in (attributes or {}).get("class", ()):
+        kind, body = 13, np.array(values, ">i4").tobytes()
     else:
         kind, body = 14, np.array(values, ">f8").tobytes()
     flags = kind | (0x200 if attributes else 0) | (0x100 if "class" in (attributes or ()) else 0)

@@ -21,7 +21,7 @@ _ROLES = {
     "position": "long tables: the place along the curve",
     "value": "long tables: the measurement",
     "start": "schedules: a period's first date",
-    "end": "schedules: a period's last date",
+    "end": "schedules: a period's last date; counts: when each one ends",
 }
 
 
@@ -38,7 +38,12 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=VALUE",
         help="the rows to keep; also COLUMN=A,B, COLUMN!=VALUE and COLUMN>0; may be repeated",
     )
-    add("--repeats", nargs="+", metavar="COLUMN", help="tells true repeats apart, not outcomes")
+    add(
+        "--repeats",
+        nargs="+",
+        metavar="COLUMN",
+        help="tells apart rows of one time: repeats to average, or counts to sum",
+    )
     add(
         "--covariates",
         nargs="*",
@@ -93,6 +98,12 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="REGEX",
         help="finds the subject in a file's name or path, such as 'export-(.+)[.]csv'",
     )
+    add(
+        "--position-order",
+        nargs="+",
+        metavar="NAME",
+        help="named times in their order, such as before during after",
+    )
     add("--sheet", metavar="NAME", help="the worksheet or R data frame with the curves")
     add("--design-sheet", metavar="NAME", help="the worksheet with the design")
     add = parser.add_argument_group("devices and timed records").add_argument
@@ -106,10 +117,14 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         choices=["count", "level", "total"],
         help="counts are summed over time, levels averaged, and running totals differenced",
     )
+    add(
+        "--absent",
+        choices=["zero", "missing"],
+        help="what an epoch means that a file of counts does not list",
+    )
     add("--epoch", type=int, metavar="SECONDS", help="the common epoch (default: 60)")
     add(
         "--day-start",
-        default="00:00",
         metavar="HH:MM",
         help="when a day begins (default: midnight)",
     )

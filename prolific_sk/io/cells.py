@@ -5,13 +5,15 @@ in a column, and a statistics package gives a number a label.
 """
 
 import unicodedata
-from collections.abc import Iterator, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from prolific_sk.data.design_columns import natural_key, plain_name
 
 Column: TypeAlias = np.ndarray | pd.Series | pd.Categorical
 
@@ -33,6 +35,12 @@ def clean_all(texts: pa.Array) -> pa.Array:
         return texts
     tidied = [clean(text) for text in texts.filter(untidy).to_pylist()]
     return pc.replace_with_mask(texts, untidy, pa.array(tidied, texts.type))
+
+
+def is_sorted(names: Sequence[str]) -> bool:
+    """Whether some program's sorting gives this order, which then says nothing about the names."""
+    keys: list[Callable[[str], Any]] = [str, str.casefold, plain_name, natural_key]
+    return any(list(names) == sorted(names, key=key) for key in keys)
 
 
 def typed_parts(column: pa.ChunkedArray) -> list[pa.ChunkedArray]:

@@ -16,12 +16,15 @@ class Positions:
     """Places along a curve.
 
     ``clock`` says that they were written with colons, and are hours. ``elapsed`` says that these
-    are times since a dose, and not times of day.
+    are times since a dose, and not times of day. For named times, ``values`` are places in
+    ``names``, which are in the order of time only if ``is_ordered``.
     """
 
     values: np.ndarray
     clock: bool = False
     elapsed: bool = False
+    names: tuple[str, ...] = ()
+    is_ordered: bool = True
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from prolific_sk.io.recordings import Recording
 from prolific_sk.io.tables.design_fields import combine_fields, curve_keys
 from prolific_sk.io.tables.grid_headings import stem_of
 from prolific_sk.io.tables.other_columns import one_per_curve, stack_others
+from prolific_sk.io.tables.units import check_one_unit, distinct_units
 from prolific_sk.io.trial_data import Labels
-from prolific_sk.notes import tell
 
 
 @dataclass(frozen=True)
@@ -77,16 +77,14 @@ class Inputs:
     def labels(self, options: ReadOptions) -> Labels:
         """What the files call the outcome, its unit and the axes."""
         labels: Labels = {}
-        units: dict[Hashable, str] = {}
+        given: dict[str, list[str]] = {}
         for item in self.contents:
             labels = {**item.labels, **labels}
             for outcome, unit in item.units.items():
-                if units.setdefault(outcome, unit) != unit:
-                    tell(
-                        "units-differ",
-                        f"The files give the units {units[outcome]!r} and {unit!r}. If those are "
-                        "of one outcome, convert the values to one of them.",
-                    )
+                given.setdefault(outcome, []).append(unit)
+        for in_files in given.values():
+            check_one_unit(distinct_units(in_files), "The files give")
+        units: dict[Hashable, str] = {outcome: first for outcome, (first, *_) in given.items()}
         only, *others = {t.outcome for t in self.tables} | {r.outcome for r in self.recordings}
         if others:
             labels.pop("outcome", None)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from prolific_sk.data.design_columns import ARM_NAMES, arm_name, plain_name
+from prolific_sk.data.design_columns import ARM_NAMES, arm_name
 from prolific_sk.formatting import listing
 from prolific_sk.io import cells, censoring
 from prolific_sk.io.numbers import ANSWERS, parse_number, parse_numbers
@@ -108,16 +108,18 @@ def with_remarks(sheet: Sheet, spare: Iterable[str], measurements: Measurements)
     return Measurements(values[:, None], None if replaced is None else replaced[:, None])
 
 
+def censoring_flags(sheet: Sheet) -> Iterator[tuple[str, np.ndarray]]:
+    """Each column with a heading such as BLQ, and the rows in which it is set."""
+    for column in filter(sheet.is_readable, sheet.matching(_FLAG)):
+        yield column, sheet.comparable(column).map(ANSWERS).eq(1).to_numpy()
+
+
 def _remarks(sheet: Sheet, column: str, is_empty: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     """The column's codes of censoring, each with its rows. A flag's code is its heading."""
-    if not sheet.is_readable(column):
-        return
-    if _FLAG.fullmatch(plain_name(column)):
-        is_set = sheet.comparable(column).map(ANSWERS).eq(1).to_numpy()
-        if (is_set & is_empty).any():
-            yield column, is_set
-            return
-    if cells.is_text(sheet.columns[column]):
+    is_set = dict(censoring_flags(sheet)).get(column)
+    if is_set is not None and (is_set & is_empty).any():
+        yield column, is_set
+    elif sheet.is_readable(column) and cells.is_text(sheet.columns[column]):
         beside = cells.categorize(sheet.columns[column].filter(is_empty)).categories
         for code in filter(censoring.is_beyond_limit, beside[:100]):
             yield code, (sheet.labels(column, required=False) == code).to_numpy()

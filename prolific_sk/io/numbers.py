@@ -13,6 +13,7 @@ from prolific_sk.io import cells
 from prolific_sk.notes import tell
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "–", "—"})
+_SAMPLE = 2_000
 _USUALLY_MISSING = pa.array(["", "NA", "."])
 ANSWERS = dict.fromkeys(
     ["1", "1.0", "1,0", "true", "t", "yes", "y", "ja", "oui", "wahr", "vrai", "waar"], 1
@@ -81,6 +82,31 @@ def _has_mark(texts: pa.Array, mark: str) -> bool:
 
 def _fits(texts: pa.Array, decimal: str) -> pa.Array:
     return pc.match_substring_regex(texts, f"^{_PATTERNS[decimal].pattern}$")
+
+
+def restore_decimals(values: np.ndarray) -> None:
+    """Change 3.9000001 back to 3.9, in place, if the values were stored as 32-bit floats.
+
+    Otherwise a value on the edge of a range would fall outside it. The sign is that all values
+    round to six digits, which is what such a float keeps, and that some are slightly off.
+    """
+    sample = values[:: 1 + len(values) // _SAMPLE]
+    sample = sample[np.isfinite(sample)]
+    meant = _six_digits(sample)
+    if np.isnan(meant).any() or np.allclose(sample, meant, rtol=1e-11, atol=0):
+        return
+    meant = _six_digits(values)
+    np.copyto(values, meant, where=~np.isnan(meant))
+
+
+def _six_digits(values: np.ndarray) -> np.ndarray:
+    """The decimal of six digits that is the same 32-bit float as each value; NaN if none is."""
+    with np.errstate(all="ignore"):
+        digits = 5 - np.floor(np.log10(np.abs(values)))
+        scale = 10.0 ** np.clip(digits, 0, 22)
+        rounded = np.round(values * scale) / scale
+        is_same = (rounded.astype(np.float32) == values.astype(np.float32)) & (digits >= 0)
+    return np.where(is_same, rounded, np.where(rounded == values, values, np.nan))
 
 
 @dataclass(frozen=True)

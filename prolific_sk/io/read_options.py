@@ -31,7 +31,7 @@ HEADINGS = {
     ),
     "period": ("period", "aperiod", "aperiodc"),
     "day": ("day",),
-    "treatment": ("treatment", "trta", "trtp", "arm", "trt01a", "trt01p"),
+    "treatment": ("treatment", "trta", "trtp", "arm", "trt01a", "trt01p", "trt"),
     "carryover": ("carryover",),
     "sequence": ("sequence", "trtseqa", "trtseqp"),
     "stratum": ("stratum", "strata"),
@@ -59,7 +59,7 @@ class ReadKeywords(TypedDict, total=False):
     design_sheet: str | None
     channel: str | None
     epoch: int | None
-    day_start: str
+    day_start: str | None
     timezone: str | None
     non_wear: str | None
     min_wear: float | None
@@ -72,6 +72,8 @@ class ReadKeywords(TypedDict, total=False):
     replace: Replace | None
     factors: str | Sequence[str] | None
     any_control: bool
+    position_order: Sequence[str] | None
+    absent: str | None
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class ReadOptions:
     design_sheet: str | None = None
     channel: str | None = None
     epoch: int | None = None
-    day_start: str = "00:00"
+    day_start: str | None = None
     timezone: str | None = None
     non_wear: str | None = None
     min_wear: float | None = None
@@ -102,6 +104,8 @@ class ReadOptions:
     replace: Replace | None = None
     factors: str | Sequence[str] | None = None
     any_control: bool = False
+    position_order: Sequence[str] | None = None
+    absent: str | None = None
 
     def __post_init__(self) -> None:
         unknown = [role for role in self.columns if role not in HEADINGS]
@@ -114,6 +118,7 @@ class ReadOptions:
             ("date_order", ("dmy", "mdy", "ymd")),
             ("measure", ("count", "level", "total")),
             ("non_wear", ("choi",)),
+            ("absent", ("zero", "missing")),
         ]:
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), tuple(choices))
@@ -135,6 +140,8 @@ class ReadOptions:
             ) from None
         if self.measure == "level" and self.non_wear:
             raise ValueError("--non-wear looks for counts of zero, and cannot apply to levels.")
+        if self.absent == "zero" and self.measure in ("level", "total"):
+            raise ValueError(f"--absent zero is for counts, not for --measure {self.measure}.")
         if self.epoch is not None:
             check_count("epoch", self.epoch)
         if not 0 <= self.start_seconds < 86_400:
@@ -172,7 +179,7 @@ class ReadOptions:
 
     @property
     def start_seconds(self) -> int:
-        hours = clock_hours(self.day_start)
+        hours = clock_hours("00:00" if self.day_start is None else self.day_start)
         return -1 if hours is None else round(3600 * hours)
 
 

@@ -18,7 +18,7 @@ from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sources import PathLike
 from prolific_sk.io.tables.design_fields import covariate_names, factor_levels, with_arms_of_factors
 from prolific_sk.io.tables.row_selection import ARMS_LEFT_OUT
-from prolific_sk.io.tables.stacking import join_outcomes, stack_tables
+from prolific_sk.io.tables.stacking import join_outcomes, stack_tables, with_shared_names
 from prolific_sk.io.timeline.days import cut_days
 from prolific_sk.io.timeline.wear import apply_wear_rules
 from prolific_sk.io.trial_data import TrialData
@@ -280,10 +280,8 @@ def _with_measure(options: ReadOptions, inputs: Inputs) -> ReadOptions:
 
 def _curves(inputs: Inputs, options: ReadOptions) -> ReadCurves:
     if inputs.tables:
-        outcomes = {
-            name: stack_tables(tables, options.measure)
-            for name, tables in _by_outcome(inputs.tables).items()
-        }
+        tables = with_shared_names(inputs.tables, options.position_order)
+        outcomes = {name: stack_tables(part, options) for name, part in _by_outcome(tables).items()}
     else:
         outcomes = {
             name: cut_days(recordings, options)

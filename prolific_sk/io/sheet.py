@@ -13,7 +13,7 @@ import pyarrow as pa
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.formatting import listing
 from prolific_sk.io import cells
-from prolific_sk.io.numbers import MISSING, NumberReader, parse_numbers
+from prolific_sk.io.numbers import MISSING, NumberReader, parse_numbers, restore_decimals
 from prolific_sk.io.read_options import HEADINGS, ReadOptions
 from prolific_sk.io.timeline import dates, stamps
 from prolific_sk.io.timeline.clocks import wall_seconds
@@ -32,8 +32,9 @@ class Sheet:
     ``usual_decimal`` is the mark to assume where the numbers leave it open; None if the file's
     kind gives no reason to assume one. ``letters`` are a workbook's names for the columns.
     ``faults`` say, by column and line, why a cell has no value; they matter only once that cell
-    is read. ``unreadable`` says the same of whole columns. ``whole`` is the sheet that these rows
-    were taken from.
+    is read. ``unreadable`` says the same of whole columns. ``levels`` are the categories of
+    a factor, if the file puts them in an order. ``whole`` is the sheet that these rows were taken
+    from.
     """
 
     name: str
@@ -45,6 +46,7 @@ class Sheet:
     letters: Mapping[str, str] = field(default_factory=dict)
     faults: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
     unreadable: Mapping[str, str] = field(default_factory=dict)
+    levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     serial_origin: str = stamps.SERIAL_ORIGIN
     whole: "Sheet | None" = None
 
@@ -125,8 +127,12 @@ class Sheet:
         return self.take(cells.first_rows(places), columns), places
 
     def codes(self, column: str) -> np.ndarray:
-        """A number for each different entry."""
-        return cells.encode(self.columns[column])[0]
+        """A number for each different entry. Padding makes no difference."""
+        codes, entries = cells.encode(self.columns[column])
+        if not pa.types.is_string(entries.type):
+            return codes
+        tidy = cells.clean_all(entries).dictionary_encode()
+        return codes if len(tidy.dictionary) == len(entries) else tidy.indices.to_numpy()[codes]
 
     def count_distinct(self, column: str, enough: int | None = None) -> int:
         """The number of different entries, or any number from ``enough`` on if there are more."""
@@ -231,6 +237,7 @@ class Sheet:
                 raise ValueError(f"{where}: {column!r} is infinite. Correct it.")
             flat[start : start + len(batch)] = numbers
             start += len(batch)
+        restore_decimals(flat)
         return values.T
 
     def dates(self, columns: Sequence[str]) -> np.ndarray:

@@ -6,9 +6,12 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.grid import label_number
+from prolific_sk.formatting import listing
 from prolific_sk.io.cells import categorize, clean
 from prolific_sk.io.read_options import HEADINGS, ReadOptions
 from prolific_sk.io.sources import NoDataError
+from prolific_sk.io.timeline.dates import DATED
 from prolific_sk.notes import tell
 
 HEADER_SEARCH = 60
@@ -24,7 +27,27 @@ def find_header(rows: Sequence[Sequence[str]], name: str, options: ReadOptions) 
         raise NoDataError(
             f"{name} has no row of column headings. Separate cells by commas, semicolons or tabs."
         )
-    return next((index for index in full if _has_headings(rows[index], options)), full[0])
+    place = next((index for index in full if _has_headings(rows[index], options)), full[0])
+    if _is_data(rows[place]):
+        raise NoDataError(
+            f"{name} has no headings: its first row holds values, such as "
+            f"{listing(rows[place][:3])}. Add a first row that names the columns."
+        )
+    return place
+
+
+def _is_data(row: Sequence[str]) -> bool:
+    """Whether the row is all numbers and times, as no row of headings is.
+
+    Grid points are headed by numbers too, but they include no date and do not repeat.
+    """
+    cells = list(filter(None, map(clean, row)))
+    words = {plain_name(cell) for cell in cells if not re.search(r"\d", cell)}
+    numbers = [cell for cell in cells if label_number(cell) is not None]
+    if len(words) > 1 or any(words & {*usual} for usual in HEADINGS.values()):
+        return False
+    has_date = any(DATED.search(cell) and cell[0].isdigit() for cell in cells)
+    return bool(numbers) and (has_date or len(set(numbers)) < 0.8 * len(numbers))
 
 
 def _has_headings(row: Sequence[str], options: ReadOptions) -> bool:

@@ -45,6 +45,8 @@ def _variable(field: pa.Field, column: pa.ChunkedArray) -> Variable:
     kind = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
     if kind and not pa.types.is_string(column.type):
         return Variable(column, unknown=f"its type {kind} is not known. Save it as numbers or text")
+    if pa.types.is_dictionary(field.type) and field.type.ordered and column.num_chunks:
+        return Variable(column, levels=column.unify_dictionaries().chunk(0).dictionary.to_pylist())
     return Variable(column)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from prolific_sk.formatting import listing
+from prolific_sk.io.cells import is_sorted
 from prolific_sk.io.containers import sas
 from prolific_sk.io.containers.variables import (
     Variable,
@@ -158,7 +159,9 @@ def _variable(column: _Object, values: np.ndarray) -> Variable:
     if "factor" in classes:
         codes = pa.array(values - 1, from_pandas=True).cast(pa.int32())
         levels = pa.array(column.attributes["levels"].values(), pa.string())
-        return Variable(pa.chunked_array([levels.take(codes)]))
+        names = levels.drop_null().to_pylist()
+        is_arranged = "ordered" in classes or not is_sorted(names)
+        return Variable(pa.chunked_array([levels.take(codes)]), levels=names if is_arranged else ())
     if "integer64" in classes:  # the bits of a whole number, kept in a double
         whole = np.asarray(column.node.value, np.float64).view(np.int64)
         return Variable(pa.chunked_array([pa.array(whole, mask=whole == np.iinfo(np.int64).min)]))

@@ -33,13 +33,15 @@ class Variable:
     """A column of a statistics package, with what the file declares about it.
 
     ``missing`` are the codes for a missing value, each a range from its first to its last.
-    ``unknown`` says why the values cannot be interpreted, and what to do.
+    ``unknown`` says why the values cannot be interpreted, and what to do. ``levels`` are a factor's
+    categories, if somebody put them in an order.
     """
 
     values: np.ndarray | pd.Series | pa.ChunkedArray
     labels: Mapping[float, str] | Mapping[str, str] = field(default_factory=dict)
     missing: Sequence[tuple[float, float] | tuple[str, str]] = ()
     unknown: str | None = None
+    levels: Sequence[str] = ()
 
 
 @contextmanager
@@ -102,7 +104,9 @@ def from_variables(
         )
     named, badly_headed = name_columns(columns, [heading for heading, _ in variables], name)
     unreadable |= badly_headed
-    return Sheet(name, named, pd.RangeIndex(1, len(columns[0]) + 1), options, unreadable=unreadable)
+    levels = {clean(h): list(map(clean, v.levels)) for h, v in variables if len(v.levels)}
+    lines = pd.RangeIndex(1, len(columns[0]) + 1)
+    return Sheet(name, named, lines, options, unreadable=unreadable, levels=levels)
 
 
 def as_dates(seconds: np.ndarray, origin: str) -> np.ndarray:

@@ -197,10 +197,10 @@ def _in_unit(recording: Recording, unit: str) -> Recording:
         return recording
     tell(
         "glucose-converted",
-        f"Some files give glucose in {MMOL}. Those values were multiplied by {_MG_PER_MMOL}, to "
-        f"give {MG} like the others.",
+        f"Some files give glucose in {MMOL}. Those values were multiplied by {_MG_PER_MMOL} and "
+        f"rounded, to give {MG} like the others.",
     )
-    return replace(recording, counts=counts.where(replaced, counts * _MG_PER_MMOL), unit=unit)
+    return replace(recording, counts=counts.where(replaced, _in_mg(counts.to_numpy())), unit=unit)
 
 
 def claims(text: Text, options: ReadOptions) -> bool:
@@ -239,3 +239,15 @@ def read(text: Text, options: ReadOptions) -> Sheet:
         raise ValueError(f"{name}: its sections differ in language or unit. Export it again.")
     columns = {heading: pa.chunked_array(parts, pa.string()) for heading, parts in chunks.items()}
     return Sheet(name, columns, pd.Index(lines[0]).append(lines[1:]), options, usual_decimal=None)
+
+
+def _in_mg(mmol: np.ndarray) -> np.ndarray:
+    """Convert so that a reading on the edge of a range stays on it: 10.0 is 180, and 7.8 is 140.
+
+    Monitors report whole mg/dL, or tenths of mmol/L. A tenth covers about two whole values. If one
+    is a multiple of ten, as the edges of most ranges are, it is taken; otherwise the nearer one.
+    """
+    exact = mmol * _MG_PER_MMOL
+    tens = np.round(exact, -1)
+    whole = np.where(np.abs(tens - exact) <= 0.05 * _MG_PER_MMOL, tens, np.round(exact))
+    return np.where(np.abs(mmol - np.round(mmol, 1)) < 1e-9, whole, exact)

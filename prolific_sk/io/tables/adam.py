@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
-from prolific_sk.formatting import listing
+from prolific_sk.formatting import counted, listing
 from prolific_sk.io.cells import group_codes
 from prolific_sk.io.numbers import MISSING
 from prolific_sk.io.sheet import Sheet
@@ -18,6 +18,7 @@ _BOOKKEEPING = re.compile(
     r"|p?chg|r2|basetype|basec|dtype|src|dose|a?lloq|anr|shift|crit|pc|pp|eg|vs|lb|ex).*"
     r"|.*(fl|fn|dt|dtm|dtc|tm|tmf|dy|rlt|rltu)"
 )
+_ANALYSIS_FLAG = re.compile(r"anl\d\dfl")
 _MOST_COVARIATES = 8
 
 
@@ -91,13 +92,19 @@ def time_in_period(sheet: Sheet, position: str) -> str:
     return since_dose
 
 
+def derivation_column(sheet: Sheet) -> str | None:
+    """In other tables than ADaM's, "dtype" may be anything."""
+    column = sheet.column("dtype")
+    return column if column == "DTYPE" or is_adam(sheet) else None
+
+
 def without_derived_rows(sheet: Sheet, keys: list[str], position: str | None, value: str) -> Sheet:
     """Leave out the rows that DTYPE marks as derived, unless they stand in for a missing value.
 
     ``keys`` are the columns that tell the curves apart.
     """
-    column = sheet.column("dtype")
-    if column is None or column in keys or not (is_adam(sheet) or column == "DTYPE"):
+    column = derivation_column(sheet)
+    if column is None or column in keys:
         return sheet
     kinds = sheet.labels(column, required=False).astype(object).str.upper()
     derived = ~kinds.str.casefold().isin(MISSING).to_numpy()
@@ -124,3 +131,20 @@ def without_derived_rows(sheet: Sheet, keys: list[str], position: str | None, va
             f"leave them out, give --where {column}={sheet.text_at(column, int(derived.argmin()))}",
         )
     return sheet.take(np.flatnonzero(stands_in | (~derived & ~np.isin(point, point[stands_in]))))
+
+
+def tell_analysis_flags(sheet: Sheet, value: str) -> None:
+    """A table may have several flags, each for another analysis, so the user must choose."""
+    flags = list(filter(sheet.is_readable, sheet.matching(_ANALYSIS_FLAG)))
+    if not flags or any(sheet.column(c.column) in flags for c in sheet.options.conditions):
+        return
+    has_value = sheet.comparable(value).notna().to_numpy()
+    for flag in flags:
+        is_set = sheet.comparable(flag).eq("y").to_numpy()
+        if is_set.any() and (n_unflagged := np.sum(has_value & ~is_set)):
+            tell(
+                "analysis-flag",
+                f"{sheet.name}: the analysis flag {flag} is not set for "
+                f"{counted(n_unflagged, 'value')}, but all rows were used. To use only the flagged "
+                f"rows, give --where {flag}={sheet.text_at(flag, int(is_set.argmax()))}",
+            )

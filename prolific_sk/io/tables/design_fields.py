@@ -1,12 +1,13 @@
 """A sheet's design columns: typed values under the design's names."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
 from prolific_sk.data.design_builder import design_from_roles
-from prolific_sk.data.design_columns import DESIGN_COLUMNS, check_names, plain_name
+from prolific_sk.data.design_columns import DESIGN_COLUMNS, check_names, natural_key, plain_name
 from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
 from prolific_sk.io.censoring import means_missing
@@ -20,6 +21,7 @@ from prolific_sk.notes import tell
 DATES = ("date", "start", "end")
 # The field that holds each row's levels of all factors, joined by a mark that no clean cell has.
 LEVELS, _JOINT = "factor levels", "\t"
+_REDCAP_ARM = re.compile(r"_arm_\d+$| \(Arm \d+: .*\)$")
 _COVARIATE_REMEDY = "Correct it, or leave the column out of --covariates"
 
 
@@ -65,6 +67,8 @@ def read_fields(sheet: Sheet, roles: dict[str, str], covariates: list[str]) -> p
             fields[role] = _indicator_or_labels(_complete_labels(sheet, column))
         elif role == "sequence":
             fields[role] = _complete_labels(sheet, column)
+        elif role == "period":
+            fields[role] = _without_redcap_arm(one_spelling(_complete_labels(sheet, column)))
         elif role not in DATES:
             fields[role] = one_spelling(_complete_labels(sheet, column))
     if "carryover" in fields and fields["carryover"].dtype == object:
@@ -111,6 +115,25 @@ def check_case(subjects: pd.Series, where: str) -> None:
 
 def _is_numbered(sheet: Sheet, column: str) -> bool:
     return sheet.is_coded(column) or sheet.holds_numbers(column)
+
+
+def _without_redcap_arm(periods: pd.Series) -> pd.Series:
+    """REDCap ends each event's name with its own "arm", which is a group and not a time."""
+    if not periods.str.contains(_REDCAP_ARM).all():
+        return periods
+    return periods.str.replace(_REDCAP_ARM, "", regex=True).astype(object)
+
+
+def _in_numbered_order(periods: pd.Series) -> pd.Series:
+    """Order labels such as "Period 2, day 1", if only one of their numbers changes."""
+    if periods.dtype != object:
+        return periods
+    labels = sorted(periods.unique(), key=natural_key)
+    parts = pd.DataFrame([re.split(r"(\d+)", label) for label in labels])
+    changing = parts.columns[parts.nunique(dropna=False) > 1]
+    if parts.shape[1] > 3 and len(changing) == 1 and changing[0] % 2:
+        return periods.astype(pd.CategoricalDtype(labels, ordered=True))
+    return periods
 
 
 def _complete_numbers(sheet: Sheet, column: str) -> np.ndarray:
@@ -200,6 +223,8 @@ def to_design(
             )
     if options.covariates is None:
         fields = fields.drop(columns=_unusable(fields, options))
+    if "period" in fields:
+        fields = fields.assign(period=_in_numbered_order(fields["period"]))
     covariates = covariate_names(fields)
     check_names(fields.columns)
     for column in covariates:

@@ -58,8 +58,24 @@ def named_family(sheet: Sheet, families: Families) -> str | None:
     return next((kind for kind in families if is_stem(kind) and plain_name(kind) == named), None)
 
 
+def named_points(sheet: Sheet) -> list[str]:
+    """The columns that ``--position-order`` lists, if they are columns and not entries of one."""
+    given = sheet.options.position_order or ()
+    columns = list(dict.fromkeys(filter(None, map(sheet.column, given))))
+    if not columns or (sheet.find("position") and sheet.find("value")):
+        return []
+    if absent := [name for name in given if sheet.column(name) is None]:
+        raise ValueError(
+            f"{sheet.name} has no column {listing(absent)}; it has {listing(sheet.columns, 15)}. "
+            "Correct --position-order."
+        )
+    return columns
+
+
 def choose_grid(sheet: Sheet, families: Families) -> tuple[list[str], Positions]:
     """The curve's columns in their order, and the grid."""
+    if columns := named_points(sheet):
+        return columns, Positions(np.arange(len(columns), dtype=float), names=tuple(columns))
     named = named_family(sheet, families)
     kind = named or next(iter(families))
     if named is None:

@@ -11,7 +11,7 @@ from prolific_sk.io.file_contents import Contents
 from prolific_sk.io.read_options import HEADINGS
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError
-from prolific_sk.io.tables import adam
+from prolific_sk.io.tables import adam, nonmem
 from prolific_sk.io.tables.design_fields import curve_keys, unread_columns
 from prolific_sk.io.tables.grid_headings import (
     LEAST_POINTS,
@@ -20,16 +20,19 @@ from prolific_sk.io.tables.grid_headings import (
     find_families,
     is_stem,
     named_family,
+    named_points,
     stem_of,
 )
 from prolific_sk.io.tables.long import read_long
 from prolific_sk.io.tables.other_columns import with_exclusions
-from prolific_sk.io.tables.outcome_columns import name_outcome, read_units
+from prolific_sk.io.tables.outcome_columns import name_outcome
 from prolific_sk.io.tables.positions import colon_hours, duration_hours, holds_elapsed_times
 from prolific_sk.io.tables.row_selection import select_rows
 from prolific_sk.io.tables.series import series_names
 from prolific_sk.io.tables.timed import read_timed
+from prolific_sk.io.tables.units import check_one_unit, read_units, unit_column
 from prolific_sk.io.tables.wide import read_wide
+from prolific_sk.io.timeline.dates import DATED
 from prolific_sk.io.timeline.stamps import is_unix_time
 from prolific_sk.notes import tell
 
@@ -39,7 +42,6 @@ _POSITION_WORD = re.compile(
     r"|point|pos(ition)?|frame|sample|bin|col(umn)?|var|node|pct|obs|period|hr)s?$",
     re.I,
 )
-_DATED = re.compile(r"\d[-/.]\d+[-/.]\d|\d\W?[A-Za-z]{3}\W?\d|^\d{4}-?(\d{3,4}|W\d\d-?\d)T\d")
 
 
 def read_table(whole: Sheet) -> Contents:
@@ -50,7 +52,9 @@ def read_table(whole: Sheet) -> Contents:
         hourly = whole.column("steptotal") if plain_name(channel) == "steps" else None
         named = {**whole.options.columns, "value": hourly or channel}
         whole = replace(whole, options=replace(whole.options, columns=named))
-    sheet = select_rows(whole)
+    events = nonmem.event_columns(whole)
+    observed = nonmem.observations(whole, events) if events else whole
+    sheet = select_rows(observed)
     if not len(sheet):
         return Contents()
     layout, axes, values = _find_layout(sheet, families)
@@ -59,24 +63,39 @@ def read_table(whole: Sheet) -> Contents:
     if layout in ("long", "one number"):
         sheet, axes = _as_adam(sheet, axes, values[0])
     named_too = [sheet.options.outcome or "", *sheet.options.repeat_columns]
-    used = [*axes, *values, *filter(None, map(sheet.column, named_too))]
+    named_too += filter(None, [adam.derivation_column(sheet)])
+    used = [*axes, *values, *events, *filter(None, map(sheet.column, named_too))]
     spare = unread_columns(sheet, used)
-    of_units, units = read_units(sheet, spare)
-    used += of_units
+    of_unit = unit_column(sheet, spare, values[0] if len(values) == 1 else stem_of(values[0]))
+    units = read_units(sheet, of_unit) if of_unit else {}
+    # Mixed units may be the sign of two series, for which there is better advice.
+    if of_unit and all(len(given) == 1 for given in units.values()):
+        used.append(of_unit)
     if layout == "timed":
         contents = read_timed(sheet, axes, values, used)
     elif layout == "wide":
         contents = read_wide(sheet, values, positions, used)
     else:
         contents = read_long(sheet, axes[0] if axes else None, values[0], used)
+    for given in units.values():
+        check_one_unit(given, f"{sheet.name}: {of_unit!r} has")
+    if layout == "long":
+        _check_unit_of_positions(sheet, spare, axes[0])
     return replace(
         contents,
         others=with_exclusions(contents.others, whole, sheet),
-        labels=_labels(whole, sheet, layout, axes, values),
-        units=units,
+        labels=_labels(observed, sheet, layout, axes, values),
+        units={outcome: given[0] for outcome, given in units.items() if len(given) == 1},
         series=series_names(sheet, spare) if contents.tables else {},
         one_number=layout == "one number",
     )
+
+
+def _check_unit_of_positions(sheet: Sheet, spare: list[str], position: str) -> None:
+    column = sheet.any_column([f"{position} unit", f"{position} units"])
+    if column in spare and sheet.is_readable(column):
+        for given in read_units(sheet, column).values():
+            check_one_unit(given, f"{sheet.name}: {column!r} has")
 
 
 def _as_adam(sheet: Sheet, axes: list[str], value: str) -> tuple[Sheet, list[str]]:
@@ -85,7 +104,9 @@ def _as_adam(sheet: Sheet, axes: list[str], value: str) -> tuple[Sheet, list[str
         axes = [adam.time_in_period(sheet, position) for position in axes]
         adam.check_roles(sheet, axes)
     keys = [*_key_columns(sheet), *filter(None, [sheet.column(sheet.options.outcome or "")])]
-    return adam.without_derived_rows(sheet, keys, axes[0] if axes else None, value), axes
+    sheet = adam.without_derived_rows(sheet, keys, axes[0] if axes else None, value)
+    adam.tell_analysis_flags(sheet, value)
+    return sheet, axes
 
 
 def _key_columns(sheet: Sheet) -> list[str]:
@@ -100,7 +121,7 @@ def _find_layout(sheet: Sheet, families: Families) -> tuple[str, list[str], list
     stamp, position, value = map(sheet.find, ("timestamp", "position", "value"))
     if stamp and plain_name(stamp) == "activityhour" and len(columns) == 60:
         return "timed", _stamp_columns(sheet), []
-    if named_family(sheet, families):
+    if named_family(sheet, families) or named_points(sheet):
         return "wide", [], []
     is_named = "value" in sheet.options.columns
     if is_named and value is None:
@@ -128,8 +149,9 @@ def _find_layout(sheet: Sheet, families: Families) -> tuple[str, list[str], list
         raise NoDataError(
             f"{sheet.name} has the columns {listing(sheet.columns, 15)}, among which there are no "
             "curves. A wide table has a column per grid point, headed by numbers, clock times or "
-            "a series such as m0000. For a long table, name its --value column and its "
-            "--timestamp or --position. For one number a period, name its --value column."
+            "a series such as m0000; list other headings with --position-order. For a long table, "
+            "name its --value column and its --timestamp or --position. For one number a period, "
+            "name its --value column."
         )
     return "wide", [], []
 
@@ -167,12 +189,17 @@ def _stamp_columns(sheet: Sheet) -> list[str]:
     if time is None:
         return []
     first = sheet.first_text(time)
-    if colon_hours(first) is None and duration_hours(first) is None and _DATED.search(first):
+    if colon_hours(first) is None and duration_hours(first) is None and DATED.search(first):
         on_one_day = date and sheet.has_false_date(time)
         return [str(date), time] if on_one_day else [time]
     if is_unix_time(first) and "position" not in sheet.options.columns:
         return [time]
-    if not date or sheet.holds_numbers(time) or holds_elapsed_times(sheet, time):
+    if (
+        not date
+        or sheet.holds_numbers(time)
+        or holds_elapsed_times(sheet, time)
+        or first[:1].isalpha()
+    ):
         return []
     return [date, time]
 

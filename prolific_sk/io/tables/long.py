@@ -20,9 +20,13 @@ from prolific_sk.io.tables.design_fields import (
 from prolific_sk.io.tables.other_columns import read_other_columns, unnamed_columns
 from prolific_sk.io.tables.outcome_columns import by_outcome, outcome_names
 from prolific_sk.io.tables.positions import read_positions
+from prolific_sk.io.tables.row_order import is_time_of_day, refuse_repeated_times, settle_positions
 from prolific_sk.io.tables.series import refuse_mixed_series
-from prolific_sk.io.tables.stacking import common_grid
+from prolific_sk.io.tables.stacking import common_grid, even_grid
+from prolific_sk.io.timeline.measures import ABSENT_QUESTION, measure_of
 from prolific_sk.notes import tell
+
+_LEAST_EPOCHS = 24
 
 
 def read_long(sheet: Sheet, position: str | None, value: str, used: list[str]) -> Contents:
@@ -37,6 +41,9 @@ def read_long(sheet: Sheet, position: str | None, value: str, used: list[str]) -
     keys = curve_keys(fields)
     group = group_codes([np.zeros(len(fields)), *(fields[key] for key in keys)])
     curve = group_codes([outcomes, group[place]])
+    if position:
+        times = settle_positions(sheet, position, times, curve)
+        positions = times.values
     in_order = (curve[1:] > curve[:-1]) | (
         (curve[1:] == curve[:-1]) & (positions[1:] > positions[:-1])
     )
@@ -54,6 +61,8 @@ def read_long(sheet: Sheet, position: str | None, value: str, used: list[str]) -
             "--where, or name the column that tells them apart with --day, --outcome or --repeats."
         )
     refuse_mixed_series(sheet, spare, curve, point, values, positions)
+    if repeats and position and is_time_of_day(times):
+        refuse_repeated_times(sheet, position, times, curve, values)
     others = read_other_columns(sheet, unnamed_columns(sheet, used), curve)
     if covariates := covariate_columns(sheet):
         fields, place = read_distinct_fields(sheet, used, covariates)
@@ -61,20 +70,15 @@ def read_long(sheet: Sheet, position: str | None, value: str, used: list[str]) -
     fields = _curve_fields(fields.iloc[place[pairs]], curve[pairs], sheet.name)
     outcomes, tally = outcomes.iloc[first_rows(curve)], measurements.tally(curve)
     if order is not None and point is not None:
-        if repeats:
-            tell(
-                "repeats-averaged",
-                f"{sheet.name}: {len(point):,} rows hold {point.max() + 1:,} distinct points. "
-                "The repeats were averaged.",
-            )
         rows = order[first_rows(point[order])]
-        values = pd.Series(values).groupby(point).mean().to_numpy() if repeats else values[rows]
+        values = _combine_repeats(sheet, values, point) if repeats else values[rows]
         curve, positions = curve[rows], positions[rows]
     curves: list[Points] = [(positions[rows], values[rows]) for rows in group_rows(curve)]
     tables = []
     for outcome, chosen in by_outcome(outcomes).items():
         points = [curves[number] for number in np.arange(len(curves))[chosen]]
-        grid, table, interpolated = common_grid(points)
+        absent = "missing" if times.names else _absent(sheet, outcome or value, points)
+        grid, table, interpolated = common_grid(points, absent)
         tables.append(
             CurveTable(
                 sheet.name,
@@ -88,6 +92,33 @@ def read_long(sheet: Sheet, position: str | None, value: str, used: list[str]) -
             )
         )
     return Contents(tables, others=others, anonymous=anonymous)
+
+
+def _combine_repeats(sheet: Sheet, values: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """The mean at each point; or the sum, for counts whose rows the user says belong together."""
+    is_sum = sheet.options.measure == "count" and bool(sheet.options.repeat_columns)
+    tell(
+        "repeats-summed" if is_sum else "repeats-averaged",
+        f"{sheet.name}: {len(point):,} rows hold {point.max() + 1:,} distinct points. The repeats "
+        f"were {'summed' if is_sum else 'averaged'}.",
+    )
+    return (
+        np.bincount(point, values) if is_sum else pd.Series(values).groupby(point).mean().to_numpy()
+    )
+
+
+def _absent(sheet: Sheet, heading: str, curves: list[Points]) -> str | None:
+    """What a position means that a curve does not list. For epochs of counts, the user must say."""
+    options = sheet.options
+    are_counts = (options.measure or measure_of(heading)) == "count"
+    if options.absent or not are_counts or any((values == 0).any() for _, values in curves):
+        return options.absent
+    positions, values = (np.concatenate(part) for part in zip(*curves))
+    epochs = even_grid(np.unique(positions))
+    is_sparse = len(epochs) >= _LEAST_EPOCHS and len(values) < len(epochs) * len(curves)
+    if is_sparse and not (values % 1 > 0).any():
+        raise ValueError(f"{sheet.name}: {ABSENT_QUESTION}")
+    return None
 
 
 def _days_within_curves(

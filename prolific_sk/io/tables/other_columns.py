@@ -19,6 +19,7 @@ from prolific_sk.io.tables.design_fields import (
     unread_columns,
 )
 from prolific_sk.io.tables.outcome_columns import outcome_names
+from prolific_sk.io.tables.units import UNIT_HEADING
 from prolific_sk.notes import collect
 
 _FIRST_ROWS = 2_000
@@ -103,6 +104,8 @@ def with_exclusions(others: OtherColumns, whole: Sheet, kept: Sheet) -> OtherCol
     )
 
     def is_settled(column: str) -> bool:
+        if UNIT_HEADING.fullmatch(plain_name(column)) and kept.is_constant(column):
+            return True
         if len(kept) < len(whole) and kept.is_constant(column) and not whole.is_constant(column):
             return True
         return outcomes is not None and not varies_within(outcomes, kept.codes(column))

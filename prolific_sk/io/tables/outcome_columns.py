@@ -10,7 +10,6 @@ from prolific_sk.data.design_columns import plain_name
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes, group_rows, varies_within
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.notes import tell
 
 # Headings, without case or punctuation. The short prefixes are CDISC's domains, as in EGTESTCD.
 OUTCOME_HEADING = re.compile(
@@ -21,33 +20,7 @@ REPEAT_HEADING = re.compile(
     r"(rep|repl|repeat|replicate|repetition|trial|run|reading|measurement|beat|stride|step|cycle"
     r"|sample|record|weekday|dayofweek|dow|weekend|night|week)(n|no|nr|num|number|id)?"
 )
-UNIT_HEADING = re.compile(r"units?|avalu|..(stres|orres)u")
 MOST_OUTCOMES = 200
-
-
-def read_units(sheet: Sheet, spare: Sequence[str]) -> tuple[list[str], dict[str, str]]:
-    """The ``spare`` columns that give units, and each outcome's unit."""
-    describing: list[str] = []
-    units: dict[str, str] = {}
-    for column in spare:
-        if UNIT_HEADING.fullmatch(plain_name(column)) and sheet.is_readable(column):
-            named = filter(None, [sheet.column(sheet.options.outcome or ""), column])
-            few, _ = sheet.distinct(list(named))
-            pairs = pd.DataFrame(
-                {"outcome": outcome_names(few), "unit": few.text(column, required=False)}
-            )
-            pairs = pairs[pairs["unit"] != ""].drop_duplicates()
-            if pairs["outcome"].is_unique:
-                describing.append(column)
-                units |= dict(zip(pairs["outcome"], pairs["unit"]))
-            else:
-                mixed = pairs["unit"][pairs["outcome"].duplicated(keep=False)].unique()
-                tell(
-                    "units-differ",
-                    f"{sheet.name}: {column!r} has {listing(mixed)}. If those are units of one "
-                    "outcome, convert the values to one of them.",
-                )
-    return describing, units
 
 
 def by_outcome(outcomes: pd.Series) -> dict[str, slice | np.ndarray]:

@@ -17,8 +17,8 @@ from prolific_sk.io.tables.outcome_columns import (
     MOST_OUTCOMES,
     OUTCOME_HEADING,
     REPEAT_HEADING,
-    UNIT_HEADING,
 )
+from prolific_sk.io.tables.units import UNIT_HEADING
 from prolific_sk.notes import tell
 
 # Headings and labels, without case or punctuation.
@@ -87,7 +87,8 @@ def refuse_mixed_series(
         f"{sheet.name}: the column {column!r} ({listing(labels, 12)}) shows that a curve's rows "
         f"are of several series. Keep one with --where {quoted(choice)}, or analyse each with "
         f"--outcome {quoted(column)}. If the column is part of the design, name it with "
-        f"{other_roles}. If the rows do belong to one curve, give --repeats {quoted(column)}."
+        f"{other_roles}. If the rows do belong to one curve, give --repeats {quoted(column)}: "
+        "timed counts of one epoch are then summed, and other repeats averaged."
     )
 
 

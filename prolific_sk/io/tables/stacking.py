@@ -1,6 +1,8 @@
 """From the curves of several files and outcomes to one table with a row for each curve."""
 
+import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +12,12 @@ from prolific_sk.data.design_columns import plain_name
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes
-from prolific_sk.io.file_contents import CurveTable, Points, ReadCurves
-from prolific_sk.io.read_options import check_size
+from prolific_sk.io.conditions import match_label
+from prolific_sk.io.file_contents import CurveTable, Points, Positions, ReadCurves
+from prolific_sk.io.read_options import ReadOptions, check_size
 from prolific_sk.io.tables.design_fields import combine_fields, curve_keys
 from prolific_sk.io.tables.other_columns import one_per_curve, stack_others
+from prolific_sk.io.tables.row_order import only_order
 from prolific_sk.io.timeline.measures import (
     TOTALS_QUESTION,
     cannot_be_totals,
@@ -25,24 +29,50 @@ from prolific_sk.notes import tell
 _MOST_MEASURED = 20_000_000
 _SHORTEST_DAY = 12
 _SHARED = 0.7
+_MOST_EPOCHS = 86_400
 
 
-def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> ReadCurves:
+def with_shared_names(tables: list[CurveTable], given: Sequence[str] | None) -> list[CurveTable]:
+    """Place the named times of all files and outcomes in one list."""
+    lists = {table.grid.names: table.name for table in tables if table.grid.names}
+    if len(lists) < 2:
+        return tables
+    steps = [pair for in_file in lists for pair in itertools.pairwise(in_file)]
+    names = list(dict.fromkeys(itertools.chain(*lists)))
+    order = [label for name in given or () for label in match_label(name, names)]
+    order = list(dict.fromkeys(order)) or only_order(names, steps)
+    if not order:
+        raise ValueError(
+            f"{listing(lists.values(), 2)} do not agree on the order of the named times. List all "
+            "of them from first to last with --position-order."
+        )
+
+    def placed(grid: Positions) -> Positions:
+        ranks = np.array([order.index(name) for name in grid.names], dtype=float)
+        return Positions(ranks[grid.values.astype(int)], names=tuple(order))
+
+    return [replace(t, grid=placed(t.grid)) if t.grid.names else t for t in tables]
+
+
+def stack_tables(tables: Sequence[CurveTable], options: ReadOptions) -> ReadCurves:
     """The curves of one outcome, on one grid."""
-    first = tables[0]
+    first, measure = tables[0], options.measure
     for table in tables:
         alike = set(map(plain_name, table.fields)) == set(map(plain_name, first.fields))
-        if table.grid.clock != first.grid.clock or not alike:
+        kinds = {(part.grid.clock, bool(part.grid.names)) for part in (first, table)}
+        if len(kinds) > 1 or not alike:
             raise ValueError(
                 f"{first.name} and {table.name} have different columns. Make them alike."
             )
+    names = first.grid.names
     fields = combine_fields([table.fields for table in tables]).reset_index(drop=True)
     check_size(sum(table.values.size for table in tables), "The curves")
     interpolated = any(table.points is not None for table in tables)
     if all(np.array_equal(table.grid.values, first.grid.values) for table in tables):
         positions, values = first.grid.values, np.vstack([table.values for table in tables])
     else:
-        positions, values, moved = common_grid([row for table in tables for row in _rows(table)])
+        rows = [row for table in tables for row in _rows(table)]
+        positions, values, moved = common_grid(rows, "missing" if names else options.absent)
         interpolated |= moved
     if first.grid.clock and {"subject", "date"} <= set(fields) and len(tables) > 1:
         _check_agreement(tables, fields, values)
@@ -68,7 +98,12 @@ def stack_tables(tables: Sequence[CurveTable], measure: str | None) -> ReadCurve
     tallies = [table.replaced for table in tables if table.replaced is not None]
     replaced = np.vstack(tallies) if tallies else None
     others = stack_others([table.others for table in tables]).reset_index(drop=True)
-    return ReadCurves(_frame(values, positions, clock), fields, others, measured, replaced)
+    curves = _frame(values, positions, clock)
+    if names:
+        curves.columns = pd.CategoricalIndex(
+            pd.Categorical.from_codes(positions.astype(int), names, ordered=True)
+        )
+    return ReadCurves(curves, fields, others, measured, replaced)
 
 
 def _check_not_totals(values: np.ndarray, name: str, are_days: bool) -> None:
@@ -196,15 +231,33 @@ def join_outcomes(outcomes: Mapping[str, ReadCurves]) -> ReadCurves:
     return ReadCurves(values, shared, others, measured, replaced)
 
 
-def common_grid(curves: Sequence[Points]) -> tuple[np.ndarray, np.ndarray, bool]:
+def even_grid(positions: np.ndarray) -> np.ndarray:
+    """The increasing positions with their gaps filled, if all are on one even grid; else none."""
+    if len(positions) < 2:
+        return positions
+    steps = (positions - positions[0]) / np.diff(positions).min()
+    places = np.round(steps).astype(int)
+    if places[-1] > _MOST_EPOCHS or not np.allclose(steps, places, rtol=0, atol=1e-3):
+        return positions[:0]
+    return np.interp(np.arange(places[-1] + 1), places, positions)
+
+
+def common_grid(
+    curves: Sequence[Points], absent: str | None
+) -> tuple[np.ndarray, np.ndarray, bool]:
     """The grid, a row for each (increasing positions, values), and whether they were interpolated.
 
     If the curves mostly share their positions, a curve is NaN at those it lacks. Otherwise they
-    are interpolated, but left NaN far from any of a curve's own measurements.
+    are interpolated, but left NaN far from any of a curve's own measurements. If ``absent``
+    says what an unlisted position means, nothing is interpolated.
     """
     pooled = np.concatenate([positions for positions, _ in curves])
     grid = np.sort(pd.unique(pooled))
-    shared = len(pooled) >= _SHARED * len(grid) * len(curves)
+    shared = bool(absent) or len(pooled) >= _SHARED * len(grid) * len(curves)
+    if absent == "zero":
+        grid = np.union1d(grid, even_grid(grid))
+        if n_absent := len(grid) * len(curves) - len(pooled):
+            tell("absent-as-zero", f"{n_absent:,} epochs that are not listed were taken as zero.")
     if not shared:
         count = max(2, int(np.median([len(positions) for positions, _ in curves])))
         ends = np.median([positions[[0, -1]] for positions, _ in curves], axis=0)
@@ -218,7 +271,7 @@ def common_grid(curves: Sequence[Points]) -> tuple[np.ndarray, np.ndarray, bool]
             f"{len(grid)} points.",
         )
     check_size(len(curves) * len(grid), "The curves")
-    table = np.full((len(curves), len(grid)), np.nan)
+    table = np.full((len(curves), len(grid)), 0.0 if absent == "zero" else np.nan)
     reach = np.gradient(grid) if len(grid) > 1 else np.zeros(1)
     for row, (positions, values) in zip(table, curves):
         if shared:

@@ -9,6 +9,8 @@ import numpy as np
 from prolific_sk.io.timeline.epochs import DAY, as_seconds
 from prolific_sk.notes import tell
 
+# Finds a date within a text.
+DATED = re.compile(r"\d[-/.]\d+[-/.]\d|\d\W?[A-Za-z]{3}\W?\d|^\d{4}-?(\d{3,4}|W\d\d-?\d)T\d")
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.]?) ?(\d{1,2})\2 ?(\d{1,2})\.?", re.ASCII)
 _ANY_ORDER = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d\d)\.?", re.ASCII)
 # English first, then the German, Dutch and French forms that differ from it.

@@ -19,6 +19,10 @@ _SAMPLE = 2_000
 _LEAST_RISES = 12
 _STRETCH = 4_000
 
+ABSENT_QUESTION = (
+    "some epochs are not listed, and no count is zero. If the device leaves out the epochs without "
+    "activity, give --absent zero. If those epochs were not measured, give --absent missing."
+)
 TOTALS_QUESTION = (
     "the values only rise, apart from resets, so they seem to be running totals. Set --measure "
     "total to analyse their increases. If they are not totals, set --measure count or "

@@ -27,10 +27,11 @@ SERIAL_ORIGIN = "1899-12-30"
 
 _SERIALS = (20_000, 80_000)
 _HEAD = r"^(?:(?P<date>.+?)(?:[Tt_]|,? ))?T?(?P<hour>\d{1,2}):$"
-# After an offset, a zone's name adds nothing: +01:00[Europe/Paris] in RFC 9557, or +0100 CET.
+# A zone's name is skipped, as in +01:00[Europe/Paris] or +0100 CET. The time is local already.
 _TAIL = (
     rf"(?i)^{AFTER_HOUR} ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[-+−])"
-    r"(?P<zone_hour>[01]?\d):?(?P<zone_minute>[0-5]\d)?(?: \(?[a-z ]+\)?)?)?(?:\[[^\]]*\])*$"
+    r"(?P<zone_hour>[01]?\d):?(?P<zone_minute>[0-5]\d)?(?: \(?[a-z ]+\)?)?)?"
+    r"(?: ?\[[^\]]*\]| ?[a-z]+/[a-z_/-]+)*$"
 )
 _COMPACT = r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)[ _]?([0-2]\d)"
 # Forms whose first colon does not follow the hour, and how to rewrite them so that it does.
