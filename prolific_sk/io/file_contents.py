@@ -63,14 +63,16 @@ class OtherColumns:
 class Contents:
     """Curves, timed values, or a design. Timed values may have a design of their own periods.
 
-    ``series`` is what all rows measure, by heading. ``anonymous`` is the error for a table without
-    a subject column, which is raised unless there is a file for each person.
+    ``roles`` has the heading that served each role, and ``series`` what all rows measure, by
+    heading. ``anonymous`` is the error for a table without a subject column, which is raised
+    unless there is a file for each person.
     """
 
     tables: list[CurveTable] = field(default_factory=list)
     recordings: list[Recording] = field(default_factory=list)
     schedule: pd.DataFrame | None = None
     others: OtherColumns = field(default_factory=OtherColumns)
+    roles: dict[str, str] = field(default_factory=dict)
     series: dict[str, str] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
@@ -80,7 +82,7 @@ class Contents:
 
 @dataclass(frozen=True)
 class ReadCurves:
-    """Curves, what the files say of each, and the points behind them if they were interpolated.
+    """Curves, what the files say of each, and the values behind interpolated or averaged ones.
 
     With ``--replace``, ``replaced`` has each curve's number of replaced values and of all values.
     """

@@ -1,5 +1,6 @@
 """What a set of files holds, taken together."""
 
+from collections import ChainMap
 from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +38,12 @@ class Inputs:
     @property
     def recordings(self) -> list[Recording]:
         return [recording for item in self.contents for recording in item.recordings]
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The heading that served each role: in the design's file, or else in the first file."""
+        files = [*filter(None, [self.plan]), *self.contents]
+        return dict(ChainMap(*(item.roles for item in files)))
 
     def unused_columns(self, options: ReadOptions) -> tuple[str, ...]:
         """The headings that have no role, and that no option names."""

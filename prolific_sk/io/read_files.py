@@ -106,7 +106,10 @@ def _read_file(source: Source, options: ReadOptions, refused: list[ValueError]) 
                 file.headings, file.entries = list(opened.columns), named_entries(opened)
                 file.contents = devices.read_table(opened) or read_table(opened)
             elif opened:
-                file.contents = Contents(recordings=opened, labels={"outcome": opened[0].heading})
+                heading = opened[0].heading
+                file.contents = Contents(
+                    [], opened, roles={"value": heading}, labels={"outcome": heading}
+                )
             else:
                 tell("file-without-counts", f"{source.name} holds no counts.")
         except ValueError as error:
@@ -156,17 +159,20 @@ def _read_design(path: Path, options: ReadOptions) -> tuple[Contents, list[_File
     if not isinstance(sheet, Sheet):
         raise ValueError(f"{path.name} is a device export, not a design.")
     dates = {}
-    if (sheet.find("start") and sheet.find("end")) or {"start", "end"} & set(options.columns):
-        for role in ["subject", "period"] + ([] if sheet.factors else ["treatment"]):
+    if (sheet.find("start") and sheet.find("end")) or "start" in options.columns:
+        for role in ["subject", "period"] + (
+            [] if sheet.factors or options.is_blind else ["treatment"]
+        ):
             sheet.require(role)
         dates = {role: sheet.require(role) for role in ("start", "end")}
     kept = select_rows(sheet)
     if not len(kept):
         raise no_rows(options)
-    fields = read_fields(kept, find_roles(kept, ()) | dates, covariate_columns(kept))
+    roles = find_roles(kept, ()) | dates
+    fields = read_fields(kept, roles, covariate_columns(kept))
     others = read_other_columns(kept, unnamed_columns(kept, dates.values()), np.arange(len(kept)))
     others = replace(others, values=others.values.set_axis(fields.index))
-    plan = Contents(schedule=fields, others=with_exclusions(others, sheet, kept))
+    plan = Contents(schedule=fields, others=with_exclusions(others, sheet, kept), roles=roles)
     return plan, [_File(source, headings=list(sheet.columns), entries=named_entries(sheet))]
 
 

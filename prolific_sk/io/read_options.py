@@ -10,11 +10,13 @@ from prolific_sk.data.grid import clock_hours
 from prolific_sk.formatting import listing
 from prolific_sk.io.censoring import Replace, plain_code, read_replacements
 from prolific_sk.io.conditions import Condition, Where, as_list, read_conditions
+from prolific_sk.notes import tell
 from prolific_sk.parameters import check_choice, check_count
 
 MAX_BYTES = 4 * 2**30
 MAX_VALUES = 400_000_000
 MAX_SHEET_CELLS = 20_000_000
+MAX_MEASURED = 20_000_000
 MAX_DAYS = 3_660
 
 # The headings that are understood for each role, best first, without case or punctuation.
@@ -152,6 +154,10 @@ class ReadOptions:
             raise ValueError(f"min_wear is in hours, from 0 to 24, not {self.min_wear!r}.")
 
     @property
+    def is_blind(self) -> bool:
+        return isinstance(self, BlindOptions)
+
+    @property
     def conditions(self) -> list[Condition]:
         return read_conditions(self.where)
 
@@ -183,6 +189,10 @@ class ReadOptions:
         return -1 if hours is None else round(3600 * hours)
 
 
+class BlindOptions(ReadOptions):
+    """For a reading that needs no arm, and whose notes name none."""
+
+
 def check_size(n_values: int, what: str) -> None:
     """Refuse before the memory is asked for."""
     if n_values > MAX_VALUES:
@@ -190,6 +200,18 @@ def check_size(n_values: int, what: str) -> None:
             f"{what} would hold {n_values:,} values, over the limit of {MAX_VALUES:,}. Use longer "
             "epochs or fewer grid points."
         )
+
+
+def can_keep_measured(n_curves: int, n_positions: int) -> bool:
+    """Whether ``TrialData.measured`` would be small enough. If not, say so."""
+    if n_curves * n_positions <= MAX_MEASURED:
+        return True
+    tell(
+        "too-many-positions",
+        f"The curves were measured at {n_positions:,} different positions, too many to keep. "
+        "Summaries use the interpolated or averaged curves, and not the values as measured.",
+    )
+    return False
 
 
 def check_bytes(size: int, name: str) -> None:

@@ -7,23 +7,26 @@ from typing import TypeVar, Unpack
 
 import pandas as pd
 
+from prolific_sk.data.channels import by_channel
+from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
 from prolific_sk.io.background import Checksums
 from prolific_sk.io.file_contents import CurveTable, ReadCurves
 from prolific_sk.io.file_set import Inputs
 from prolific_sk.io.measurements import tell_replaced
 from prolific_sk.io.read_files import gather
-from prolific_sk.io.read_options import ReadKeywords, ReadOptions
+from prolific_sk.io.read_options import BlindOptions, ReadKeywords, ReadOptions
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.sources import PathLike
 from prolific_sk.io.tables.design_fields import covariate_names, factor_levels, with_arms_of_factors
 from prolific_sk.io.tables.row_selection import ARMS_LEFT_OUT
 from prolific_sk.io.tables.stacking import join_outcomes, stack_tables, with_shared_names
-from prolific_sk.io.timeline.days import cut_days
-from prolific_sk.io.timeline.wear import apply_wear_rules
+from prolific_sk.io.timeline.days import cut_days, sampling_intervals
+from prolific_sk.io.timeline.epochs import DAY
+from prolific_sk.io.timeline.wear import apply_wear_rules, without_dropped_days
 from prolific_sk.io.trial_data import TrialData
 from prolific_sk.io.trial_design import build_design, check_named_columns, select_curves
-from prolific_sk.notes import collect, tell, with_code
+from prolific_sk.notes import Note, collect, emit, tell, with_code, without_code
 
 Part = TypeVar("Part", CurveTable, Recording)
 
@@ -56,14 +59,19 @@ def read_trial(
         Show a progress bar, if there are several files.
     columns : dict, optional
         Headings by role, where they are not the usual ones: the design's columns, ``date``,
-        ``timestamp``, ``position``, ``value``, ``start`` and ``end``.
+        ``timestamp``, ``position``, ``value``, ``start`` and ``end``. In a wide table with
+        several series, ``value`` is the name that the headings of one of them share.
     outcome : str, optional
         The column that names each row's outcome. Each outcome becomes a channel.
     where : dict, str or list of str, optional
         The rows to keep: ``{"test": ["HR", "MAP"]}``, or conditions such as ``"test=HR,MAP"``,
         ``"diet!=base"`` and ``"DV>0"``.
     repeats : str or list of str, optional
-        Columns that tell true repeats apart, and might be taken for outcomes.
+        Columns that tell apart the rows of one time. Timed counts are then summed, and other
+        repeats averaged. Name the column of the times if no other tells them apart.
+    position_order : list of str, optional
+        Named times from first to last: the entries of a long table's position column, or the
+        headings of a wide table.
     control : str, number or list of them, optional
         The control arm, unless it is called placebo, control, sham or vehicle.
     factors : list of str, optional
@@ -94,9 +102,13 @@ def read_trial(
     measure : {"count", "level", "total"}, optional
         Whether epochs are summed, averaged, or differenced as a running total. By default counts
         are summed, glucose monitors' readings are averaged, and for other values the reader asks.
+    absent : {"zero", "missing"}, optional
+        What an epoch means that a file of counts does not list. By default it is missing; but if
+        no count is zero, the reader asks.
     epoch : int, optional
         Seconds per column. By default 60, or the files' own if that is longer.
-    day_start : str, default="00:00"
+    day_start : str, optional
+        When a day begins, such as "04:00". By default at midnight.
     timezone : str, optional
         Turns UTC stamps, and device clocks that ignore daylight saving, into local time.
     non_wear : {"choi"}, optional
@@ -120,44 +132,37 @@ def read_trial(
     ...     read_trial(f"{folder}/trial.csv").curves.shape
     (32, 9)
     """
-    chosen = ReadOptions(**options)
-    with collect() as notes, Checksums() as checksums:
-        design_path = None if design is None else Path(design)
-        inputs = gather(files, design_path, chosen, n_jobs, verbose, checksums)
-        chosen = _with_measure(chosen, inputs)
-        read, labels = _curves(inputs, chosen), inputs.labels(chosen)
-        unused, timed = inputs.unused_columns(chosen), bool(inputs.recordings)
-        name = (design_path or inputs.paths[0]).name
-        lost_arms = with_code(notes, ARMS_LEFT_OUT)
-        try:
-            table, checked, others = build_design(read, inputs, name, chosen)
-            if lost_arms and checked:
-                _ = checked.trial.sequences  # an analysis would fail here, without naming the cause
-        except ValueError as error:
-            if not lost_arms:
-                raise
-            raise ValueError(f"{lost_arms[0]} With --where as it is: {error}") from None
-        check_named_columns(table, chosen)
-        tell_replaced(read.replaced, chosen.replace, table)
-        fields = read.fields.loc[table.index].assign(subject=table["subject"])
-        paths = inputs.paths + ([design_path] if design_path else [])
-        del inputs
-        curves = apply_wear_rules(select_curves(read.values, table.index), fields, chosen, timed)
-        digests = checksums.wait_for(paths)
-    return TrialData(
-        curves,
-        table.reset_index(drop=True),
-        list(notes),
-        paths,
-        options,
-        measured=None if read.measured is None else select_curves(read.measured, table.index),
-        labels=labels,
-        unlisted_covariates=tuple(covariate_names(table)) if chosen.covariates is None else (),
-        checksums=digests,
-        checked_design=checked,
-        unused_columns=unused,
-        other_columns=others.reset_index(drop=True) if len(others.columns) else None,
-    )
+    return _read(files, design, ReadOptions(**options), options, n_jobs, verbose)
+
+
+def read_blind(
+    files: PathLike | Sequence[PathLike],
+    design: PathLike | None = None,
+    *,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+    **options: Unpack[ReadKeywords],
+) -> TrialData:
+    """Read a trial for a blind review. It needs no arm, and nothing in the result names one.
+
+    Parameters
+    ----------
+    files, design, n_jobs, verbose, **options
+        As for ``read_trial``, but timed records need no schedule, and no table needs arms.
+
+    Returns
+    -------
+    TrialData
+        The curves are those of ``read_trial``. The design has ``subject``, and whichever the files
+        give of ``period``, ``day``, ``date``, ``stratum`` and the listed covariates. There are no
+        ``other_columns``, because one of them may give the arms away.
+    """
+    chosen = BlindOptions(**(options | {"covariates": options.get("covariates") or []}))
+    with collect(silent=True):
+        data = _read(files, design, chosen, options, n_jobs, verbose)
+    notes = without_code(data.notes, "arm-spellings-merged")
+    emit(*(note for note in notes if isinstance(note, Note)))
+    return replace(data, notes=notes, other_columns=None)
 
 
 def read_curves(
@@ -205,27 +210,7 @@ def read_pilot(
     **options: Unpack[ReadKeywords],
 ) -> TrialData:
     """``read_curves``, with its table as ``design``, and with the labels and the other columns."""
-    chosen = ReadOptions(**options)
-    with collect() as notes:
-        inputs = gather(files, None, chosen, n_jobs, verbose)
-        chosen = _with_measure(chosen, inputs)
-        read, labels = _curves(inputs, chosen), inputs.labels(chosen)
-        unused, others = inputs.unused_columns(chosen), inputs.other_columns(read)
-        others, paths = others.assign(**factor_levels(read.fields, chosen)), inputs.paths
-        del inputs
-        tell_replaced(read.replaced, chosen.replace)
-        curves = apply_wear_rules(read.values, read.fields, chosen, timed=False)
-    return TrialData(
-        curves,
-        with_arms_of_factors(read.fields),
-        list(notes),
-        paths,
-        options,
-        measured=read.measured,
-        labels=labels,
-        unused_columns=unused,
-        other_columns=others if len(others.columns) else None,
-    )
+    return _read(files, None, ReadOptions(**options), options, n_jobs, verbose, is_pilot=True)
 
 
 def read_recordings(
@@ -245,7 +230,7 @@ def read_recordings(
     Returns
     -------
     list of Recording
-        One for each subject in each file.
+        One for each subject and sampling rate in each file.
 
     Examples
     --------
@@ -274,8 +259,83 @@ def _tell_unused(columns: Sequence[str]) -> None:
         tell("columns-unused", f"These columns were not used: {listing(columns, 20)}.")
 
 
-def _with_measure(options: ReadOptions, inputs: Inputs) -> ReadOptions:
-    return replace(options, measure=options.measure or "level") if inputs.are_levels else options
+def _read(
+    files: PathLike | Sequence[PathLike],
+    design: PathLike | None,
+    options: ReadOptions,
+    given: ReadKeywords,
+    n_jobs: int | None,
+    verbose: bool,
+    is_pilot: bool = False,
+) -> TrialData:
+    """A pilot's table is left as the files have it, and by default none of its days is dropped."""
+    design_path = None if design is None else Path(design)
+    with collect() as notes, Checksums() as checksums:
+        inputs = gather(
+            files, design_path, options, n_jobs, verbose, None if is_pilot else checksums
+        )
+        if inputs.are_levels:
+            options = replace(options, measure=options.measure or "level")
+        labels, read = inputs.labels(options), _curves(inputs, options)
+        if is_pilot:
+            table, checked = with_arms_of_factors(read.fields), None
+            others = inputs.other_columns(read).assign(**factor_levels(read.fields, options))
+        else:
+            name = (design_path or inputs.paths[0]).name
+            table, checked, others = _design(read, inputs, name, options, notes)
+        tell_replaced(
+            read.replaced, options.replace, None if is_pilot or options.is_blind else table
+        )
+        fields = read.fields.loc[table.index].assign(**table.filter(["subject", "period"]))
+        if options.is_blind:
+            table = table.assign(**fields.filter(["date"]))
+        data = TrialData(
+            select_curves(read.values, table.index),
+            table.reset_index(drop=True),
+            files=inputs.paths + ([design_path] if design_path else []),
+            options=given,
+            measured=None if read.measured is None else select_curves(read.measured, table.index),
+            labels=labels,
+            unlisted_covariates=tuple(covariate_names(table)) if options.covariates is None else (),
+            checked_design=checked,
+            unused_columns=inputs.unused_columns(options),
+            other_columns=others.reset_index(drop=True) if len(others.columns) else None,
+            roles=inputs.roles,
+        )
+        if inputs.recordings:
+            width = min(part.shape[1] for part in by_channel(data.curves).values())
+            intervals = sampling_intervals(inputs.recordings, fields, options)
+            data = replace(data, epoch=DAY // width, intervals=intervals)
+        del inputs, read  # the rules on wear copy the curves
+        data = _with_wear_rules(data, fields, options, timed=bool(data.epoch) and not is_pilot)
+        digests = {} if is_pilot else checksums.wait_for(data.files)
+    return replace(data, notes=list(notes), checksums=digests)
+
+
+def _design(
+    read: ReadCurves, inputs: Inputs, name: str, options: ReadOptions, notes: list[Note]
+) -> tuple[pd.DataFrame, CheckedDesign | None, pd.DataFrame]:
+    """``build_design``, whose errors say so if ``where`` has removed arms."""
+    lost_arms = with_code(notes, ARMS_LEFT_OUT)
+    try:
+        table, checked, others = build_design(read, inputs, name, options)
+        if lost_arms and checked:
+            _ = checked.trial.sequences  # an analysis would fail here, without naming the cause
+    except ValueError as error:
+        if not lost_arms:
+            raise
+        raise ValueError(f"{lost_arms[0]} With --where as it is: {error}") from None
+    check_named_columns(table, options)
+    return table, checked, others
+
+
+def _with_wear_rules(
+    data: TrialData, fields: pd.DataFrame, options: ReadOptions, timed: bool
+) -> TrialData:
+    curves = apply_wear_rules(data.curves, fields, options, timed)
+    if data.measured is None or curves is data.curves:
+        return replace(data, curves=curves)
+    return replace(data, curves=curves, measured=without_dropped_days(data.measured, curves))
 
 
 def _curves(inputs: Inputs, options: ReadOptions) -> ReadCurves:

@@ -8,7 +8,7 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Recording:
-    """One subject's counts from one file, in the device's own epochs.
+    """One subject's counts from one file at one sampling rate, in the device's own epochs.
 
     Attributes
     ----------
@@ -33,6 +33,8 @@ class Recording:
         With ``replace``, which of the values stand for a censored one.
     heading : str
         The column that the values are from.
+    absent : {"zero"} or None
+        "zero" if the file lists only the bouts of activity, so that other epochs had none.
 
     Examples
     --------
@@ -55,6 +57,7 @@ class Recording:
     unit: str = ""
     replaced: np.ndarray | None = None
     heading: str = ""
+    absent: str | None = None
 
     @property
     def start(self) -> pd.Timestamp:

@@ -20,7 +20,7 @@ from prolific_sk.io.timeline.clocks import wall_seconds
 
 # The curves' file and the schedule may have different headings for these roles. A file that lacks
 # the heading that the user named may therefore have the usual one.
-_IN_TWO_FILES = ("subject", "period", "day", "date")
+_IN_TWO_FILES = ("subject", "period", "day", "date", "start", "end")
 _NOT_NUMBERS = ("subject", "sequence", "stratum", "date", "timestamp", "start", "end")
 _FIRST_ROWS = 1_000
 

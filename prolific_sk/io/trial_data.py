@@ -30,8 +30,9 @@ class TrialData:
     options : dict
         The reading options that were given.
     measured : DataFrame or None
-        If the curves were interpolated to a common grid, the same rows at every position that
-        was measured in any of them, and NaN where a curve was not.
+        If the curves were interpolated to a common grid, or readings were averaged in a common
+        epoch: the same rows at every position that was measured in any of them, and NaN where a
+        curve was not.
     labels : dict
         Whichever the files name of ``"outcome"``, ``"unit"`` (by channel, if there are several),
         ``"position"`` and ``"day"``.
@@ -43,8 +44,17 @@ class TrialData:
         The headings of the files' columns that have no role and that no option names. Those in
         ``unlisted_covariates`` are among them.
     other_columns : DataFrame or None
-        The columns without a role that are no listed covariates and have one value for each
-        curve, with the index of ``design``. None if there are none.
+        The factors, and the columns without a role that are no listed covariates and have one
+        value for each curve. It has the index of ``design``, and is None if there are none.
+    roles : dict
+        The heading that served each role, such as ``{"subject": "ID", "value": "conc"}``.
+    epoch : int or None
+        For timed records, the seconds that each column of the curves stands for. With several
+        outcomes, the longest.
+    intervals : DataFrame or None
+        For timed records, the files' own sampling intervals: a row for each ``subject``,
+        ``period`` (if known), ``outcome`` (if there are several) and ``interval`` in seconds,
+        with the ``n_days`` on which it was used.
 
     Examples
     --------
@@ -68,7 +78,10 @@ class TrialData:
     checked_design: CheckedDesign | None = field(default=None, repr=False, compare=False)
     unused_columns: tuple[str, ...] = ()
     other_columns: pd.DataFrame | None = None
+    roles: dict[str, str] = field(default_factory=dict)
+    epoch: int | None = None
+    intervals: pd.DataFrame | None = None
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Older pickles lack these fields, and a field with a default_factory has no class default.
-        vars(self).update({"labels": {}, "checksums": {}} | state)
+        vars(self).update({"labels": {}, "checksums": {}, "roles": {}} | state)

@@ -40,7 +40,7 @@ def build_design(
     others = inputs.other_columns(read)
     source = inputs.plan or Contents(schedule=inputs.embedded_schedule())
     if source.schedule is None:
-        if inputs.recordings:
+        if inputs.recordings and not options.is_blind:
             raise ValueError(
                 "Timed records need a schedule of subject, period, start, end and arm: give "
                 "--design."
@@ -73,7 +73,7 @@ def _with_factors(
     others: pd.DataFrame, tables: list[pd.DataFrame], options: ReadOptions
 ) -> pd.DataFrame:
     """The factors come from the first of the tables that has them."""
-    if not options.factors:
+    if not options.factors or options.is_blind:
         return others
     fields = next((table for table in tables if LEVELS in table), None)
     if fields is None:
@@ -143,7 +143,7 @@ def check_named_columns(design: pd.DataFrame, options: ReadOptions) -> None:
     absent += [
         name
         for role, name in options.columns.items()
-        if role in DESIGN_COLUMNS and role not in design
+        if role in DESIGN_COLUMNS and role not in design and not options.is_blind
     ]
     if absent:
         raise ValueError(
@@ -191,7 +191,7 @@ def _match_subjects(recorded: pd.Series, planned: pd.Series, name: str) -> pd.Se
 def _period_design(fields: pd.DataFrame, options: ReadOptions, name: str) -> pd.DataFrame:
     """The design of a sheet with a row per subject and period, recorded or not."""
     design = to_design(fields, options, name)[0]
-    if "period" not in design:
+    if "period" not in design or options.is_blind:
         return design
     return design.assign(sequence=_number_sequences(design))
 

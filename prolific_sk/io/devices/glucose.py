@@ -83,7 +83,12 @@ def read_table(whole: Sheet) -> Contents | None:
         replace(recording, kind=export.kind, measure="level", unit=export.unit)
         for recording in contents.recordings
     ]
-    return Contents([], recordings, contents.schedule, labels={"outcome": "Glucose"})
+    return replace(
+        contents,
+        recordings=recordings,
+        roles=contents.roles | {"value": export.value},
+        labels={"outcome": "Glucose"},
+    )
 
 
 def _find_export(sheet: Sheet) -> _Export | None:

@@ -18,6 +18,7 @@ from prolific_sk.io.tables import adam
 from prolific_sk.io.tables.arm_labels import find_controls, one_spelling, settle_arms
 from prolific_sk.notes import tell
 
+ARM_ROLES = ("treatment", "sequence", "carryover")
 DATES = ("date", "start", "end")
 # The field that holds each row's levels of all factors, joined by a mark that no clean cell has.
 LEVELS, _JOINT = "factor levels", "\t"
@@ -55,6 +56,8 @@ def read_distinct_fields(
 def read_fields(sheet: Sheet, roles: dict[str, str], covariates: list[str]) -> pd.DataFrame:
     """The columns of these roles, then the covariates, indexed by line."""
     fields = pd.DataFrame(index=sheet.lines)
+    if sheet.options.is_blind:
+        roles = _blind_roles(sheet, roles)
     dated = [role for role in DATES if role in roles]
     if dated:
         fields[dated] = sheet.dates([roles[role] for role in dated])
@@ -87,6 +90,14 @@ def read_fields(sheet: Sheet, roles: dict[str, str], covariates: list[str]) -> p
     if adam.contradicts_sequence(sheet, fields):
         del fields["sequence"]
     return settle_arms(fields)
+
+
+def _blind_roles(sheet: Sheet, roles: dict[str, str]) -> dict[str, str]:
+    """The treatment may be needed to tell curves apart. It is read unless it was blanked out."""
+    arm = roles.get("treatment")
+    has_arms = arm and sheet.is_readable(arm) and sheet.comparable(arm).notna().all()
+    unread = ["sequence", "carryover"] if has_arms else ARM_ROLES
+    return {role: column for role, column in roles.items() if role not in unread}
 
 
 def curve_keys(fields: Collection[str]) -> list[str]:
@@ -211,16 +222,18 @@ def with_arms_of_factors(fields: pd.DataFrame) -> pd.DataFrame:
 
 def to_design(
     fields: pd.DataFrame, options: ReadOptions, name: str
-) -> tuple[pd.DataFrame, CheckedDesign]:
+) -> tuple[pd.DataFrame, CheckedDesign | None]:
     """The design, with arms coded and carryover derived if the table does not give it."""
     fields = with_arms_of_factors(fields)
-    for role in ("subject", "treatment"):
+    for role in ["subject"] if options.is_blind else ["subject", "treatment"]:
         if role not in fields:
             raise ValueError(
                 f"{name} has no {options.columns.get(role, role)!r} column; it has "
                 f"{listing(fields.columns, 15)}. Name the right one with --{role}, or give a "
                 "schedule with --design."
             )
+    if options.is_blind:
+        return fields.drop(columns=[*ARM_ROLES, *DATES], errors="ignore"), None
     if options.covariates is None:
         fields = fields.drop(columns=_unusable(fields, options))
     if "period" in fields:

@@ -12,7 +12,7 @@ from prolific_sk.io.read_options import HEADINGS
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.sources import NoDataError
 from prolific_sk.io.tables import adam, nonmem
-from prolific_sk.io.tables.design_fields import curve_keys, unread_columns
+from prolific_sk.io.tables.design_fields import curve_keys, find_roles, unread_columns
 from prolific_sk.io.tables.grid_headings import (
     LEAST_POINTS,
     Families,
@@ -84,6 +84,8 @@ def read_table(whole: Sheet) -> Contents:
     return replace(
         contents,
         others=with_exclusions(contents.others, whole, sheet),
+        roles=_roles(sheet, contents, used, axes, values)
+        | ({"unit": of_unit} if of_unit in used else {}),
         labels=_labels(observed, sheet, layout, axes, values),
         units={outcome: given[0] for outcome, given in units.items() if len(given) == 1},
         series=series_names(sheet, spare) if contents.tables else {},
@@ -187,7 +189,7 @@ def _stamp_columns(sheet: Sheet) -> list[str]:
         only_time = date and clock_hours(sheet.first_text(stamp)) is not None
         return [str(date), stamp] if only_time else [stamp]
     if time is None:
-        return []
+        return _start_columns(sheet, date)
     first = sheet.first_text(time)
     if colon_hours(first) is None and duration_hours(first) is None and DATED.search(first):
         on_one_day = date and sheet.has_false_date(time)
@@ -202,6 +204,18 @@ def _stamp_columns(sheet: Sheet) -> list[str]:
     ):
         return []
     return [date, time]
+
+
+def _start_columns(sheet: Sheet, date: str | None) -> list[str]:
+    """The start of each count, unless the rows are whole periods with their start and end."""
+    start = sheet.find("start") or sheet.any_column(["starttime", "startdatetime"])
+    if start is None or ":" not in (first := sheet.first_text(start)):
+        return []
+    if _has_occasions(sheet) and len(sheet) < 2 * len(sheet.distinct(_key_columns(sheet))[0]):
+        return []
+    if clock_hours(first) is None:
+        return [start]
+    return [date, start] if date else []
 
 
 def _are_channels(sheet: Sheet, columns: list[str]) -> bool:
@@ -225,6 +239,19 @@ def _first_axis(sheet: Sheet, columns: list[str]) -> str:
         f"{sheet.name}: the counts are those of {axis!r}. Choose another with --channel.",
     )
     return axis
+
+
+def _roles(
+    sheet: Sheet, contents: Contents, used: list[str], axes: list[str], values: list[str]
+) -> dict[str, str]:
+    """The heading that served each role."""
+    roles = contents.roles if contents.recordings else find_roles(sheet, used)
+    if axes and contents.tables:
+        roles["position"] = axes[0]
+    roles["value"] = values[0] if len(values) == 1 else f"{values[0]} to {values[-1]}"
+    if outcome := sheet.column(sheet.options.outcome or ""):
+        roles["outcome"] = outcome
+    return roles
 
 
 def _labels(

@@ -27,12 +27,14 @@ def select_rows(sheet: Sheet) -> Sheet:
             keep = named if condition.relation == "=" else ~named
         kept = kept if keep.all() else kept.take(np.flatnonzero(keep))
     if kept is not sheet:
+        hidden = [*sheet.arm_columns, sheet.find("sequence")] if sheet.options.is_blind else []
+        shown = [f"the chosen {name}" if name in hidden else str(c) for c, name in applied.items()]
         tell(
             "rows-selected",
             f"{sheet.name}: {len(sheet) - len(kept):,} of {len(sheet):,} rows were left out, to "
-            f"keep those with {' and '.join(map(str, applied))}.",
+            f"keep those with {' and '.join(shown)}.",
         )
-        if _lost_crossed_arms(sheet, kept):
+        if not sheet.options.is_blind and _lost_crossed_arms(sheet, kept):
             tell(
                 ARMS_LEFT_OUT,
                 "--where leaves out arms of a crossover, and with them some of each subject's "

@@ -14,7 +14,7 @@ from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes
 from prolific_sk.io.conditions import match_label
 from prolific_sk.io.file_contents import CurveTable, Points, Positions, ReadCurves
-from prolific_sk.io.read_options import ReadOptions, check_size
+from prolific_sk.io.read_options import ReadOptions, can_keep_measured, check_size
 from prolific_sk.io.tables.design_fields import combine_fields, curve_keys
 from prolific_sk.io.tables.other_columns import one_per_curve, stack_others
 from prolific_sk.io.tables.row_order import only_order
@@ -26,7 +26,6 @@ from prolific_sk.io.timeline.measures import (
 )
 from prolific_sk.notes import tell
 
-_MOST_MEASURED = 20_000_000
 _SHORTEST_DAY = 12
 _SHARED = 0.7
 _MOST_EPOCHS = 86_400
@@ -161,12 +160,7 @@ def _as_measured(tables: Sequence[CurveTable], clock: bool) -> pd.DataFrame | No
     curves = [curve for table in tables for curve in table.points or _rows(table)]
     times, values = (np.concatenate(part) for part in zip(*curves))
     positions, column = np.unique(times, return_inverse=True)
-    if len(curves) * len(positions) > _MOST_MEASURED:
-        tell(
-            "too-many-positions",
-            f"The curves were measured at {len(positions):,} different positions, too many to "
-            "keep. Summaries use the interpolated curves.",
-        )
+    if not can_keep_measured(len(curves), len(positions)):
         return None
     table = np.full((len(curves), len(positions)), np.nan)
     table[np.repeat(np.arange(len(curves)), [len(points) for points, _ in curves]), column] = values

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.grid import clock_hours
 from prolific_sk.io.cells import first_rows, group_codes, group_rows, run_starts
+from prolific_sk.io.conditions import quoted
 from prolific_sk.io.file_contents import Contents, OtherColumns
 from prolific_sk.io.measurements import read_measurements, with_remarks
 from prolific_sk.io.recordings import Recording
@@ -15,6 +17,7 @@ from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables.design_fields import (
     check_case,
     covariate_columns,
+    find_roles,
     read_distinct_fields,
     unread_columns,
 )
@@ -22,10 +25,20 @@ from prolific_sk.io.tables.other_columns import read_other_columns, unnamed_colu
 from prolific_sk.io.tables.outcome_columns import outcome_names
 from prolific_sk.io.tables.series import names_device, refuse_mixed_series
 from prolific_sk.io.timeline.clocks import wall_seconds
-from prolific_sk.io.timeline.epochs import DAY, find_epoch, minute_repeats
+from prolific_sk.io.timeline.dates import DATED
+from prolific_sk.io.timeline.epochs import (
+    DAY,
+    as_seconds,
+    find_epoch,
+    minute_repeats,
+    split_by_rate,
+)
 from prolific_sk.io.timeline.measures import measure_of
+from prolific_sk.io.timeline.parts_of_epochs import one_row_an_epoch
+from prolific_sk.notes import tell
 
 _NAMING = re.compile(r".*(id|name|code|number|no|nr)")
+_ENDS = ("endtime", "enddatetime", "stop", "stoptime")
 _LEAST_RUN = 30
 
 
@@ -38,7 +51,9 @@ def read_timed(
     limits: tuple[float, float] | None = None,
 ) -> Contents:
     """A device's export is one person's, and ``limits`` are the range of its sensor."""
-    times, clock = _times(sheet, stamps)
+    times, offsets, clock = _times(sheet, stamps)
+    end, lengths = (None, None) if is_device else _lengths(sheet, stamps)
+    used = [*used, *filter(None, [end])]
     subjects = _subjects(sheet, times, used, is_one_person=is_device)
     outcomes, spare = outcome_names(sheet), unread_columns(sheet, used)
     measurements = read_measurements(sheet, columns, limits=limits)
@@ -50,31 +65,31 @@ def read_timed(
         repeats = not all(pd.Index(times[rows]).is_unique for rows in groups)
         points = group_codes([series, times]) if repeats else None
         refuse_mixed_series(sheet, spare, series, points, values, times)
-    kind = "table" if len(columns) == 1 else "Fitabase"
-    recordings = []
+    parts, recordings = _parts(sheet, stamps), []
     for first, rows in zip(first_rows(series), groups):
-        subject, outcome, starts = subjects.iloc[first], outcomes.iloc[first], times[rows]
+        outcome, starts = outcomes.iloc[first], times[rows]
         if len(columns) > 1:
             starts = (starts[:, None] + np.arange(len(columns)) * np.timedelta64(60, "s")).ravel()
-        counts = pd.Series(values[rows].ravel(), pd.DatetimeIndex(starts, copy=False), copy=False)
-        where = f"{sheet.name}, subject {subject!r}" if subject else sheet.name
-        _check_seconds(counts, where, sheet.options.measure)
-        recordings.append(
-            Recording(
-                subject,
-                counts,
-                find_epoch(starts, where, sheet.options.measure),
-                sheet.name,
-                kind,
-                clock,
-                outcome=outcome,
-                measure=measure_of(outcome or columns[0]),
-                replaced=measurements.marks(rows),
-                heading=columns[0],
-            )
+        recording = Recording(
+            subjects.iloc[first],
+            pd.Series(values[rows].ravel(), pd.DatetimeIndex(starts, copy=False), copy=False),
+            pd.Timedelta(0),  # not known until the rows are one to an epoch
+            sheet.name,
+            "table" if len(columns) == 1 else "Fitabase",
+            clock,
+            outcome=outcome,
+            measure=measure_of(outcome or columns[0]) or _measure_of_unit(sheet, first),
+            replaced=measurements.marks(rows),
+            heading=columns[0],
         )
+        if len(columns) == 1:
+            of_rows = (
+                None if given is None else given[rows] for given in (offsets, lengths, parts)
+            )
+            recording = one_row_an_epoch(recording, sheet.options, *of_rows)
+        recordings += [recording] if recording.epoch else _by_rate(recording, sheet, stamps[-1])
     schedule = None
-    if sheet.find("period") and sheet.arm_columns:
+    if sheet.find("period") and (sheet.arm_columns or sheet.options.is_blind):
         fields, place = read_distinct_fields(sheet, used, covariate_columns(sheet))
         spans = pd.Series(times).groupby(place).agg(["min", "max"])
         schedule = _embedded_schedule(fields, spans, clock, sheet)
@@ -84,7 +99,10 @@ def read_timed(
     others = OtherColumns()
     if unnamed and not is_device:
         others = _others_by_day(sheet, unnamed, subjects, _days(times, clock, sheet))
-    return Contents([], recordings, schedule, others)
+    roles = {"timestamp": stamps[-1], "date": stamps[0] if stamps[1:] else None, "end": end}
+    roles |= {"subject": sheet.find("subject")} if schedule is None else find_roles(sheet, used)
+    found = {role: column for role, column in roles.items() if column}
+    return Contents([], recordings, schedule, others, found)
 
 
 def _days(times: np.ndarray | pd.Series, clock: str, sheet: Sheet) -> np.ndarray:
@@ -102,11 +120,14 @@ def _others_by_day(
     return replace(others, values=others.values.set_axis(index))
 
 
-def _times(sheet: Sheet, stamps: list[str]) -> tuple[np.ndarray, str]:
-    """The times, and their kind of clock. Without ``timezone``, local stamps stay as written."""
+def _times(sheet: Sheet, stamps: list[str]) -> tuple[np.ndarray, np.ndarray | None, str]:
+    """The times, their offsets from UTC if those change, and the kind of clock.
+
+    Without ``timezone``, local stamps stay as written.
+    """
     times, offsets = sheet.times(stamps, sheet.options.date_order)
     if offsets is None:
-        return times, "local"
+        return times, None, "local"
     known = ~np.isnan(offsets)
     if not known.all():
         raise ValueError(
@@ -114,10 +135,67 @@ def _times(sheet: Sheet, stamps: list[str]) -> tuple[np.ndarray, str]:
             "time zone and some do not. Write them alike."
         )
     if not offsets.any():
-        return times, "utc"
+        return times, None, "utc"
     if sheet.options.timezone is None:
-        return times, "local"
-    return times - offsets.astype(np.int64).view("timedelta64[s]"), "utc"
+        return times, offsets if np.ptp(offsets) else None, "local"
+    return times - offsets.astype(np.int64).view("timedelta64[s]"), None, "utc"
+
+
+def _lengths(sheet: Sheet, stamps: list[str]) -> tuple[str | None, np.ndarray | None]:
+    """The column that says when each row ends, if there is one, and the rows' seconds."""
+    end = sheet.find("end") or sheet.any_column(_ENDS)
+    if end is None or end in stamps:
+        return None, None
+    is_named = plain_name(end) == plain_name(sheet.options.columns.get("end"))
+    # The end of a period is the same in many rows.
+    if not is_named and sheet.count_distinct(end) < sheet.count_distinct(stamps[-1]) / 2:
+        return None, None
+    is_clock = len(stamps) == 2 and clock_hours(sheet.first_text(end)) is not None
+    seconds = []
+    try:
+        for columns in (stamps, [stamps[0], end] if is_clock else [end]):
+            times, offsets = sheet.times(columns, sheet.options.date_order)
+            seconds.append(
+                as_seconds(times) - (0 if offsets is None else np.nan_to_num(offsets).astype(int))
+            )
+    except ValueError:
+        if is_named or DATED.search(sheet.first_text(end)):
+            raise
+        return None, None
+    lengths = (seconds[1] - seconds[0]) % DAY if is_clock else seconds[1] - seconds[0]
+    if (lengths < 0).any():
+        where = sheet.where(int(np.argmax(lengths < 0)), end)
+        raise ValueError(f"{where}: {end!r} is before {stamps[-1]!r}. Correct it.")
+    return end, lengths
+
+
+def _parts(sheet: Sheet, stamps: list[str]) -> np.ndarray | None:
+    """Which part of an epoch each row is, by ``repeats``. If it names the stamps, every row is."""
+    columns = list(filter(None, map(sheet.column, sheet.options.repeat_columns)))
+    if set(columns) & set(stamps):
+        return np.arange(len(sheet))
+    return group_codes(list(map(sheet.codes, columns))) if columns else None
+
+
+def _measure_of_unit(sheet: Sheet, row: int) -> str | None:
+    column = sheet.any_column(["unit", "units"])
+    return "count" if column and measure_of(sheet.text_at(column, row)) == "count" else None
+
+
+def _by_rate(recording: Recording, sheet: Sheet, stamp: str) -> list[Recording]:
+    """A recording for each sampling rate, with its epoch."""
+    where = f"{sheet.name}, subject {recording.subject!r}" if recording.subject else sheet.name
+    _check_seconds(recording.counts, where, sheet.options.measure, stamp)
+    parts = []
+    for rows in split_by_rate(recording.counts.index.to_numpy()):
+        counts = recording.counts.iloc[rows]
+        epoch = find_epoch(counts.index.to_numpy(), where, sheet.options.measure)
+        replaced = None if recording.replaced is None else recording.replaced[rows]
+        parts.append(replace(recording, counts=counts, epoch=epoch, replaced=replaced))
+    if len(parts) > 1:
+        steps = " and ".join(f"{part.epoch.total_seconds():g} s" for part in parts)
+        tell("rate-changes", f"{where}: the sampling interval changes between {steps}.")
+    return parts
 
 
 def _subjects(
@@ -153,14 +231,15 @@ def _may_name_subjects(sheet: Sheet, column: str) -> bool:
     return is_named or sizes.min() >= _LEAST_RUN or not sheet.holds_numbers(column)
 
 
-def _check_seconds(counts: pd.Series, where: str, measure: str | None) -> None:
+def _check_seconds(counts: pd.Series, where: str, measure: str | None, stamp: str) -> None:
     """Refuse short epochs whose seconds were cut off, which would look like duplicates."""
     repeats = minute_repeats(counts.index.to_numpy())
     if repeats > 1 and measure != "level" and counts.groupby(level=0).nunique().max() > 1:
         raise ValueError(
             f"{where}: most timestamps are there {repeats} times, with different values. If a "
-            "spreadsheet cut off the seconds, export the file again; if the values are levels, "
-            "set --measure level to average them."
+            "spreadsheet cut off the seconds, export the file again. If the rows are parts of one "
+            f"count, give --repeats {quoted(stamp)} to sum them. If the values are levels, set "
+            "--measure level to average them."
         )
 
 

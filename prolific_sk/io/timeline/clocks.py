@@ -7,6 +7,9 @@ import pandas as pd
 
 from prolific_sk.io.timeline.epochs import as_seconds
 
+# The hours that some time zone repeats at the end of summer time.
+NIGHT_HOURS = (23, 0, 1, 2, 3)
+
 
 def wall_seconds(times: np.ndarray | pd.Index, clock: str, timezone: str | None) -> np.ndarray:
     """Local time in seconds since 1970, for a ``clock`` as ``Recording`` has it."""

@@ -13,10 +13,10 @@ from prolific_sk.data.grid import clock_labels
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import run_starts
 from prolific_sk.io.file_contents import ReadCurves
-from prolific_sk.io.read_options import MAX_DAYS, ReadOptions, check_size
+from prolific_sk.io.read_options import MAX_DAYS, ReadOptions, can_keep_measured, check_size
 from prolific_sk.io.recordings import Recording
 from prolific_sk.io.timeline import measures
-from prolific_sk.io.timeline.clocks import ignores_summer_time, wall_seconds
+from prolific_sk.io.timeline.clocks import NIGHT_HOURS, ignores_summer_time, wall_seconds
 from prolific_sk.io.timeline.epochs import DAY, as_seconds, number_epochs, steady
 from prolific_sk.notes import tell
 
@@ -25,7 +25,9 @@ _EVENTS = {
     "negative-values": "values are negative; if they are codes, name them with --missing",
     "repeated-hour": "days of 25 hours had their repeated hour averaged",
     "duplicates-equal": "duplicate timestamps with equal counts were counted once",
-    "duplicates-differ": "duplicate timestamps with different counts were set to missing",
+    "duplicates-differ": "duplicate timestamps with different counts were set to missing; if they "
+    "are parts of one count, name the column of the timestamps with --repeats",
+    "absent-as-zero": "epochs that are not listed were taken as zero, on days that have any count",
     "totals-reset": "falls of a running total were taken as resets to zero",
     "increases-unknown": "epochs are missing, because a running total's increase is not known",
 }
@@ -43,6 +45,9 @@ def cut_days(recordings: list[Recording], options: ReadOptions) -> ReadCurves:
     width = DAY // epoch
     n_days = sum(_count_days(files, options) for files in by_subject.values())
     check_size(width * n_days, "The days")
+    if options.absent is None and options.measure != "total":
+        for files in by_subject.values():
+            measures.check_zeros_listed(files, options.measure)
     cutter, table, dates, row = _Cutter(epoch, options), np.empty((n_days, width)), [], 0
     for files in by_subject.values():
         slots, values = cutter.epochs(files)
@@ -52,20 +57,52 @@ def cut_days(recordings: list[Recording], options: ReadOptions) -> ReadCurves:
             table = np.concatenate([table[:row], np.empty((n_days + len(starts), width))])
         unrecorded = day[starts] - np.arange(len(starts))
         block, row = table[row : row + len(starts)].reshape(-1), row + len(starts)
-        block[:] = np.nan
+        block[:] = 0 if cutter.lists_no_zeros(files) else np.nan
+        if cutter.lists_no_zeros(files):
+            cutter.tally["absent-as-zero"][files[0].subject] += len(block) - len(slots)
         block[slots - np.repeat(unrecorded * width, np.diff(starts, append=len(day)))] = values
         dates.append(day[starts].astype("datetime64[D]"))
     for code, counts in cutter.tally.items():
         if counts.total():
             tell(code, f"{counts.total():,} {_EVENTS[code]} (subjects {listing(+counts)}).")
-    hours = (options.start_seconds + np.arange(0, DAY, epoch)) % DAY / 3600
     subjects = np.repeat(np.array(list(by_subject), dtype=object), list(map(len, dates)))
     fields = pd.DataFrame({"subject": subjects.tolist(), "date": np.concatenate(dates)})
-    values = pd.DataFrame(table[:row], columns=clock_labels(hours), copy=False)
     replaced = None
     if options.replacements:
         replaced = np.vstack(list(map(cutter.count_replaced, by_subject.values(), dates)))
-    return ReadCurves(values, fields, pd.DataFrame(index=fields.index), replaced=replaced)
+    measured = cutter.as_measured(dates, min(map(_step, recordings)))
+    others = pd.DataFrame(index=fields.index)
+    return ReadCurves(_as_days(table[:row], options), fields, others, measured, replaced)
+
+
+def _as_days(table: np.ndarray, options: ReadOptions) -> pd.DataFrame:
+    seconds = options.start_seconds + np.arange(0, DAY, DAY // table.shape[1])
+    return pd.DataFrame(table, columns=clock_labels(seconds % DAY / 3600), copy=False)
+
+
+def sampling_intervals(
+    recordings: list[Recording], days: pd.DataFrame, options: ReadOptions
+) -> pd.DataFrame:
+    """The files' own intervals, and on how many of the ``days`` each was used.
+
+    ``days`` has a subject and a date, and perhaps a period. So has the result, without the date.
+    """
+    own = pd.DataFrame(
+        [(item.subject.casefold(), item.outcome, _step(item)) for item in recordings],
+        columns=["id", "outcome", "interval"],
+    )
+    has_several = own.groupby(["id", "outcome"])["interval"].transform("nunique") > 1
+    days = days.filter(["subject", "period", "date"]).assign(id=days["subject"].str.casefold())
+    parts = [days.merge(own[~has_several].drop_duplicates(), on="id")]
+    for place in np.flatnonzero(has_several):
+        item = recordings[place]
+        seconds = wall_seconds(item.counts.index, item.clock, options.timezone)
+        dates = np.unique((seconds - options.start_seconds) // DAY).astype("datetime64[D]")
+        parts.append(days[days["date"].isin(dates)].merge(own.iloc[[place]], on="id"))
+    keys = [key for key in ("subject", "period") if key in days]
+    keys += ["outcome", "interval"] if own["outcome"].nunique() > 1 else ["interval"]
+    groups = pd.concat(parts).groupby(keys, observed=True, as_index=False)
+    return groups.agg(n_days=("date", "nunique"))
 
 
 def _check_totals(recordings: list[Recording], measure: str | None) -> None:
@@ -131,12 +168,10 @@ def _common_epoch(recordings: list[Recording], options: ReadOptions) -> int:
         )
     elif steps != [epoch]:
         if options.measure is None:
-            measures.check_summable([item for item in recordings if _step(item) < epoch], epoch)
-        tell(
-            "epochs-summed",
-            f"Epochs of {listing(steps)} s were summed to {epoch} s; a partly recorded one is "
-            "missing.",
-        )
+            shorter = [item for item in recordings if _step(item) < epoch]
+            measures.check_summable(shorter, f"must be brought to epochs of {epoch} s")
+        partly = "" if options.absent == "zero" else "; a partly recorded one is missing"
+        tell("epochs-summed", f"Epochs of {listing(steps)} s were summed to {epoch} s{partly}.")
     kinds = {recording.kind for recording in recordings}
     if len(kinds) > 1:
         tell(
@@ -182,6 +217,33 @@ class _Cutter:
     epoch: int
     options: ReadOptions
     tally: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    # For levels, each subject's readings, and their seconds since the start of a day in 1970.
+    readings: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+
+    def lists_no_zeros(self, recordings: list[Recording]) -> bool:
+        return self.options.absent == "zero" or all(item.absent for item in recordings)
+
+    def as_measured(self, dates: list[np.ndarray], shortest: int) -> pd.DataFrame | None:
+        """The readings at their own times, if the common epoch averaged any."""
+        times = [np.unique(seconds % DAY) for seconds, _ in self.readings]
+        # Irregular readings are placed by the minute, unless they usually come more often.
+        step = max(int(np.gcd.reduce(np.concatenate([[DAY], *times]))), math.gcd(60, shortest))
+        if step >= self.epoch or not any(
+            len(np.unique(seconds // step)) > len(np.unique(seconds // self.epoch))
+            for seconds, _ in self.readings
+        ):
+            return None
+        width = DAY // step
+        if not can_keep_measured(sum(map(len, dates)), width):
+            return None
+        blocks = []
+        for (seconds, values), days in zip(self.readings, dates):
+            place = (
+                np.searchsorted(days.astype(int), seconds // DAY) * width + seconds % DAY // step
+            )
+            means = pd.Series(values).groupby(place).mean()
+            blocks.append(means.reindex(range(len(days) * width)).to_numpy().reshape(-1, width))
+        return _as_days(np.vstack(blocks), self.options)
 
     def epochs(self, recordings: list[Recording]) -> tuple[np.ndarray, np.ndarray]:
         """Increasing epochs, numbered from the start of a day in 1970, and their values."""
@@ -192,6 +254,15 @@ class _Cutter:
             [recording for recording in recordings if _step(recording) == step] for step in steps
         ]
         sums = [self._sum(alike, step) for alike, step in zip(groups, steps)]
+        if (
+            len(sums) > 1
+            and self.lists_no_zeros(recordings)
+            and len({r.source for r in recordings}) == 1
+        ):
+            # The epoch in which the file's rate changes has a part at each rate.
+            slots, counts = map(np.concatenate, zip(*sums))
+            slots, place = np.unique(slots, return_inverse=True)
+            return slots, np.bincount(place, counts)
         return self._merge(sums, [alike[0] for alike in groups], self.epoch)
 
     def count_replaced(self, recordings: list[Recording], dates: np.ndarray) -> np.ndarray:
@@ -216,8 +287,10 @@ class _Cutter:
             _check_not_interleaved(list(zip(stamps, readings)), recordings)
         orders = [np.argsort(seconds, kind="stable") for seconds in stamps]
         starts = [steady(s[order], _step(r)) for s, order, r in zip(stamps, orders, recordings)]
-        slots = (np.concatenate(starts) - self.options.start_seconds) // self.epoch
+        seconds = np.concatenate(starts) - self.options.start_seconds
         values = np.concatenate([v[order] for v, order in zip(readings, orders)])
+        self.readings.append((seconds, values))
+        slots = seconds // self.epoch
         means = pd.Series(values).groupby(slots).mean()
         if all(_step(recording) == self.epoch for recording in recordings):
             self.tally["readings-averaged"][recordings[0].subject] += len(slots) - len(means)
@@ -240,6 +313,7 @@ class _Cutter:
         coarse = (fine * step - self.options.start_seconds) // self.epoch
         starts = run_starts(coarse)
         whole = np.diff(starts, append=len(coarse)) == self.epoch // step
+        whole |= self.lists_no_zeros(alike)
         return coarse[starts], np.where(whole, np.add.reduceat(values, starts), np.nan)
 
     def _check_signs(self, recording: Recording, values: np.ndarray) -> None:
@@ -283,7 +357,7 @@ def _turned_back(slots: np.ndarray, repeated: np.ndarray, step: int) -> tuple[np
     hour = slots * step // 3600
     hours, counts = np.unique(hour[repeated], return_counts=True)
     alone = ~np.isin(hours - 1, hours) & ~np.isin(hours + 1, hours)
-    twice = hours[(counts * step == 3600) & np.isin(hours % 24, (23, 0, 1, 2, 3)) & alone]
+    twice = hours[(counts * step == 3600) & np.isin(hours % 24, NIGHT_HOURS) & alone]
     return np.isin(hour, twice), len(twice)
 
 

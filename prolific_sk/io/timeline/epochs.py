@@ -3,12 +3,16 @@
 import numpy as np
 import pandas as pd
 
+from prolific_sk.io.cells import run_starts
+
 DAY = 86_400
 
 _ROUND = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
 _ROUND = np.concatenate([_ROUND, 60 * _ROUND, 3600 * np.array([1, 2, 3, 4, 6, 8, 12, 24])])
 _SLACK = 0.25
 _STRAYS = 0.05
+_LEAST_RUN = 12
+_LEAST_RUN_SECONDS = 7_200
 
 
 def as_seconds(times: np.ndarray | pd.Index) -> np.ndarray:
@@ -28,6 +32,8 @@ def find_epoch(times: np.ndarray, where: str, measure: str | None = None) -> pd.
     typical = steps[np.abs(steps - commonest) <= _SLACK * commonest].mean()
     nearest = int(_ROUND[np.abs(_ROUND - typical).argmin()])
     candidates = [nearest, commonest] if abs(nearest - typical) <= 0.03 * nearest else [commonest]
+    if not (steps % sizes[0]).any() and sizes[0] >= 60:  # epochs of which only a few are listed
+        candidates.append(int(sizes[0]))
     for epoch in candidates:
         if DAY % epoch == 0 and _is_regular(steps, epoch):
             return pd.Timedelta(seconds=epoch)
@@ -35,9 +41,39 @@ def find_epoch(times: np.ndarray, where: str, measure: str | None = None) -> pd.
         return pd.Timedelta(seconds=_ROUND[np.abs(_ROUND - np.median(steps)).argmin()])
     raise ValueError(
         f"{where}: the timestamps are not in equal epochs that divide a day (the commonest step "
-        f"is {commonest} s). If the values are levels, such as glucose, set --measure level; or "
-        "give irregular measurements with a position column instead."
+        f"is {commonest} s). If each value is a count between a start and an end, name the column "
+        "of the ends with --end. If the values are levels, such as glucose, set --measure level."
     )
+
+
+def split_by_rate(times: np.ndarray) -> list[slice | np.ndarray]:
+    """The rows of each sampling rate. A rate shows in a long run of equal steps, unlike a gap."""
+    seconds = as_seconds(times)
+    steps = np.diff(seconds)
+    if np.count_nonzero(steps != steps[:1]) < _LEAST_RUN:
+        return [slice(None)]
+    stamps = seconds if steps.min() > 0 else np.unique(seconds)
+    steps = np.diff(stamps)
+    nearest = _ROUND[np.searchsorted((_ROUND[1:] + _ROUND[:-1]) / 2, steps)]
+    rate = np.where(np.abs(steps - nearest) <= 0.1 * nearest, nearest, 0)
+    starts = run_starts(rate)
+    lengths = np.diff(starts, append=len(rate))
+    lasts = (lengths * rate[starts] >= _LEAST_RUN_SECONDS) | (lengths >= len(rate) / 10)
+    is_long = (rate[starts] > 0) & (lengths >= _LEAST_RUN) & lasts
+    starts, ends = starts[is_long], (starts + lengths)[is_long]
+    rates, cuts = list(rate[starts[:1]]), []
+    for run in np.flatnonzero(np.diff(rate[starts])):
+        first, last = ends[run], starts[run + 1]
+        old, new = rate[starts[run]], rate[last]
+        # Between two long runs, cut where most steps before are old and most after are new.
+        votes = np.cumsum(np.append(0, (rate[first:last] == old) * 1 - (rate[first:last] == new)))
+        cut = first + int(votes.argmax())
+        cuts.append(stamps[cut + (rate[cut] != new)])
+        rates.append(new)
+    if not cuts:
+        return [slice(None)]
+    of_row = np.array(rates)[np.searchsorted(cuts, seconds, side="right")]
+    return [np.flatnonzero(of_row == each) for each in dict.fromkeys(rates)]
 
 
 def _steps(seconds: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from prolific_sk.data.design_columns import plain_name
 from prolific_sk.io.recordings import Recording
-from prolific_sk.io.timeline.epochs import DAY
+from prolific_sk.io.timeline.epochs import DAY, as_seconds
 
 _COUNTS = re.compile(
     r".*counts?|steps?(total|\d\d)?|activity|axis\d|vm|vectormagnitude|calories(\d\d)?"
@@ -16,6 +16,8 @@ _LEVELS = re.compile(
     r"gl|sgv|hr|bpm|[sd]bp|map|lux|spo2|.*(glucose|heart|pulse|pressure|temp|light|licht|lumi).*"
 )
 _SAMPLE = 2_000
+# Among fewer counts, it says little that none is zero.
+_LEAST_COUNTS = 10
 _LEAST_RISES = 12
 _STRETCH = 4_000
 
@@ -36,19 +38,55 @@ def measure_of(heading: str) -> str | None:
     return "count" if _COUNTS.fullmatch(name) else "level" if _LEVELS.fullmatch(name) else None
 
 
-def check_summable(recordings: Sequence[Recording], epoch: int) -> None:
-    """Ask before summing values that do not look like counts."""
+def check_summable(recordings: Sequence[Recording], reason: str) -> None:
+    """Ask before summing values that do not look like counts. ``reason`` says why they would be."""
     doubtful = [item for item in recordings if item.measure == "level"]
     unknown = [item for item in recordings if item.measure is None]
     if not doubtful and unknown:
-        samples = [item.counts.to_numpy()[:: 1 + len(item.counts) // _SAMPLE] for item in unknown]
-        doubtful = [] if _look_like_counts(np.concatenate(samples)) else unknown
+        doubtful = [] if _look_like_counts(_sample(unknown)) else unknown
     if doubtful:
         raise ValueError(
-            f"{doubtful[0].source}: the values do not look like counts, and must be brought to "
-            f"epochs of {epoch} s. Set --measure level to average them, or --measure count to sum "
-            "them."
+            f"{doubtful[0].source}: the values do not look like counts, and {reason}. Set "
+            "--measure count if they are counts, to be summed, or --measure level if they are "
+            "levels, to be averaged."
         )
+
+
+def _sample(recordings: Sequence[Recording]) -> np.ndarray:
+    parts = [item.counts.to_numpy()[:: 1 + len(item.counts) // _SAMPLE] for item in recordings]
+    return np.concatenate(parts)
+
+
+def check_zeros_listed(recordings: Sequence[Recording], measure: str | None) -> None:
+    """Ask what the unlisted epochs mean, if one subject's counts have some, but have no zero."""
+    recordings = [r for r in recordings if (measure or r.measure) != "level" and not r.absent]
+    if not recordings or any((item.counts.to_numpy() == 0).any() for item in recordings):
+        return
+    values = np.concatenate([item.counts.dropna() for item in recordings])
+    if len(values) < _LEAST_COUNTS or not _has_unlisted_epochs(recordings):
+        return
+    first = recordings[0]
+    if (measure or first.measure) == "count":
+        raise ValueError(f"{first.source}, subject {first.subject!r}: {ABSENT_QUESTION}")
+    if not (values % 1).any() and 0 < values.min() <= np.median(values) / 5:
+        raise ValueError(
+            f"{first.source}, subject {first.subject!r}: {ABSENT_QUESTION} If the values are not "
+            "counts, give --measure level."
+        )
+
+
+def _has_unlisted_epochs(recordings: Sequence[Recording]) -> bool:
+    """Whole days do not count, nor the time before and after the record, nor a change of clocks."""
+    starts = np.concatenate([as_seconds(item.counts.index) for item in recordings])
+    steps = np.concatenate([np.full(len(r.counts), r.epoch.total_seconds()) for r in recordings])
+    order = np.argsort(starts, kind="stable")
+    ends, following = (starts + steps)[order][:-1], starts[order][1:]
+    gaps = following - ends
+    gaps = np.where(gaps >= DAY, -ends % DAY + following % DAY, gaps)
+    is_summer_time = (gaps == 3600) & (ends % DAY <= 3 * 3600)
+    return bool(
+        np.any((gaps > 0.75 * steps[order][:-1]) & ~is_summer_time) or is_summer_time.sum() > 1
+    )
 
 
 def _look_like_counts(values: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from prolific_sk.data.channels import join_channels, split_channels
+from prolific_sk.data.channels import by_channel, join_channels, split_channels
 from prolific_sk.data.grid import read_grid
 from prolific_sk.formatting import listing
 from prolific_sk.io.read_options import ReadOptions
@@ -91,6 +91,15 @@ def apply_wear_rules(
             "--measure level."
         )
     return screened
+
+
+def without_dropped_days(measured: pd.DataFrame, curves: pd.DataFrame) -> pd.DataFrame:
+    """The values as measured, missing on the days for which the curves have no value left."""
+    kept = {
+        name: part.mask(by_channel(curves)[name].isna().all(axis=1), axis=0)
+        for name, part in by_channel(measured).items()
+    }
+    return kept[None] if None in kept else join_channels(kept)
 
 
 def _screen_days(
