@@ -176,6 +176,7 @@ def glucose_trial(folder, rates):
 OPTIONS = {"columns": {"value": "glucose"}, "measure": "level"}
 
 
+@pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
 def test_summaries_use_the_readings_as_measured(tmp_path):
     paths, readings = glucose_trial(tmp_path, [(15, 5), (5, 5), (15, 15), (5, 5)])
     data = read_trial(*paths, **OPTIONS)

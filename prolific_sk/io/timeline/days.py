@@ -225,13 +225,15 @@ class _Cutter:
 
     def as_measured(self, dates: list[np.ndarray], shortest: int) -> pd.DataFrame | None:
         """The readings at their own times, if the common epoch averaged any."""
-        times = [np.unique(seconds % DAY) for seconds, _ in self.readings]
+        shared = math.gcd(DAY, *(int(np.gcd.reduce(seconds)) for seconds, _ in self.readings))
         # Irregular readings are placed by the minute, unless they usually come more often.
-        step = max(int(np.gcd.reduce(np.concatenate([[DAY], *times]))), math.gcd(60, shortest))
-        if step >= self.epoch or not any(
-            len(np.unique(seconds // step)) > len(np.unique(seconds // self.epoch))
-            for seconds, _ in self.readings
-        ):
+        step = max(shared, math.gcd(60, shortest))
+
+        def is_averaged(seconds: np.ndarray) -> bool:
+            seconds = np.sort(seconds, kind="stable")
+            return len(run_starts(seconds // step)) > len(run_starts(seconds // self.epoch))
+
+        if step >= self.epoch or not any(is_averaged(seconds) for seconds, _ in self.readings):
             return None
         width = DAY // step
         if not can_keep_measured(sum(map(len, dates)), width):
