@@ -48,5 +48,7 @@ from .plotting.summary_display import SummaryDisplay as SummaryDisplay
 from .plotting.surface_displays import CovariateDisplay as CovariateDisplay
 from .plotting.surface_displays import EffectDisplay as EffectDisplay
 from .plotting.surface_displays import EffectMapDisplay as EffectMapDisplay
+from .review.blind_review import BlindReview as BlindReview
+from .review.blind_review import check_trial as check_trial
 from .surfaces.surface_model import FunctionalCrossoverModel as FunctionalCrossoverModel
 from .version import __version__ as __version__

@@ -10,6 +10,7 @@ from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.questions import (
     carryover,
+    data_checks,
     estimates,
     periods,
     smooth,
@@ -57,6 +58,7 @@ def ask_all(
         shape = smooth.of_outcomes(about, fits, data.means)
     return (
         *primary_sections(about, setup.primary, setup.test.seed_),
+        data_checks.ask(setup),
         sizes,
         curves,
         times.ask(setup, shape),

@@ -44,6 +44,10 @@ def _run(args: Namespace) -> tuple[str, list[str]]:
         from prolific_sk.cli.power_command import power
 
         return power(args), []
+    if args.command == "check":
+        from prolific_sk.cli.checking import check
+
+        return check(args)
     from prolific_sk.cli import testing
 
     return testing.demo(args) if args.command == "demo" else testing.test(args)

@@ -18,6 +18,7 @@ _USUAL = {
     "test": "files design control value where activity baseline window summary log margin "
     "contrast subgroup "
     "report seed",
+    "check": "files design value where missing plan report",
     "power": "files activity effect effect-spread subjects target sequences summary trials "
     "plot seed",
 }
@@ -41,7 +42,7 @@ def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         args.protocol = follow_plan(args, typed, commands)
     # A contrast does not depend on the control, so the reader may take any arm as one.
     args.any_control = bool(getattr(args, "contrast", None))
-    if args.command == "test" and not (args.files or args.save_plan):
+    if args.command in ("test", "check") and not (args.files or getattr(args, "save_plan", None)):
         command.error("give the trial's FILE, here or as files in a plan")
     if args.command == "power" and args.effect is None:
         command.error("the following arguments are required: --effect")
@@ -92,13 +93,7 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
         "test doses.csv --contrast '(low + high) / 2 - placebo' --subgroup sex",
         "test --plan plan.toml",
     )
-    options.add_files(test, "tables, device exports, or folders of them")
-    test.add_argument(
-        "--design",
-        type=Path,
-        metavar="FILE",
-        help="a schedule (subject, period, start, end, arm), or a row per curve",
-    )
+    _add_trial_files(test)
     options.add_results(test, report=None)
     options.add_running(test, seed=None)
     options.add_plan(test)
@@ -106,6 +101,21 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
     options.add_primary(test, planning=False)
     options.add_names(test)
     add_reading(test)
+
+    check = command(
+        "check",
+        "Review the data without their arms: what was read, and what looks wrong.",
+        "check trial.csv --report review.html",
+        "check exports/ --design schedule.xlsx",
+        "check --plan plan.toml",
+    )
+    _add_trial_files(check)
+    options.add_results(check, report=None)
+    check.add_argument("--json", action="store_true", help="print one JSON object instead of text")
+    check.add_argument(
+        "--plan", type=Path, metavar="FILE.toml", help="read the files as a test's plan does"
+    )
+    add_reading(check)
 
     power = command(
         "power",
@@ -120,4 +130,14 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
     options.add_analysis(power, planning=True)
     options.add_primary(power, planning=True)
     add_reading(power)
-    return parser, {"demo": demo, "test": test, "power": power}
+    return parser, {"demo": demo, "test": test, "check": check, "power": power}
+
+
+def _add_trial_files(command: Parser) -> None:
+    options.add_files(command, "tables, device exports, or folders of them")
+    command.add_argument(
+        "--design",
+        type=Path,
+        metavar="FILE",
+        help="a schedule (subject, period, start, end, arm), or a row per curve",
+    )

@@ -16,8 +16,9 @@ from prolific_sk.report.plan_record import Override, Protocol
 _NEVER_IN_A_PLAN = ("plan", "save-plan")
 # These change no number.
 _OF_ONE_RUN = ("json", "jobs")
+_OUTPUTS = ("report", "tables", "plot", "title")
 # To fill these in where a plan is silent is no departure from it.
-_MAY_BE_ADDED = ("files", "design", "report", "tables", "plot", "title")
+_MAY_BE_ADDED = ("files", "design", *_OUTPUTS)
 # What a plan means if it does not say. Earlier releases had no such option, and worked like this.
 _WHERE_SILENT = {"area-ends": "samples", "intervals": "0.3.0"}
 # Options that are typed once for each value.
@@ -42,7 +43,10 @@ def follow_plan(args: Namespace, typed: dict[str, object], commands: dict[str, P
     content = path.read_bytes()
     try:
         text = content.decode("utf-8-sig")
-        written = _by_option(tomllib.loads(text), args.command, commands)
+        is_review = args.command == "check"
+        written = _by_option(tomllib.loads(text), "test" if is_review else args.command, commands)
+        if is_review:  # it reads the files as the test will, but must not write over its report
+            written = {n: v for n, v in written.items() if n in args.options and n not in _OUTPUTS}
         planned = {name: _read(name, value, args.options[name]) for name, value in written.items()}
     except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
         if isinstance(error, tomllib.TOMLDecodeError) and _fails_by_backslashes(text):

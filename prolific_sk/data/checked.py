@@ -158,7 +158,7 @@ class CheckedData:
 
     def with_curves(self, X: CurveInput) -> "CheckedData":
         """Other curves for the same rows, such as a transformer's output."""
-        return replace(self, channels=_check_channels(X, self.design), has_views=_has_views(X))
+        return replace(self, channels=check_channels(X, self.design), has_views=_has_views(X))
 
 
 def check_data(
@@ -176,7 +176,7 @@ def check_data(
         check_design(y)  # raises, with the remedy
     assert y is not None
     design = y.copy()
-    channels = _check_channels(X, design, estimator)
+    channels = check_channels(X, design, estimator)
     empty = np.all([curves.empty for curves in channels.values()], axis=0)
     trial = (known and known.trial_of(design)) or _check_rows(design, empty)
     data = CheckedData(design, trial, channels, _has_views(X))
@@ -217,7 +217,7 @@ def _check_rows(design: pd.DataFrame, empty: np.ndarray) -> Trial:
     return replace(trial, order=np.flatnonzero(~empty)[trial.order])
 
 
-def _check_channels(
+def check_channels(
     X: CurveInput, design: pd.DataFrame, estimator: BaseEstimator | None = None
 ) -> dict[Hashable, Curves]:
     parts = split_channels(X)

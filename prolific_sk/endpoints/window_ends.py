@@ -1,5 +1,6 @@
 """The values at the ends of a summary's window, and areas that do not reach them."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -103,40 +104,68 @@ def with_start_value(data: Observations, window: Window, value: float) -> Observ
     return replace(data, grid=grid, values=values)
 
 
-def check_cover(
-    curves: Readings, trial: Trial, used: np.ndarray, stated: Window, whole: Grid
-) -> None:
-    """Warn of areas that lack a part which other curves have. ``used`` is in the user's order."""
-    positions, seen = curves.grid.positions, curves.seen[used]
-    values, rows = np.abs(curves.values[used]), np.arange(used.sum())
-    first, last = seen.argmax(axis=1), len(positions) - 1 - seen[:, ::-1].argmax(axis=1)
+def short_areas(curves: Readings, stated: Window) -> Iterator[tuple[np.ndarray, str, str]]:
+    """For each end: the curves whose area lacks a part that others have, what it lacks, a remedy.
+
+    Every curve must have an area.
+    """
+    positions, label = curves.grid.positions, curves.grid.label
+    first, last = _first_and_last(curves)
     # At an end that the user left open, one curve that goes on for longer shortens no other.
     start, end = (None, None) if stated is None else stated
     start = np.quantile(positions[first], 0.1 if start is None else 0, method="lower")
     end = np.quantile(positions[last], 0.9 if end is None else 1, method="higher")
-    least = _NEGLIGIBLE * SUMMARIES["area"].compute(replace(curves, values=values))
-    late = (positions[first] - start) * values[rows, first] > least
-    early = (end - positions[last]) * values[rows, last] > least
-    subject, label = trial.unsort(trial.subject)[used], curves.grid.label
-    setting = option("start_value=0", "--start-value 0")
-    start_value = f"If the value there is 0, as before a single dose, use {setting}."
-    for short, problem, remedy in [
-        (late, f"begins after {label(start)}", f"{start_value} Otherwise choose"),
-        (early, f"ends before {label(end)}", "Choose"),
-    ]:
-        if short.any():
-            caution(
-                "area-short",
-                f"In {_some_curves(short)}, the area {problem}, and so is smaller (subjects "
-                f"{trial.name_subjects(subject[short])}). {remedy} a window that all curves cover.",
-            )
-    asked = window_ends(whole, stated)[0]
-    if np.mean((start - asked) * values[rows, first] > least) > 0.5 and stated is not None:
+    remedy = f"a {option('window', '--summary-window')} that all curves cover."
+    if (late := _loses_area(curves, first, positions[first] - start)).any():
+        yield (
+            late,
+            f"begins after {label(start)}",
+            f"{_use_start_value()} Otherwise choose {remedy}",
+        )
+    if (early := _loses_area(curves, last, end - positions[last])).any():
+        yield early, f"ends before {label(end)}", f"Choose {remedy}"
+
+
+def check_cover(
+    curves: Readings, trial: Trial, used: np.ndarray, stated: Window, whole: Grid
+) -> None:
+    """Warn of areas that cover less than the window. ``used`` is in the user's order."""
+    curves, subject = replace(curves, values=curves.values[used]), trial.unsort(trial.subject)[used]
+    for short, problem, remedy in short_areas(curves, stated):
+        caution(
+            "area-short",
+            f"In {_some_curves(short)}, the area {problem}, and so is smaller (subjects "
+            f"{trial.name_subjects(subject[short])}). {remedy}",
+        )
+    asked, start = window_ends(whole, stated)[0], curves.grid.positions[0]
+    if (
+        stated is not None
+        and _loses_area(curves, _first_and_last(curves)[0], start - asked).mean() > 0.5
+    ):
         tell(
             "area-starts-late",
-            f"No curve has a value at {label(asked)}, so every area begins at {label(start)} or "
-            f"later. {start_value}",
+            f"No curve has a value at {whole.label(asked)}, so every area begins at "
+            f"{whole.label(start)} or later. {_use_start_value()}",
         )
+
+
+def _first_and_last(curves: Readings) -> tuple[np.ndarray, np.ndarray]:
+    seen = curves.seen
+    return seen.argmax(axis=1), seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
+
+
+def _loses_area(curves: Readings, edge: np.ndarray, lacking: np.ndarray | float) -> np.ndarray:
+    """Whether the ``lacking`` time would matter, at the height of the curve's ``edge`` column."""
+    if not np.any(lacking):
+        return np.zeros(len(edge), bool)
+    sizes = replace(curves, values=np.abs(curves.values, dtype=float))
+    lost = lacking * sizes.values[np.arange(len(edge)), edge]
+    return lost > _NEGLIGIBLE * SUMMARIES["area"].compute(sizes)
+
+
+def _use_start_value() -> str:
+    setting = option("start_value=0", "--start-value 0")
+    return f"If the value there is 0, as before a single dose, use {setting}."
 
 
 def _some_curves(marked: np.ndarray) -> str:

@@ -1,0 +1,205 @@
+"""Signs that some values are no measurements, or were not measured alike. No value is changed."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from prolific_sk.formatting import counted, joined, number, option
+from prolific_sk.review.records import Records
+
+# So many distinct values at each end of the range can be codes, as -999 and -998 are.
+_MOST_CODES = 3
+# With so many occurrences inside curves, a value need not be as far from the others.
+_MANY = 5
+_LEAST_FACTOR = 1.8
+_LEAST_READINGS = 20
+
+
+@dataclass(frozen=True)
+class Finding:
+    """``curves`` marks the curves that it is about, and ``values`` lists any suspect values.
+
+    It is ``serious`` if it could change a verdict.
+    """
+
+    code: str
+    channel: Hashable
+    problem: str
+    remedy: str
+    curves: np.ndarray
+    values: tuple[float, ...] = ()
+    serious: bool = True
+
+    def __str__(self) -> str:
+        where = "" if self.channel is None else f"For {self.channel}: "
+        return f"{where}{self.problem} {self.remedy}"
+
+
+def blind_checks(records: Records) -> list[Finding]:
+    return [*recurring_values(records), *other_scale(records), *other_rate(records)]
+
+
+def recurring_values(records: Records) -> Iterator[Finding]:
+    """Values at an end of the range that recur, with a wide empty stretch before all others."""
+    distinct = np.unique(records.sample)
+    for side in (1, -1):
+        codes, nearest = _codes_at_end(records, distinct[::side], side)
+        if not codes:
+            continue
+        marked = np.isin(records.values, codes)
+        rows, names = np.asarray(marked.any(axis=1)), [f"{code:g}" for code in codes]
+        what = f"value {names[0]} occurs" if len(codes) == 1 else f"values {joined(names)} occur"
+        setting = option(
+            f"missing=[{', '.join(names)}] in read_trial", f"--missing {' '.join(names)}"
+        )
+        yield Finding(
+            "recurring-value",
+            records.channel,
+            f"The {what} {marked.sum():,} times, but no other is "
+            f"{'below' if side > 0 else 'above'} {number(nearest)} ({records.name_curves(rows)}).",
+            f"If that is a code for no measurement, use {setting}.",
+            rows,
+            tuple(codes),
+        )
+
+
+def _codes_at_end(records: Records, distinct: np.ndarray, side: int) -> tuple[list[float], float]:
+    """The codes, and the nearest other value. ``distinct`` begins at this end of the sample."""
+    values, bound = records.values, distinct[: _MOST_CODES + 5][-1]
+    ends = np.sort(pd.unique(values[values <= bound if side > 0 else values >= bound]))[::side]
+    gaps = np.abs(np.diff(ends[: _MOST_CODES + 6].astype(float)))
+    for n_codes in range(min(_MOST_CODES, len(gaps) - 1), 0, -1):
+        gap, nearest = gaps[n_codes - 1], float(ends[n_codes])
+        others = records.sample[side * records.sample >= side * nearest]
+        # A scale of scores has a gap after every value, and a minority cannot be "all others".
+        if gap < 3 * np.median(gaps[n_codes:]) or len(others) < len(records.sample) / 2:
+            continue
+        reach = abs(np.median(others) - nearest)
+        if gap > reach / 3:
+            codes = [float(v) for v in ends[:n_codes] if _recurs(values == v, gap > 2 * reach)]
+            if codes:
+                return codes, nearest
+    return [], np.nan
+
+
+def _recurs(marked: np.ndarray, is_remote: bool) -> bool:
+    """Whether the value turns up among measurements, and not only where it is expected.
+
+    A concentration is 0 before the dose, where most curves have that value, and in its tail.
+    """
+    unexpected = marked & (marked.mean(axis=0) < 0.5)
+    if is_remote:
+        return bool(unexpected.sum() > 1)
+    if marked.shape[1] > 2:
+        after_start = ~np.logical_and.accumulate(marked, axis=1)
+        before_end = ~np.logical_and.accumulate(marked[:, ::-1], axis=1)[:, ::-1]
+        unexpected &= after_start & before_end
+    return bool(unexpected.sum() >= _MANY)
+
+
+def other_scale(records: Records) -> Iterator[Finding]:
+    """Subjects' periods whose typical size is a multiple of the others', with none in between."""
+    levels = _log_levels(records)
+    ordered = np.sort(levels[np.isfinite(levels)])
+    if len(ordered) < 8:
+        return
+    gaps = np.diff(ordered)
+    for place in np.flatnonzero(gaps > np.log(_LEAST_FACTOR)):
+        is_low = place + 1 < len(ordered) / 2
+        low, high = ordered[: place + 1], ordered[place + 1 :]
+        apart, usual = (low, high) if is_low else (high, low)
+        marked = np.isfinite(levels) & np.isin(levels, apart)
+        # One number that can be negative comes close to 0 by chance.
+        by_chance = is_low and records.sample[0] < 0 and records.values.shape[1] < _MANY
+        if gaps[place] < 4 * _spread(usual) or by_chance or _may_be_an_arm(marked, levels):
+            continue
+        curves = marked[records.subject, records.period]
+        factor = number(float(f"{np.exp(abs(np.median(apart) - np.median(usual))):.2g}"))
+        yield Finding(
+            "other-scale",
+            records.channel,
+            f"The values of {records.name_curves(curves)} are about {factor} times as "
+            f"{'small' if is_low else 'large'} as the others.",
+            "If they are in another unit, or from a faulty device, correct them in the files.",
+            curves,
+        )
+
+
+def _log_levels(records: Records) -> np.ndarray:
+    """The logarithm of the mean absolute value, as subjects by periods. NaN where there is none."""
+    sums = records.by_period(np.nansum(np.abs(records.values), axis=1, dtype=float))
+    counts = records.by_period(records.n_readings)
+    return np.log(np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=sums > 0))
+
+
+def _spread(values: np.ndarray) -> float:
+    """A standard deviation that outliers do not enlarge, unless most values are tied."""
+    lower, upper = np.quantile(values, [0.1, 0.9])
+    return float((upper - lower) / 2.56 or values.std())
+
+
+def _may_be_an_arm(marked: np.ndarray, levels: np.ndarray) -> bool:
+    """A strong treatment also changes the scale, but in many subjects and in different periods."""
+    present = np.isfinite(levels)
+    touched = marked.any(axis=1)
+    if touched.sum() < max(3, present.any(axis=1).sum() / 4):
+        return False
+    if present.sum(axis=1).max() == 1:  # parallel groups
+        return True
+    whole_subjects = (marked == present)[touched].all()
+    return not (whole_subjects or marked.any(axis=0).sum() == 1)
+
+
+def other_rate(records: Records) -> Iterator[Finding]:
+    """Subjects' periods that were sampled at another rate than most."""
+    rates, is_timed = _rates(records), records.intervals is not None
+    if rates.empty:
+        return
+    usual = rates["interval"].mode().iloc[0]
+    is_other = np.abs(np.log(rates["interval"] / usual)) > np.log(1.5)
+    if not is_other.any():
+        return
+    marked = np.zeros((len(records.subjects), len(records.periods)), bool)
+    marked[rates["subject"][is_other], rates["period"][is_other]] = True
+    curves = marked[records.subject, records.period]
+    others = np.unique(rates["interval"][is_other])[:3]
+    words = [duration(step) if is_timed else f"{step:.3g}" for step in (usual, *others)]
+    within = is_other.groupby(rates["subject"]).nunique().max() > 1
+    yield Finding(
+        "other-rate",
+        records.channel,
+        f"Most readings are {words[0]} apart, but those of {records.name_curves(curves)} are "
+        f"{joined(words[1:], 'or')} apart.",
+        "Means, shares and sums allow for this, but peaks and measures of intensity do not. "
+        "Check that the devices agree.",
+        curves,
+        # A difference between subjects leaves the comparisons within subjects fair.
+        serious=bool(within) or len(records.periods) == 1,
+    )
+
+
+def _rates(records: Records) -> pd.DataFrame:
+    """A row for each sampling ``interval`` of each ``subject`` and ``period``, which are codes."""
+    if (given := records.intervals) is not None:
+        subject = pd.Index(records.subjects).get_indexer(given["subject"])
+        period = pd.Index(records.periods).get_indexer(given.get("period", [1] * len(given)))
+        rates = pd.DataFrame({"subject": subject, "period": period}).assign(
+            interval=given["interval"].to_numpy()
+        )
+        return rates[(subject >= 0) & (period >= 0)]
+    if records.n_readings.max() < _LEAST_READINGS or not records.curves.n_missing.any():
+        return pd.DataFrame()
+    curves = pd.DataFrame({"subject": records.subject, "period": records.period})
+    readings = pd.Series(records.n_readings)[records.n_readings >= _LEAST_READINGS]
+    fullest = readings.groupby([curves["subject"], curves["period"]]).idxmax().to_numpy()
+    positions = records.curves.grid().positions
+    steps = [np.median(np.diff(positions[~np.isnan(row)])) for row in records.values[fullest]]
+    return curves.iloc[fullest].assign(interval=[float(f"{step:.2g}") for step in steps])
+
+
+def duration(seconds: float) -> str:
+    if seconds % 60:
+        return counted(int(seconds), "second") if seconds >= 1 else f"{seconds:g} seconds"
+    return counted(int(seconds // 60), "minute")
