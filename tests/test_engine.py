@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import MarginalFPCA, PROLIFICTest, SmoothMixedModel, kernels, make_crossover
-from prolific_sk.curve_test.decision import decide_by_ranks, decisive_scan_rank
+from prolific_sk.curve_test.two_stage import decide_by_ranks, decisive_scan_rank
 from prolific_sk.data.chunks import inner_products
 from prolific_sk.mixed.whitening import whiten_blocks
 from prolific_sk.parallel import in_threads, threads

@@ -10,10 +10,10 @@ from scipy import stats
 from scipy.stats import rankdata
 
 from prolific_sk import AdaptedZCTest, PROLIFICTest, SmoothMixedModel, make_crossover
-from prolific_sk.curve_test.decision import decide_by_ranks
 from prolific_sk.curve_test.nulls.spectral import draw_squares, simulate_null, stage_statistics
 from prolific_sk.curve_test.projection import mid_ranks
 from prolific_sk.curve_test.statistics import stacks, stages
+from prolific_sk.curve_test.two_stage import decide_by_ranks
 from prolific_sk.permutation.engine import share_as_large
 from prolific_sk.permutation.multiplicity import holm
 from tests import dense

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prolific_sk.crossover.periods import period_means
-from prolific_sk.curve_test.scan_windows import finest_windows, window_dictionary
+from prolific_sk.curve_test.projection import finest_windows, window_dictionary
 from prolific_sk.data.channels import LOG_TOTAL, PROFILE, VOLUME, WHOLE_DAY
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.chunks import row_chunks

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from prolific_sk.curve_test.decision import any_of
 from prolific_sk.curve_test.nulls.interface import Null
 from prolific_sk.curve_test.nulls.permutation_null import OverallPermutationTest, PermutationNull
 from prolific_sk.curve_test.p_values import CurvePValues
 from prolific_sk.curve_test.study import Pair, Study
+from prolific_sk.curve_test.two_stage import any_of
 from prolific_sk.data.doses import Doses, read_doses, trend_note
 from prolific_sk.formatting import option
 from prolific_sk.notes import Note

@@ -1,11 +1,10 @@
 """A test's result in plain words."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from prolific_sk.curve_test import direction_tables
 from prolific_sk.curve_test.p_values import CurvePValues
 from prolific_sk.curve_test.study import ProjectedChannel, Study
 from prolific_sk.data.channels import VIEWS
@@ -29,7 +28,13 @@ _ADJUSTMENTS = {
 }
 
 
-def conclusion(study: Study, result: CurvePValues, notes: Sequence[str]) -> str:
+def conclusion(
+    study: Study,
+    result: CurvePValues,
+    tables: Mapping[str, pd.DataFrame],
+    carryover_p_value: float,
+    notes: Sequence[str],
+) -> str:
     """Whether the treatment changed the curves, where, and which arms differ."""
     trial, settings = study.trial, study.settings
     unreachable = with_code(notes, UNREACHABLE)
@@ -43,11 +48,10 @@ def conclusion(study: Study, result: CurvePValues, notes: Sequence[str]) -> str:
             f"It gave {p_text(result.verdict.p_value, settings.alpha)}, which can decide nothing."
         )
     else:
-        sentences += [_answer(study, result), *_channels(study, result), *_arms(study, result)]
-        carryover, level = (
-            direction_tables.carryover_p_value(study, result),
-            settings.alpha_carryover,
-        )
+        sentences.append(_answer(study, result))
+        sentences += _channels(study, result, tables["channels"])
+        sentences += _arms(study, result, tables)
+        carryover, level = carryover_p_value, settings.alpha_carryover
         # A permutation moves the treatment too, which hides carryover from Stage 1.
         if study.sequences is None and not np.isnan(carryover):
             sentences.append(
@@ -73,10 +77,10 @@ def _answer(study: Study, result: CurvePValues) -> str:
     )
 
 
-def _channels(study: Study, result: CurvePValues) -> list[str]:
+def _channels(study: Study, result: CurvePValues, table: pd.DataFrame) -> list[str]:
     if len(study.channels) == 1 or result.verdict.p_value > study.settings.alpha:
         return []
-    table, views = direction_tables.channels(study, result), _has_views(study)
+    views = _has_views(study)
     if views:
         table = table.rename(index=VIEWS)
     else:
@@ -88,19 +92,17 @@ def _channels(study: Study, result: CurvePValues) -> list[str]:
     return _split(table, study.settings.alpha, "What changed", "Not shown to have changed")
 
 
-def _arms(study: Study, result: CurvePValues) -> list[str]:
+def _arms(study: Study, result: CurvePValues, tables: Mapping[str, pd.DataFrame]) -> list[str]:
     names = [_called(arm, "arm") for arm in study.trial.given_names]
     if len(names) == 2:
         return []
     if result.compare != "control" and result.verdict.p_value > study.settings.alpha:
         return ["No two arms are therefore shown to differ."]
     if result.compare == "pairs":
-        table = direction_tables.comparisons(study, result).iloc[1:]
+        table = tables["comparisons"].iloc[1:]
         sentences = _split(table, study.settings.alpha, "Pairs that differ", "Not shown to differ")
     else:
-        table = direction_tables.contrasts(study, result).rename(
-            index=lambda arm: _called(arm, "arm")
-        )
+        table = tables["contrasts"].rename(index=lambda arm: _called(arm, "arm"))
         sentences = _split(
             table,
             study.settings.alpha,
@@ -134,7 +136,7 @@ def _has_views(study: Study) -> bool:
     return any(not channel.projected.names for channel in study.channels)
 
 
-def methods(study: Study, result: CurvePValues) -> str:
+def methods(study: Study, result: CurvePValues, has_scan: bool) -> str:
     """The test's part of a paper's methods section."""
     channels = [channel for channel in study.channels if channel.projected.names]
     sentences = _directions(channels) if channels else []
@@ -143,7 +145,6 @@ def methods(study: Study, result: CurvePValues) -> str:
             "Carryover was kept in the model of a direction where it was significant, at level "
             f"{study.settings.alpha_carryover:g} divided among the directions."
         )
-    has_scan = not np.isnan(direction_tables.scan_p_value(study, result))
     scan = " and a multiscale scan of the curve" if has_scan else ""
     if result.compare != "control":
         sentences.append(

@@ -4,11 +4,11 @@ import inspect
 
 import numpy as np
 
-from prolific_sk.curve_test.decision import any_of
+from prolific_sk.curve_test.attributes import TwoStageTest
 from prolific_sk.curve_test.p_values import CurvePValues, PairResult, Verdict
 from prolific_sk.curve_test.projection import Projected
 from prolific_sk.curve_test.study import Pair, ProjectedChannel, Settings, Study
-from prolific_sk.curve_test.two_stage import TwoStageTest
+from prolific_sk.curve_test.two_stage import any_of
 from prolific_sk.data.accounting import CurveUse
 from prolific_sk.permutation.multiplicity import holm
 from prolific_sk.stored import State

@@ -54,6 +54,23 @@ class PairResult:
     verdict: Verdict
     channels: tuple[ArmResult, ...]
 
+    def by_direction(self) -> dict[str, np.ndarray]:
+        """The columns of a summary. Adjusted p-values allow for the other channels' directions."""
+        results = [result for result in self.channels if len(result.stage)] or self.channels
+
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(result, name) for result in results])
+
+        statistics, stage = joined("statistics"), joined("stage")
+        return {
+            "carryover_statistic": statistics[:, CARRYOVER],
+            "carryover_p_value": joined("stage_p_values")[:, CARRYOVER],
+            "stage": np.array(STAGES)[stage],
+            "statistic": statistics[np.arange(len(stage)), stage],
+            "p_value": joined("p_values"),
+            "adjusted_p_value": np.minimum(len(results) * joined("adjusted_p_values"), 1),
+        }
+
 
 @dataclass(frozen=True)
 class CurvePValues:

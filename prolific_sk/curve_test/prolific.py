@@ -6,7 +6,8 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from prolific_sk.curve_test import direction_tables, migration
+from prolific_sk.curve_test import migration
+from prolific_sk.curve_test.attributes import TwoStageTest
 from prolific_sk.curve_test.channel_input import channel_label, prepare_channels
 from prolific_sk.curve_test.comparison import QUESTIONS, Comparison
 from prolific_sk.curve_test.likelihood import score_channels
@@ -15,7 +16,6 @@ from prolific_sk.curve_test.nulls.permutation_null import PermutationNull
 from prolific_sk.curve_test.nulls.spectral import Spectral
 from prolific_sk.curve_test.projection import project
 from prolific_sk.curve_test.study import Settings, Study, make_channel
-from prolific_sk.curve_test.two_stage import TwoStageTest
 from prolific_sk.data.accounting import CurveUse, curve_use
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.curves import CurveInput
@@ -324,11 +324,15 @@ class PROLIFICTest(TwoStageTest):
         self.model_, self.seed_, self.exact_ = model, study.settings.seed, comparison.exact
         self.n_subjects_, self.n_curves_ = study.trial.n_subjects, study.trial.n_curves
         self.notes_ = [*study.terms.notes, *comparison.notes(), *cautions]
-        self.direction_names_ = direction_tables.direction_names(study)
+        self.direction_names_ = [
+            name if channel.name is None else f"{channel.name}: {name}"
+            for channel in study.channels
+            for name in channel.projected.names
+        ]
         projected = [channel for channel in study.channels if channel.projected.names]
         fpcas = {channel.name: channel.fpca or "passthrough" for channel in projected}
         directions = {channel.name: channel.projected.directions for channel in projected}
         self.fpca_: Any = fpcas.popitem()[1] if len(fpcas) == 1 else fpcas
         self.directions_: Any = directions.popitem()[1] if len(directions) == 1 else directions
         if self.verbose:
-            self._fitted()
+            self._resampled()

@@ -1,7 +1,7 @@
 """What ``fit`` leaves for a null to test: the design, the projections and the settings."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -22,7 +22,6 @@ from prolific_sk.mixed.mixed_fit import (
 )
 from prolific_sk.mixed.mixed_model import SmoothMixedModel
 from prolific_sk.mixed.reml import MixedProblem
-from prolific_sk.permutation.randomization import Randomization
 from prolific_sk.stored import formerly
 
 # For resampling, splines are cut to so many components. A term's fifth has under 1% of its
@@ -150,32 +149,6 @@ class Study:
         if whole.ordered:
             return subjects, np.flatnonzero(_among(whole.periods, part.periods))
         return subjects, np.arange(len(whole.periods))
-
-    def view(self, channel: ProjectedChannel, randomization: Randomization) -> "ChannelView":
-        subjects, periods = self.places(channel)
-        restricted = replace(
-            randomization,
-            treatment=randomization.treatment[subjects][..., periods],
-            carryover=randomization.carryover[subjects][..., periods],
-        )
-        return ChannelView(restricted, subjects, self.trial.n_subjects)
-
-
-@dataclass(frozen=True)
-class ChannelView:
-    """A randomisation whose options are cut to a channel's ``subjects`` and periods."""
-
-    randomization: Randomization
-    subjects: np.ndarray
-    n_subjects: int
-
-    def for_all(self, values: np.ndarray) -> np.ndarray:
-        """From a row for each of the channel's subjects to one for all, zero where absent."""
-        if len(values) == self.n_subjects:
-            return values
-        spread = np.zeros((self.n_subjects, *values.shape[1:]))
-        spread[self.subjects] = values
-        return spread
 
 
 def _among(labels: list[Hashable], wanted: list[Hashable]) -> list[bool]:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from prolific_sk.curve_test.attributes import TwoStageTest
 from prolific_sk.curve_test.p_values import STAGES
-from prolific_sk.curve_test.two_stage import TwoStageTest
 from prolific_sk.formatting import p_text
 from prolific_sk.planning.targets import PowerTarget
 from prolific_sk.plotting import style

@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from prolific_sk.curve_test.decision import channels_by_holm, decide_by_bonferroni
 from prolific_sk.curve_test.p_values import ArmResult, PairResult, Verdict
 from prolific_sk.curve_test.study import Pair, ProjectedChannel, Study
+from prolific_sk.curve_test.two_stage import channels_by_holm, decide_by_bonferroni
 from prolific_sk.data.terms import separate_arms
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.notes import Note

@@ -4,13 +4,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from prolific_sk.curve_test.decision import channels_by_ranks, decide_by_ranks, decisive_scan_rank
 from prolific_sk.curve_test.nulls.interface import Null
 from prolific_sk.curve_test.p_values import PairResult, Verdict
 from prolific_sk.curve_test.statistics.by_direction import DirectionStatistics
+from prolific_sk.curve_test.statistics.options import ChannelOptions
 from prolific_sk.curve_test.statistics.overall import OverallStatistics
 from prolific_sk.curve_test.statistics.scan import ScanStatistic
 from prolific_sk.curve_test.study import Pair, Study
+from prolific_sk.curve_test.two_stage import channels_by_ranks, decide_by_ranks, decisive_scan_rank
 from prolific_sk.data.terms import covariates_of_sequence, sequence_cautions
 from prolific_sk.notes import Note
 from prolific_sk.parallel import meanwhile
@@ -56,13 +57,13 @@ class PermutationNull(Null):
         """For each channel, the stages in its directions and then its scan."""
         statistics: list[Statistic] = []
         for channel in self.study.channels:
-            view = self.study.view(channel, self.randomizations[pair])
+            options = ChannelOptions(self.study, channel, self.randomizations[pair])
             columns = channel.columns(pair)
             if channel.projected.features is None:
-                statistics.append(DirectionStatistics(channel, columns, view))
+                statistics.append(DirectionStatistics(channel, columns, options))
             else:
-                scan = meanwhile(partial(ScanStatistic, channel, columns.nuisance.matrix, view))
-                statistics += [DirectionStatistics(channel, columns, view), scan()]
+                scan = meanwhile(partial(ScanStatistic, channel, columns.nuisance.matrix, options))
+                statistics += [DirectionStatistics(channel, columns, options), scan()]
         return statistics
 
     def test(self, pair: Pair) -> PairResult:
@@ -77,12 +78,13 @@ class PermutationNull(Null):
             statistics = self.statistics(pair)
         else:
             # The scan is the cheaper half, and can make the directions needless.
-            view, columns = self.study.view(channel, randomization), channel.columns(pair)
-            scan = ScanStatistic(channel, columns.nuisance.matrix, view)
+            options = ChannelOptions(self.study, channel, randomization)
+            columns = channel.columns(pair)
+            scan = ScanStatistic(channel, columns.nuisance.matrix, options)
             rank = decisive_scan_rank(len(assignments), alpha)
             if among_the_top(scan, randomization, assignments, rank):
                 return True
-            statistics = [DirectionStatistics(channel, columns, view), scan]
+            statistics = [DirectionStatistics(channel, columns, options), scan]
 
         def p_value(values: list[np.ndarray]) -> float:
             return self._conclude(pair, values).verdict.p_value

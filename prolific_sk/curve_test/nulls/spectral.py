@@ -5,11 +5,11 @@ from operator import call
 
 import numpy as np
 
-from prolific_sk.curve_test.decision import choose_stage, observed_p_values
 from prolific_sk.curve_test.nulls.interface import ModelNull
 from prolific_sk.curve_test.p_values import CARRYOVER, WITHOUT_CARRYOVER
 from prolific_sk.curve_test.statistics.stages import f_statistic
 from prolific_sk.curve_test.study import Pair, ProjectedChannel
+from prolific_sk.curve_test.two_stage import choose_stage, observed_p_values
 from prolific_sk.data.terms import Contrast
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import option

@@ -18,9 +18,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from prolific_sk.curve_test.statistics import stacks
-from prolific_sk.curve_test.statistics.option_columns import OptionColumns, option_columns
+from prolific_sk.curve_test.statistics.options import ChannelOptions, OptionColumns
 from prolific_sk.curve_test.statistics.stages import StageModel, compare_stages, term_scales
-from prolific_sk.curve_test.study import ChannelView, PairColumns, ProjectedChannel
+from prolific_sk.curve_test.study import PairColumns, ProjectedChannel
 from prolific_sk.data.trial import Trial
 from prolific_sk.mixed.covariance import NestedCovariance, stack_matrices
 from prolific_sk.mixed.mixed_fit import Response
@@ -34,18 +34,20 @@ _BLOCK_VALUES = 200_000
 class DirectionStatistics:
     """A call returns shape (n_directions, 3, n_assignments), with NaN for an omitted stage."""
 
-    def __init__(self, channel: ProjectedChannel, columns: PairColumns, view: ChannelView) -> None:
+    def __init__(
+        self, channel: ProjectedChannel, columns: PairColumns, options: ChannelOptions
+    ) -> None:
         trial, nuisance = channel.trial, columns.nuisance
         self._directions: list[tuple[np.ndarray, StageModel]] = []
         responses = channel.responses(columns.others)
         if not responses:
             return
         fixed = nuisance.matrix[:, : sum(map(len, nuisance.fixed.values()))]
-        options = option_columns(trial, view.randomization, columns.basis, columns.n_terms, fixed)
-        products = _whitened_products(trial, columns, options, responses)
+        terms = OptionColumns(options, columns.basis, columns.n_terms, fixed)
+        products = _whitened_products(trial, columns, terms, responses)
         for direction in range(len(responses)):
             values, model = _given_nuisance(products, direction, columns, trial.n_curves)
-            summands = view.randomization.summands(view.for_all(values))
+            summands = options.randomization.summands(options.for_all(values))
             self._directions.append((summands.T, model))
 
     def __call__(self, chosen: np.ndarray) -> np.ndarray:

@@ -16,12 +16,11 @@ is log Σ prior * exp(0.45 z²) over the features: the logarithm of a mean Bayes
 import numpy as np
 
 from prolific_sk.curve_test.projection import Features
-from prolific_sk.curve_test.statistics.option_columns import option_columns
-from prolific_sk.curve_test.study import ChannelView, ProjectedChannel
+from prolific_sk.curve_test.statistics.options import ChannelOptions, OptionColumns
+from prolific_sk.curve_test.study import ProjectedChannel
 from prolific_sk.data.trial import Trial
 from prolific_sk.mixed.whitening import PRIOR_CURVES, mostly_centred, pilot_residuals
 from prolific_sk.parallel import in_threads
-from prolific_sk.permutation.randomization import Randomization
 
 # For an effect whose prior SD is k standard errors, the Bayes factor is proportional to
 # exp(z² k² / (2 + 2 k²)). This is k = 3.
@@ -34,14 +33,13 @@ _LARGEST_EXPONENT = 600
 class ScanStatistic:
     """A call returns the log mean Bayes factor over the features, for each assignment."""
 
-    def __init__(self, channel: ProjectedChannel, nuisance: np.ndarray, view: ChannelView) -> None:
-        trial, features, randomization = (
-            channel.trial,
-            channel.projected.features,
-            view.randomization,
-        )
+    def __init__(
+        self, channel: ProjectedChannel, nuisance: np.ndarray, options: ChannelOptions
+    ) -> None:
+        trial, randomization = channel.trial, options.randomization
+        features = channel.projected.features
         assert features is not None
-        scores = view.for_all(_scores(trial, features, nuisance, randomization))
+        scores = options.for_all(_scores(options, features, nuisance))
         # Shape (n_subjects, n_options, n_features). An assignment's sum of them is z.
         self.scores = randomization.standardise(scores)
         shares = [1 - TREND_SHARE, TREND_SHARE] if trial.varies_with_day else [1.0]
@@ -49,8 +47,8 @@ class ScanStatistic:
         self._summands = np.sqrt(_SHARPNESS) * randomization.summands(self.scores)
         self._overlaps = None
         if randomization.flips:
-            overlaps = _overlaps(trial, nuisance, randomization)
-            self._overlaps = np.array([view.for_all(course) for course in overlaps])
+            overlaps = _overlaps(options, nuisance)
+            self._overlaps = np.array([options.for_all(course) for course in overlaps])
 
     def __call__(self, chosen: np.ndarray) -> np.ndarray:
         log_factors = chosen @ self._summands
@@ -72,16 +70,15 @@ def log_mean_exp(log_factors: np.ndarray, prior: np.ndarray) -> np.ndarray:
     return peak + np.log(np.exp(log_factors, out=log_factors) @ prior)
 
 
-def _scores(
-    trial: Trial, features: Features, nuisance: np.ndarray, randomization: Randomization
-) -> np.ndarray:
+def _scores(options: ChannelOptions, features: Features, nuisance: np.ndarray) -> np.ndarray:
     """The u_i, of shape (n_subjects, n_options, n_features): for a steady effect, then a trend."""
+    trial, randomization = options.trial, options.randomization
     dictionary, courses = features.dictionary, _courses(trial)
     residuals = features.values - features.values.mean(axis=0)
     residuals /= max(residuals.max(), -residuals.min()) or 1.0
     residuals = pilot_residuals(trial, nuisance, residuals)
     means = trial.subject_sums(residuals) / trial.sizes[:, None]
-    levels, columns = means @ dictionary, option_columns(trial, randomization, courses, 1, nuisance)
+    levels, columns = means @ dictionary, OptionColumns(options, courses, 1, nuisance)
 
     n_options = randomization.treatment.shape[1]
     squares = np.empty(levels.shape)
@@ -120,18 +117,19 @@ def _courses(trial: Trial) -> np.ndarray:
     return np.column_stack([np.ones(trial.n_curves), (day - day.mean()) / np.ptp(day)])
 
 
-def _overlaps(trial: Trial, nuisance: np.ndarray, randomization: Randomization) -> np.ndarray:
+def _overlaps(options: ChannelOptions, nuisance: np.ndarray) -> np.ndarray:
     """Q_i'x_i, of shape (n_courses, n_subjects, n_nuisance), for orthonormal nuisance columns Q.
 
     The nuisance fit takes some of a flipped contrast's variance but none of the observed one's.
     With signs s_i, the share 1 - |Σ s_i Q_i'x_i|² is left, and z² is divided by it. Otherwise the
     observed assignment would look extreme too often.
     """
+    trial = options.trial
     vectors, singular_values, _ = np.linalg.svd(
         mostly_centred(trial, nuisance), full_matrices=False
     )
     basis = vectors[:, singular_values > 1e-8 * singular_values[0]]
-    signed = option_columns(trial, randomization, _courses(trial), 1, nuisance).signed
+    signed = OptionColumns(options, _courses(trial), 1, nuisance).signed
     assert signed is not None
     contrasts = mostly_centred(trial, signed)
     contrasts /= np.maximum(np.linalg.norm(contrasts, axis=0), 1e-150)
