@@ -1,18 +1,37 @@
-"""The approximate test of carryover, in the crossover model with the direct effects."""
+"""The approximate test of carryover, in the crossover model with the direct effects.
+
+Subjects respond unequally to a treatment, so the model's F distribution does not hold. With ``x``
+the carryover columns and ``u`` the outcome, both less their fit on the other columns ``Q``, the
+score ``x'u`` is a sum over independent subjects, and each term is symmetric about zero under the
+null hypothesis, to first order. This is a wild bootstrap over subjects, with Rademacher weights.
+
+Fitting ``Q`` shrinks a flipped score but not the observed one. Each is therefore standardised by
+its own working variance: for signs ``D`` it is ``x'D (I - QQ') D x``. The statistic is then the
+partial R² of the flipped columns ``Dx``, an increasing function of their F statistic.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
 
 from prolific_sk.carryover.period_measures import Measures
-from prolific_sk.carryover.sign_flips import CarryoverScores, subject_signs
+from prolific_sk.crossover.least_squares import LeastSquares, same_gaps
 from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.data.channels import covariates_of_channel
 from prolific_sk.data.trial import Trial
 from prolific_sk.notes import emit
-from prolific_sk.permutation.engine import pool, redraw, share_as_large, unreachable_note
+from prolific_sk.permutation.engine import (
+    log_bayes_factors,
+    log_mean_exp,
+    pool,
+    redraw,
+    share_as_large,
+    unreachable_note,
+)
 from prolific_sk.permutation.multiplicity import bonferroni
+from prolific_sk.permutation.shuffles import Shuffle
 
 # Fewer subjects have too few patterns of signs for a useful test.
 FEWEST_TO_FLIP = 7
@@ -58,7 +77,9 @@ def model_p_values(
         p_value = float(bonferroni(list(f_tests.values())))
         return ModelPValues(p_value, 0.0, f_tests, 0, adjusted_for, n_subjects)
 
-    signs = subject_signs(trial.n_subjects)
+    # A coin is tossed for each subject: 0 keeps the sign of the score, and 1 reverses it.
+    each_alone = list(np.arange(trial.n_subjects)[:, None])
+    signs = Shuffle(observed=np.zeros(trial.n_subjects, np.uint8), blocks=each_alone, coins=True)
     flips = signs.draw(n_resamples, np.random.default_rng(seed))
     ranks = share_as_large(np.array(redraw([scores for _, scores in scored], signs, flips)))
     weights = np.array([part.weight for part, _ in scored])
@@ -74,3 +95,54 @@ def model_p_values(
     return ModelPValues(
         float(pooled[0]), float(pooled.min()), by_channel, n_flips, adjusted_for, n_subjects
     )
+
+
+class CarryoverScores:
+    """The subjects' scores for carryover in several measures of their periods.
+
+    ``values`` is subjects by periods by measures, with NaN where there is none. ``weights`` is
+    subjects by periods, and 0 for a period that was not recorded.
+    """
+
+    def __init__(self, model: CrossoverModel, values: np.ndarray, weights: np.ndarray) -> None:
+        others = model.regression([model.arms], weights)
+        left = others.project_out(model.carryover)
+        carryover = LeastSquares(left, np.ones(weights.shape), within=False).basis.swapaxes(1, 2)
+        self._scores = carryover @ _unit_residuals(model, values, weights)
+        self._overlaps = carryover @ others.basis
+        self.n_terms = carryover.shape[1]
+        self.df = others.df - self.n_terms
+
+    @property
+    def testable(self) -> bool:
+        return self.n_terms > 0 and self.df > 0
+
+    def explained(self, signs: np.ndarray) -> np.ndarray:
+        """The partial R² of carryover, as an array of shape (n_flips, n_measures)."""
+        overlaps = np.tensordot(signs, self._overlaps, 1)
+        variances, axes = np.linalg.eigh(np.eye(self.n_terms) - overlaps @ overlaps.swapaxes(1, 2))
+        # Some flips turn a carryover column into one of the others, and so explain nothing.
+        scale = np.sqrt(np.where(variances > 1e-8, variances, np.inf))
+        whitened = (axes / scale[:, None]).swapaxes(1, 2) @ np.tensordot(signs, self._scores, 1)
+        return np.minimum(np.einsum("ftm,ftm->fm", whitened, whitened), 1)
+
+    def __call__(self, tosses: np.ndarray) -> np.ndarray:
+        """For each flip, the log of the measures' mean Bayes factor, up to a constant."""
+        log_factors = log_bayes_factors(self.explained(1 - 2.0 * tosses), self.df + self.n_terms)
+        n_measures = log_factors.shape[1]
+        return log_mean_exp(log_factors, np.full(n_measures, 1 / n_measures))
+
+    def f_test(self) -> float:
+        """The p-value of the ordinary F test, in the first measure."""
+        explained = self.explained(np.ones((1, len(self._scores))))[0, 0]
+        return float(stats.beta.sf(explained, self.n_terms / 2, self.df / 2))
+
+
+def _unit_residuals(model: CrossoverModel, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each measure's residuals without carryover, at unit length; 0 where it has no value."""
+    residuals = np.empty(values.shape)
+    for alike in same_gaps(values):
+        fit = model.regression([model.arms], weights * ~np.isnan(values[:, :, alike[0]]))
+        residuals[:, :, alike] = fit.residuals(values[:, :, alike])
+    lengths = np.sqrt(np.sum(residuals**2, axis=(0, 1)))
+    return residuals / np.where(lengths > 0, lengths, np.inf)

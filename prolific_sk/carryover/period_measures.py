@@ -12,15 +12,13 @@ from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.curves import Curves, are_counts
 from prolific_sk.data.trial import Trial
-from prolific_sk.mixed.whitening import PRIOR_CURVES
+from prolific_sk.mixed.whitening import period_precisions
 
 # The curves' level gets most of the weight, which keeps the power near that of the linear model.
 _WEIGHTED_LEVEL, _PLAIN_LEVEL, _EARLY_LEVEL, _WINDOWS = 3.0, 1.0, 1.0, 1.0
 _EACH_VIEW = 0.4
 # Carryover fades: a day's weight halves this many times from the period's first day to its last.
 _HALVINGS = 4
-# A period's mean counts as if its subject-by-period variance were half of the daily one.
-_SHARED_CURVES = 2
 
 
 @dataclass(frozen=True)
@@ -127,16 +125,10 @@ def _early_means(trial: Trial, values: np.ndarray) -> np.ndarray:
 
 
 def _precision(trial: Trial, values: np.ndarray) -> np.ndarray:
-    """Each period's weight: more for many curves, and for a subject whose days are alike."""
-    ordered = values[trial.order]
-    sizes = np.zeros((trial.n_subjects, len(trial.periods)))
-    np.add.at(sizes, (trial.subject, trial.period), ~np.isnan(ordered).all(axis=1))
-    daily = np.nan_to_num(ordered - period_means(trial, values)[trial.subject, trial.period])
-    squares, df = trial.subject_sums(daily**2), np.maximum(sizes - 1, 0).sum(axis=1)
-    totals = squares.sum(axis=0)
-    varies = totals > 1e-20 * np.nansum(np.square(ordered, dtype=float), axis=0)
-    variances = np.ones(trial.n_subjects)
-    if varies.any():
-        relative = np.mean(squares[:, varies] / totals[varies], axis=1) * df.sum()
-        variances = (relative + PRIOR_CURVES) / (df + PRIOR_CURVES)
-    return sizes / (sizes + _SHARED_CURVES) / variances[:, None]
+    """``period_precisions`` as subjects by periods, for values in the user's order."""
+    negligible = 1e-20 * np.nansum(np.square(values, dtype=float), axis=0)
+    table = np.zeros((trial.n_subjects, len(trial.periods)))
+    table[trial.subject, trial.period] = period_precisions(trial, values[trial.order], negligible)[
+        trial.cell
+    ]
+    return table

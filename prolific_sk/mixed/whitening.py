@@ -14,6 +14,9 @@ Factors: TypeAlias = Iterable[tuple[np.ndarray, np.ndarray]]
 
 # A subject's scale is shrunk towards 1 as if by this many typical curves.
 PRIOR_CURVES = 6
+# The variance between a subject's periods is taken as half of the variance from day to day. The
+# mean of n curves then has a variance proportional to (n + 2) / n.
+_DAILY_OVER_PERIOD_VARIANCE = 2
 # Above this many curves a subject, LAPACK is the faster.
 _LARGEST_FOR_KERNEL = 200
 
@@ -44,6 +47,29 @@ def pilot_residuals(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> 
     exhausted = np.mean(residuals**2, axis=0) < 1e-16
     residuals[:, exhausted] = responses[:, exhausted]
     return residuals
+
+
+def period_precisions(
+    trial: Trial, values: np.ndarray, negligible: float | np.ndarray
+) -> np.ndarray:
+    """A weight for the mean of each subject's period, in the order of ``Trial.cell``.
+
+    ``values`` is curves by measures, in the trial's order, with NaN where there is none. The weight
+    of a period with n curves is n / (n + 2) / v. Here v is the subject's day-to-day variance over
+    that of all subjects, averaged over the measures and shrunk towards 1. A measure is ignored if
+    its day-to-day sum of squares is at most ``negligible``, because that is only rounding error.
+    """
+    known, first = ~np.isnan(values), trial.cell_starts
+    values = np.where(known, values, 0).astype(float)
+    means = np.add.reduceat(values, first) / np.maximum(np.add.reduceat(1 * known, first), 1)
+    squares = trial.subject_sums(((values - means[trial.cell]) * known) ** 2)
+    sizes, subject = np.bincount(trial.cell, known.any(axis=1)), trial.subject[first]
+    df, totals = np.bincount(subject, np.maximum(sizes - 1, 0)), squares.sum(axis=0)
+    variances = np.ones(trial.n_subjects)
+    if (varies := totals > negligible).any():
+        relative = np.mean(squares[:, varies] / totals[varies], axis=1) * df.sum()
+        variances = (relative + PRIOR_CURVES) / (df + PRIOR_CURVES)
+    return sizes / (sizes + _DAILY_OVER_PERIOD_VARIANCE) / variances[subject]
 
 
 def inverse_factors(

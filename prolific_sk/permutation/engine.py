@@ -27,6 +27,9 @@ _BATCH = 504
 _FIRST_LOOK = 300
 _DOUBT = 1e-4
 _LEEWAY = 1.5
+# Zellner's g / (1 + g), for effects whose prior SD is three standard errors.
+_SHRINKAGE = 0.9
+_LARGEST_EXPONENT = 600
 
 
 def unreachable_note(alpha: float, smallest: float, n_assignments: float | None) -> Note:
@@ -131,6 +134,24 @@ def _rank(values: np.ndarray) -> np.ndarray:
 def pool(p_values: np.ndarray, weights: Sequence[float]) -> np.ndarray:
     """The weighted sum of 1/p for each assignment, from shape (n_tests, n_assignments)."""
     return np.asarray(weights) @ (1 / p_values)
+
+
+def log_bayes_factors(r_squared: np.ndarray, df: int) -> np.ndarray:
+    """The evidence for terms that have this partial R², under Zellner's g-prior.
+
+    It is -df / 2 * log(1 - R² g / (1 + g)), up to a constant that is the same for all assignments
+    (Liang et al., 2008, JASA 103, 410). ``df`` is that of the residuals without the terms.
+    """
+    return -df / 2 * np.log1p(-_SHRINKAGE * r_squared)
+
+
+def log_mean_exp(log_factors: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """log Σ prior * exp(row), for each row. It overwrites the non-negative ``log_factors``."""
+    peak = np.zeros(1)
+    if log_factors.max() > _LARGEST_EXPONENT:
+        peak = log_factors.max(axis=1)
+        log_factors -= peak[:, None]
+    return peak + np.log(np.exp(log_factors, out=log_factors) @ prior)
 
 
 def step_down(p_values: np.ndarray) -> np.ndarray:

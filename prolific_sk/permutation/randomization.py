@@ -45,23 +45,44 @@ class Randomization(Shuffle):
         changes = (values[:, 1:] - values[:, :1]).reshape(-1, values.shape[2])
         return np.vstack([changes, values[:, 0].sum(axis=0)])
 
-    def standardise(self, scores: np.ndarray) -> np.ndarray:
-        """Shift and scale scores, so that their sum has mean 0 and variance 1 over assignments.
+    @property
+    def chances(self) -> np.ndarray:
+        """Subjects by options: the chance that a random assignment gives the subject the option."""
+        chances = np.full((len(self.observed), self.treatment.shape[1]), 0.5)
+        if not self.coins:
+            for block in self.blocks:
+                counts = np.bincount(self.observed[block], minlength=chances.shape[1])
+                chances[block] = counts / len(block)
+        return chances
 
-        ``scores`` has the shape (n_subjects, n_options, n_features). In a block of n subjects, with
-        scores d centred over both subjects and options, the variance is n / (n - 1) Σ_i Σ_o share_o
-        d_io² (Hoeffding, 1951, Annals of Mathematical Statistics 22, 558).
+    def centre(self, scores: np.ndarray) -> np.ndarray:
+        """Shift the subjects' scores, so that their sum has mean 0 over all assignments.
+
+        ``scores`` has the shape (n_subjects, n_options, n_features).
         """
-        centred, variance = np.zeros(scores.shape), np.zeros(scores.shape[2])
+        centred = scores.copy()
+        if not self.coins:
+            for block in self.blocks:
+                centred[block] -= centred[block].mean(axis=0)
+        return centred - self.chances[:, None] @ centred
+
+    def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """For each feature, the covariance over all assignments of two sums of centred scores.
+
+        A block of n subjects adds n / (n - 1) Σ_i Σ_o chance_io first_io second_io (Hoeffding,
+        1951, Annals of Mathematical Statistics 22, 558).
+        """
+        weights = self.chances
         for block in self.blocks:
-            part, shares = scores[block], np.full(2, 0.5)
-            if not self.coins:
-                shares = np.bincount(self.observed[block], minlength=scores.shape[1]) / len(block)
-                part = part - part.mean(axis=0)
-            centred[block] = part = part - (shares @ part)[:, None]
-            variance += np.sum(shares @ part**2, axis=0) * len(block) / max(len(block) - 1, 1)
-        moves = variance > 1e-18 * np.sum(scores**2, axis=(0, 1)) + 1e-20 * variance.max()
-        return centred / np.sqrt(np.where(moves, variance, np.inf))
+            weights[block] *= len(block) / max(len(block) - 1, 1)
+        return np.tensordot(weights, first * second)
+
+    def standardise(self, scores: np.ndarray) -> np.ndarray:
+        """``centre``, and scale so that the sum has variance 1. A sum that cannot vary gets 0."""
+        centred = self.centre(scores)
+        variance = self.covariance(centred, centred)
+        varies = variance > 1e-18 * np.sum(scores**2, axis=(0, 1)) + 1e-20 * variance.max()
+        return centred / np.sqrt(np.where(varies, variance, np.inf))
 
 
 def find_randomization(

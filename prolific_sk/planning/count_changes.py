@@ -17,14 +17,10 @@ _MOST_COPIES = 20
 _NEARLY_ALL = 0.95
 
 
-def are_whole(values: np.ndarray) -> bool:
-    return not np.any(values > np.floor(values))
-
-
 def scale_counts(counts: np.ndarray, ratio: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Multiply by ``ratio``. If all values are whole, round at random, which keeps the mean."""
     scaled = counts * ratio
-    if are_whole(counts):
+    if not np.any(counts > np.floor(counts)):
         moving = counts != 0
         scaled[moving] = np.floor(scaled[moving] + rng.random(np.count_nonzero(moving)))
     return scaled

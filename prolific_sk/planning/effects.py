@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from prolific_sk.data.curves import are_counts
 from prolific_sk.data.design_columns import read_arms, read_indicator, read_numbers
 from prolific_sk.data.grid import Grid
 from prolific_sk.formatting import listing, option
 from prolific_sk.notes import caution
 from prolific_sk.parameters import check_choice
-from prolific_sk.planning.count_changes import are_whole, change_bouts, scale_counts
+from prolific_sk.planning.count_changes import change_bouts, scale_counts
 from prolific_sk.planning.curve_layout import CurveLayout
 
 RATIO_SCALES = ("ratio", "bouts")
@@ -215,7 +216,7 @@ def _check_ratio(values: np.ndarray, ratio: np.ndarray, scale: str) -> None:
 def _check_added(values: np.ndarray, size: np.ndarray, scale: str) -> None:
     measured = np.isfinite(values) & (size != 0)
     zeros = np.sum(measured & (values == 0)) / max(measured.sum(), 1)
-    if zeros >= _MANY_ZEROS and (scale == "log" or are_whole(values) and not np.any(values < 0)):
+    if zeros >= _MANY_ZEROS and (scale == "log" or are_counts(values)):
         remedy = option(
             "Use effect_scale='ratio' and 'bouts' with an effect such as 1.2, and rely on the "
             "lower power.",

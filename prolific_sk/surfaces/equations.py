@@ -15,7 +15,7 @@ L_s = R_s C_s give the Schur complement A - sum L_s'L_s, and the score g - sum L
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -28,6 +28,7 @@ def products(matrix: np.ndarray) -> np.ndarray:
     return matrix[:, first] * matrix[:, second]
 
 
+@cache
 def triangle_places(size: int) -> np.ndarray:
     """Where ``products`` puts each entry of a symmetric matrix."""
     places = np.empty((size, size), dtype=np.intp)

@@ -16,6 +16,7 @@ from prolific_sk.mixed.mixed_fit import Response
 from prolific_sk.mixed.reml import MixedProblem
 from prolific_sk.notes import Note
 from prolific_sk.parallel import in_threads
+from prolific_sk.surfaces.equations import triangle_places
 
 _CHUNK = 1_000
 
@@ -168,7 +169,7 @@ class _Model:
         """For each stage: its index, the term's place, the Gram matrices and their smoothers."""
         width = len(self.metric)
         fits = fit_stages(stack, self.n_fixed, width, self.df)
-        grams = stack.T[:, stacks.positions(stacks.size_of(stack))]
+        grams = stack.T[:, triangle_places(stacks.size_of(stack))]
 
         def smoother(ratios: tuple[np.ndarray, ...]) -> np.ndarray:
             random = np.arange(width) >= self.n_fixed

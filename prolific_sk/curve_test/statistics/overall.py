@@ -8,26 +8,18 @@ period and covariate columns after W^½ C. For a measure y and an assignment's a
 
     r = (I - QQ') W^½ C y,    X = (I - QQ') W^½ C T,    R² = r'X (X'X)⁻¹ X'r / r'r.
 
-Under Zellner's g-prior (Liang et al., 2008, JASA 103, 410), the log Bayes factor is
-
-    -df / 2 * log(1 - R² g / (1 + g)),
-
-up to a constant that is the same for all assignments. Only T depends on the assignment.
+Only T depends on the assignment. Each R² becomes a Bayes factor, and these are averaged over the
+measures.
 """
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from prolific_sk.curve_test.statistics.scan import TREND_SHARE, log_mean_exp
+from prolific_sk.curve_test.statistics.scan import TREND_SHARE
 from prolific_sk.curve_test.study import MEAN_COMPONENTS, ProjectedChannel, Study
 from prolific_sk.data.terms import separate_arms
-from prolific_sk.data.trial import Trial
-from prolific_sk.mixed.whitening import PRIOR_CURVES, pilot_residuals
-
-# Zellner's g / (1 + g), for effects whose prior SD is three standard errors, as in the scan.
-_SHRINKAGE = 0.9
-# A period's mean counts as if its subject-by-period variance were half of the daily one.
-_SHARED_CURVES = 2
+from prolific_sk.mixed.whitening import period_precisions, pilot_residuals
+from prolific_sk.permutation.engine import log_bayes_factors, log_mean_exp
 
 
 class OverallStatistics:
@@ -54,7 +46,7 @@ class OverallStatistics:
         residuals = pilot_residuals(trial, nuisance.matrix, values)
         sizes = np.bincount(trial.cell)[:, None]
         means = np.add.reduceat(residuals, first) / sizes
-        self._precision = _precisions(trial, residuals - means[trial.cell])
+        self._precision = period_precisions(trial, residuals, negligible=1e-18 * trial.n_curves)
         if trial.varies_with_day:
             day = trial.axis()[:, None]
             day = (day - (np.add.reduceat(day, first) / sizes)[trial.cell]) / np.ptp(day)
@@ -101,7 +93,7 @@ class OverallStatistics:
         scores = eigenvectors.swapaxes(1, 2) @ cross / np.sqrt(eigenvalues)[..., None]
         scores = (scores.reshape(len(flat), -1) @ self._dictionary).reshape(*terms.shape[:2], -1)
         r_squared = np.minimum(np.einsum("atf,atf->af", scores, scores), 1)
-        log_factors = -self._df / 2 * np.log1p(-_SHRINKAGE * r_squared)
+        log_factors = log_bayes_factors(r_squared, self._df)
         return np.array([log_mean_exp(log_factors[:, p > 0], p[p > 0]) for p in self._priors])
 
     def _centre(self, values: np.ndarray) -> np.ndarray:
@@ -133,22 +125,6 @@ def _measures(channel: ProjectedChannel) -> tuple[np.ndarray, np.ndarray, np.nda
     centred = [part - part.mean(axis=0) for part in values]
     standard = np.hstack([part / (part.std() or 1.0) for part in centred])
     return standard, block_diag(*dictionaries), block_diag(*priors), weights
-
-
-def _precisions(trial: Trial, daily: np.ndarray) -> np.ndarray:
-    """Each cell's weight, n / (n + 2) / v, for its n curves.
-
-    v is the subject's day-to-day variance relative to that of all subjects, shrunk towards 1.
-    """
-    sizes, subject = np.bincount(trial.cell), trial.subject[trial.cell_starts]
-    df = trial.sizes - np.bincount(subject)
-    squares = trial.subject_sums(daily**2)
-    totals = squares.sum(axis=0)
-    scales = np.ones(trial.n_subjects)
-    if (varies := totals > 1e-18 * trial.n_curves).any():
-        typical = np.mean(squares[:, varies] / totals[varies], axis=1) * df.sum()
-        scales = (typical + PRIOR_CURVES) / (df + PRIOR_CURVES)
-    return sizes / (sizes + _SHARED_CURVES) / scales[subject]
 
 
 def _whole_cells(study: Study, channel: ProjectedChannel) -> np.ndarray:

@@ -21,13 +21,13 @@ from prolific_sk.curve_test.study import ProjectedChannel
 from prolific_sk.data.trial import Trial
 from prolific_sk.mixed.whitening import PRIOR_CURVES, mostly_centred, pilot_residuals
 from prolific_sk.parallel import in_threads
+from prolific_sk.permutation.engine import log_mean_exp
 
 # For an effect whose prior SD is k standard errors, the Bayes factor is proportional to
 # exp(z² k² / (2 + 2 k²)). This is k = 3.
 _SHARPNESS = 0.45
 # The prior share of a trend over the days, beside an effect that is the same on all of them.
 TREND_SHARE = 0.25
-_LARGEST_EXPONENT = 600
 
 
 class ScanStatistic:
@@ -59,15 +59,6 @@ class ScanStatistic:
                 np.maximum(variance_left, 1e-3), len(self.prior) // variance_left.shape[1], axis=1
             )
         return log_mean_exp(log_factors, self.prior)
-
-
-def log_mean_exp(log_factors: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """log Σ prior * exp(row), for each row. It overwrites the non-negative ``log_factors``."""
-    peak = np.zeros(1)
-    if log_factors.max() > _LARGEST_EXPONENT:
-        peak = log_factors.max(axis=1)
-        log_factors -= peak[:, None]
-    return peak + np.log(np.exp(log_factors, out=log_factors) @ prior)
 
 
 def _scores(options: ChannelOptions, features: Features, nuisance: np.ndarray) -> np.ndarray:

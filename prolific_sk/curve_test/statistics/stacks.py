@@ -12,6 +12,8 @@ from functools import cache
 
 import numpy as np
 
+from prolific_sk.surfaces.equations import triangle_places
+
 
 def size_of(stack: np.ndarray) -> int:
     return (math.isqrt(8 * len(stack) + 1) - 1) // 2
@@ -23,19 +25,11 @@ def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
-@cache
-def positions(size: int) -> np.ndarray:
-    """The stack's row for each entry of the full matrix."""
-    table = np.zeros((size, size), dtype=np.intp)
-    table[triangle(size)] = table.T[triangle(size)] = np.arange(size * (size + 1) // 2)
-    return table
-
-
 def select(stack: np.ndarray, variables: Sequence[int]) -> np.ndarray:
     """A new stack of these variables, in this order."""
     chosen = np.asarray(variables)
     rows, columns = triangle(len(chosen))
-    return stack[positions(size_of(stack))[chosen[rows], chosen[columns]]]
+    return stack[triangle_places(size_of(stack))[chosen[rows], chosen[columns]]]
 
 
 def _subtract_outer(rest: np.ndarray, row: np.ndarray, weight: np.ndarray) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from prolific_sk import kernels
 from prolific_sk.curve_test.p_values import CARRYOVER, WITH_CARRYOVER, WITHOUT_CARRYOVER
 from prolific_sk.curve_test.statistics import stacks
+from prolific_sk.surfaces.equations import triangle_places
 
 # Variance ratios, for components scaled so that the first has a sum of squares near 1.
 _RATIOS = np.concatenate([[0], np.geomspace(0.1, 1e5, 23)])
@@ -45,7 +46,7 @@ def compare_stages(totals: np.ndarray, model: StageModel, out: np.ndarray) -> No
     if kernels.compiled and kernels.compiled.compare_stages(totals, out, _RATIOS, *sizes, *numbers):
         return
     size = model.width * model.n_terms
-    places = stacks.positions(size + 1)
+    places = triangle_places(size + 1)
     stack = totals[: places[-1, -1] + 1]
     with_fit = totals[len(stack) :].reshape(size, -1, totals.shape[1])
     for index in range(size):
