@@ -125,6 +125,15 @@ class Trial:
         """Each entry's subject's mean of the columns of ``values``."""
         return (self.subject_sums(values) / self.sizes[:, None])[self.subject]
 
+    def mostly_centred(self, values: np.ndarray) -> np.ndarray:
+        """Subtract nine tenths of each subject's mean.
+
+        A regression on such values is almost within subjects. So in an unbalanced trial, the
+        subjects' levels hardly bias the effects of day and period. The remaining tenth lets it
+        still estimate terms that differ only between subjects.
+        """
+        return values - 0.9 * self.subject_means(values)
+
     def by_period(self, values: np.ndarray) -> np.ndarray:
         """A subjects-by-periods table of a value that is fixed in a period; -1 if unrecorded."""
         table = np.full((self.n_subjects, len(self.periods)), -1)

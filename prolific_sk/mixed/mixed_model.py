@@ -20,7 +20,7 @@ from prolific_sk.mixed.mixed_fit import MixedFit, fit_mixed, prepare_responses
 from prolific_sk.notes import Note, emit, tell
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice, check_count, check_share
-from prolific_sk.surfaces.bands import pointwise_multiplier
+from prolific_sk.surfaces.bands import t_multiplier
 
 
 class SmoothMixedModel(RegressorMixin, BaseEstimator):
@@ -191,7 +191,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
                 "the design."
             )
         estimate, standard_error = self._fit.effect(name, np.nan_to_num(days))
-        half_width = pointwise_multiplier(self.n_subjects_, level) * standard_error
+        half_width = t_multiplier(self.n_subjects_, level) * standard_error
         return pd.DataFrame(
             {
                 "day": days,

@@ -21,21 +21,12 @@ _DAILY_OVER_PERIOD_VARIANCE = 2
 _LARGEST_FOR_KERNEL = 200
 
 
-def mostly_centred(trial: Trial, values: np.ndarray) -> np.ndarray:
-    """Subtract nine tenths of each subject's mean.
-
-    In a fit to these, subjects' levels do not leak into the effects of day and period when the
-    trial is unbalanced, and yet terms that differ only between subjects can be estimated.
-    """
-    return values - 0.9 * trial.subject_means(values)
-
-
 def remove_fit(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """The residuals of a least-squares fit that is mostly within subjects."""
-    reduced = mostly_centred(trial, matrix)
+    reduced = trial.mostly_centred(matrix)
     gram = reduced.T @ reduced
     norms = np.sqrt(np.diag(gram)) + 1e-150
-    cross = mostly_centred(trial, reduced).T @ responses / norms[:, None]
+    cross = trial.mostly_centred(reduced).T @ responses / norms[:, None]
     weights = np.linalg.lstsq(gram / np.outer(norms, norms), cross, rcond=1e-10)[0]
     return responses - matrix @ (weights / norms[:, None])
 

@@ -1,12 +1,25 @@
 """Uncertainty of the surfaces, with the subject as the independent unit."""
 
 import numpy as np
-from scipy import stats
+from numpy.typing import ArrayLike
+from scipy import special, stats
 
+from prolific_sk.data.covariates import adjustment_matrix
 from prolific_sk.data.trial import Trial
+from prolific_sk.exceptions import AssumptionWarning
+from prolific_sk.formatting import counted
+from prolific_sk.notes import Note
 from prolific_sk.smoothing.tensor import TensorFit
+from prolific_sk.surfaces.surface_columns import SurfaceColumns
 
 _N_DRAWS = 2_000
+NO_INTERVAL, TOO_WIDE = "no-interval", "band-too-wide"
+# The limits are from the coverage and widths in docs/validation/surfaces.md. The last two are for
+# the interval's expected width, over that of an interval whose standard error is known.
+_FEWEST_SUBJECTS = 6
+_WIDEST_FOR_BAND = 3.0
+_WIDEST_FOR_INTERVAL = 5.0
+_INESTIMABLE = 1e3
 
 
 def jackknife(
@@ -51,9 +64,12 @@ def effective_subjects(trial: Trial, matrix: np.ndarray, targets: np.ndarray) ->
     return shares.sum(axis=0) ** 2 / np.maximum(np.sum(shares**2, axis=0), 1e-300)
 
 
-def pointwise_multiplier(n_subjects: float, level: float) -> float:
-    """Student's t, as for the comparison of two groups of so many subjects in all."""
-    return float(stats.t.ppf((1 + level) / 2, max(n_subjects - 2, 1)))
+def t_multiplier(n_subjects: ArrayLike, level: float) -> np.ndarray:
+    """Student's t quantile, as for the comparison of two groups with so many subjects in all."""
+    # Most positions of a curve have the same number, and the quantile is slow to compute.
+    distinct, places = np.unique(n_subjects, return_inverse=True)
+    quantiles = stats.t.ppf((1 + level) / 2, np.maximum(distinct - 2, 1))
+    return quantiles[places].reshape(np.shape(n_subjects))
 
 
 def local_subjects(shares: np.ndarray, functions: np.ndarray) -> np.ndarray:
@@ -61,12 +77,6 @@ def local_subjects(shares: np.ndarray, functions: np.ndarray) -> np.ndarray:
     parts = np.maximum(np.sum(functions @ shares * functions, axis=-1), 0)
     parts /= np.maximum(parts.max(axis=0), 1e-300)
     return parts.sum(axis=0) ** 2 / np.maximum(np.sum(parts**2, axis=0), 1)
-
-
-def multipliers(n_subjects: np.ndarray, level: float) -> np.ndarray:
-    """``pointwise_multiplier`` at each position."""
-    distinct, places = np.unique(n_subjects, return_inverse=True)
-    return stats.t.ppf((1 + level) / 2, np.maximum(distinct - 2, 1))[places]
 
 
 def level_per_point(changes: np.ndarray, level: float, seed: int) -> float:
@@ -91,3 +101,57 @@ def level_per_point(changes: np.ndarray, level: float, seed: int) -> float:
     # The flips treat subjects alike, so only their level is kept, for the effective number's use.
     per_point = 1 - 2 * stats.t.sf(multiplier, max(n_subjects - 2, 1))
     return float(np.clip(per_point, level, 1 - 1e-9))
+
+
+def find_band_problems(
+    trial: Trial, columns: SurfaceColumns, n_effective: dict[str, float], subject_levels: bool
+) -> dict[str, Note]:
+    """By term, why its band should not be shown. ``NO_INTERVAL`` rules out intervals too."""
+    problems = {}
+    inflations = _jackknife_inflation(trial, columns, subject_levels)
+    t_quantiles = t_multiplier([n_effective[name] for name in inflations], 0.95)
+    for (name, inflation), t_quantile in zip(inflations.items(), t_quantiles):
+        width = np.sqrt(inflation) * t_quantile / special.ndtri(0.975)
+        if inflation > _INESTIMABLE:
+            text = "Leaving out one subject makes the effect impossible to estimate."
+            problems[name] = Note(NO_INTERVAL, text, AssumptionWarning)
+        elif width > _WIDEST_FOR_INTERVAL:
+            text = "The effect depends on too few subjects to estimate its standard error."
+            problems[name] = Note(NO_INTERVAL, text, AssumptionWarning)
+        elif width > _WIDEST_FOR_BAND:
+            text = "The effect depends on so few subjects that its band is too wide to be useful."
+            problems[name] = Note(TOO_WIDE, text, AssumptionWarning)
+    return problems_of_size(trial.n_subjects, list(n_effective)) | problems
+
+
+def problems_of_size(n_subjects: int, names: list[str]) -> dict[str, Note]:
+    """The problems that follow from the number of subjects alone."""
+    if n_subjects >= _FEWEST_SUBJECTS:
+        return {}
+    text = (
+        f"A useful simultaneous band needs at least {_FEWEST_SUBJECTS} subjects, and the trial has "
+        f"{counted(n_subjects, 'subject')}."
+    )
+    return dict.fromkeys(names, Note(TOO_WIDE, text, AssumptionWarning))
+
+
+def _jackknife_inflation(
+    trial: Trial, columns: SurfaceColumns, subject_levels: bool
+) -> dict[str, float]:
+    """Each term's expected jackknife variance over its true one, from the design alone.
+
+    For independent errors, leaving out subject s changes an estimate with the variance V(-s) - V,
+    where V(-s) is the estimate's variance without s. The jackknife adds these up.
+    """
+    indicators = columns.terms.indicators(trial)
+    names = ["mean", *indicators, *(item.name for item in columns.adjustments)]
+    adjustments = adjustment_matrix(columns.adjustments, trial)
+    matrix = np.column_stack([np.ones(trial.n_curves), *indicators.values(), adjustments])
+    if subject_levels:
+        matrix = trial.mostly_centred(matrix)
+    grams = np.array([rows.T @ rows for rows in np.split(matrix, trial.starts[1:])])
+    system = grams.sum(axis=0)
+    system += 1e-10 * np.trace(system) * np.eye(len(system))
+    ratios = np.linalg.inv(system - grams).diagonal(0, 1, 2) / np.linalg.inv(system).diagonal()
+    inflation = (1 - 1 / trial.n_subjects) * np.sum(ratios - 1, axis=0)
+    return dict(zip(names, np.maximum(inflation, 1.0)))

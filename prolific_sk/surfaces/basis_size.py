@@ -88,8 +88,7 @@ def fit_with_size(
 def _candidates(
     n_points: int, n_curves: int, columns: SurfaceColumns, is_complete: bool
 ) -> list[int]:
-    n_columns = max(place.stop for place in columns.places.values())
-    sizes = [_SIZES[0]]
+    sizes, n_columns = [_SIZES[0]], columns.n_columns
     for size in (min(size, n_points) for size in _SIZES[1:]):
         affordable = size * n_columns <= _MOST_COEFFICIENTS and n_curves * size**2 <= _MOST_PRODUCTS
         if size > sizes[-1] and (is_complete or (affordable and size <= _MOST_WEIGHTED)):

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data.grid import Grid
-from prolific_sk.data.windows import Days, Window
+from prolific_sk.data.windows import Days, Window, analysed_columns, check_days
 from prolific_sk.notes import tell
 from prolific_sk.surfaces import ratios
-from prolific_sk.surfaces.bands import pointwise_multiplier
+from prolific_sk.surfaces.bands import t_multiplier
 from prolific_sk.surfaces.effect_tables import RATIOS, exponential
-from prolific_sk.surfaces.estimates import Estimates, day_weights
-from prolific_sk.surfaces.spans import day_ends, day_span, window_weights
+from prolific_sk.surfaces.estimates import Estimates
+from prolific_sk.surfaces.surface_columns import MOST_LISTED_DAYS, SurfaceColumns
 
 _INTERVAL = ["estimate", "standard_error", "lower", "upper"]
 
@@ -27,7 +27,7 @@ def effect_size(
         centre, standard_error, n_subjects = _log_ratio(estimates, grid, name, window, days)
     if name in estimates.without_interval:
         standard_error = np.nan
-    half = pointwise_multiplier(n_subjects, level) * standard_error
+    half = float(t_multiplier(n_subjects, level)) * standard_error
     size = dict(zip(_INTERVAL, [centre, standard_error, centre - half, centre + half]))
     if estimates.counts is not None:
         size |= {
@@ -54,10 +54,8 @@ def difference(
         control = _control(estimates, name, chosen, weights) if n_points else np.nan
         values = [control, control + size["estimate"], *size]
     elif (fit := _fit_window(estimates, grid, name, window, days)) is not None:
-        column, multiplier = (
-            estimates.counts.names.index(name),
-            pointwise_multiplier(fit.n_effective, level),
-        )
+        column = estimates.counts.names.index(name)
+        multiplier = float(t_multiplier(fit.n_effective, level))
         values = ratios.difference(fit, column, estimates.counts.n_contrasts, multiplier)
         if name in estimates.without_interval:
             values[3:] = [np.nan] * 3
@@ -69,8 +67,10 @@ def _weights(
     estimates: Estimates, grid: Grid, name: str, window: Window, days: Days
 ) -> tuple[np.ndarray, np.ndarray]:
     """Days that stand for the span, and weights on them and the measured positions."""
-    chosen, by_day = day_span(estimates.surfaces.columns.observed_days(name), days, name)
-    return chosen, np.outer(by_day, window_weights(grid, window)) * estimates.measured(name, chosen)
+    chosen, by_day = _day_span(estimates.surfaces.columns, name, days)
+    return chosen, np.outer(by_day, _window_weights(grid, window)) * estimates.measured(
+        name, chosen
+    )
 
 
 def _average(
@@ -95,7 +95,7 @@ def _control(estimates: Estimates, name: str, days: np.ndarray, weights: np.ndar
     """The mean surface over the same positions, and the same days if it has the same axis."""
     columns = estimates.surfaces.columns
     if columns.uses_mean_axis or len(columns.observed_days(name)) == 1:
-        days, by_day = day_span(columns.observed_days("mean"), None, "mean")
+        days, by_day = _day_span(columns, "mean", None)
         weights = np.outer(by_day, weights.sum(axis=0))
     return _average(estimates, "mean", days, weights)[0]
 
@@ -109,7 +109,7 @@ def _log_ratio(
     if name == "mean":
         return *ratios.control_mean(fit, data.n_contrasts), fit.n_effective
     column, columns = data.names.index(name), estimates.surfaces.columns
-    unit = 1.0 if name in columns.bases else day_weights(columns, name, np.zeros(1)).item()
+    unit = 1.0 if name in columns.bases else columns.day_weights(name, np.zeros(1)).item()
     standard_error = np.linalg.norm(fit.changes[:, column])
     return unit * fit.coefficients[column], unit * float(standard_error), fit.n_effective
 
@@ -117,12 +117,12 @@ def _log_ratio(
 def _fit_window(
     estimates: Estimates, grid: Grid, name: str, window: Window, days: Days
 ) -> ratios.RatioFit | None:
-    data, observed = estimates.counts, estimates.surfaces.columns.observed_days(name)
+    data, columns = estimates.counts, estimates.surfaces.columns
     assert data is not None
     distinct, of_curve = np.unique(data.days[name], return_inverse=True)
-    inside = estimates.measured(name, distinct) & (window_weights(grid, window) > 0)
-    if days is not None and len(observed) > 1:
-        first, last = day_ends(observed, days, name)
+    inside = estimates.measured(name, distinct) & (_window_weights(grid, window) > 0)
+    if days is not None and len(columns.observed_days(name)) > 1:
+        first, last = _day_ends(columns, name, days)
         inside &= ((distinct >= first) & (distinct <= last))[:, None]
     column = None if name == "mean" else data.names.index(name)
     fit = ratios.fit_window(data, data.counts.bin_sums(inside)[of_curve], column)
@@ -139,3 +139,31 @@ def _fit_window(
             "confidence interval.",
         )
     return fit
+
+
+def _day_ends(columns: SurfaceColumns, name: str, days: Days) -> np.ndarray:
+    """The first and last day of a span."""
+    asked, outermost = np.array(check_days(days)), columns.observed_days(name)[[0, -1]]
+    ends = columns.shown_days(name, np.where(np.isinf(asked), outermost, asked).tolist())
+    if ends[0] > ends[1]:
+        raise ValueError(f"days must be a pair, the first day and the last, not {days!r}.")
+    return ends
+
+
+def _day_span(columns: SurfaceColumns, name: str, days: Days) -> tuple[np.ndarray, np.ndarray]:
+    """Days that stand for a span, and their weights."""
+    observed = columns.observed_days(name)
+    if len(observed) == 1:
+        return observed, np.ones(1)
+    ends = _day_ends(columns, name, days)
+    chosen = observed[(observed >= ends[0]) & (observed <= ends[1])]
+    if len(observed) > MOST_LISTED_DAYS or len(chosen) == 0:
+        chosen = ends[0] + (ends[1] - ends[0]) * (np.arange(100) + 0.5) / 100
+    return chosen, Grid(chosen).weights
+
+
+def _window_weights(grid: Grid, window: Window) -> np.ndarray:
+    """Weights that average over a window."""
+    columns, weights = analysed_columns(grid, window), np.zeros(len(grid))
+    weights[columns] = grid[columns].weights
+    return weights

@@ -5,7 +5,6 @@ import pandas as pd
 
 from prolific_sk.surfaces import bands
 from prolific_sk.surfaces.estimates import Estimates
-from prolific_sk.surfaces.spans import shown_days
 
 RATIOS = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
 
@@ -13,7 +12,7 @@ RATIOS = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
 def level_per_point(estimates: Estimates, name: str, level: float, seed: int) -> float:
     """The pointwise level at which the band holds for all of the surface that is given."""
     functions = estimates.surfaces.functions
-    days = shown_days(estimates.surfaces.columns.observed_days(name), None, name)
+    days = estimates.surfaces.columns.shown_days(name)
     given = estimates.given(name, days)
     # Ten points to a spline find the peak of so smooth a surface.
     stride = max(1, len(functions) // (10 * functions.shape[1]))
@@ -43,7 +42,7 @@ def effect_table(
         standard_error[:] = np.nan
     n_subjects = estimates.n_subjects(name, functions)
     wide, narrow = (
-        bands.multipliers(n_subjects, share) * standard_error for share in (per_point, level)
+        bands.t_multiplier(n_subjects, share) * standard_error for share in (per_point, level)
     )
     columns = {
         "day": np.repeat(days, len(positions)),

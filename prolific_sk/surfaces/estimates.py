@@ -24,7 +24,6 @@ from prolific_sk.surfaces.residuals import (
     count_residuals,
     measured_residuals,
 )
-from prolific_sk.surfaces.spans import shown_days
 from prolific_sk.surfaces.support import Support, find_events, find_support
 from prolific_sk.surfaces.surface_columns import SurfaceColumns
 from prolific_sk.surfaces.surface_fit import Surfaces, level_shares, smooth_surfaces
@@ -61,7 +60,7 @@ class Estimates:
 
     def evaluate(self, name: str, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Grid coefficients on each day, and each subject's jackknife change in them."""
-        weights = day_weights(self.surfaces.columns, name, days)
+        weights = self.surfaces.columns.day_weights(name, days)
         place = self.surfaces.columns.places[name]
         estimate = weights @ self.surfaces.fit.coefficients[:, place].T
         return estimate, weights @ self.changes[:, :, place].transpose(0, 2, 1)
@@ -81,13 +80,6 @@ class Estimates:
     def given(self, name: str, days: np.ndarray) -> np.ndarray:
         """Where the surface is given: it was measured, and counts had some events."""
         return self.measured(name, days) & self.events.get(name, True)
-
-
-def day_weights(columns: SurfaceColumns, name: str, days: np.ndarray) -> np.ndarray:
-    """Days by the term's columns."""
-    if name in columns.bases:
-        return columns.bases[name](np.nan_to_num(days))
-    return np.array([[1 / next(a.scale for a in columns.adjustments if a.name == name)]])
 
 
 def estimate_complete(
@@ -115,7 +107,7 @@ def estimate_complete(
         matrix = matrix - shares[trial.subject, None] * trial.subject_means(matrix)
         coefficients -= shares[trial.subject, None] * trial.subject_means(coefficients)
     fit = smooth_surfaces(columns, matrix, coefficients, total, basis, len(grid), smoothing)
-    effective = bands.effective_subjects(trial, matrix, day_averages(columns))
+    effective = bands.effective_subjects(trial, matrix, columns.day_averages())
     estimates = Estimates(
         Surfaces(columns, functions, fit, projection.origin),
         bands.jackknife(trial, matrix, coefficients, fit),
@@ -153,7 +145,7 @@ def estimate_weighted(
     solution = weighted.fit_weighted(
         outcome, regressors, columns.penalties(basis.roughness), levels, smoothing
     )
-    changes, shares = weighted.jackknife(solution, day_averages(columns))
+    changes, shares = weighted.jackknife(solution, columns.day_averages())
     events, counts = {}, None
     fitted = matrix @ solution.fit.coefficients.T + solution.levels[trial.subject]
     if isinstance(outcome, BinnedCounts):
@@ -214,16 +206,6 @@ def _keep_counts(
         profiles=profiles,
         levels=None if solution.shrinkage is None else solution.levels,
     )
-
-
-def day_averages(columns: SurfaceColumns) -> np.ndarray:
-    """Columns by terms: a term's average over the days is its coefficients times these."""
-    places = columns.places
-    averages = np.zeros((max(place.stop for place in places.values()), len(places)))
-    for average, (name, place) in zip(averages.T, places.items()):
-        days = shown_days(columns.observed_days(name), None, name)
-        average[place] = day_weights(columns, name, days).mean(axis=0)
-    return averages
 
 
 def _period_sums(values: np.ndarray, trial: Trial, origin: float) -> np.ndarray:

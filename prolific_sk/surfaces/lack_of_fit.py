@@ -14,7 +14,7 @@ from scipy import special
 from prolific_sk.crossover.least_squares import LeastSquares, by_subject
 from prolific_sk.data.trial import Trial
 from prolific_sk.surfaces.bands import scale_changes
-from prolific_sk.surfaces.estimates import Estimates, day_averages
+from prolific_sk.surfaces.estimates import Estimates
 from prolific_sk.surfaces.ratios import varies_within
 from prolific_sk.surfaces.residuals import BinnedResiduals
 from prolific_sk.surfaces.support import LEAST_SUBJECTS
@@ -47,7 +47,7 @@ def find_lack_of_fit(
     columns = estimates.surfaces.columns
     names = columns.terms.names
     bias, changes, information = _unsmoothed(residuals, trial, columns, subject_levels)
-    averages = day_averages(columns)[:, [list(columns.places).index(name) for name in names]]
+    averages = columns.day_averages()[:, [list(columns.places).index(name) for name in names]]
     smooth = residuals.functions @ (estimates.surfaces.fit.coefficients @ averages)
     changes = changes - residuals.functions @ (estimates.changes @ averages)
     largest = np.max(np.abs(smooth), axis=0, where=information > 0, initial=0)

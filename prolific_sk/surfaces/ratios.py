@@ -52,9 +52,6 @@ class Sums:
     matrix: np.ndarray
     subject: np.ndarray
 
-    def by_subject(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, np.flatnonzero(np.diff(self.subject, prepend=-1)), axis=0)
-
 
 @dataclass(frozen=True)
 class RatioFit:
@@ -184,7 +181,7 @@ def difference(fit: RatioFit, column: int, n_contrasts: int, multiplier: float) 
     without, active = means(0.0)
     estimate, log_standard_error = np.sum(active - without), np.linalg.norm(fit.changes[:, column])
     # The jackknife of the difference at a fixed ratio, from each subject's part and weight in it.
-    part, size = data.by_subject(active - without), data.by_subject(weights.sum(axis=1))
+    part, size = (np.bincount(data.subject, row) for row in (active - without, weights.sum(axis=1)))
     spread = np.linalg.norm(scale_changes((estimate - part) / (1 - size)))
     relative = spread / abs(estimate) if estimate else 0.0
     steps = np.minimum([log_standard_error * multiplier, log_standard_error], 30)

@@ -8,8 +8,7 @@ from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.trial import Trial
 from prolific_sk.surfaces.binned_counts import Counts, bin_starts, sum_bins
 from prolific_sk.surfaces.equations import products, triangle_places
-
-CONSTANT = "The curves are constant: there is no variation to analyse."
+from prolific_sk.surfaces.surface_fit import CONSTANT
 
 
 @dataclass(frozen=True)

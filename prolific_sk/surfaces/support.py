@@ -12,8 +12,7 @@ from prolific_sk.data.windows import name_stretches
 from prolific_sk.formatting import listing
 from prolific_sk.surfaces.binned_counts import Counts
 from prolific_sk.surfaces.equations import products, triangle_places
-from prolific_sk.surfaces.spans import MOST_LISTED_DAYS
-from prolific_sk.surfaces.surface_columns import SurfaceColumns
+from prolific_sk.surfaces.surface_columns import MOST_LISTED_DAYS, SurfaceColumns
 
 LEAST_SUBJECTS = 3
 _DAY_GROUPS = 10

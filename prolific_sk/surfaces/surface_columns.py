@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from prolific_sk.data.covariates import Adjustment, adjustment_matrix, find_adjustments
 from prolific_sk.data.terms import Terms, check_covariates
 from prolific_sk.data.trial import Trial
 from prolific_sk.smoothing.basis import SplineBasis, spline_basis
+
+MOST_LISTED_DAYS = 60
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,50 @@ class SurfaceColumns:
         ends = np.cumsum(list(sizes.values()))
         return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends)}
 
+    @property
+    def n_columns(self) -> int:
+        return sum(map(len, self.bases.values())) + len(self.adjustments)
+
     def observed_days(self, name: str) -> np.ndarray:
         """A term's entry in ``axes``; an adjustment does not vary with the day."""
         return self.axes.get(name, np.array([np.nan]))
+
+    def shown_days(self, name: str, days: ArrayLike | None = None) -> np.ndarray:
+        """The days on which to give a term: those asked for, once checked, or by default its own.
+
+        A term that does not vary with the day has a single day, NaN.
+        """
+        observed = self.observed_days(name)
+        if np.isnan(observed[0]):
+            return observed
+        if days is None:
+            few = len(observed) <= MOST_LISTED_DAYS
+            return observed if few else np.linspace(observed[0], observed[-1], 21)
+        asked = np.atleast_1d(np.asarray(days, dtype=float))
+        # Randomly timed visits stop just short of the period's ends.
+        slack = 0.05 * np.ptp(observed) if len(observed) > MOST_LISTED_DAYS else 0.0
+        slack += 1e-9 * np.abs(observed).max()
+        inside = (asked >= observed[0] - slack) & (asked <= observed[-1] + slack)
+        if asked.ndim != 1 or len(asked) == 0 or not inside.all():
+            raise ValueError(
+                f"days must lie between {observed[0]:g} and {observed[-1]:g}, where {name} was "
+                f"observed, not {days!r}."
+            )
+        return asked
+
+    def day_weights(self, name: str, days: np.ndarray) -> np.ndarray:
+        """Days by the term's self."""
+        if name in self.bases:
+            return self.bases[name](np.nan_to_num(days))
+        return np.array([[1 / next(a.scale for a in self.adjustments if a.name == name)]])
+
+    def day_averages(self) -> np.ndarray:
+        """Columns by terms: a term's average over the days is its coefficients times these."""
+        places = self.places
+        averages = np.zeros((self.n_columns, len(places)))
+        for average, (name, place) in zip(averages.T, places.items()):
+            average[place] = self.day_weights(name, self.shown_days(name)).mean(axis=0)
+        return averages
 
     def curve_days(self, name: str, trial: Trial) -> np.ndarray:
         """Where each curve lies on a term's axis."""
@@ -58,11 +102,10 @@ class SurfaceColumns:
     def penalties(self, grid_roughness: np.ndarray) -> np.ndarray:
         """One pattern per surface and margin, per covariate column, and for the periods."""
         places = self.places
-        width = max(place.stop for place in places.values())
         groups = [[name] for name in self.bases]
         groups += [[item.name] for item in self.adjustments if item.source != "period"]
         groups += [[item.name for item in self.adjustments if item.source == "period"]]
-        patterns = np.zeros((len(groups) + len(self.bases), len(grid_roughness), width))
+        patterns = np.zeros((len(groups) + len(self.bases), len(grid_roughness), self.n_columns))
         for pattern, names in zip(patterns, groups):
             for name in names:
                 pattern[:, places[name]] = grid_roughness[:, None]

@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prolific_sk.crossover.least_squares import LeastSquares, by_subject
 from prolific_sk.data.trial import Trial
 from prolific_sk.smoothing.basis import SplineBasis
 from prolific_sk.smoothing.tensor import TensorFit, fit_tensor
 from prolific_sk.surfaces.surface_columns import SurfaceColumns
+
+CONSTANT = "The curves are constant: there is no variation to analyse."
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ def smooth_surfaces(
 ) -> TensorFit:
     """REML with independent errors; ``total`` sums the curves' mean squares."""
     if not total > 0:
-        raise ValueError("The curves are constant: there is no variation to analyse.")
+        raise ValueError(CONSTANT)
     patterns = columns.penalties(basis.roughness)
     n_values = len(matrix) * n_points
     return fit_tensor(
@@ -51,16 +54,15 @@ def level_shares(trial: Trial, matrix: np.ndarray, coefficients: np.ndarray) -> 
     For n curves and a ratio r of the variances between and within subjects, the share is
     1 - 1 / sqrt(1 + n r), the quasi-demeaning of a random-intercept model.
     """
+    design, response, present = (
+        by_subject(trial.subject, rows) for rows in (matrix, coefficients, np.ones(len(matrix)))
+    )
 
-    def variance(design: np.ndarray, response: np.ndarray, n_levels: int) -> float:
-        weights, _, rank, _ = np.linalg.lstsq(design, response, rcond=1e-9)
-        df = trial.n_curves - n_levels - rank
-        return np.sum((response - design @ weights) ** 2) / df if df > 0 else np.nan
+    def variance(within: bool) -> float:
+        fit = LeastSquares(design, present, within)
+        return np.sum(fit.project_out(response) ** 2) / fit.df if fit.df > 0 else np.nan
 
-    centred = matrix - trial.subject_means(matrix)
-    centred[:, np.abs(centred).max(axis=0) < 1e-9] = 0
-    within = variance(centred, coefficients - trial.subject_means(coefficients), trial.n_subjects)
-    overall = variance(matrix, coefficients, 0)
+    within, overall = variance(within=True), variance(within=False)
     if not overall > within:
         return np.zeros(trial.n_subjects)
     ratio = overall / max(within, 1e-8 * overall) - 1

@@ -26,10 +26,9 @@ from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
 from prolific_sk.stored import State, StoredEstimator
 from prolific_sk.surfaces import effect_sizes, effect_tables, support
-from prolific_sk.surfaces.band_problems import NO_INTERVAL, find_band_problems, problems_of_size
+from prolific_sk.surfaces.bands import NO_INTERVAL, find_band_problems, problems_of_size
 from prolific_sk.surfaces.basis_size import fit_with_size
 from prolific_sk.surfaces.estimates import Estimates
-from prolific_sk.surfaces.spans import shown_days
 from prolific_sk.surfaces.surface_columns import SurfaceColumns, surface_columns
 
 _FEW_SUBJECTS = 10
@@ -262,7 +261,7 @@ class FunctionalCrossoverModel(StoredEstimator):
         """
         check_share("level", level)
         name = self._asked_term(term)
-        shown = shown_days(self._columns.observed_days(name), days, name)
+        shown = self._columns.shown_days(name, days)
         if (name, level) not in self._levels_per_point:
             per_point = effect_tables.level_per_point(self._estimates, name, level, self._seed)
             self._levels_per_point[name, level] = per_point
@@ -405,7 +404,7 @@ class FunctionalCrossoverModel(StoredEstimator):
     def term_days(self, term: Hashable = "treatment") -> np.ndarray:
         """The days on which ``effect`` gives a term by default; one NaN for a single curve."""
         name = self.term_name(term)
-        return shown_days(self._columns.observed_days(name), None, name)
+        return self._columns.shown_days(name)
 
     def term_name(self, term: Hashable) -> str:
         """The entry of ``terms_`` that a term's, an arm's or a covariate's name stands for."""

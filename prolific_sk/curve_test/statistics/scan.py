@@ -19,7 +19,7 @@ from prolific_sk.curve_test.projection import Features
 from prolific_sk.curve_test.statistics.options import ChannelOptions, OptionColumns
 from prolific_sk.curve_test.study import ProjectedChannel
 from prolific_sk.data.trial import Trial
-from prolific_sk.mixed.whitening import PRIOR_CURVES, mostly_centred, pilot_residuals
+from prolific_sk.mixed.whitening import PRIOR_CURVES, pilot_residuals
 from prolific_sk.parallel import in_threads
 from prolific_sk.permutation.engine import log_mean_exp
 
@@ -116,12 +116,10 @@ def _overlaps(options: ChannelOptions, nuisance: np.ndarray) -> np.ndarray:
     observed assignment would look extreme too often.
     """
     trial = options.trial
-    vectors, singular_values, _ = np.linalg.svd(
-        mostly_centred(trial, nuisance), full_matrices=False
-    )
+    vectors, singular_values, _ = np.linalg.svd(trial.mostly_centred(nuisance), full_matrices=False)
     basis = vectors[:, singular_values > 1e-8 * singular_values[0]]
     signed = OptionColumns(options, _courses(trial), 1, nuisance).signed
     assert signed is not None
-    contrasts = mostly_centred(trial, signed)
+    contrasts = trial.mostly_centred(signed)
     contrasts /= np.maximum(np.linalg.norm(contrasts, axis=0), 1e-150)
     return np.array([trial.subject_sums(basis * contrast[:, None]) for contrast in contrasts.T])
