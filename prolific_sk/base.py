@@ -1,16 +1,18 @@
 """What the package's tests have in common as estimators."""
 
 from abc import abstractmethod
-from typing import Generic, Self, TypeVar
+from collections.abc import Mapping
+from typing import ClassVar, Generic, Self, TypeVar
 
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.notes import Note, collect
 from prolific_sk.parallel import threads
-from prolific_sk.parameters import RandomState, draw_seed
+from prolific_sk.parameters import RandomState, draw_seed, with_default_parts
 from prolific_sk.results import Result
 from prolific_sk.stored import StoredEstimator
 
@@ -25,12 +27,27 @@ class TrialTest(StoredEstimator):
     random_state: RandomState
     notes_: list[Note]
     seed_: int
+    # For a parameter that is itself an estimator: what it stands for when it is left as None.
+    _default_parts: ClassVar[Mapping[str, type[BaseEstimator]]] = {}
 
     def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
         raise NotImplementedError
 
     def check_params(self) -> None:
         raise NotImplementedError
+
+    def set_params(self, **params: object) -> Self:
+        """Set parameters, including those of an inner estimator that was left as None.
+
+        Parameters
+        ----------
+        **params
+
+        Returns
+        -------
+        self
+        """
+        return super().set_params(**with_default_parts(self, params, self._default_parts))
 
     @property
     @abstractmethod

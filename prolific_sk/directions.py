@@ -8,8 +8,7 @@ from prolific_sk.data.chunks import project
 from prolific_sk.data.grid import Grid
 from prolific_sk.data.terms import Terms, find_terms
 from prolific_sk.data.trial import Trial
-from prolific_sk.smoothing.basis import spline_basis
-from prolific_sk.smoothing.sandwich import smooth_covariance
+from prolific_sk.smoothing.basis import penalty_grid, spline_basis
 from prolific_sk.surfaces.surface_columns import surface_columns
 from prolific_sk.surfaces.surface_fit import Surfaces, smooth_surfaces
 
@@ -75,12 +74,27 @@ def decompose(
     covariance = residuals.T @ residuals / len(values)
     if not np.trace(covariance) > 1e-14 * total / len(values):
         raise ValueError("The curves do not vary around their mean: there is nothing to analyse.")
-    smoothed = smooth_covariance(covariance, variance, fine_basis.roughness, len(grid))
+    smoothed = _smooth_covariance(covariance, variance, fine_basis.roughness, len(grid))
     eigenvalues, vectors = np.linalg.eigh(smoothed)
     keep = np.flatnonzero(eigenvalues > 1e-12 * eigenvalues[-1])[::-1]
     functions = _fix_signs(vectors[:, keep].T @ fine.T)
     mean = projection.origin + fine @ average
     return Decomposition(grid, mean, eigenvalues[keep], functions, variance, surfaces)
+
+
+def _smooth_covariance(
+    covariance: np.ndarray, total: float, roughness: np.ndarray, n_points: int
+) -> np.ndarray:
+    """Smooth the covariance of spline coefficients, with the penalty that GCV picks.
+
+    ``total`` is the curves' whole variance, on and off the basis.
+    """
+    kept = 1 / (1 + np.outer(penalty_grid(roughness, 200), roughness))
+    outside = max(total - np.trace(covariance), 0.0)
+    misfit = (1 - kept) ** 2 @ np.diag(covariance) + outside
+    score = misfit / np.maximum(1 - kept.sum(axis=1) / n_points, 1e-12) ** 2
+    best = kept[np.argmin(score)]
+    return covariance * np.outer(best, best)
 
 
 def extra_directions(components: np.ndarray, grid: Grid, n_extra: int) -> dict[str, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted
 
@@ -14,7 +14,7 @@ from prolific_sk.data.chunks import inner_products
 from prolific_sk.data.curves import (
     CurveInput,
     Curves,
-    CurveTransformerMixin,
+    CurveTransformer,
     check_curves,
     masked_as_nan,
 )
@@ -26,7 +26,7 @@ from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice, check_count, check_share
 
 
-class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseEstimator):
+class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
     """Principal components of the curves' smoothed covariance, pooled over days.
 
     The mean is a tensor-spline model of the design, or the plain mean if there is none. Gaps
@@ -143,9 +143,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
 
     def read(self, X: CurveInput, y: pd.DataFrame) -> Observations:
         """New curves on the fitted grid, checked and with their gaps filled as in ``fit``."""
-        curves = check_curves(self, X, y, reset=False)
-        curves.check_labels(self._labels)
-        data = blind_observations(curves, self._decomposition.grid, y)
+        data = blind_observations(self._check_new_curves(X, y), self._decomposition.grid, y)
         return replace(data, filler=self._gap_filler()).filled()
 
     def _complete(
@@ -176,9 +174,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         ndarray of shape (n_curves, n_components_)
             NaN for a curve with no value at all.
         """
-        check_is_fitted(self)
-        curves = check_curves(self, X, reset=False)
-        curves.check_labels(self._labels)
+        curves = self._check_new_curves(X)
         values = curves.values
         if curves.n_missing.any():
             warn_of_gaps(curves.n_missing, self.n_features_in_)
@@ -235,6 +231,5 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
         tags.target_tags.required = not self.blind
         return tags

@@ -5,12 +5,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.data.chunks import row_chunks
-from prolific_sk.data.curves import CurveInput, Curves, CurveTransformerMixin, check_curves
+from prolific_sk.data.curves import CurveInput, Curves, CurveTransformer, check_curves
 from prolific_sk.data.gaps import fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, Position, clock_hours, clock_labels, label_number
 from prolific_sk.data.windows import Window, check_pair
@@ -19,7 +18,7 @@ from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice
 
 
-class ActivityProfile(CurveTransformerMixin, BaseEstimator):
+class ActivityProfile(CurveTransformer):
     """Turn a day of counts into log counts, their running mean, and a window of it.
 
     The columns are equal epochs that span one day, from midnight unless they are labelled
@@ -103,9 +102,7 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
         -------
         ndarray of shape (n_curves, len(grid_))
         """
-        check_is_fitted(self)
-        curves = check_curves(self, X, reset=False)
-        curves.check_labels(self._labels)
+        curves = self._check_new_curves(X)
         self._check_sign(curves)
         warn_of_gaps(curves.n_missing, self.n_features_in_)
         profiles = np.empty((len(curves.values), len(self.grid_)))
@@ -158,7 +155,6 @@ class ActivityProfile(CurveTransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
         tags.input_tags.positive_only = bool(self.log)
         return tags
 

@@ -1,7 +1,5 @@
 """CarryoverTest: whether a treatment still acts in the period after it."""
 
-from typing import Self
-
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
@@ -25,14 +23,7 @@ from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.formatting import option
 from prolific_sk.notes import Note, collect, tell, with_code
 from prolific_sk.parallel import threads
-from prolific_sk.parameters import (
-    RandomState,
-    check_choice,
-    check_count,
-    check_share,
-    draw_seed,
-    with_default_parts,
-)
+from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
 from prolific_sk.permutation.engine import UNREACHABLE
 from prolific_sk.results import Result
 
@@ -88,6 +79,7 @@ class CarryoverTest(ModelTest[CarryoverDetails]):
     (True, True, [2, 4])
     """
 
+    _default_parts = {"test": PROLIFICTest}
     test_: BaseEstimator | TrialTest | None
     _tested: TrialTest | None
     _with_margin: TrialTest | None
@@ -133,19 +125,6 @@ class CarryoverTest(ModelTest[CarryoverDetails]):
         if self.n_resamples is not None:
             check_count("n_resamples", self.n_resamples)
         split_steps(self.test).test.check_params()
-
-    def set_params(self, **params: object) -> Self:
-        """Set parameters, including those of a ``test`` that was left as None.
-
-        Parameters
-        ----------
-        **params
-
-        Returns
-        -------
-        self
-        """
-        return super().set_params(**with_default_parts(self, params, {"test": PROLIFICTest}))
 
     @property
     def result_(self) -> Result:

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prolific_sk.data.channels import PROFILE
+from prolific_sk.data.channels import PROFILE, naming_channel
 from prolific_sk.data.checked import CheckedData, Observations
 from prolific_sk.data.curves import Curves
 from prolific_sk.data.grid import Grid
-from prolific_sk.exceptions import naming
 from prolific_sk.formatting import counted, listing
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.notes import tell
@@ -35,10 +34,6 @@ class ChannelCurves:
     weight: float = 1.0
 
 
-def channel_label(name: Hashable) -> str | None:
-    return None if name is None else f"Channel {name!r}"
-
-
 def prepare_channels(data: CheckedData, fpca: MarginalFPCA | None) -> list[ChannelCurves]:
     """Drop what is empty and fill gaps, saying so. Without ``fpca``, columns are projections."""
     channels = []
@@ -47,7 +42,7 @@ def prepare_channels(data: CheckedData, fpca: MarginalFPCA | None) -> list[Chann
         if data.has_views and name != PROFILE:
             kind = "measures"
         used = data.analysed[0]
-        with naming(channel_label(name)):
+        with naming_channel(name):
             grid = curves.grid(fpca.grid) if fpca and kind == "curves" else column_grid(curves)
             if name is None:
                 observations = data.observations(grid)

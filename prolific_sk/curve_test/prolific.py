@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk.curve_test import migration
 from prolific_sk.curve_test.attributes import TwoStageTest
-from prolific_sk.curve_test.channel_input import channel_label, prepare_channels
+from prolific_sk.curve_test.channel_input import prepare_channels
 from prolific_sk.curve_test.comparison import QUESTIONS, Comparison
 from prolific_sk.curve_test.likelihood import score_channels
 from prolific_sk.curve_test.nulls.interface import Null
@@ -17,26 +17,17 @@ from prolific_sk.curve_test.nulls.spectral import Spectral
 from prolific_sk.curve_test.projection import project
 from prolific_sk.curve_test.study import Settings, Study, make_channel
 from prolific_sk.data.accounting import CurveUse, curve_use
+from prolific_sk.data.channels import naming_channel
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.doses import Doses, check_doses
 from prolific_sk.data.terms import find_terms
-from prolific_sk.exceptions import naming
 from prolific_sk.formatting import option
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.mixed.mixed_model import SmoothMixedModel
 from prolific_sk.notes import emit
 from prolific_sk.parallel import one_blas_thread, threads
-from prolific_sk.parameters import (
-    RandomState,
-    check_choice,
-    check_count,
-    check_share,
-    draw_seed,
-    with_default_parts,
-)
-
-_DEFAULT_PARTS = {"fpca": MarginalFPCA, "model": SmoothMixedModel}
+from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
 
 
 class PROLIFICTest(TwoStageTest):
@@ -132,6 +123,7 @@ class PROLIFICTest(TwoStageTest):
     """
 
     nulls = {"randomization": PermutationNull, "spectral": Spectral}
+    _default_parts = {"fpca": MarginalFPCA, "model": SmoothMixedModel}
     _upgrades = {1: migration.from_format_1}
     _published: ClassVar[dict[str, Any]] = {"null": "spectral", "compare": "control"}
 
@@ -195,7 +187,7 @@ class PROLIFICTest(TwoStageTest):
             terms = find_terms(trial, model.period_effects or null.permutes, sequences)
             channels = []
             for curves in inputs:
-                with naming(channel_label(curves.name)):
+                with naming_channel(curves.name):
                     # 1. Fit the mean, and find the eigenfunctions of what it leaves.
                     fitted = clone(fpca).fit(curves.data) if curves.kind == "curves" else None
                     # 2. Project every curve on them.
@@ -232,19 +224,6 @@ class PROLIFICTest(TwoStageTest):
             "n_extra": 0,
         }
         return cls().set_params(**(published | cls._published | params))
-
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters, including those of an ``fpca`` or ``model`` that was left as None.
-
-        Parameters
-        ----------
-        **params
-
-        Returns
-        -------
-        self
-        """
-        return super().set_params(**with_default_parts(self, params, _DEFAULT_PARTS))
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""

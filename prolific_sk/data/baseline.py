@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.channels import by_channel, join_channels
+from prolific_sk.data.channels import by_channel, join_channels, naming_channel
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.cutting import as_table, on_grid
 from prolific_sk.data.grid import Grid, GridInput, label_kind
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window, window_columns, window_text
-from prolific_sk.exceptions import naming
 from prolific_sk.notes import tell
 
 # With more distinct days than this, subjects were seen on days of their own.
@@ -80,7 +79,7 @@ def split_baseline(data: CheckedData, window: Window) -> CheckedData:
     trial, channels = data.trial, {}
     added: dict[Hashable, pd.Series] = {}
     for name, curves in data.channels.items():
-        with naming(None if name is None else f"Channel {name!r}"):
+        with naming_channel(name):
             before = _baseline_columns(curves.grid(), window, name)
             channels[name] = curves.cut(slice(before.stop, None))
             covariates = _covariates(curves.values[:, before], ~curves.empty, trial, name)

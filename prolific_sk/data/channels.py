@@ -1,6 +1,7 @@
 """Several outcomes of the same curves: taking them apart, and putting them side by side."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from prolific_sk.data.curves import masked_as_nan
 from prolific_sk.data.trial import Trial
+from prolific_sk.exceptions import naming
 
 # Curves whose first column level has this name are views of one outcome. The one called
 # ``PROFILE`` is a curve; the columns of each other are separate measures, in up to
@@ -57,6 +59,11 @@ def split_channels(X: Any) -> dict[Hashable, Any] | None:
 def by_channel(X: Any) -> dict[Hashable, Any]:
     """As ``split_channels``, with curves that have no channels under the name None."""
     return split_channels(X) or {None: X}
+
+
+def naming_channel(name: Hashable) -> AbstractContextManager[None]:
+    """Within the block, an error says which channel it is about, if there are channels."""
+    return naming(None if name is None else f"Channel {name!r}")
 
 
 def join_channels(

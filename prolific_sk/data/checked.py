@@ -9,15 +9,19 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from prolific_sk.data.channels import PROFILE, VIEW, covariates_of_channel, split_channels
+from prolific_sk.data.channels import (
+    PROFILE,
+    VIEW,
+    covariates_of_channel,
+    naming_channel,
+    split_channels,
+)
 from prolific_sk.data.curves import CurveInput, Curves, check_curves
 from prolific_sk.data.design_builder import derive_carryover
 from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.terms import carryover_arms
 from prolific_sk.data.trial import CheckedDesign, Trial, check_design
-from prolific_sk.data.uncrossed_arms import without_uncrossed_arms
-from prolific_sk.exceptions import naming
 from prolific_sk.formatting import counted, listing, option
 from prolific_sk.notes import tell
 
@@ -78,7 +82,7 @@ class CheckedData:
         """The rows that can inform a comparison of arms, and their trial."""
         has_curves = any(curves.values.shape[1] > 1 for curves in self.channels.values())
         used = rows_with_values(self.empty, self.design.index, "curve" if has_curves else "row")
-        kept, trial = without_uncrossed_arms(self.trial.select(used))
+        kept, trial = _without_uncrossed_arms(self.trial.select(used))
         used[used] = kept
         return used, trial
 
@@ -206,6 +210,37 @@ def rows_with_values(
     return ~empty
 
 
+def _without_uncrossed_arms(trial: Trial) -> tuple[np.ndarray, Trial]:
+    """The rows to keep, and their trial.
+
+    An arm that was only ever given in a subject's single period shows that people outside the
+    crossover are in the table. Those with one period are then not taken for its dropouts.
+    """
+    everything = np.ones(trial.n_curves, dtype=bool), trial
+    if len(trial.arms) < 3:
+        return everything
+    single = np.sum(trial.by_period(trial.arm) >= 0, axis=1) == 1
+    crossed = np.unique(trial.arm[~single[trial.subject]])
+    lone = np.setdiff1d(trial.arm, crossed)
+    if len(lone) == 0 or len(crossed) < 2:
+        return everything
+    if 0 not in crossed:
+        raise ValueError(
+            f"Nobody who had the control {trial.arms[0]!r} had another period, so nothing can be "
+            f"compared with it. Choose the control from {listing(trial.arms[c] for c in crossed)}."
+        )
+    tell(
+        "uncrossed-arm",
+        f"Nobody who had {listing(trial.arms[code] for code in lone)} had another arm, so it "
+        f"cannot be compared within subjects. It was left out, as were all {single.sum():,} "
+        f"subjects with a single period: {trial.name_subjects(np.flatnonzero(single), 50)}.",
+    )
+    keep = trial.unsort(~single[trial.subject])
+    kept, remaining = trial.select(keep), np.setdiff1d(np.arange(len(trial.arms)), lone)
+    arms = [trial.arms[code] for code in remaining]
+    return keep, replace(kept, arm=np.searchsorted(remaining, kept.arm), arms=arms)
+
+
 def _check_rows(design: pd.DataFrame, empty: np.ndarray) -> Trial:
     """A row that has no curve need not have a complete design."""
     try:
@@ -227,7 +262,7 @@ def _check_channels(
         validate_data(estimator, X, skip_check_array=True)
     channels = {}
     for name, part in parts.items():
-        with naming(f"Channel {name!r}"):
+        with naming_channel(name):
             channels[name] = check_curves(None, part, design)
     return channels
 

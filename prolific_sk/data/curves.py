@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils.validation import check_array, validate_data
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.design_columns import DESIGN_COLUMNS
@@ -64,11 +65,6 @@ class Curves:
         """One row, from which scikit-learn can take the number and names of the features."""
         row = self.values[:1]
         return row if self.labels is None else pd.DataFrame(row, columns=self.labels)
-
-    def check_labels(self, fitted: list[Hashable] | None) -> None:
-        """scikit-learn compares only text labels; a numeric grid must match as well."""
-        if fitted is not None and self.labels is not None and fitted != self.labels:
-            raise ValueError("The curves' columns differ from those seen in fit. Use one grid.")
 
 
 def check_curves(
@@ -203,16 +199,29 @@ def _refuse_infinite(chunk: np.ndarray, start: int, X: CurveInput, design: objec
     )
 
 
-class CurveTransformerMixin(TransformerMixin):
-    """Marks pandas output whose index scikit-learn made up because the input had none.
+class CurveTransformer(TransformerMixin, BaseEstimator):
+    """The base of the transformers of curves. They allow gaps, and keep to the grid of ``fit``."""
 
-    Without the mark, that index would be held against the design's in every fold of a search.
-    """
+    _labels: list[Hashable] | None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for name in ("transform", "fit_transform"):
             setattr(cls, name, _marking(getattr(cls, name)))
+
+    def _check_new_curves(self, X: CurveInput | Curves, design: object = None) -> Curves:
+        """Check curves that come after ``fit``."""
+        check_is_fitted(self)
+        curves = check_curves(self, X, design, reset=False)
+        # scikit-learn compares only labels that are text, but numeric ones must match as well.
+        if self._labels is not None and curves.labels is not None and self._labels != curves.labels:
+            raise ValueError("The curves' columns differ from those seen in fit. Use one grid.")
+        return curves
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
 
 def _marking(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -224,7 +233,12 @@ def _marking(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def mark_unlabelled(result: Any, X: Any) -> Any:
-    """A transformer's output, marked if its index does not come from the input ``X``."""
+    """A transformer's output, with a mark if its index does not come from the input ``X``.
+
+    For input without an index, scikit-learn numbers the rows of pandas output from 0. In a fold of
+    a search the design keeps its own index, and without the mark the two would be reported as
+    disagreeing.
+    """
     unlabelled = not isinstance(X, pd.DataFrame) or X.attrs.get(_BY_POSITION)
     if isinstance(result, pd.DataFrame) and unlabelled:
         result.attrs[_BY_POSITION] = True

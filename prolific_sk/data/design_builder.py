@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data import design_columns
-from prolific_sk.data.period_order import derive_period
 from prolific_sk.data.sequences import UNKNOWN
 from prolific_sk.data.trial import CheckedDesign, Trial, check_design
 from prolific_sk.formatting import listing
@@ -135,7 +134,7 @@ def design_from_roles(
 
 
 def _add_period(design: pd.DataFrame) -> None:
-    period = derive_period(design["sequence"], design["treatment"])
+    period = design_columns.derive_period(design["sequence"], design["treatment"])
     sequences = listing(design["sequence"].unique(), 4)
     if period is None:
         del design["sequence"]

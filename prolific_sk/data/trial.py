@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data import design_columns
-from prolific_sk.data.period_order import derive_period
 from prolific_sk.data.sequences import Recorded, Sequences, find_sequences
 from prolific_sk.formatting import listing
 from prolific_sk.stored import formerly
@@ -297,7 +296,7 @@ def _read_periods(
     if "treatment" not in design:
         return np.zeros_like(subject), [1], True
     if "sequence" in design:
-        period = derive_period(design["sequence"], design["treatment"])
+        period = design_columns.derive_period(design["sequence"], design["treatment"])
         if period is not None:
             return *design_columns.read_labels(pd.Series(period)), True
     if "carryover" in design:

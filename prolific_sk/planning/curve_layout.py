@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.channels import by_channel
+from prolific_sk.data.channels import by_channel, naming_channel
 from prolific_sk.data.curves import CurveInput, check_curves
 from prolific_sk.data.grid import Grid, GridInput
-from prolific_sk.exceptions import naming
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ def flatten(
     parts = by_channel(curves)
     blocks, channels, start = [], {}, 0
     for name, part in parts.items():
-        with naming(None if name is None else f"Channel {name!r}"):
+        with naming_channel(name):
             checked = check_curves(None, part, design)
             stop = start + checked.values.shape[1]
             channels[name], start = (slice(start, stop), checked.grid(grid)), stop

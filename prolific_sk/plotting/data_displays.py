@@ -1,9 +1,7 @@
 """Displays of the curves themselves."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,9 +12,6 @@ from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.formatting import listing
 from prolific_sk.plotting import style
-
-if TYPE_CHECKING:
-    pass
 
 
 class _CurvesDisplay:
