@@ -20,7 +20,7 @@ Details = TypeVar("Details")
 
 
 class TrialTest(StoredEstimator):
-    """A test of a trial. All that it says comes from its ``result_``."""
+    """The base of every test. Its decision, conclusion and methods are read from ``result_``."""
 
     alpha: float
     n_jobs: int | None
@@ -101,7 +101,10 @@ class ModelTest(TrialTest, Generic[Details]):
 
     @abstractmethod
     def _fit(self, data: CheckedData) -> tuple[Details, list[Note]]:
-        """The numbers, and the notes on what they assume. These notes raise no warning."""
+        """Return the numbers, and notes on what they assume.
+
+        These notes are added to ``notes_``, but are not raised as warnings.
+        """
 
     def _seed(self) -> int:
         return draw_seed(self.random_state)

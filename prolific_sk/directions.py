@@ -1,4 +1,4 @@
-"""The directions on which curves are projected: eigenfunctions, and a few more."""
+"""The directions on which curves are projected: eigenfunctions, and a few cosines."""
 
 from dataclasses import dataclass
 
@@ -46,7 +46,8 @@ def decompose(
     mean_basis = spline_basis(grid.scaled, _MEAN_GRID_SPLINES)
     narrow, wide = fine_basis.splines(grid.scaled), mean_basis.splines(grid.scaled)
     fine, coarse = narrow @ fine_basis.rotation, wide @ mean_basis.rotation
-    # The mean is fitted to the points as they are; variance is an integral, with weights.
+    # The mean is fitted with the same weight for every point. The variance is an integral along the
+    # curve, so it uses the quadrature weights.
     blocks = [narrow * weights, wide * evenly] + ([] if grid.even else [wide * weights])
     order = None if trial is None else trial.order
     projection = project(values, np.hstack(blocks), np.hstack([weights, evenly]), order)
@@ -87,7 +88,8 @@ def _smooth_covariance(
 ) -> np.ndarray:
     """Smooth the covariance of spline coefficients, with the penalty that GCV picks.
 
-    ``total`` is the curves' whole variance, on and off the basis.
+    This is the sandwich smoother of Xiao, Li and Ruppert (2013). ``total`` is the curves' whole
+    variance, including the part that the splines cannot represent.
     """
     kept = 1 / (1 + np.outer(penalty_grid(roughness, 200), roughness))
     outside = max(total - np.trace(covariance), 0.0)
@@ -98,7 +100,10 @@ def _smooth_covariance(
 
 
 def extra_directions(components: np.ndarray, grid: Grid, n_extra: int) -> dict[str, np.ndarray]:
-    """The first cosines, each orthogonal to all before it; one with nothing left is dropped."""
+    """The first cosines, each made orthogonal to the components and to the earlier cosines.
+
+    A cosine is dropped if those directions already span it.
+    """
     cosines: dict[str, np.ndarray] = {}
     for order in range(min(n_extra, len(grid))):
         earlier = np.vstack([components, *cosines.values()])
@@ -112,7 +117,10 @@ def extra_directions(components: np.ndarray, grid: Grid, n_extra: int) -> dict[s
 
 
 def _fix_signs(functions: np.ndarray) -> np.ndarray:
-    """Make each function positive where it first comes near its largest size."""
+    """Choose each eigenfunction's sign, which is otherwise arbitrary.
+
+    It is made positive at the first point where it reaches 90% of its largest absolute value.
+    """
     sizes = np.abs(functions)
     peak = np.argmax(sizes >= 0.9 * sizes.max(axis=1, keepdims=True), axis=1)
     return functions * np.sign(functions[np.arange(len(functions)), peak])[:, None]

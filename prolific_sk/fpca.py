@@ -215,7 +215,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
         )
 
     def _gap_filler(self) -> GapFiller:
-        """The filler from ``fit``; if it met no gaps, one made from the eigenfunctions."""
+        """The filler from ``fit``, or if that met no gaps, one made from the eigenfunctions."""
         if self._filler is not None:
             return self._filler
         decomposition = self._decomposition

@@ -1,4 +1,4 @@
-"""The compiled kernels, if they could be built. Each has a numpy twin that gives its result."""
+"""The compiled C kernels, if they could be built. Without them, numpy gives the same results."""
 
 import importlib
 from types import ModuleType

@@ -97,7 +97,7 @@ def _old_modules() -> set[str]:
 
 
 class _Finder:
-    """Python asks it last, so only for modules that no longer exist."""
+    """Finds the old modules. Python asks it last, so it sees only those that no longer exist."""
 
     modules = _old_modules()
 

@@ -29,7 +29,11 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread: the matrices are small, and workers would multiply threads."""
+    """Limit BLAS to one thread within the block.
+
+    The matrices are too small to gain from more, and several workers that each started their own
+    BLAS threads would compete for the cores.
+    """
     # The limit is process-wide, so it is lifted only when the last of several threads leaves.
     global _holders, _limit
     with _lock:
@@ -55,9 +59,10 @@ def _count_workers(n_jobs: int | None) -> int:
 
 @contextmanager
 def threads(n_jobs: int | None) -> Iterator[None]:
-    """Let ``in_threads`` use so many within the block.
+    """Within the block, let ``in_threads`` use ``n_jobs`` threads.
 
-    A test's steps last milliseconds, which is how long joblib waits between looks at its workers.
+    joblib is not used here. It checks on its workers only every few milliseconds, and most steps of
+    a test take no longer than that.
     """
     count = _count_workers(n_jobs)
     with one_blas_thread(), ThreadPoolExecutor(max(count - 1, 1)) as pool:
@@ -96,13 +101,17 @@ def in_threads(
     futures = [active[0].submit(copy_context().run, work) for _ in range(active[1])]
     copy_context().run(work)
     for future in futures:
-        if not future.cancel():  # one that was busy elsewhere is needed no more
+        # A helper that never started, because its thread was busy elsewhere, is cancelled.
+        if not future.cancel():
             future.result()
     return results
 
 
 def meanwhile(function: Callable[[], Output]) -> Callable[[], Output]:
-    """Start ``function`` on another thread if there is one. Call the return value to wait."""
+    """Start ``function`` on another thread, if there is one.
+
+    The return value is a function. Call it to wait for the result.
+    """
     active = _pool.get()
     return function if active is None else active[0].submit(function).result
 

@@ -18,10 +18,10 @@ from prolific_sk.data.curves import Curves, check_curves
 
 @dataclass(frozen=True)
 class DayCache:
-    """What ``ActivityViews`` works out for each of a pilot's days, whatever the other days are.
+    """The parts of ``ActivityViews`` that depend on one day alone, for each day of a pilot.
 
-    ``profiles`` is None if the pilot has gaps, as each trial fills those from its own days.
-    ``labels`` has the columns of each view.
+    ``profiles`` is None if the pilot has gaps, because each simulated trial fills gaps from its own
+    days. ``labels`` has the columns of each view.
     """
 
     views: ActivityViews
@@ -34,9 +34,10 @@ class DayCache:
     def views_of(
         self, X: np.ndarray | pd.DataFrame, days: np.ndarray, changed: np.ndarray
     ) -> dict[str, np.ndarray]:
-        """What a fit of the views gives for ``X``, to the last bit.
+        """Exactly what ``ActivityViews.fit_transform`` gives for ``X``, by view.
 
-        Its rows are these ``days`` of the pilot, and only those marked as ``changed`` may differ.
+        The rows of ``X`` are these ``days`` of the pilot. Only the ``changed`` rows may have other
+        counts than in the pilot.
         """
         values = np.asarray(X)
         new = values[changed]
@@ -66,7 +67,7 @@ class DayCache:
         return view_table(np.hstack(list(views.values())), pairs, X)
 
     def as_checked(self, views: dict[str, np.ndarray], design: pd.DataFrame) -> CheckedData:
-        """In the form that a test makes of that table, which saves joining and splitting it."""
+        """The views as checked data, which saves a test from splitting the table again."""
         data = check_data(views[PROFILE], design)
         channels: dict[Hashable, Curves] = {
             view: Curves(values, self.labels[view], np.isnan(values).sum(axis=1))

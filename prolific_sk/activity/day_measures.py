@@ -60,7 +60,11 @@ def _windows(bins: DayBins, hours: tuple[int, ...]) -> tuple[tuple[str, ...], np
 
 @dataclass(frozen=True)
 class Tallies:
-    """Days by bins; and by day, the number of bouts and the means of the highest active counts."""
+    """The sums from which all measures are made.
+
+    The first four are days by bins. ``bouts`` is each day's number of bouts, and ``peaks`` has each
+    day's mean of its highest active counts, for each of ``_PEAK_SHARES``.
+    """
 
     measured: np.ndarray
     counts: np.ndarray
@@ -83,9 +87,10 @@ def _tally_chunk(values: np.ndarray, bins: DayBins, threshold: float) -> tuple[n
         values, measured = np.where(missing, 0, values), measured - bins.sums(missing)
     active = values > threshold
     logs = np.log(np.where(active, values, 1), dtype=float)
-    # A bout that resumes after a gap may be the same one.
+    # Activity just after a gap is not counted as a new bout, as it may continue the last one.
     bouts = np.count_nonzero(active[:, 1:] & ~(active | missing)[:, :-1], axis=1) + active[:, 0]
-    # Shares of the active epochs: the best half hour would rise with the time active alone.
+    # A peak is the mean of the highest share of the active epochs. A fixed length, such as the best
+    # half hour, would also rise if only the time spent active did.
     sizes = np.ceil(np.outer(active.sum(axis=1), _PEAK_SHARES)).astype(int).clip(1)
     highest = np.sort(values, axis=1)[:, ::-1][:, : sizes.max()]
     peaks = np.take_along_axis(np.cumsum(highest, axis=1, dtype=float), sizes - 1, axis=1) / sizes
@@ -125,7 +130,10 @@ def measure_table(tallies: Tallies, bins: DayBins, usual: UsualDay) -> np.ndarra
 
 
 def volume(tallies: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
-    """The total, its logarithm, and each window's square root, which has a steadier variance."""
+    """The day's total, its logarithm, and the square root of each window's total.
+
+    The square root makes the variance depend less on the mean.
+    """
     names, members = _windows(bins, _WINDOW_HOURS)
     sums = _scale_for_gaps(tallies.counts, tallies, bins, usual, members)
     tenth = np.diff(bins.edges) @ usual / 10 or 1.0
@@ -147,7 +155,10 @@ def time_active(tallies: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
 
 
 def intensity(tallies: Tallies, bins: DayBins) -> Measures:
-    """Logarithms, in which scaling every count is the same step for every subject."""
+    """Logarithms of the active counts.
+
+    On this scale, multiplying all counts by a factor has the same effect in every subject.
+    """
     names, members = _windows(bins, _WINDOW_HOURS[-1:])
     typical = _ratio(tallies.active_logs @ members, tallies.active @ members)
     highest = {
@@ -161,7 +172,8 @@ def timing(tallies: Tallies, bins: DayBins, usual: np.ndarray) -> Measures:
     sizes = np.diff(bins.edges)
     weights = np.sqrt(tallies.active + (sizes - tallies.measured) * usual)
     shares = _ratio(weights, weights.sum(axis=1, keepdims=True))
-    # The day is taken to turn at its quietest hour, so that a late evening counts as late.
+    # The day is taken to start at its quietest hour. Activity just after midnight then counts as
+    # late, and not as early.
     quietest = np.argmin(uniform_filter1d(usual, max(len(sizes) // 6, 1), mode="wrap"))
     shares = np.roll(shares, -quietest, axis=1)
     # The hour by which a share q is reached, linear within a bin: 24 times the mean over the bins

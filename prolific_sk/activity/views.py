@@ -21,7 +21,10 @@ from prolific_sk.parameters import with_default_parts
 
 
 class _FeatureName(tuple[str, Hashable]):
-    """A column's pair of labels. scikit-learn's diagram calls ``replace`` on it, as on text."""
+    """A column's pair of labels.
+
+    scikit-learn's diagram of an estimator treats feature names as text, and calls ``replace``.
+    """
 
     def replace(self, old: str, new: str) -> str:
         return f"{self[0]}: {self[1]}".replace(old, new)

@@ -39,7 +39,10 @@ FEWEST_TO_FLIP = 7
 
 @dataclass(frozen=True)
 class ModelPValues:
-    """``n_flips`` is 0 for the F test. ``channels`` has each channel's unadjusted p-value."""
+    """The approximate test's result. ``channels`` has each channel's unadjusted p-value.
+
+    ``n_flips`` is 0 if the F test was used, because there were too few subjects to flip signs.
+    """
 
     p_value: float
     smallest_p_value: float
@@ -121,7 +124,8 @@ class CarryoverScores:
         """The partial R² of carryover, as an array of shape (n_flips, n_measures)."""
         overlaps = np.tensordot(signs, self._overlaps, 1)
         variances, axes = np.linalg.eigh(np.eye(self.n_terms) - overlaps @ overlaps.swapaxes(1, 2))
-        # Some flips turn a carryover column into one of the others, and so explain nothing.
+        # Some flips make a carryover column collinear with the other columns. It then explains
+        # nothing.
         scale = np.sqrt(np.where(variances > 1e-8, variances, np.inf))
         whitened = (axes / scale[:, None]).swapaxes(1, 2) @ np.tensordot(signs, self._scores, 1)
         return np.minimum(np.einsum("ftm,ftm->fm", whitened, whitened), 1)

@@ -115,7 +115,8 @@ class CarryoverTest(ModelTest[CarryoverDetails]):
             return CarryoverDetails(self.alpha, (), self._fit_model(data), trial.n_curves), []
         details = self._fit_washouts(data, washouts, design.estimable)
         notes = [note for test in (self._tested, self._with_margin) if test for note in test.notes_]
-        # These two are about an effect's shape and about single arms, which are not reported here.
+        # Two notes are dropped. They concern the shape of an effect and the p-values of single
+        # arms, and this test reports neither.
         return details, [note for note in notes if note.code not in ("one-day", "sign-flips")]
 
     def check_params(self) -> None:

@@ -14,9 +14,10 @@ _NOT_ABSENCE = "This does not show that there is none."
 
 @dataclass(frozen=True)
 class CarryoverDetails:
-    """``washouts`` are the labels of the periods of the exact test, and empty without one.
+    """``washouts`` has the labels of the periods of the exact test, and is empty without one.
 
-    ``model`` is the approximate test. It is there too if the exact one cannot reach ``alpha``.
+    ``model`` is the result of the approximate test. That test is also run if the exact one is too
+    small to reach ``alpha``.
     """
 
     alpha: float
@@ -28,7 +29,7 @@ class CarryoverDetails:
 def washout_result(
     details: CarryoverDetails, tested: Result, with_margin: Result | None, notes: Sequence[str]
 ) -> Result:
-    """From the results of the tests that were fitted to the washouts."""
+    """The result of the exact test, from those of the tests that were fitted to the washouts."""
     periods = _periods(details.washouts)
     kind = "exact permutation test" if tested.exact else "approximate test"
     result = replace(tested, alpha=details.alpha)
@@ -63,7 +64,7 @@ def washout_result(
 
 
 def model_result(details: CarryoverDetails, outcome: str, notes: Sequence[str]) -> Result:
-    """``outcome`` says in words what the model was fitted to."""
+    """The result of the approximate test. ``outcome`` names what the model was fitted to."""
     model = details.model
     assert model is not None
     names = ["curves" if name is None else name for name in model.channels]

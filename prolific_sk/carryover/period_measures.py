@@ -14,7 +14,8 @@ from prolific_sk.data.curves import Curves, are_counts
 from prolific_sk.data.trial import Trial
 from prolific_sk.mixed.whitening import period_precisions
 
-# The curves' level gets most of the weight, which keeps the power near that of the linear model.
+# The weights of the measures in the pooled test. The curves' level gets most, so that the power
+# stays close to that of the ordinary linear model.
 _WEIGHTED_LEVEL, _PLAIN_LEVEL, _EARLY_LEVEL, _WINDOWS = 3.0, 1.0, 1.0, 1.0
 _EACH_VIEW = 0.4
 # Carryover fades: a day's weight halves this many times from the period's first day to its last.
@@ -69,7 +70,8 @@ def _of_curves(trial: Trial, name: Hashable, curves: Curves) -> list[Measures]:
     windows = _window_means(curves)
     level = windows[:, :1]
     if are_counts(curves.values):
-        # A treatment multiplies counts, so its unequal effects weigh less on these scales.
+        # A treatment tends to multiply counts, so its effect is larger in active subjects.
+        # Logarithms and square roots reduce these differences.
         windows = np.maximum(windows, 0)
         level = np.hstack([level, np.log(windows[:, :1] + (np.nanmean(level) / 10 or 1.0))])
         windows = np.sqrt(windows)
@@ -99,7 +101,11 @@ def _scanned(trial: Trial, name: Hashable, values: np.ndarray, weight: float) ->
 
 
 def _window_means(curves: Curves) -> np.ndarray:
-    """Curves by windows of every width, the whole curve first. A gap counts as the usual curve."""
+    """Each curve's means in windows of every width. The first window is the whole curve.
+
+    With gaps, a mean is that of the average curve plus the curve's mean deviation from it at the
+    measured points.
+    """
     finest = finest_windows(curves.values.shape[1])
     dictionary = window_dictionary(finest.sum(axis=0))
     dictionary = dictionary[:, (dictionary >= 0).all(axis=0)]
@@ -117,6 +123,7 @@ def _window_means(curves: Curves) -> np.ndarray:
 
 
 def _early_means(trial: Trial, values: np.ndarray) -> np.ndarray:
+    """Each period's weighted mean, in which the first days count most."""
     day = trial.unsort(trial.axis())[:, None]
     weights = np.where(
         np.isnan(values), np.nan, 0.5 ** (_HALVINGS * (day - day.min()) / np.ptp(day))

@@ -35,7 +35,7 @@ class Steps:
         return data.with_curves(self.transformers.fit_transform(X, data.design))
 
     def offer(self, **params: object) -> None:
-        """Set those of the parameters that the test has."""
+        """Set these parameters on the test, and ignore any that it does not have."""
         known = self.test.get_params(deep=False)
         self.test.set_params(**{name: value for name, value in params.items() if name in known})
 
@@ -65,7 +65,7 @@ def split_steps(given: object) -> Steps:
 
 
 def tested_part(data: CheckedData, test: TrialTest) -> CheckedData:
-    """The channel, the window and the days to which a test's own parameters confine it."""
+    """Cut the data to the channel, the window and the days that the test's parameters name."""
     params = test.get_params(deep=False)
     if "channel" in params:
         data = data.channel(getattr(test, "channel", None))

@@ -135,7 +135,11 @@ def _is_estimable(trial: Trial) -> bool:
 
 
 def _without_baselines(trial: Trial) -> Trial:
-    """A baseline taken after an active period holds the carryover, so adjusting would hide it."""
+    """Drop the baselines that differ between a subject's periods.
+
+    A baseline after an active period is itself changed by carryover. Adjusting for it would hide
+    the carryover that we are testing for.
+    """
     endings = {
         name: match[1] or ""
         for name in trial.covariates

@@ -1,4 +1,4 @@
-"""AdaptedZCTest."""
+"""AdaptedZCTest: the test that the paper compares PROLIFIC with."""
 
 from prolific_sk.curve_test.nulls.zhang_chen import Bootstrap, ChiSquare, Eigenvalues
 from prolific_sk.curve_test.prolific import PROLIFICTest
@@ -35,7 +35,7 @@ class AdaptedZCTest(PROLIFICTest):
 
     nulls = {"bootstrap": Bootstrap, "chi2": ChiSquare, "eigenvalues": Eigenvalues}
     _published = {}
-    # Only the permutation test can vary these.
+    # These are not parameters here, because only the permutation test has other choices.
     scan, compare, doses = False, "control", None
 
     def __init__(

@@ -26,7 +26,11 @@ from prolific_sk.results import Result
 
 
 class TwoStageTest(TrialTest):
-    """Reading a p-value is what runs the resampling, once; a search never reads one."""
+    """The results of ``PROLIFICTest`` and ``AdaptedZCTest``.
+
+    The resampling runs when a p-value is first read, and only once. A parameter search uses
+    ``score`` and reads no p-value, so it never pays for the resampling.
+    """
 
     nulls: ClassVar[dict[str, type[Null]]]
     _study: Study

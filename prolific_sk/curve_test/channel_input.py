@@ -13,8 +13,9 @@ from prolific_sk.formatting import counted, listing
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.notes import tell
 
-# Changes in vigour or timing stand out from the noise, and need less of the level than others.
-# Only the paper's profile has directions and a carryover stage.
+# The views' weights in the combined test. A change in intensity or timing stands out clearly from
+# the noise, so these views need less weight. The profile gets most, as it is the only view with
+# directions and a carryover stage.
 _VIEW_WEIGHTS: dict[Hashable, float] = {
     "volume": 3,
     "time active": 3,
@@ -26,7 +27,11 @@ _VIEW_WEIGHTS: dict[Hashable, float] = {
 
 @dataclass(frozen=True)
 class ChannelCurves:
-    """``kind`` is "curves", "columns" that are projections already, or a view's "measures"."""
+    """One channel, ready to be projected. ``weight`` is its share in the test of all channels.
+
+    ``kind`` is "curves"; or "columns", which the user has projected already; or "measures", the
+    separate measures of a view.
+    """
 
     name: Hashable
     kind: str
@@ -60,7 +65,7 @@ def column_grid(curves: Curves) -> Grid:
 
 
 def complete(data: Observations, kind: str, name: Hashable = None) -> Observations:
-    """Only curves have gaps that can be filled."""
+    """Fill the gaps in curves. Projections must have none, and measures keep theirs."""
     if kind == "columns" and data.has_gaps:
         raise ValueError(
             "With fpca='passthrough' a row has all its projections or none. Fill in the missing "

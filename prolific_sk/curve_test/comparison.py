@@ -91,7 +91,9 @@ class Comparison:
             count = self.gate.shuffle.n_assignments
         smallest = n_tests * self.null.resolution
         few = count <= min(settings.n_resamples, 4 * n_tests / settings.alpha)
-        if few:  # Mirror-image assignments can tie, so look at what can really be reached.
+        # With few assignments, ties between them matter. So run the test now, to find the smallest
+        # p-value that it can really give.
+        if few:
             smallest = self.result.verdict.smallest_p_value
         if smallest <= settings.alpha:
             return self.null.cautions()

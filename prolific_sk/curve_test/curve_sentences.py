@@ -35,7 +35,10 @@ def conclusion(
     carryover_p_value: float,
     notes: Sequence[str],
 ) -> str:
-    """Whether the treatment changed the curves, where, and which arms differ."""
+    """Whether the treatment changed the curves, in which channels, and which arms differ.
+
+    ``tables`` has the test's "channels", "comparisons" and "contrasts".
+    """
     trial, settings = study.trial, study.settings
     unreachable = with_code(notes, UNREACHABLE)
     sentences = [
@@ -52,7 +55,8 @@ def conclusion(
         sentences += _channels(study, result, tables["channels"])
         sentences += _arms(study, result, tables)
         carryover, level = carryover_p_value, settings.alpha_carryover
-        # A permutation moves the treatment too, which hides carryover from Stage 1.
+        # Stage 1 is not reported for the permutation test. Its permutations move the treatment too,
+        # so it is no test of carryover alone.
         if study.sequences is None and not np.isnan(carryover):
             sentences.append(
                 f"There is {'' if carryover <= level else 'no clear '}evidence of carryover into "
@@ -128,7 +132,7 @@ def _listed(table: pd.DataFrame, alpha: float) -> str:
 
 
 def _called(label: Hashable, kind: str) -> str:
-    """A bare number in a sentence would be taken for a result."""
+    """A label for a sentence. A number becomes "arm 2", so that it is not read as a result."""
     return arm_name(label) if label_number(label) is None else f"{kind} {arm_name(label)}"
 
 

@@ -21,7 +21,10 @@ from prolific_sk.mixed.mixed_fit import MixedFit, fit_mixed, prepare_responses
 def score_channels(
     test: BaseEstimator, channels: list[ProjectedChannel], X: CurveInput, y: pd.DataFrame
 ) -> float:
-    """Per curve, summed over the channels that have a model. They are taken as independent."""
+    """The log-likelihood per curve, summed over the channels as if they were independent.
+
+    Views that have no directions have no model, and are left out.
+    """
     if not isinstance(y, pd.DataFrame):
         check_design(y)
     parts = by_channel(X)
@@ -58,17 +61,18 @@ def blind_fits(fitted: ProjectedChannel) -> list[MixedFit]:
 def projections_log_likelihood(
     fitted: ProjectedChannel, trial: Trial, projections: np.ndarray
 ) -> float:
-    """The directions are taken as independent."""
+    """The sum of the directions' log-likelihoods, as if they were independent."""
     return sum(
         fit.log_likelihood(trial, new) for fit, new in zip(blind_fits(fitted), projections.T)
     )
 
 
 def curves_log_likelihood(fitted: ProjectedChannel, trial: Trial, values: np.ndarray) -> float:
-    """What the directions leave is white noise about the mean, as in probabilistic PCA.
+    """The log-likelihood of whole curves.
 
-    The result is a density of the same curves whatever the number of directions, so scores
-    can be compared across it.
+    Outside the directions, a curve is taken as the mean plus white noise, as in probabilistic PCA.
+    The result is thus a density of the same data for any number of directions, and models with
+    different numbers can be compared.
     """
     assert fitted.fpca is not None
     decomposition, directions = fitted.fpca.decomposition_, fitted.projected.directions

@@ -17,7 +17,7 @@ _SETTINGS = ("alpha", "alpha_carryover", "n_resamples", "seed", "n_jobs", "verbo
 
 
 class Procedure:
-    """Receives the attributes of the working object that a fitted test held."""
+    """Stands in for a class of release 0.1.0, so that its stored attributes can be read."""
 
 
 def from_format_1(test: TwoStageTest, state: State) -> State:

@@ -11,10 +11,11 @@ CARRYOVER, WITH_CARRYOVER, WITHOUT_CARRYOVER = range(3)
 
 @dataclass(frozen=True)
 class ArmResult:
-    """One arm against another in one channel. Arrays run over directions, then stages or draws.
+    """One arm against another in one channel.
 
-    ``null`` holds draws of the statistic of the chosen ``stage``. ``combined`` is the channel's
-    statistic for each assignment, the observed first, in a permutation test.
+    The first axis of each array is the direction, and the second is the stage or the draw. ``null``
+    holds the draws of the statistic for the ``stage`` that was chosen. In a permutation test,
+    ``combined`` is the channel's statistic for each assignment, with the observed one first.
     """
 
     statistics: np.ndarray
@@ -33,8 +34,8 @@ class ArmResult:
 class Verdict:
     """One hypothesis, tested over all channels.
 
-    ``smallest_p_value`` is the least that any assignment could have given, and ``combined`` the
-    statistic of each, the observed first, in a permutation test.
+    ``smallest_p_value`` is the smallest that any assignment could have given. In a permutation
+    test, ``combined`` is the statistic for each assignment, with the observed one first.
     """
 
     p_value: float
@@ -74,10 +75,12 @@ class PairResult:
 
 @dataclass(frozen=True)
 class CurvePValues:
-    """``verdict`` answers the question ``compare``, and ``source`` says where it comes from.
+    """All the p-values of a fitted test.
 
-    ``pairs`` starts with each active arm against the control; ``adjusted_p_values`` are theirs.
-    ``design_p_value`` is the least that the number of assignments allows for the verdict.
+    ``verdict`` answers the question ``compare``, and ``source`` names its method in words.
+    ``pairs`` starts with each active arm against the control, and ``adjusted_p_values`` has one
+    entry for each pair. ``design_p_value`` is the smallest global p-value that the number of
+    assignments allows.
     """
 
     compare: str

@@ -19,7 +19,10 @@ _FINEST = 32
 
 @dataclass(frozen=True)
 class Features:
-    """What a scan looks at: ``values @ dictionary``, curves by features, and their prior."""
+    """The features that a scan tests, with a ``prior`` weight for each.
+
+    ``values @ dictionary`` has a row for each curve and a column for each feature.
+    """
 
     values: np.ndarray
     dictionary: np.ndarray
@@ -28,7 +31,10 @@ class Features:
 
 @dataclass(frozen=True)
 class Projected:
-    """Rows are curves in the trial's order. ``level`` is the one number that sums each up."""
+    """A channel's projections, with a row for each curve in the trial's order.
+
+    ``level`` is each curve's mean, or for a view its measure of the whole day.
+    """
 
     directions: np.ndarray
     names: list[str]
@@ -41,7 +47,7 @@ class Projected:
 def project(
     curves: ChannelCurves, fpca: MarginalFPCA | None, n_extra: int, scan: bool
 ) -> Projected:
-    """``fpca`` is fitted to the channel, if it holds curves."""
+    """Project a channel. If it holds curves, ``fpca`` has been fitted to them."""
     if fpca is not None:
         return _project_curves(curves.data, fpca, n_extra, scan)
     return _take_measures(curves.data) if curves.kind == "measures" else _take_columns(curves.data)
@@ -78,16 +84,20 @@ def _project_curves(data: Observations, fpca: MarginalFPCA, n_extra: int, scan: 
 
 
 def finest_windows(n_points: int) -> np.ndarray:
-    """Grid points by overlapping triangles, of which every wider window is a sum."""
+    """Grid points by the narrowest windows, which are overlapping triangles.
+
+    Every wider window is a weighted sum of these.
+    """
     count = min(_FINEST, n_points - 1)
     return _triangles(np.linspace(0, count, n_points), np.arange(count + 1), 1)
 
 
 def window_dictionary(sizes: np.ndarray) -> np.ndarray:
-    """The finest windows by features: each window's mean, and the step across it.
+    """The matrix that turns a curve's sums over the finest windows into the scan's features.
 
-    ``sizes`` counts the points in each finest window. Steps find local effects in curves whose
-    level wanders, such as running means.
+    The features are the mean in each window, and the difference between two neighbouring windows.
+    The differences find local effects in curves whose level drifts, such as running means.
+    ``sizes`` has the number of points in each of the finest windows.
     """
     places = np.arange(len(sizes))
     features, width = [np.ones((len(sizes), 1)) / sizes.sum()], 1
@@ -116,11 +126,12 @@ def _take_columns(data: Observations) -> Projected:
 
 
 def _take_measures(data: Observations) -> Projected:
-    """A view's columns are separate measures to scan.
+    """Prepare a view, whose columns are separate measures, for the scan.
 
-    In a crossover with many days they are ranked within each subject, since days of little
-    wear or of unusual exercise would otherwise dominate. Ranks hide an effect that lies in a few
-    extreme days, so the whole day's measure is also kept as it is, and the spread only so.
+    In a crossover with many days, the measures are ranked within each subject. Otherwise, days of
+    little wear or of unusual exercise would dominate. But ranks can hide an effect that is confined
+    to a few extreme days. So the measure of the whole day is used both ranked and unranked, and the
+    ``SPREAD`` measures only unranked.
     """
     trial, labels = data.trial, data.curves.labels or []
     given = data.values[trial.order].astype(float)

@@ -183,7 +183,8 @@ class PROLIFICTest(TwoStageTest):
             data = check_data(X, y, self)
             inputs, trial = prepare_channels(data, fpca), data.analysed[1]
             sequences = trial.sequences if null.permutes else None
-            # Permuting compares subjects within a period, whatever the model says of periods.
+            # A permutation test compares subjects within a period. So the treatment must be
+            # separable from the period, even if the model has no period effects.
             terms = find_terms(trial, model.period_effects or null.permutes, sequences)
             channels = []
             for curves in inputs:

@@ -24,8 +24,8 @@ from prolific_sk.mixed.mixed_model import SmoothMixedModel
 from prolific_sk.mixed.reml import MixedProblem
 from prolific_sk.stored import formerly
 
-# For resampling, splines are cut to so many components. A term's fifth has under 1% of its
-# first's variance.
+# For resampling, each spline keeps only this many principal components. Little is lost: a term's
+# fifth component has under 1% of the variance of its first.
 TERM_COMPONENTS = 4
 MEAN_COMPONENTS = 6
 
@@ -59,8 +59,13 @@ class Pair:
 
 @dataclass(frozen=True)
 class PairColumns:
-    """``nuisance`` has the mean and the ``others`` arms; ``basis`` is one term's columns before
-    it is switched on, of which the first ``n_fixed`` are fixed effects."""
+    """The columns for the test of one pair of arms.
+
+    ``nuisance`` has the mean and the terms of the other arms, and ``others`` marks the curves that
+    those terms apply to. ``basis`` has the columns of one tested term, as if it applied to every
+    curve. Its first ``n_fixed`` columns are fixed effects. ``n_terms`` is 2 if carryover is tested
+    as well as treatment, and otherwise 1.
+    """
 
     others: dict[str, np.ndarray]
     nuisance: Columns
@@ -88,7 +93,11 @@ class ProjectedChannel:
         return [fit(response) for response in self.responses(None)]
 
     def responses(self, indicators: dict[str, np.ndarray] | None) -> list[Response]:
-        """The projections, with covariances fitted about a mean that has these terms."""
+        """The projections, each with its covariance.
+
+        The covariance is estimated from the residuals of a model with the terms in ``indicators``.
+        None stands for all terms.
+        """
         projections = self.projected.projections
         if projections.shape[1] == 0:
             return []
@@ -117,7 +126,10 @@ def make_channel(
     layout: MixedColumns,
     model: SmoothMixedModel,
 ) -> ProjectedChannel:
-    """Raise now if the resampling, which may come later, would find nothing to fit."""
+    """Build the channel, and raise now if its model cannot be fitted.
+
+    The resampling runs only when a result is read, which would be too late for such an error.
+    """
     trial = curves.data.trial
     channel = ProjectedChannel(
         curves.name, curves.weight, trial, fpca, projected, layout, model.covariance

@@ -32,14 +32,17 @@ def two_stage(stage_p_values: np.ndarray, alpha_carryover: float) -> np.ndarray:
 
 
 def observed_p_values(statistics: np.ndarray) -> np.ndarray:
-    """From shape (n_directions, 3, 1 + n_draws), the observed statistic first. NaN stays NaN."""
+    """Each stage's p-value in each direction; NaN for a stage that was left out.
+
+    ``statistics`` has the shape (n_directions, 3, 1 + n_draws), with the observed one first.
+    """
     observed = statistics[..., :1]
     as_large = np.count_nonzero(statistics >= observed - TIED * np.abs(observed), axis=-1)
     return np.where(np.isnan(observed[..., 0]), np.nan, as_large / statistics.shape[-1])
 
 
 def decide_by_bonferroni(statistics: np.ndarray, alpha_carryover: float) -> ArmResult:
-    """The paper's rule."""
+    """The paper's rule: two stages in each direction, then Bonferroni over the directions."""
     observed, stage_p_values = statistics[..., 0], observed_p_values(statistics)
     p_values = two_stage(stage_p_values, alpha_carryover)
     adjusted = np.minimum(len(p_values) * p_values, 1)
@@ -54,9 +57,9 @@ def decide_by_bonferroni(statistics: np.ndarray, alpha_carryover: float) -> ArmR
 def decide_by_ranks(
     statistics: np.ndarray, alpha_carryover: float, scan: np.ndarray | None = None
 ) -> ArmResult:
-    """Run the whole two-stage test inside every assignment, and rank the observed one.
+    """Apply the two-stage rule to every assignment, and rank the observed one among them.
 
-    The ``scan`` statistic, if there is one, weighs as much as all the directions together.
+    The ``scan`` statistic, if there is one, gets as much weight as all the directions together.
     """
     stage_p_values = share_as_large(statistics)
     chosen = two_stage(stage_p_values, alpha_carryover)
@@ -79,10 +82,14 @@ def decide_by_ranks(
 
 
 def decisive_scan_rank(n_assignments: int, alpha: float) -> int:
-    """The lowest rank of the scan at which ``decide_by_ranks`` rejects whatever the directions say.
+    """How high the scan must rank for ``decide_by_ranks`` to reject, whatever the directions give.
 
-    The m best ranks add up to at most H(m) in reciprocals, the harmonic number, and those of two
-    stages to 2 H(m / 2). So the m that it takes not to reject cannot all be as large.
+    The test fails to reject only if m assignments, about alpha of them all, have a combined
+    statistic as large as the observed one. That statistic is a sum of reciprocal ranks. Over any m
+    assignments, the scan's reciprocal ranks add up to at most H(m), the harmonic number. A
+    direction chooses between two stages, so its own add up to at most 2 H(m / 2). The smallest of
+    the m statistics is thus at most (H(m) + 2 H(m / 2)) / m. An observed scan whose reciprocal rank
+    is above this bound must reject.
     """
     rivals = int(alpha * n_assignments * (1 - TIED)) + 1
     harmonic = np.cumsum(1 / np.arange(1, rivals + 1))
@@ -95,11 +102,11 @@ def channels_by_ranks(
     exact: bool,
     log_factors: np.ndarray | float = 0.0,
 ) -> Verdict:
-    """From each channel's statistic for the same assignments.
+    """Combine the channels, from each one's statistic for the same assignments.
 
-    A rank is the same for an extreme statistic as for the best of the permutations, so with few
-    of them a channel of small weight could never decide. Its Bayes factor therefore replaces 1/p
-    where it is larger.
+    A permutation p-value cannot fall below 1 / n_assignments, however strong the effect is. With
+    few assignments, a channel of small weight could then never make the test reject. So the
+    channel's Bayes factor is used in place of 1/p whenever it is larger.
     """
     by_channel = share_as_large(combined)
     sharpened = np.minimum(by_channel, np.exp(-np.minimum(log_factors, _LARGEST_LOG_FACTOR)))
@@ -112,14 +119,14 @@ def channels_by_ranks(
 
 
 def channels_by_holm(results: Sequence[ArmResult]) -> Verdict:
-    """For a null that knows nothing of how the channels are related."""
+    """Combine the channels by Holm's rule, for a null that does not model their dependence."""
     p_values = np.array([result.global_p_value for result in results])
     smallest = min(len(results) * min(result.smallest_p_value for result in results), 1)
     return Verdict(float(holm(p_values).min()), smallest, False, p_values, holm(p_values))
 
 
 def any_of(verdicts: Sequence[Verdict]) -> Verdict:
-    """That some arm differs from the control, by Bonferroni's rule."""
+    """The test that some arm differs from the control, by Bonferroni's rule."""
     if len(verdicts) == 1:
         return verdicts[0]
     return Verdict(

@@ -14,7 +14,7 @@ _COUNTED = ("subject", "period", "treatment", "sequence")
 
 @dataclass(frozen=True)
 class CurveUse:
-    """For every row of the design: its arm and period, its gaps, and whether it was used."""
+    """For every row of the design: its labels, its number of gaps, and whether it was used."""
 
     design: dict[str, pd.api.extensions.ExtensionArray]
     n_missing: np.ndarray
@@ -45,7 +45,7 @@ def count_curves(trial: Trial, n_missing: np.ndarray, used: np.ndarray) -> pd.Da
 
 
 def curve_use(data: CheckedData, gapless: Collection[Hashable] = ()) -> CurveUse:
-    """Missing values in the ``gapless`` channels are not counted as gaps."""
+    """Record how each row was used. NaN in the ``gapless`` channels is not counted as a gap."""
     gaps = [
         curves.n_missing * ~curves.empty
         for name, curves in data.channels.items()

@@ -15,7 +15,7 @@ from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window, window_columns, window_text
 from prolific_sk.notes import tell
 
-# With more distinct days than this, subjects were seen on days of their own.
+# If the trial has more distinct days than this, the subjects do not share a calendar.
 _MOST_SHARED_DAYS = 60
 
 
@@ -101,7 +101,11 @@ def split_baseline(data: CheckedData, window: Window) -> CheckedData:
 def _with_given_labels(
     table: pd.DataFrame, given: pd.DataFrame, after: CheckedData
 ) -> pd.DataFrame:
-    """The user's own columns, if they say where they lie. Others would seem to start the curve."""
+    """Keep the user's own column labels if they are numbers or clock times.
+
+    Other labels give no positions, so the first column after the baseline would later be read as
+    the start of the curve. For those, ``table`` is returned, whose labels are the positions.
+    """
     parts = by_channel(given)
     if any(label_kind(part.columns[0]) not in ("number", "clock") for part in parts.values()):
         return table
@@ -144,7 +148,8 @@ def _covariates(
             "mean baseline, or everyone's if the subject has none.",
         )
     by_period = {"baseline": period.fillna(level)}
-    if len(period) > trial.n_subjects:  # with one period each, the two are the same
+    # With one period for each subject, the two covariates would be the same.
+    if len(period) > trial.n_subjects:
         by_period["mean_baseline"] = level
     return {name: values.to_numpy()[trial.cell] for name, values in by_period.items()}
 
@@ -155,7 +160,8 @@ def _on_first_day(trial: Trial) -> np.ndarray:
     days = pd.Series(trial.day)
     shared = days.nunique() <= min(_MOST_SHARED_DAYS, trial.n_curves // 2)
     first = days.groupby(trial.cell).transform("min")
-    # On a shared calendar, a subject who joins later than most has had a dose by then.
+    # If subjects share a calendar, one whose first curve is later than most has already had a dose
+    # by then. That curve gives no baseline.
     usual = first.groupby(trial.period).transform("median") if shared else first
     return ((days == first) & (first <= usual)).to_numpy()
 

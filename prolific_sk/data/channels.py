@@ -11,9 +11,10 @@ from prolific_sk.data.curves import masked_as_nan
 from prolific_sk.data.trial import Trial
 from prolific_sk.exceptions import naming
 
-# Curves whose first column level has this name are views of one outcome. The one called
-# ``PROFILE`` is a curve; the columns of each other are separate measures, in up to
-# three groups that matter equally: ``WHOLE_DAY``, those that start with ``SPREAD``, and the rest.
+# If the first level of the columns has the name ``VIEW``, the channels are views of one outcome.
+# The view ``PROFILE`` is a curve. In every other view, each column is a separate measure. These
+# measures form up to three groups, which get equal weight in the test: ``WHOLE_DAY``, the measures
+# whose names start with ``SPREAD``, and the rest.
 VIEW = "view"
 PROFILE = "profile"
 VOLUME = "volume"
@@ -76,7 +77,7 @@ def join_channels(
 def covariates_of_channel(
     trial: Trial, channel: Hashable, channels: Iterable[Hashable]
 ) -> dict[Hashable, pd.Series]:
-    """All but those of other channels, which are named like ``baseline[knee]``."""
+    """The covariates, without those that belong to another channel, such as ``baseline[knee]``."""
     others = _endings_of_others(channel, channels)
     return {
         name: column for name, column in trial.covariates.items() if not str(name).endswith(others)
@@ -86,7 +87,7 @@ def covariates_of_channel(
 def design_for_channel(
     design: pd.DataFrame, channel: Hashable, channels: Iterable[Hashable]
 ) -> pd.DataFrame:
-    """The same for a design that is not checked yet."""
+    """As ``covariates_of_channel``, for a design table that has not been checked yet."""
     others = _endings_of_others(channel, channels)
     return design.drop(columns=[name for name in design.columns if str(name).endswith(others)])
 

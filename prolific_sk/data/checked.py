@@ -93,7 +93,11 @@ class CheckedData:
         return Observations(curves, curves.take(used), curves.grid(grid), used, trial)
 
     def among_channels(self, name: Hashable, rows: np.ndarray, grid: Grid) -> Observations:
-        """A channel's analysed ``rows``, with what only the whole design can tell of them."""
+        """One of several channels, on the analysed ``rows`` that it has.
+
+        A channel may lack some periods. So the arm that carries over, and the coding of the periods
+        if their order is unknown, are taken from the whole design.
+        """
         used, whole = self.analysed
         trial = replace(whole, covariates=covariates_of_channel(whole, name, self.channels))
         trial, kept = trial.select(rows[used]), rows[used][whole.order]
@@ -140,7 +144,7 @@ class CheckedData:
         return replace(self, trial=trial)
 
     def with_carryover(self) -> "CheckedData":
-        """For a design without that column: carryover in each period that follows an active one."""
+        """If the design has no carryover column, mark each period that follows an active one."""
         trial = self.trial
         if trial.carryover is not None or not trial.ordered:
             return self
@@ -148,14 +152,15 @@ class CheckedData:
         return self.with_trial(replace(trial, carryover=follows))
 
     def outcome(self, channel: Hashable, grid: GridInput, carryover: bool = False) -> Observations:
-        """For a test of one outcome: its curves with their gaps, less those that are empty."""
+        """The curves for a test of one outcome. Empty curves are left out, and gaps are kept."""
         if self.has_views and channel != PROFILE:
             raise ValueError("This test needs curves, not ActivityViews. Pass the counts.")
         data = self.channel(channel)
         if carryover and data.trial.carryover is None:
             try:
                 data = data.with_carryover()
-            except ValueError:  # subjects who are left out may have no evident sequence
+            # The sequence of a subject who is not analysed may be unclear. Try without those.
+            except ValueError:
                 used, trial = data.analysed
                 data = data.select(used).with_trial(trial).with_carryover()
         return data.observations(grid)
@@ -171,7 +176,11 @@ def check_data(
     estimator: BaseEstimator | None = None,
     known: CheckedDesign | None = None,
 ) -> CheckedData:
-    """Check raw curves and design, or pass on checked ones. ``estimator`` learns the features."""
+    """Check raw curves and a design. Data that were checked before are returned as they are.
+
+    If an ``estimator`` is given, the number and names of the features are recorded on it. ``known``
+    is an earlier check of the design, which is reused if the design has not changed.
+    """
     if isinstance(X, CheckedData):
         if estimator is not None:
             validate_data(estimator, _features(X), skip_check_array=True)
@@ -191,7 +200,7 @@ def check_data(
 
 
 def blind_observations(curves: Curves, grid: Grid, design: pd.DataFrame) -> Observations:
-    """New curves for a fitted model that reads no treatment label."""
+    """Check the design of new curves without reading its treatment labels."""
     used = rows_with_values(curves.empty, design.index)
     trial = check_design(design[used], blind=True)
     return Observations(curves, curves.take(used), grid, used, trial)
@@ -211,10 +220,11 @@ def rows_with_values(
 
 
 def _without_uncrossed_arms(trial: Trial) -> tuple[np.ndarray, Trial]:
-    """The rows to keep, and their trial.
+    """Leave out any arm that nobody crossed over from. Returns the rows kept, and their trial.
 
-    An arm that was only ever given in a subject's single period shows that people outside the
-    crossover are in the table. Those with one period are then not taken for its dropouts.
+    If an arm was given only to subjects with a single period, the table must include people who
+    were not in the crossover. We then cannot tell them from its dropouts, so all subjects with a
+    single period are left out.
     """
     everything = np.ones(trial.n_curves, dtype=bool), trial
     if len(trial.arms) < 3:
@@ -242,7 +252,10 @@ def _without_uncrossed_arms(trial: Trial) -> tuple[np.ndarray, Trial]:
 
 
 def _check_rows(design: pd.DataFrame, empty: np.ndarray) -> Trial:
-    """A row that has no curve need not have a complete design."""
+    """Check the design. If that fails, try again without the rows that have no curve.
+
+    The design of such a row may be incomplete, for example after a subject has left the trial.
+    """
     try:
         return check_design(design)
     except ValueError:

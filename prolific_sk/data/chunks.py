@@ -30,9 +30,11 @@ class Projection:
 def project(
     values: np.ndarray, functions: np.ndarray, weights: np.ndarray, order: np.ndarray | None = None
 ) -> Projection:
-    """One pass. ``functions`` and ``weights`` have a row per grid point; ``order`` sorts curves.
+    """Project the curves on ``functions``, and sum their weighted squares, in one pass.
 
-    Taking out a rough level first keeps sums of squares accurate for curves far from zero.
+    ``functions`` and ``weights`` have a row for each grid point, and ``order`` sorts the curves.
+    The mean of the first curve is subtracted from all values beforehand. That keeps the sums of
+    squares accurate for curves that lie far from zero.
     """
     origin = float(np.mean(values[0 if order is None else order[0]], dtype=float))
     places = _places(len(values), order)
@@ -63,7 +65,11 @@ def inner_products(
 
 
 def _multiplier(functions: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Multiplication by ``functions`` that, on each stretch of the grid, skips those that are 0."""
+    """A function that multiplies curves by ``functions``.
+
+    B-splines and windows are zero on most of a long grid. The grid is then cut into stretches, and
+    each stretch is multiplied only by the functions that are not zero on it.
+    """
     count = min(len(functions) // _STRETCH, _MOST_STRETCHES)
     if count < 2 or np.count_nonzero(functions) > functions.size / 2:
         return lambda chunk: chunk @ functions

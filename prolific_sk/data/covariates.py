@@ -88,7 +88,9 @@ def find_adjustments(trial: Trial, period_effects: bool) -> list[Adjustment]:
     axis = trial.mean_axis if trial.mean_axis is not None else trial.day
     if axis is None or (trial.mean_axis is None and not trial.varies_with_day):
         axis = np.zeros(trial.n_curves)
-    # The mean is already linear in its axis: covariates come after it, periods before.
+    # A column is dropped if the columns before it explain it. The mean already has a linear term in
+    # its axis. We put that term after the periods and before the covariates, so that it can make a
+    # covariate redundant, but never a period.
     n_periods = sum(item.source == "period" for item in candidates)
     standard = np.insert(standard, n_periods, axis - axis.mean(), axis=1)
     keep = np.delete(independent_columns(standard.T @ standard), n_periods)
@@ -111,7 +113,8 @@ def _levels(column: pd.Series) -> tuple[Hashable, ...]:
     if not isinstance(column.dtype, pd.CategoricalDtype):
         if column.dtype.kind in "biufmM":
             return ()
-        # Mostly numbers: a stray word should be an error, not turn ages into categories.
+        # If most values are numbers, the column is numeric. A stray word among ages should raise an
+        # error, and not turn every age into a category.
         distinct = column.dropna().drop_duplicates()
         numeric = pd.to_numeric(distinct.astype(object), errors="coerce").notna()
         if len(distinct) and numeric.mean() > 0.5:

@@ -1,4 +1,4 @@
-"""Checks on the curves, none of which copies them."""
+"""Checks on the curves. They avoid copying the values, which may be large."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -26,9 +26,9 @@ CurveInput: TypeAlias = ArrayLike | pd.DataFrame
 
 @dataclass(frozen=True)
 class Curves:
-    """The values as given, their column labels, and the count of gaps in each curve.
+    """The values as given, their column labels, and the number of gaps in each curve.
 
-    ``positions`` is the grid, where it is known better than the labels tell it.
+    If ``positions`` is set, it is the grid, and the labels are not read for one.
     """
 
     values: np.ndarray
@@ -102,7 +102,10 @@ def check_curves(
 
 
 def _named_times(X: CurveInput) -> Grid | None:
-    """Columns whose labels are an ordered Categorical of words, such as the visits of a day."""
+    """The grid of columns that are named times, such as the visits of a day; otherwise None.
+
+    Their labels must be an ordered Categorical of words.
+    """
     columns = X.columns if isinstance(X, pd.DataFrame) else None
     if not (isinstance(columns, pd.CategoricalIndex) and columns.ordered):
         return None
@@ -136,7 +139,10 @@ def look_like_activity(values: np.ndarray) -> bool:
 
 
 def masked_as_nan(X: CurveInput) -> CurveInput:
-    """NaN for masked values, also in a list of arrays. numpy would read what is under the mask."""
+    """Replace masked values by NaN, also in a list of masked arrays.
+
+    A plain conversion to an array would drop the mask, and use the values under it.
+    """
     if isinstance(X, list | tuple) and any(np.ma.isMaskedArray(row) for row in X):
         X = np.ma.stack(X)
     if isinstance(X, np.ma.MaskedArray):

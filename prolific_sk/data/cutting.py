@@ -13,7 +13,7 @@ from prolific_sk.data.windows import Window, analysed_columns
 
 
 def on_grid(data: CheckedData, grid: GridInput) -> CheckedData:
-    """With the columns' positions given, in place of those that their labels tell."""
+    """The same data with ``grid`` as their positions, in place of those read from the labels."""
     if grid is None:
         return data
     channels = {name: replace(c, positions=c.grid(grid)) for name, c in data.channels.items()}
@@ -27,7 +27,7 @@ def in_window(data: CheckedData, window: Window) -> CheckedData:
 
 
 def table_in_window(curves: CurveInput, index: pd.Index, window: Window) -> pd.DataFrame:
-    """The same for curves that have no design yet, such as a pilot's."""
+    """As ``in_window``, for curves that have no design yet, such as a pilot's."""
     parts = by_channel(curves)
     return as_table({name: _cut(check_curves(None, c), window) for name, c in parts.items()}, index)
 

@@ -97,7 +97,10 @@ def design_from_roles(
     control: Control,
     covariates: Iterable[Hashable],
 ) -> tuple[pd.DataFrame, CheckedDesign]:
-    """``make_design``, with its column arguments by role. It also gives the check that it made."""
+    """``make_design``, with the column for each role in ``roles``.
+
+    It also returns its check of the design, so that the caller need not repeat it.
+    """
     absent = [role for role in ("day", "period") if roles[role] == role and role not in table]
     derived = ["carryover"] if roles["carryover"] == "auto" else []
     sources: dict[Hashable, Hashable] = {
@@ -148,7 +151,10 @@ def _add_period(design: pd.DataFrame) -> None:
 
 
 def _code_arms(column: pd.Series, control: Control) -> tuple[Any, list[Any]]:
-    """The design's ``treatment``, and the arms' names if it had any, the control's first."""
+    """The design's ``treatment`` column, and the arms' names with the control first.
+
+    The list of names is empty if the column was already coded 0 and 1.
+    """
     codes, labels = design_columns.read_labels(column)
     if control is not None:
         controls = list(control) if isinstance(control, list | tuple | set) else [control]
@@ -227,7 +233,8 @@ def _check_period_order(column: pd.Series, labels: list[Any]) -> None:
     keys = [design_columns.natural_key(label) for label in labels]
     if all(key[0] == 0 for key in keys):
         return
-    # Text is in order when it is one wording around one number.
+    # Text labels have an evident order only if they differ in nothing but one number, as "Visit 1"
+    # and "Visit 2" do.
     wordings = {tuple(key[1][::2]) if key[0] == 1 else () for key in keys}
     if len(wordings) > 1 or len(next(iter(wordings))) != 2:
         raise ValueError(

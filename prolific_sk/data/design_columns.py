@@ -23,7 +23,7 @@ DESIGN_COLUMNS = (
 )
 # Where a design's ``attrs`` keep the names of the two arms that were coded 0 and 1.
 ARM_NAMES = "arm_names"
-# Plain names of periods in which no arm is given.
+# Labels, as ``plain_name`` writes them, of periods in which no arm is given.
 RESTING = ("washout", "baseline", "runin")
 _OTHER_SPELLINGS = {"strata": "stratum", "seq": "sequence", "carry": "carryover"}
 # What may stand between the arms' names in a sequence, as in "A-B" or "A then B".
@@ -36,7 +36,7 @@ def plain_name(name: object) -> str:
 
 
 def check_names(columns: Iterable[Hashable]) -> None:
-    """Refuse repeated names, and near misses that would quietly become covariates."""
+    """Refuse repeated names, and misspelt ones that would otherwise be taken as covariates."""
     names = list(columns)
     repeated = [name for name in dict.fromkeys(names) if names.count(name) > 1]
     if repeated:
@@ -80,7 +80,11 @@ def require_complete(column: pd.Series, missing: np.ndarray | None = None) -> No
 
 
 def has_own_order(column: pd.Series) -> bool:
-    """An ordered Categorical; or periods whose levels were arranged, not just sorted."""
+    """Whether the user has put the column's levels in order.
+
+    That is so for an ordered Categorical. For periods it is also so if the categories are not in
+    sorted order, because somebody must then have arranged them.
+    """
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return False
     arranged = column.name == "period" and not column.cat.categories.is_monotonic_increasing
@@ -162,7 +166,11 @@ def arm_name(arm: Hashable) -> str:
 
 
 def derive_period(sequence: pd.Series, treatment: pd.Series) -> np.ndarray | None:
-    """Each row's place in its sequence, from 1; None if the sequences do not spell the arms."""
+    """Periods from a sequence column that spells the order of the arms, such as ``"TR"``.
+
+    Returns each row's place in its sequence, from 1, or None if the sequences do not spell the
+    arms. An arm may be written as its name, in any case, or as its first letter.
+    """
     group, texts = read_labels(sequence)
     arm, arms = read_labels(treatment)
     names = list(map(arm_name, arms))

@@ -100,7 +100,7 @@ def fit_gap_filler(values: np.ndarray, grid: Grid) -> GapFiller:
 
 
 def warn_of_gaps(n_missing: np.ndarray, n_points: int, channel: object = None) -> None:
-    """Say how much is being filled."""
+    """Give a note on how many values are filled, and in how many curves."""
     gaps = n_missing[(n_missing > 0) & (n_missing < n_points)]
     if len(gaps):
         where = "" if channel is None else f" of channel {channel!r}"

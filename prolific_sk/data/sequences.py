@@ -28,7 +28,11 @@ class Sequences:
 
 @dataclass(frozen=True)
 class Recorded:
-    """Subjects by periods: twice the arm's code, plus 1 for carryover. With the axes' labels."""
+    """What each subject was given in each period, with the labels of the subjects and periods.
+
+    An entry of ``table`` is twice the arm's code, plus 1 if the period has carryover. It is
+    ``UNKNOWN`` if the period was not recorded.
+    """
 
     table: np.ndarray
     subjects: list[Hashable]
@@ -39,7 +43,10 @@ class Recorded:
 
 
 def find_sequences(recorded: Recorded, group: np.ndarray | None, n_arms: int) -> Sequences:
-    """From each subject's randomised ``group``, or without one from the recorded periods."""
+    """Find the sequences from each subject's randomised ``group``.
+
+    If there is no such column, infer the groups from the periods that were recorded.
+    """
     group = _infer(recorded) if group is None else group
     table = np.full((group.max() + 1, len(recorded.periods)), UNKNOWN)
     np.maximum.at(table, group, recorded.table)
@@ -73,13 +80,15 @@ def latest_active(arm: np.ndarray) -> np.ndarray:
 
 
 def _infer(recorded: Recorded) -> np.ndarray:
+    """Each subject's group. A subject with missing periods must fit exactly one sequence."""
     patterns, pattern = np.unique(recorded.table, axis=0, return_inverse=True)
     pattern = pattern.ravel()
     known = patterns != UNKNOWN
     agree = np.array([((row == patterns) | (row == UNKNOWN) | ~known).all(1) for row in patterns])
     within = agree & ~(known @ ~known.T)
     fullest = np.flatnonzero(within.sum(axis=1) == 1)
-    # Incomplete records that overlap and agree are pieces of one sequence.
+    # Two incomplete records belong to the same sequence if they share some periods and agree in all
+    # of those.
     linked = (agree & (known @ known.T))[np.ix_(fullest, fullest)]
     n_groups, group_of_fullest = connected_components(linked, directed=False)
     fits = np.column_stack(
@@ -111,7 +120,7 @@ def _check_agreement(recorded: Recorded, group: np.ndarray, table: np.ndarray) -
 
 
 def _check_carryover_follows(recorded: Recorded, arm: np.ndarray, sequence: np.ndarray) -> None:
-    """Two sequences that differ in carryover alone are a coding error."""
+    """Raise if two sequences have the same arms but differ in carryover: that is a coding error."""
     for index, row in enumerate(arm):
         twins = np.flatnonzero((arm == row).all(axis=1))
         if twins[0] == index and len(twins) > 1 and (row != UNKNOWN).all():

@@ -136,7 +136,7 @@ def order_notes(trial: Trial) -> list[Note]:
 
 
 def check_covariates(trial: Trial, terms: Terms, adjustments: list[Adjustment]) -> None:
-    """Raise if the covariates stand in for a treatment or carryover term."""
+    """Raise if a treatment or carryover term is a linear combination of the covariates."""
     if all(item.source == "period" for item in adjustments):
         return
     base = np.column_stack([np.ones(trial.n_curves), adjustment_matrix(adjustments, trial)])
@@ -154,8 +154,12 @@ def check_covariates(trial: Trial, terms: Terms, adjustments: list[Adjustment]) 
 def covariates_of_sequence(
     trial: Trial, sequence: np.ndarray, adjustments: list[Adjustment]
 ) -> list[str]:
-    """Covariates that each subject's ``sequence`` decides, and that so give the assignment away."""
-    # With one subject in each sequence, anything about a subject would follow its sequence.
+    """The covariates that are constant within each ``sequence``.
+
+    Such a covariate reveals the observed assignment, so a permutation test that adjusts for it is
+    not exact.
+    """
+    # If each sequence has one subject, every property of a subject is constant within it.
     if not trial.ordered or len(np.unique(sequence)) == trial.n_subjects:
         return []
     group = np.unique(sequence, return_inverse=True)[1][trial.subject]
@@ -169,7 +173,7 @@ def covariates_of_sequence(
 
 
 def sequence_cautions(covariates: list[str]) -> list[Note]:
-    """For what ``covariates_of_sequence`` found."""
+    """The warning about the covariates that ``covariates_of_sequence`` found, if any."""
     if not covariates:
         return []
     text = (
@@ -241,7 +245,12 @@ def _gram(known: np.ndarray, blocks: list[np.ndarray], within: bool) -> np.ndarr
 
 
 def separate_arms(arm: np.ndarray, period_effects: bool, within: bool = False) -> np.ndarray:
-    """Which active arms a rows-by-periods table can tell from the periods and the rows' levels."""
+    """For each active arm, whether its effect can be estimated.
+
+    ``arm`` has a row for each subject or sequence, and a column for each period. With
+    ``period_effects``, the arm must be separable from the periods. With ``within``, it must also be
+    separable from a level for each row.
+    """
     n_periods = arm.shape[1]
     base = list(np.eye(n_periods)) if period_effects else [np.ones(n_periods)]
     active = [arm == code for code in range(1, arm.max() + 1)]

@@ -22,11 +22,16 @@ _BATCH_ELEMENTS = 100_000
 class Trial:
     """One entry per curve, sorted by subject, period and day.
 
-    Entry ``i`` is row ``order[i]`` of the user's table. A trial read blind has every ``arm`` 0
-    and no ``carryover`` or ``sequence``. ``sequence`` and ``stratum`` have one entry per subject.
-    In a trial that is not ``ordered``, a "period" is one arm of one subject, and has no effect.
-    ``carryover_arm`` is the arm that may carry over, where a fuller design has settled it.
-    Nothing is exact in a trial whose order was not ``randomised``.
+    Entry ``i`` is row ``order[i]`` of the user's table. ``sequence`` and ``stratum`` have one entry
+    per subject. In a trial that was read blind, every ``arm`` is 0, and there is no ``carryover``
+    or ``sequence``.
+
+    If the order of the arms is unknown, the trial is not ``ordered``. All of a subject's curves on
+    one arm then count as a period, and the models have no period effects. If the order was not
+    ``randomised``, no p-value is exact.
+
+    ``carryover_arm`` is the arm that may carry over into each curve. It is set only for a part of a
+    larger trial, as the part alone may lack the period before.
     """
 
     order: np.ndarray
@@ -77,7 +82,7 @@ class Trial:
 
     @cached_property
     def cell(self) -> np.ndarray:
-        """A running number for each subject's period."""
+        """For each curve, the number of its cell. A cell is one period of one subject."""
         key = self.subject * len(self.periods) + self.period
         return np.concatenate([[0], np.cumsum(np.diff(key) != 0)])
 
@@ -88,14 +93,17 @@ class Trial:
 
     @cached_property
     def varies_with_day(self) -> bool:
-        """Whether effects can change with the day: some period has curves on several."""
+        """Whether effects can change with the day. That needs a period with several days."""
         if self.day is None:
             return False
         return bool(np.any((np.diff(self.cell) == 0) & (np.diff(self.day) != 0)))
 
     @cached_property
     def batches(self) -> list[np.ndarray]:
-        """Entries as (subjects, curves) arrays, each of subjects with equally many curves."""
+        """The entries, in batches of subjects who have the same number of curves.
+
+        Each batch is an array of shape (n_subjects, n_curves).
+        """
         batches = []
         for size in np.unique(self.sizes):
             rows = self.starts[self.sizes == size, None] + np.arange(size)
@@ -121,7 +129,7 @@ class Trial:
         return np.add.reduceat(values, self.starts, axis=0)
 
     def subject_means(self, values: np.ndarray) -> np.ndarray:
-        """Each entry's subject's mean of the columns of ``values``."""
+        """For each entry, the mean of ``values`` over all entries of its subject."""
         return (self.subject_sums(values) / self.sizes[:, None])[self.subject]
 
     def mostly_centred(self, values: np.ndarray) -> np.ndarray:
@@ -177,7 +185,10 @@ class Trial:
         return trial
 
     def without_order(self) -> "Trial":
-        """For a trial with one order for everybody. A subject's periods on an arm become one."""
+        """Ignore the order of the arms, in a trial where it was the same for everybody.
+
+        A subject's periods on the same arm become one period.
+        """
         day = np.zeros(self.n_curves) if self.day is None else self.day
         place = np.lexsort((day, self.arm, self.subject))
         arms, period = np.unique(self.arm[place], return_inverse=True)
@@ -214,7 +225,10 @@ class CheckedDesign:
         return cls(_design_part(design).copy(), replace(trial, covariates={}))
 
     def trial_of(self, design: pd.DataFrame) -> Trial | None:
-        """With the table's present covariates; None if anything else was changed since."""
+        """The checked trial, with the covariates that ``design`` has now.
+
+        Returns None if any other column has changed since the check.
+        """
         same_arms = design.attrs.get(design_columns.ARM_NAMES) == self.trial.arm_labels
         if not (same_arms and _design_part(design).equals(self.columns)):
             return None

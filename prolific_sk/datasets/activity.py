@@ -90,7 +90,8 @@ def make_activity_trial(
         }
     )
 
-    # Weights on the log odds of: all day, breakfast, midday, evening, waking hours.
+    # The log odds of activity are a weighted sum of five shapes: a constant, and bumps for
+    # breakfast, midday, the evening and the waking hours.
     waking = expit(2 * (_HOURS - 6)) * expit(2 * (22 - _HOURS))
     shapes = np.array([np.ones(1440), _bump(7, 1.3), _bump(13, 2.5), _bump(19, 2), waking])
     weights = rng.normal([-2.1, 1.3, 0, 1.1, 0.2], [0.35, 0.3, 0.3, 0.3, 0], (n_subjects, 5))

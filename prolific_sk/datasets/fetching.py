@@ -68,7 +68,7 @@ def fetch_trial(
     origin = mirror or os.environ.get("PROLIFIC_MIRROR") or _ORIGIN
     paths = [_cached(file, Path(home).expanduser(), origin) for file in trial.files]
 
-    # The files are known, and the description says what the reader's notes would.
+    # The reader's notes are dropped, because the trial's description says the same more briefly.
     with collect(silent=True):
         data = read_trial(
             paths[0],

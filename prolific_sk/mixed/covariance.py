@@ -38,7 +38,10 @@ class IndependentCovariance:
 
 @dataclass(frozen=True)
 class NestedCovariance:
-    """A weight for each of ``NESTED_PARTS``; ``days`` is the first day and the span."""
+    """A weighted sum of the matrices that ``NESTED_PARTS`` names.
+
+    ``days`` holds the first day and the range of the days, which scale them to a unit interval.
+    """
 
     weights: np.ndarray
     days: tuple[float, float] | None
@@ -56,7 +59,10 @@ class NestedCovariance:
 
 @dataclass(frozen=True)
 class SmoothCovariance:
-    """The paper's: a low-rank function of two days, whatever their periods, and a nugget."""
+    """The paper's covariance: a smooth, low-rank function of two curves' days, plus a nugget.
+
+    It does not depend on whether the two curves are in the same period.
+    """
 
     basis: SplineBasis
     loadings: np.ndarray
@@ -73,7 +79,10 @@ class SmoothCovariance:
 
 
 def stack_matrices(covariances: list[Covariance], trial: Trial, rows: np.ndarray) -> np.ndarray:
-    """Shape (n_directions, n_subjects, n_curves, n_curves). Nested ones share their parts."""
+    """The covariances of a batch, of shape (n_directions, n_subjects, n_curves, n_curves).
+
+    Nested covariances differ only in their weights, so their parts are computed once.
+    """
     nested = [item for item in covariances if isinstance(item, NestedCovariance)]
     if not nested:
         return np.array([item.matrices(trial, rows) for item in covariances])
@@ -142,7 +151,7 @@ def _fit_nested(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
 
     parts = zip(*in_threads(sums, trial.batches))
     gram, cross, in_means, mean_squares = (np.sum(part, axis=0) for part in parts)
-    # Parts that the design cannot tell from the nugget are left to it.
+    # A part is dropped if, in this design, it is zero or proportional to the nugget.
     used = np.diag(gram) > 1e-9 * gram[4, 4]
     used[:4] &= gram[4, :4] ** 2 < (1 - 1e-9) * gram[4, 4] * np.diag(gram)[:4]
     gram = gram[np.ix_(used, used)]
@@ -172,7 +181,8 @@ def _fit_smooth(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
     left, right = np.triu_indices(size)
     double = np.where(left == right, 1.0, np.sqrt(2))
     self_products = values[:, left] * values[:, right] * double
-    # Sums over all pairs of a subject's curves factor; the pairs of a curve with itself come off.
+    # A sum over all pairs of a subject's curves is a product of two sums over single curves. The
+    # pairs of a curve with itself are then subtracted.
     grams = np.empty((trial.n_subjects, len(left), len(left)))
     for rows in trial.batches:
         inner = values[rows].transpose(0, 2, 1) @ values[rows]
@@ -197,8 +207,8 @@ def _fit_smooth(trial: Trial, residuals: np.ndarray) -> list[Covariance]:
         crosses -= trial.subject_sums(self_products * residual[:, None] ** 2)
         cross = crosses.sum(axis=0)
         fits = (cross @ axes * inverses) @ axes.T
-        # Products of one subject are dependent, so the penalty is scored by leaving out
-        # subjects, to first order.
+        # Products from the same subject are dependent. So the penalty is chosen by
+        # leave-one-subject-out cross-validation, in a first-order approximation.
         gradients = axes.T @ (crosses[..., None] - grams @ fits.T)
         score = np.sum(fits * (fits @ gram - 2 * cross), axis=1)
         score += 2 * np.sum(np.sum(gradients**2, axis=0).T * inverses, axis=1)

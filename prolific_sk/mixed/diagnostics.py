@@ -1,4 +1,4 @@
-"""What is left in the whitened residuals, which should be independent and normal."""
+"""Checks on the whitened residuals, which should be independent and normal."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,10 @@ INFLUENCE_DAYS = 5
 
 @dataclass(frozen=True)
 class Check:
-    """A measure that is 0 when the model holds, its p-value, and the size that matters."""
+    """A measure that is 0 when the model holds, with its p-value.
+
+    A departure is large enough to mislead the spectral null if it exceeds ``matters``.
+    """
 
     meaning: str
     value: float
@@ -29,7 +32,10 @@ ResidualChecks = dict[str, Check]
 
 
 def check_residuals(trial: Trial, residual: np.ndarray) -> ResidualChecks:
-    """Measure the departures that mislead the spectral null. NaN where the design cannot."""
+    """Measure the departures that mislead the spectral null.
+
+    A measure is NaN if the design cannot estimate it.
+    """
     values = residual / (np.sqrt(np.mean(residual**2)) or 1.0)
     neighbours = (values[1:] * values[:-1])[np.diff(trial.cell) == 0]
     serial = serial_p = np.nan
@@ -80,9 +86,10 @@ def check_residuals(trial: Trial, residual: np.ndarray) -> ResidualChecks:
 def subject_influence(
     trial: Trial, weights: np.ndarray, residual: np.ndarray, standard_errors: np.ndarray
 ) -> np.ndarray:
-    """How far each subject moves a treatment curve, in standard errors: the root mean square.
+    """How far each subject moves a treatment curve, in standard errors.
 
-    ``weights`` turns the whitened response into ``INFLUENCE_DAYS`` points on each arm's curve.
+    The shift is the root mean square over ``INFLUENCE_DAYS`` days, for the arm where it is largest.
+    ``weights`` turns the whitened response into each arm's curve on those days.
     """
     shifts = trial.subject_sums(weights * residual[:, None])
     shifts /= np.where(standard_errors > 0, standard_errors, np.inf)

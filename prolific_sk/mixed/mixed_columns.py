@@ -15,10 +15,10 @@ _SwitchedBlock: TypeAlias = tuple[np.ndarray, np.ndarray | float]
 
 @dataclass(frozen=True)
 class TruncatedSpline:
-    """A truncated-power basis on an axis scaled to 0..1.
+    """A truncated-power basis on an axis that is scaled to run from 0 to 1.
 
-    ``components`` maps [polynomial, truncated powers] to the principal components of what the
-    truncated powers add to the polynomial, largest first.
+    Multiplying the columns [polynomial, truncated powers] by ``components`` gives the principal
+    components of the truncated powers, adjusted for the polynomial. The largest comes first.
     """
 
     low: float
@@ -39,7 +39,10 @@ class TruncatedSpline:
         return powers if self.degree == 1 else powers**self.degree
 
     def leading(self, values: np.ndarray, count: int) -> np.ndarray:
-        """The polynomial, then at most ``count`` components that keep the random effects' scale."""
+        """The polynomial, followed by at most ``count`` principal components.
+
+        The components are not rescaled, so a variance ratio means the same as in the full basis.
+        """
         fixed = self.polynomial(values)
         weights = self.components[:, :count]
         random = fixed @ weights[: self.degree + 1]
@@ -109,8 +112,8 @@ class MixedColumns:
     ) -> Columns:
         """Columns for the mean and the terms in ``indicators``, by default all of them.
 
-        ``leading`` cuts each spline to so many components. The adjustments count among the
-        mean's fixed columns.
+        If ``leading`` is given, each spline keeps only that many principal components. The periods
+        and covariates are among the mean's fixed columns.
         """
         indicators = self.terms.indicators(trial) if indicators is None else indicators
         mean = self.basis("mean", trial, leading)

@@ -24,7 +24,8 @@ from prolific_sk.mixed.whitening import (
 )
 
 PILOT_COMPONENTS = 4
-# Whitening factors are needed twice. Those of a larger trial are made again, to spare memory.
+# The whitening factors are needed twice. If they have more values than this, they are computed
+# again and not kept, to save memory.
 _KEPT_FACTOR_VALUES = 5_000_000
 
 
@@ -58,7 +59,10 @@ def prepare_responses(
     covariance: str,
     indicators: dict[str, np.ndarray] | None = None,
 ) -> list[Response]:
-    """Fit each column's covariance, about a mean with the terms in ``indicators``."""
+    """Standardise each projection, and fit its covariance.
+
+    The covariance is estimated from the residuals of a model with the terms in ``indicators``.
+    """
     standard, centres, scales = standardise(projections)
     matrix = layout.build(trial, indicators, PILOT_COMPONENTS).matrix
     residuals = pilot_residuals(trial, matrix, standard)
@@ -94,7 +98,7 @@ class MixedFit:
         return self.centre + self.scale * (self.layout.build(trial).matrix @ self.coefficients)
 
     def log_likelihood(self, trial: Trial, projection: np.ndarray) -> float:
-        """Of new subjects' projections, about the fitted mean."""
+        """The log-likelihood of new subjects' projections under the fitted model."""
         residual = projection - self.predict(trial)
         return log_density(self.covariance, trial, residual, self.scale**2 * self.variance)
 
@@ -114,7 +118,7 @@ class MixedFit:
 
 
 def fit_mixed(trial: Trial, layout: MixedColumns, columns: Columns, response: Response) -> MixedFit:
-    """Whiten, estimate the variance ratios, and check what is left."""
+    """Whiten the data, estimate the variance ratios, and check the residuals."""
     factors = partial(inverse_factors, response.covariance, trial)
     if np.sum(trial.sizes**2) <= _KEPT_FACTOR_VALUES:
         factors = partial(iter, list(factors()))

@@ -119,7 +119,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         )
 
     def adopt(self, fit: MixedFit) -> Self:
-        """Become the fitted model of a direction that was fitted on ``layout``."""
+        """Set the fitted attributes from ``fit``, which was made with this model's ``layout``."""
         if not fit.converged:
             emit(
                 Note("not-converged", "REML did not converge. Try fewer knots.", ConvergenceWarning)

@@ -21,7 +21,8 @@ from prolific_sk.formatting import option
 from prolific_sk.smoothing.newton import Objective, minimize
 from prolific_sk.stored import formerly
 
-# Ratios times the term's own size. Beyond the last, rounding swamps the small eigenvalues.
+# The variance ratios that are tried, multiplied by the term's sum of squares. Above the last one,
+# rounding errors would be larger than the small eigenvalues.
 _SEARCH = np.concatenate([[0], np.geomspace(1e-2, 1e9, 45)])
 
 
@@ -36,7 +37,10 @@ class Spectrum:
 
 @formerly(freedom="df")
 class MixedProblem:
-    """The model with some of the terms of a Gram matrix, whose last column is the response."""
+    """A mixed model given by a Gram matrix, whose last column is the response.
+
+    ``fixed`` and ``random`` have each term's columns. Columns that they do not list are not used.
+    """
 
     def __init__(
         self,
@@ -64,7 +68,11 @@ class MixedProblem:
 
     @cached_property
     def _reduced(self) -> tuple[np.ndarray, dict[str, slice], dict[str, float]]:
-        """Random columns and response less their fit on the fixed; each term's place and size."""
+        """The Gram matrix of the random columns and the response, adjusted for the fixed effects.
+
+        It comes with each term's place in that matrix, and each term's sum of squares. A term that
+        the fixed effects explain fully is left out of both.
+        """
         rest = np.concatenate([*self.random.values(), [len(self.gram) - 1]])
         rows = self.gram[self.estimable]
         half = _half_solve(rows[:, self.estimable], rows[:, rest])[0]
@@ -105,7 +113,7 @@ class MixedProblem:
 
     @cached_property
     def _spectra(self) -> dict[tuple[object, ...], Spectrum]:
-        """Most ratios end at zero, so the scans and the null keep asking for the same spectra."""
+        """A cache. Most ratios are estimated as zero, so the same spectra are needed many times."""
         return {}
 
     def _decompose(self, name: str, ratios: dict[str, float]) -> Spectrum:
@@ -121,8 +129,9 @@ class MixedProblem:
     def solve(self, start: dict[str, float] | None = None) -> tuple[dict[str, float], bool]:
         """The REML ratios, and whether the search converged.
 
-        The likelihood can have a second peak, often at zero, so a scan of each ratio over its
-        whole range comes before Newton's steps, and again after them until it finds no more.
+        The likelihood can have a second peak, often at zero. So each ratio is first scanned over
+        its whole range, and Newton's method starts from the best point. The two steps are repeated
+        until the scan finds nothing better.
         """
         _, places, sizes = self._reduced
         start = start or {}
@@ -180,7 +189,10 @@ class MixedProblem:
         return self.df * np.log(rss / reduced[-1, -1]) + log_det, gradient, hessian
 
     def _one_term_objective(self, ratios: dict[str, float]) -> Objective:
-        """``_objective`` from the spectrum, which no other ratio changes: far less work."""
+        """A much faster ``_objective`` for a model with one random term.
+
+        That term's spectrum depends on no other ratio, so it is computed only once.
+        """
         reduced, _, sizes = self._reduced
         [(name, size)] = sizes.items()
         spectrum = self.spectrum(name, ratios)

@@ -12,7 +12,8 @@ from prolific_sk.mixed.covariance import Covariance, SmoothCovariance
 
 Factors: TypeAlias = Iterable[tuple[np.ndarray, np.ndarray]]
 
-# A subject's scale is shrunk towards 1 as if by this many typical curves.
+# A subject's variance is shrunk towards the common one, as if the subject had this many more curves
+# with the common variance.
 PRIOR_CURVES = 6
 # The variance between a subject's periods is taken as half of the variance from day to day. The
 # mean of n curves then has a variance proportional to (n + 2) / n.
@@ -34,7 +35,7 @@ def remove_fit(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> np.nd
 def pilot_residuals(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """Residuals of standardised responses, from which to estimate a covariance."""
     residuals = remove_fit(trial, matrix, responses)
-    # A fit that leaves nothing says nothing about the covariance: use the values themselves.
+    # The residuals of a perfect fit say nothing about the covariance. Use the values instead.
     exhausted = np.mean(residuals**2, axis=0) < 1e-16
     residuals[:, exhausted] = responses[:, exhausted]
     return residuals
@@ -82,7 +83,10 @@ def _inverse_factors(matrices: np.ndarray) -> np.ndarray:
 
 
 def whiten_blocks(blocks: np.ndarray) -> np.ndarray:
-    """Whiten the columns of a stack of [covariance, columns], which it overwrites."""
+    """Whiten a stack of matrices, each a covariance with some columns to its right.
+
+    ``blocks`` is overwritten, and the whitened columns are returned.
+    """
     size, width = blocks.shape[-2:]
     if kernels.compiled is None or size > _LARGEST_FOR_KERNEL:
         flat = blocks.reshape(-1, size, width)

@@ -18,11 +18,12 @@ from prolific_sk.permutation.shuffles import Shuffle
 # From a batch of encoded assignments to an array whose last axis runs over them.
 Statistic: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
-# Statistics this close are one number computed in two ways, and must count as tied.
+# Two statistics that differ by less than this are equal apart from rounding, and count as tied.
 TIED = 1e-9
 # The code of the note that a test cannot reject, whatever the data.
 UNREACHABLE = "alpha-unreachable"
-# A batch's arrays stay in cache; a power of two would make their rows collide in it.
+# Assignments are evaluated in batches that fit in the processor's cache. The size is not a power of
+# two, because the rows of such arrays would compete for the same places in the cache.
 _BATCH = 504
 _FIRST_LOOK = 300
 _DOUBT = 1e-4
@@ -33,7 +34,10 @@ _LARGEST_EXPONENT = 600
 
 
 def unreachable_note(alpha: float, smallest: float, n_assignments: float | None) -> Note:
-    """``n_assignments`` is None if the number of resamples is the limit, and not the design."""
+    """The warning that no p-value can reach ``alpha``.
+
+    ``n_assignments`` is None if the cause is too few resamples, and not too small a design.
+    """
     remedy = f"Raise {option('n_resamples', '--resamples')}."
     if n_assignments is not None:
         remedy = f"There are only {n_assignments} possible assignments: more subjects are needed."
@@ -42,7 +46,7 @@ def unreachable_note(alpha: float, smallest: float, n_assignments: float | None)
 
 
 def ties_note(alpha: float, smallest: float) -> Note:
-    """For a design with enough assignments, whose values leave too few that differ."""
+    """The same warning, when the design has enough assignments but too many values are tied."""
     text = (
         f"So many values are tied that no assignment could have given a p-value below "
         f"{smallest:.3g}. The trial thus has no power at the level {alpha:g}."
@@ -73,11 +77,12 @@ def settle(
     p_value: Callable[[list[np.ndarray]], float],
     alpha: float,
 ) -> bool:
-    """Whether ``p_value`` is at most ``alpha``, from no more assignments than it takes to tell.
+    """Whether ``p_value`` is at most ``alpha``. It stops early once the answer is clear.
 
-    It stops when the count so far would have a chance under 1 in 10,000 even if the final
-    p-value were only a factor of 1.5 short of crossing ``alpha``. The factor allows for ranks
-    that are still coarse.
+    After each doubling of the assignments, we count those that are as extreme as the observed one.
+    We reject if so low a count has a chance under 1 in 10,000 for a true p-value of alpha / 1.5. We
+    accept if so high a count is as unlikely for a true p-value of 1.5 alpha. The factor 1.5 is a
+    safety margin, because ranks among few assignments are coarse.
     """
     # A complete list of assignments is sorted, so its first part is not a random sample.
     count = len(assignments) if shuffle.n_assignments <= len(assignments) else _FIRST_LOOK
@@ -96,7 +101,10 @@ def settle(
 def among_the_top(
     statistic: Statistic, shuffle: Shuffle, assignments: np.ndarray, count: int
 ) -> bool:
-    """Whether at most ``count`` assignments, the observed included, do as well as the observed."""
+    """Whether at most ``count`` assignments have a statistic as large as the observed one's.
+
+    The observed assignment is counted too.
+    """
     values = np.empty(0)
     for batch in np.split(assignments, [_FIRST_LOOK] if len(assignments) > _FIRST_LOOK else []):
         values = np.append(values, redraw([statistic], shuffle, batch)[0])

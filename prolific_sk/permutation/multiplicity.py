@@ -14,7 +14,8 @@ def bonferroni(p_values: Sequence[float | np.ndarray] | np.ndarray) -> np.ndarra
 def holm(p_values: np.ndarray, most_true: Sequence[int] | None = None) -> np.ndarray:
     """Holm's (1979) adjustment, which holds under any dependence.
 
-    ``most_true`` is how many hypotheses can still be true at each step, if logic limits that.
+    ``most_true`` has, for each step, the largest number of hypotheses that can still be true.
+    Logical relations between the hypotheses can make that smaller than the number that remain.
     """
     order = np.argsort(p_values, kind="stable")
     factors = np.arange(len(order), 0, -1) if most_true is None else np.array(most_true)
@@ -24,9 +25,10 @@ def holm(p_values: np.ndarray, most_true: Sequence[int] | None = None) -> np.nda
 
 
 def behind_gate(p_values: np.ndarray, gate: float, possible: set[int]) -> np.ndarray:
-    """Closed testing once "no arm differs" is rejected, by Shaffer's (1986) shortcut.
+    """Adjust the p-values of pairs by closed testing, with Shaffer's (1986) shortcut.
 
-    ``possible`` has the numbers of the hypotheses that can be true together.
+    ``gate`` is the p-value of the overall test, which must reject before any pair can. ``possible``
+    says how many of the hypotheses can be true at the same time.
     """
     count = len(p_values)
     most_true = [max(n for n in possible if n <= count - max(step, 1)) for step in range(count)]
@@ -35,13 +37,16 @@ def behind_gate(p_values: np.ndarray, gate: float, possible: set[int]) -> np.nda
 
 @cache
 def equal_pairs(n_arms: int) -> set[int]:
-    """How many pairs can be equal at once, over the ways to split the arms into equal groups."""
+    """The possible numbers of equal pairs, over all ways to split the arms into equal groups."""
     groups = range(1, n_arms + 1)
     return {n * (n - 1) // 2 + rest for n in groups for rest in equal_pairs(n_arms - n)} or {0}
 
 
 def from_the_top(p_values: np.ndarray, gate: float, doses: np.ndarray) -> np.ndarray:
-    """A fixed sequence: each dose is tested at the full level if all higher ones differed."""
+    """Test the doses in a fixed sequence, from the highest down, after the trend test ``gate``.
+
+    Each dose is tested at the full level, but only if all higher doses were significant.
+    """
     order = np.argsort(-doses, kind="stable")
     adjusted = np.empty(len(order))
     adjusted[order] = np.maximum.accumulate(p_values[order])

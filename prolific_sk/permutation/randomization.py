@@ -18,11 +18,14 @@ SIGN_FLIPS = Note(
 
 @dataclass(frozen=True, kw_only=True)
 class Randomization(Shuffle):
-    """What each subject could have been given, of one arm and of the one it is compared with.
+    """The assignments that compare one arm with another.
 
-    ``treatment`` and ``carryover`` have the shape (n_subjects, n_options, n_periods). An option
-    is a sequence that the subject could have been given. With ``flips``, a subject's second
-    option reverses its contrast's sign, and the test is not exact.
+    An option is a sequence that a subject could have been given. ``treatment`` and ``carryover``
+    have the shape (n_subjects, n_options, n_periods). They mark the periods in which, under that
+    option, the tested arm is given or may carry over.
+
+    With ``flips``, a subject's second option reverses the sign of its contrast instead. The test is
+    then not exact.
     """
 
     treatment: np.ndarray
@@ -30,9 +33,11 @@ class Randomization(Shuffle):
     flips: bool = False
 
     def encode(self, assignments: np.ndarray) -> np.ndarray:
-        """A row for each assignment: 0/1 for each subject and option after the first, then a 1.
+        """Code each assignment as a row of zeros and ones.
 
-        A sum over subjects is then one matrix product with ``summands``.
+        There is a column for each subject and each option after the first, which is 1 if the
+        subject has that option. A last column is always 1. A sum over subjects is then one matrix
+        product with ``summands``.
         """
         options = np.arange(1, self.treatment.shape[1], dtype=assignments.dtype)
         chosen = np.ones((len(assignments), assignments.shape[1] * len(options) + 1))
@@ -41,7 +46,11 @@ class Randomization(Shuffle):
 
     @staticmethod
     def summands(values: np.ndarray) -> np.ndarray:
-        """From shape (n_subjects, n_options, n): each option's change, then the first's total."""
+        """Arrange values of shape (n_subjects, n_options, n) to match the columns of ``encode``.
+
+        Each row is the difference between one of a subject's later options and its first. The last
+        row is the sum of all subjects' first options.
+        """
         changes = (values[:, 1:] - values[:, :1]).reshape(-1, values.shape[2])
         return np.vstack([changes, values[:, 0].sum(axis=0)])
 
@@ -122,7 +131,7 @@ def find_randomization(
 
 
 def _exchanges(trial: Trial, code: int, reference: int) -> Randomization:
-    """With no recorded order, each subject who had both arms may have had them the other way."""
+    """Without a recorded order, the two arms are exchanged within each subject who had both."""
     arm = trial.by_period(trial.arm)
     both = (arm == code).any(axis=1) & (arm == reference).any(axis=1)
     if not both.any():

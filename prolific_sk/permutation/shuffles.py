@@ -25,9 +25,10 @@ _RESTRICTED = Note(
 
 @dataclass(frozen=True, kw_only=True)
 class Shuffle:
-    """``observed`` is each unit's option. Options are shuffled among the units of each block.
+    """A set of assignments. ``observed`` has the option that each unit, usually a subject, got.
 
-    With ``coins``, each block is one unit, which takes its first or second option by a toss.
+    An assignment shuffles the options among the units of each block. With ``coins``, each block is
+    a single unit, and a coin toss gives it the first or the second option.
     """
 
     observed: np.ndarray
@@ -55,7 +56,8 @@ class Shuffle:
             if self.coins:
                 assignments[1:, block] = rng.integers(2, size=(n_resamples, 1))
                 continue
-            # numpy shuffles words much faster than bytes; a few rows at a time keep that small.
+            # numpy shuffles full-size integers much faster than bytes. They take more memory, so
+            # only a few rows are shuffled at a time.
             options = np.sort(self.observed[block]).astype(np.intp)
             for rows in np.array_split(assignments[1:], 1 + n_resamples * len(block) // 2**16):
                 drawn = np.tile(options, (len(rows), 1))
@@ -63,7 +65,11 @@ class Shuffle:
         return assignments
 
     def smallest_p_value(self, n_resamples: int, two_sided: bool = True) -> float:
-        """The least that the design allows. An assignment ties with any mirror image of it."""
+        """The smallest p-value that the design allows.
+
+        If exchanging the two options everywhere gives another valid assignment, a two-sided
+        statistic is the same for both. The smallest p-value is then twice as large.
+        """
         if self.n_assignments > n_resamples:
             return 1 / (n_resamples + 1)
         counts = [np.unique(self.observed[block], return_counts=True)[1] for block in self.blocks]
@@ -159,10 +165,12 @@ def shuffle_arms(trial: Trial, sequences: Sequences) -> ArmShuffle:
 def sequence_blocks(
     group: np.ndarray, sequence: np.ndarray, recorded: np.ndarray
 ) -> tuple[list[np.ndarray], tuple[Note, ...]]:
-    """The subjects of each group who can exchange sequences, and a note if that is not all."""
+    """The blocks of subjects who can exchange sequences, and a note if a group had to be split."""
     notes: tuple[Note, ...] = ()
-    # Nothing says what a sequence gives in a period where nobody in it was recorded. This asks
-    # whether any assignment could leave such a hole: asking it of the observed one is not blind.
+    # If nobody in a sequence was recorded in some period, we do not know its arm in that period.
+    # When any assignment could lead to this, subjects exchange sequences only with those who have
+    # the same recorded periods. The rule must not depend on the observed assignment, or the test
+    # would not be exact.
     if np.sum(~recorded, axis=0).max() >= np.bincount(sequence).min():
         group = row_codes(np.column_stack([group, recorded]))
         notes = (_RESTRICTED,)
@@ -174,7 +182,10 @@ def row_codes(table: np.ndarray) -> np.ndarray:
 
 
 def _complete(table: np.ndarray, n_arms: int) -> np.ndarray | None:
-    """If every sequence gives each arm once, a single hole can only be the arm that is left."""
+    """Fill in an unknown period, if every sequence gives each arm once; otherwise return None.
+
+    A sequence with one unknown period must have had its one remaining arm there.
+    """
     counts = np.sum(table[..., None] == np.arange(n_arms), axis=1)
     if n_arms < 3 or table.shape[1] != n_arms or counts.max() > 1:
         return None

@@ -6,12 +6,14 @@ from prolific_sk.data.grid import Grid
 from prolific_sk.formatting import option
 from prolific_sk.notes import caution
 
-# Longer bouts change piece by piece, so that one long walk does not decide a day.
+# Longer bouts are dropped or repeated in pieces of this length, so that the day's change does not
+# depend on one long walk.
 _PIECE_MINUTES = 15
-# A new bout starts this near to the one that it repeats, if room is found in so many tries.
+# A repeated bout is placed within so many minutes of the original. So many random places are tried.
 _REACH_MINUTES = 60
 _TRIES = 12
-# Otherwise it stays in its quarter of the day, so that a full day does not spill into the night.
+# If none of them is free, it goes elsewhere in the same quarter of the day. This stops a busy day
+# from adding activity to the night.
 _BLOCK_MINUTES = 360
 _MOST_COPIES = 20
 _NEARLY_ALL = 0.95
@@ -31,9 +33,10 @@ def change_bouts(
 ) -> np.ndarray:
     """Drop or repeat bouts at random, so that a day's expected count changes by ``ratio``.
 
-    A dropped bout becomes rest. A repeated one goes into rest nearby, apart from other bouts if
-    there is room: longer bouts would be a second sign of the treatment, and overstate the power.
-    Active epochs keep their intensity, and gaps stay gaps.
+    A dropped bout becomes rest. A repeated one replaces rest nearby, and if there is room it does
+    not touch another bout. Otherwise the bouts would get longer, which would be a second sign of
+    the treatment and would overstate the power. Active epochs keep their intensity, and gaps remain
+    gaps.
     """
     minutes = _epoch_minutes(grid)
     if minutes > _PIECE_MINUTES:
@@ -92,9 +95,10 @@ def _epoch_minutes(grid: Grid) -> float:
 
 
 def _resting_levels(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each day's median, above which it is active, and its lower quartile, which stands for rest.
+    """Each day's median and lower quartile.
 
-    Both are zero for steps. Counts at the wrist are seldom zero.
+    An epoch above the median is active, and the quartile is the count at rest. For steps both are
+    zero, but counts at the wrist are seldom zero.
     """
     ordered, last = np.sort(counts, axis=1), np.maximum(np.isfinite(counts).sum(axis=1) - 1, 0)
     rows = np.arange(len(counts))
@@ -115,7 +119,10 @@ def _find_room(
     minutes: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Columns for whole bouts, each moved at random to where it touches no other; else -1."""
+    """A new column for each epoch of the repeated bouts, or -1 if no room was found.
+
+    Each bout is moved as a whole, to a random place where it touches no other.
+    """
     room, owner = np.zeros_like(free), np.empty(free.shape, dtype=np.int32)
     room[:, 1:-1] = free[:, :-2] & free[:, 1:-1] & free[:, 2:]
     place, reach = np.full(len(row), -1), round(_REACH_MINUTES / minutes)
@@ -125,7 +132,8 @@ def _find_room(
         rows, bouts = row[waiting], bout[waiting]
         moved = column[waiting] + rng.integers(-reach, reach + 1, n_bouts)[bouts]
         moved = np.clip(moved, 0, free.shape[1] - 1)  # neither end has room
-        owner[rows, moved] = bouts  # of two that want one epoch, the later has it
+        # If two bouts want the same epoch, the later one gets it.
+        owner[rows, moved] = bouts
         clashes = ~room[rows, moved] | (owner[rows, moved] != bouts)
         fits = np.bincount(bouts, clashes, n_bouts)[bouts] == 0
         place[waiting[fits]] = moved[fits]
@@ -136,7 +144,7 @@ def _find_room(
 def _squeeze_in(
     free: np.ndarray, row: np.ndarray, column: np.ndarray, minutes: float
 ) -> np.ndarray:
-    """The nearest free columns in the same block of the day, one by one; -1 where it is full."""
+    """Place single epochs in the nearest free columns of their block; -1 if the block is full."""
     width = round(_BLOCK_MINUTES / minutes)
     free = np.pad(free, ((0, 0), (0, -free.shape[1] % width)))
     block, within = np.divmod(row * free.shape[1] + column, width)
@@ -145,14 +153,16 @@ def _squeeze_in(
 
 
 def _nearest_free(free: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-    """A free column of its own for each of the sorted entries, in its row; -1 if that is full.
+    """Give each entry a different free column in its row, or -1 if the row is full.
 
-    The entries queue for the free columns once forwards and once backwards, and take the middle.
+    The entries are sorted by row and column. They are given free columns in order, once from the
+    left and once from the right, and each takes the middle of its two places.
     """
     counted = np.cumsum(free, axis=1)
     n_free, n_entries = counted[:, -1], np.bincount(row, minlength=len(free))
     rank = np.arange(len(row)) - (np.cumsum(n_entries) - n_entries)[row]
-    # Less its rank, an entry's slot never falls along a row. The offset keeps the rows apart.
+    # Along a row, an entry's slot minus its rank must never decrease. The offset lets one running
+    # maximum serve all the rows, without carrying over from one row to the next.
     offset = row * (free.shape[1] + len(row) + 1)
     wish = counted[row, column] - rank + offset
     forwards = np.maximum.accumulate(wish) - offset

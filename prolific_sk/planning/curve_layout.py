@@ -13,7 +13,10 @@ from prolific_sk.data.grid import Grid, GridInput
 
 @dataclass(frozen=True)
 class CurveLayout:
-    """``channels`` has each one's columns and grid; curves without channels have one, None."""
+    """How to put flattened curves back in the form in which they came.
+
+    ``channels`` has each channel's columns and grid. Curves without channels are under None.
+    """
 
     channels: dict[Hashable, tuple[slice, Grid]]
     columns: pd.Index | None

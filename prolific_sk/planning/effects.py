@@ -23,14 +23,18 @@ _USUAL_RATIOS = (0.5, 5.0)
 _LARGEST_SPREAD = 3
 _MANY_ZEROS = 0.2
 
-# A number, or a function of arrays of positions and days; and these by arm.
+# An effect is a number, or a function of arrays of positions and days. A planned effect may also be
+# a dict with one of these for each arm.
 EffectShape: TypeAlias = float | Callable[[np.ndarray, np.ndarray], ArrayLike]
 PlannedEffect: TypeAlias = EffectShape | Mapping[Hashable, EffectShape]
 
 
 @dataclass(frozen=True)
 class Effect:
-    """The options of ``estimate_power`` that describe it. ``arms`` are a pilot's planned ones."""
+    """The options of ``estimate_power`` that describe the effect.
+
+    ``arms`` are the planned arms if there is a pilot, and None for a simulator.
+    """
 
     treatment: PlannedEffect | None
     carryover: EffectShape | None
@@ -92,7 +96,11 @@ class Effect:
         return marked
 
     def is_fixed(self, layout: CurveLayout, design: pd.DataFrame) -> bool:
-        """Whether a curve always comes out the same. A user's function may draw at random."""
+        """Whether the effect on a curve is the same in every simulated trial.
+
+        A user's function may draw random numbers, so it is called twice and the results are
+        compared.
+        """
         if self.is_ratio or self.spread:
             return False
         twice = zip(self._sizes(layout, design), self._sizes(layout, design))
@@ -113,14 +121,14 @@ class Effect:
                 _check_added(values[rows, columns], size, self.scale)
 
     def _responses(self, design: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
-        """Each curve's subject's multiplier, with mean 1."""
+        """For each curve, the factor by which its subject responds. The factors have mean 1."""
         if not self.spread:
             return np.ones(len(design))
         subject, labels = pd.factorize(design["subject"])
         return rng.gamma(self.spread**-2, self.spread**2, len(labels))[subject]
 
     def _before_spread(self, log_ratio: np.ndarray) -> np.ndarray:
-        """The log ratio whose gamma multiples have the given ratio as their mean."""
+        """The log ratio that gives the planned mean ratio after subjects' factors are applied."""
         # For G gamma with mean 1 and variance v, E exp(bG) = (1 - bv)^(-1/v). Solve that for b.
         variance = self.spread**2
         return -np.expm1(-log_ratio * variance) / variance if variance else log_ratio

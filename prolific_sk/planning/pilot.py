@@ -132,7 +132,11 @@ def read_pilot(
 
 
 def _unrecorded_periods(design: pd.DataFrame) -> np.ndarray | int:
-    """One period, unless these are a trial's records whose days start again with each arm."""
+    """Periods for a pilot that has no such column.
+
+    If it comes from a trial whose days start again with each arm, a subject's second curve on a day
+    is in period 2, and so on. Any other pilot has one period.
+    """
     if not {"subject", "day", "treatment"} <= set(design.columns):
         return 1
     return 1 + design.groupby(["subject", "day"], observed=True, dropna=False).cumcount().to_numpy()
@@ -151,7 +155,10 @@ def _record_length(trial: Trial) -> int:
 
 
 def _day_numbers(trial: Trial, group: np.ndarray) -> np.ndarray:
-    """Days from 0 within each group: by the calendar if days are whole, so lost days stay lost."""
+    """Number the days from 0 within each group.
+
+    If the days are whole numbers, they are counted by the calendar, so a missing day leaves a gap.
+    """
     first = np.flatnonzero(np.diff(group, prepend=-1))[group]
     if trial.day is not None and np.all(trial.day == np.round(trial.day)):
         elapsed = (trial.day - trial.day[first]).astype(int)

@@ -63,7 +63,7 @@ class Scenario:
         return UntreatedTrial(values.astype(float), layout, design)
 
     def check_effect(self, n_subjects: int, multiple: float = 1.0) -> None:
-        """Make one trial for its errors and notes, which are silenced in all the others."""
+        """Simulate one trial to raise the effect's errors and notes. Later trials are silent."""
         if not self.effect.is_absent:
             values, layout, design, _ = self.untreated(n_subjects, 0)
             self.effect.check(values, layout, design)

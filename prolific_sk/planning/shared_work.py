@@ -1,4 +1,4 @@
-"""Doing once what every simulated trial of a pilot would repeat. No decision changes."""
+"""Work that is done once for a pilot, and not in every simulated trial. No result changes."""
 
 from dataclasses import dataclass
 
@@ -43,7 +43,11 @@ class TreatedPilot:
 
 @dataclass(frozen=True)
 class SharedWork:
-    """``test`` lacks its first step if ``treated`` or ``day_cache`` has done that step's work."""
+    """What the simulated trials of one scenario have in common.
+
+    If ``treated`` or ``day_cache`` already does the work of a Pipeline's first step, ``test`` is
+    the Pipeline without that step.
+    """
 
     test: BaseEstimator
     scenario: Scenario
@@ -92,14 +96,14 @@ def _later_steps(test: Pipeline) -> BaseEstimator:
 def _cache_views(views: ActivityViews, pilot: Pilot) -> DayCache | None:
     try:
         return cache_days(views, pilot.layout.restore(pilot.values.astype(float)))
-    except ValueError:  # only some trials may hold the curves that are refused
+    except ValueError:  # the refused curves may be absent from some trials
         return None
 
 
 def _treat_pilot(
     pilot: Pilot, effect: Effect, multiple: float, profile: ActivityProfile | None = None
 ) -> TreatedPilot | None:
-    """None if the effect is random, and so differs from trial to trial."""
+    """Apply each arm's effect to the whole pilot. Returns None if the effect is random."""
     shape = len(pilot.sequences.arms), 1 if effect.carryover is None else 2
     designs = [pilot.all_on(arm, carryover) for arm, carryover in np.ndindex(shape)]
     if not all(effect.is_fixed(pilot.layout, design) for design in designs):
@@ -110,7 +114,7 @@ def _treat_pilot(
         if profile is not None:
             try:
                 profiles = profile.fit_transform(pilot.layout.restore(values))
-            except ValueError:  # only some trials may hold the curves that are refused
+            except ValueError:  # the refused curves may be absent from some trials
                 return None
             values, layout = flatten(profiles, design)
         blocks.append(values)

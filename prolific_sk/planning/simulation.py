@@ -55,7 +55,7 @@ def final_test(test: BaseEstimator) -> BaseEstimator:
 
 @dataclass
 class _Batch:
-    """The results of some trials: decisions, error messages, and notes that alpha is too small."""
+    """Some trials' decisions and error messages, and their notes that alpha is unreachable."""
 
     decisions: list[bool] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
@@ -76,7 +76,7 @@ class PowerSimulation:
         return sum(self.decisions(n_subjects, multiple, trials))
 
     def decisions(self, n_subjects: int, multiple: float, trials: range) -> list[bool]:
-        """A trial's number sets its seed, so these are the same for any number of workers."""
+        """Each trial's decision. A trial's number sets its seed, whichever worker runs it."""
         label = counted(n_subjects, "subject")
         if multiple != 1:
             label += f", effect × {multiple:.3g}"

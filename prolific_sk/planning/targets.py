@@ -240,7 +240,8 @@ def _find_crossing(
         )
         return PowerTarget(value, value, value, power, _table(name, tried))
     centre = value / np.sqrt(factor)
-    reach = 1.3 if whole else 1.15  # power follows the effect, but only the root of the size
+    # Power depends on the effect times the square root of the size, so sizes need wider steps.
+    reach = 1.3 if whole else 1.15
     for step in (1, 1 / reach, reach):
         guess = _probit_crossing(tried, centre, power)[0]
         centre = float(np.clip(guess, centre / 1.5, centre * 1.5))

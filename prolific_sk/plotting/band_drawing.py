@@ -83,7 +83,7 @@ def shade_unknown(ax: Axes, positions: np.ndarray, unknown: np.ndarray) -> None:
 
 
 def limit_height(ax: Axes, table: pd.DataFrame, null: bool) -> None:
-    """Cut off a band that widens where data are sparse, so that the rest can be read."""
+    """Limit the y axis if the band is very wide in places, so that the rest can still be read."""
     known = table.dropna(subset="estimate")
     width = (known["upper"] - known["estimate"]).to_numpy()
     if len(known) == 0 or not width.max() > 3 * np.median(width) > 0:

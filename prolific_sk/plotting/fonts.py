@@ -48,7 +48,10 @@ def use_fallback_fonts(figure: Artist) -> None:
 
 
 def _labels(artist: Artist) -> Iterator[tuple[Text, Axis | None]]:
-    """Every text, with its axis if it is a tick label. ``findobj`` would lay out every tick."""
+    """Every text of a figure, with its axis if it is a tick label.
+
+    matplotlib's ``findobj`` would do this too, but it is slow because it lays out every tick.
+    """
     from matplotlib.axis import Axis
     from matplotlib.category import StrCategoryLocator
     from matplotlib.text import Text

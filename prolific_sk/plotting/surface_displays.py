@@ -246,7 +246,8 @@ class EffectMapDisplay(_SurfaceDisplay):
         excluded = ((lower > 0) | (upper < 0)) & (self.term != "mean")
         self.region_ = None
         if excluded.any():
-            # Each cell's value at both its edges makes the outline follow the cells.
+            # Each cell's value is repeated at both of its edges, so that the outline follows the
+            # cells.
             cells = excluded.repeat(2, axis=0).repeat(2, axis=1).astype(float)
             corners = (x.repeat(2)[1:-1], y.repeat(2)[1:-1], cells)
             self.region_ = ax.contourf(*corners, levels=[0.5, 1.5], colors="none", hatches=["/"])

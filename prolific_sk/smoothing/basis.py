@@ -27,7 +27,7 @@ class SplineBasis:
         return self._evaluate(points, self.rotation)
 
     def splines(self, points: np.ndarray) -> np.ndarray:
-        """The B-splines before their rotation, each of which is zero at most points."""
+        """The plain B-splines, before rotation. Each of them is zero at most points."""
         return self._evaluate(points, np.eye(len(self.rotation)))
 
     def _evaluate(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -69,7 +69,7 @@ def _spline_basis(size: int, point_bytes: bytes, weight_bytes: bytes | None) -> 
     )
     gram = values.T @ (values * weights[:, None])
     differences = np.diff(np.eye(size), 2, axis=0)
-    # Solving against gram + penalty works even where the gram alone is singular.
+    # The Gram matrix alone may be singular, so the eigenproblem uses it plus the penalty.
     shares, vectors = eigh(gram, gram + differences.T @ differences / size, check_finite=False)
     keep = np.flatnonzero(shares > 1e-9)[::-1]
     roughness = np.maximum(1 / shares[keep] - 1, 0)

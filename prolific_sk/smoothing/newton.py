@@ -42,7 +42,7 @@ def minimize(
                 break
             step /= 2
         else:
-            # Rounding hides any gain this small.
+            # No shorter step helped. A small predicted gain is then only rounding error.
             return point, bool(gain < 1e-3)
         point, (value, gradient, hessian) = candidate, result
     return point, False

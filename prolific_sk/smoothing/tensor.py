@@ -33,7 +33,7 @@ class TensorFit:
 
 
 def scaled_patterns(patterns: np.ndarray, magnitude: float) -> np.ndarray:
-    """The patterns that penalise anything, each with this geometric mean."""
+    """Drop patterns that are all zero, and scale the rest to the geometric mean ``magnitude``."""
     typical = [np.exp(np.log(p[p > 0]).mean()) if p.any() else np.inf for p in patterns]
     return (patterns * (magnitude / np.array(typical))[:, None, None])[np.isfinite(typical)]
 
@@ -59,7 +59,8 @@ def fit_tensor(
     """
     size = len(gram)
     diagonal = np.arange(size)
-    # Keeps terms that the design confounds solvable, and is too small to move the others.
+    # This small ridge keeps the system solvable if the design confounds some terms. It is too small
+    # to change the other estimates.
     ridge = 1e-11 * np.trace(gram) / size
     patterns = scaled_patterns(patterns, np.trace(gram) / size)
     penalised = patterns.sum(axis=0) > 0

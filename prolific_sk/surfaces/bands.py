@@ -14,8 +14,9 @@ from prolific_sk.surfaces.surface_columns import SurfaceColumns
 
 _N_DRAWS = 2_000
 NO_INTERVAL, TOO_WIDE = "no-interval", "band-too-wide"
-# The limits are from the coverage and widths in docs/validation/surfaces.md. The last two are for
-# the interval's expected width, over that of an interval whose standard error is known.
+# These limits come from the coverage and widths in docs/validation/surfaces.md. A width is the
+# interval's expected width, divided by the width that it would have if its standard error were
+# known.
 _FEWEST_SUBJECTS = 6
 _WIDEST_FOR_BAND = 3.0
 _WIDEST_FOR_INTERVAL = 5.0
@@ -27,8 +28,8 @@ def jackknife(
 ) -> np.ndarray:
     """The change in the fit when each subject is left out.
 
-    The smoothing over days is left off here. It was chosen from the same noise, less of it when
-    the noise happens to be large, and bands that count on it are too narrow.
+    The penalty over the days is left out here. It was chosen from the same data, and is weaker when
+    the noise happens to be large. Bands that treat it as fixed would be too narrow.
 
     Without subject s, the coefficients change by (X'X + P - X_s'X_s)⁻¹ X_s'r_s, for its rows X_s
     and residuals r_s. Returns an array of shape (n_subjects, n_functions, n_columns).
@@ -98,7 +99,8 @@ def level_per_point(changes: np.ndarray, level: float, seed: int) -> float:
     # A flipped sample's t statistic is this increasing function of its standardised sum.
     peak = float(np.quantile(largest, level))
     multiplier = peak * np.sqrt((n_subjects - 1) / max(n_subjects - peak**2, 1e-3))
-    # The flips treat subjects alike, so only their level is kept, for the effective number's use.
+    # Sign flips give all subjects the same weight. So we return a level and not a multiplier, and
+    # the caller finds the t quantile for the effective number of subjects.
     per_point = 1 - 2 * stats.t.sf(multiplier, max(n_subjects - 2, 1))
     return float(np.clip(per_point, level, 1 - 1e-9))
 
@@ -138,10 +140,11 @@ def problems_of_size(n_subjects: int, names: list[str]) -> dict[str, Note]:
 def _jackknife_inflation(
     trial: Trial, columns: SurfaceColumns, subject_levels: bool
 ) -> dict[str, float]:
-    """Each term's expected jackknife variance over its true one, from the design alone.
+    """For each term, the expected jackknife variance divided by the true variance.
 
-    For independent errors, leaving out subject s changes an estimate with the variance V(-s) - V,
-    where V(-s) is the estimate's variance without s. The jackknife adds these up.
+    This depends on the design alone. Let V be an estimate's variance for independent errors, and
+    V(-s) its variance without subject s. The change from leaving out s then has the variance V(-s)
+    - V, and the jackknife adds these up over the subjects.
     """
     indicators = columns.terms.indicators(trial)
     names = ["mean", *indicators, *(item.name for item in columns.adjustments)]

@@ -1,4 +1,4 @@
-"""The number of splines along the curve: as given, or enlarged while the data contradict it."""
+"""The number of splines along the curve: as given, or increased until there is no lack of fit."""
 
 from dataclasses import dataclass
 
@@ -17,9 +17,9 @@ from prolific_sk.surfaces.surface_columns import SurfaceColumns
 LACK_OF_FIT = "lack-of-fit"
 _SIZES = (20, 40, 80, 160)
 _LESS_SMOOTHING = 0.1
-# With gaps or counts, all coefficients are solved for together, at a cost that grows with the cube
-# of their number, and each curve keeps a matrix of the splines' products. Beyond 80 splines, the
-# penalty and not the basis limits such a fit.
+# With gaps or counts, all coefficients are found in one system, whose cost grows with the cube of
+# their number. Each curve also needs a matrix of the splines' products. More than 80 splines would
+# not help such a fit, because the penalty then limits its detail.
 _MOST_WEIGHTED = 80
 _MOST_COEFFICIENTS = 1_000
 _MOST_PRODUCTS = 40_000_000
@@ -27,7 +27,7 @@ _MOST_PRODUCTS = 40_000_000
 
 @dataclass(frozen=True)
 class SizedFit:
-    """``can_grow`` says whether "auto" would try a larger basis."""
+    """A fit with ``size`` splines. ``can_grow`` says whether "auto" would try more."""
 
     estimates: Estimates
     size: int
@@ -80,7 +80,8 @@ def fit_with_size(
         largest = fit(size)
         if not largest.lack_of_fit.contradicts:
             return largest
-    # One penalty serves the whole curve, so REML shrinks a sharp peak beside long flat stretches.
+    # The whole curve has one penalty. If most of it is flat, REML chooses a large penalty, which
+    # flattens a sharp peak too.
     rougher = fit(candidates[-1], _LESS_SMOOTHING)
     return largest if rougher.lack_of_fit.contradicts else rougher
 

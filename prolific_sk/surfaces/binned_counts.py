@@ -7,7 +7,8 @@ import numpy as np
 from prolific_sk.crossover.families import Family
 from prolific_sk.data.chunks import row_chunks
 
-# Quarter hours of a day of minutes: five to a spline, so the surfaces hardly feel the bins.
+# For a day of minutes, 96 bins are quarter hours. That is about five bins for each spline, so
+# binning hardly changes the surfaces.
 _LEAST_BINS = 96
 _BINS_PER_SPLINE = 4
 

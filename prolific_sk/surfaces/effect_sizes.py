@@ -45,7 +45,10 @@ def difference(
     level: float,
     total: bool,
 ) -> pd.Series:
-    """Both sides' means and their difference, for one column or in ``total`` for the window's."""
+    """The means on the arm and on the control, and their difference.
+
+    They are means over the window's columns, or with ``total`` sums over them.
+    """
     chosen, weights = _weights(estimates, grid, name, window, days)
     n_points = np.count_nonzero(weights) / max(int(weights.any(axis=1).sum()), 1)
     values = [np.nan] * 6
@@ -66,7 +69,10 @@ def difference(
 def _weights(
     estimates: Estimates, grid: Grid, name: str, window: Window, days: Days
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Days that stand for the span, and weights on them and the measured positions."""
+    """The days over which to average, and a weight for each of these days and each position.
+
+    A position that was not measured on a day has the weight 0.
+    """
     chosen, by_day = _day_span(estimates.surfaces.columns, name, days)
     return chosen, np.outer(by_day, _window_weights(grid, window)) * estimates.measured(
         name, chosen
@@ -92,7 +98,10 @@ def _average(
 
 
 def _control(estimates: Estimates, name: str, days: np.ndarray, weights: np.ndarray) -> float:
-    """The mean surface over the same positions, and the same days if it has the same axis."""
+    """The mean surface, averaged over the same positions as the term.
+
+    It is averaged over the same days too, unless the mean and the term have different axes.
+    """
     columns = estimates.surfaces.columns
     if columns.uses_mean_axis or len(columns.observed_days(name)) == 1:
         days, by_day = _day_span(columns, "mean", None)
@@ -151,7 +160,7 @@ def _day_ends(columns: SurfaceColumns, name: str, days: Days) -> np.ndarray:
 
 
 def _day_span(columns: SurfaceColumns, name: str, days: Days) -> tuple[np.ndarray, np.ndarray]:
-    """Days that stand for a span, and their weights."""
+    """The days at which to evaluate a term for its average over a span, and their weights."""
     observed = columns.observed_days(name)
     if len(observed) == 1:
         return observed, np.ones(1)

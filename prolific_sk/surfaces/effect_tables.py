@@ -10,11 +10,11 @@ RATIOS = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
 
 
 def level_per_point(estimates: Estimates, name: str, level: float, seed: int) -> float:
-    """The pointwise level at which the band holds for all of the surface that is given."""
+    """The pointwise level that makes the band hold simultaneously wherever it is shown."""
     functions = estimates.surfaces.functions
     days = estimates.surfaces.columns.shown_days(name)
     given = estimates.given(name, days)
-    # Ten points to a spline find the peak of so smooth a surface.
+    # The surface is smooth, so ten points for each spline are enough to find its maximum.
     stride = max(1, len(functions) // (10 * functions.shape[1]))
     picked = np.flatnonzero(given.any(axis=0))
     picked = np.union1d(picked[::stride], picked[-1:])
@@ -60,7 +60,7 @@ def effect_table(
 
 
 def exponential(values: np.ndarray) -> np.ndarray:
-    """A bound that rests on a handful of events may well be infinite."""
+    """exp, without a warning of overflow. With very few events, a bound can be infinite."""
     with np.errstate(over="ignore"):
         return np.exp(values)
 

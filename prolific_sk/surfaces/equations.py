@@ -39,7 +39,7 @@ def triangle_places(size: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Regressors:
-    """What stays the same from one weighting to the next."""
+    """The design's columns and their products, which are the same in every step of the fit."""
 
     trial: Trial
     matrix: np.ndarray

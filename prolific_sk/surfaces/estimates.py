@@ -1,4 +1,4 @@
-"""From curves to surfaces with their uncertainty, by the route that the data allow."""
+"""Estimating the surfaces and their uncertainty, for complete curves, gaps or counts."""
 
 from dataclasses import dataclass, field
 
@@ -31,11 +31,12 @@ from prolific_sk.surfaces.surface_fit import Surfaces, level_shares, smooth_surf
 
 @dataclass(frozen=True)
 class Estimates:
-    """The surfaces, each subject's jackknife ``changes`` in them, and by term what they rest on.
+    """The surfaces, and each subject's jackknife ``changes`` in them. The dicts are by term.
 
-    ``effective`` is the number of subjects over the whole curve; ``shares`` give it by position.
-    ``support`` is empty for curves without gaps, and ``events`` and ``counts`` for Gaussian ones.
-    The terms ``without_interval`` have no standard error that means anything.
+    ``effective`` is the effective number of subjects for the whole curve, and ``shares`` gives that
+    number at each position. ``support`` says where the term was measured, and is empty if the
+    curves have no gaps. ``events`` and ``counts`` are only for counts and 0/1 curves. The terms in
+    ``without_interval`` rest on too few subjects to have a standard error.
     """
 
     surfaces: Surfaces
@@ -138,7 +139,8 @@ def estimate_weighted(
     else:
         outcome = BinnedCounts(sum_counts(family, values, trial.order, measured, size), functions)
         names, plain = _plain_columns(trial, columns, matrix)
-        # Between groups of subjects, levels would turn a ratio of means into one of typical values.
+        # If the arms are compared between subjects, no subject levels are fitted. With them, the
+        # ratio would compare the groups' typical subjects, and not their means.
         arms = [names.index(contrast.treatment) for contrast in columns.terms.contrasts]
         levels = levels and any(varies_within(trial.subject, plain, arm) for arm in arms)
     regressors = Regressors(trial, matrix, len(basis))
@@ -168,7 +170,10 @@ def estimate_weighted(
 
 
 def _constant_first(functions: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Turn the two unpenalised functions into 1 and a line, as subjects differ most in level."""
+    """Rotate the two unpenalised functions into a constant and a line.
+
+    Subjects differ most in their overall level, and the constant can then have its own variance.
+    """
     if functions.shape[1] > 1:
         first, second = functions[used, :2].mean(axis=0)
         functions[:, :2] = functions[:, :2] @ np.array([[first, -second], [second, first]])
@@ -178,7 +183,10 @@ def _constant_first(functions: np.ndarray, used: np.ndarray) -> np.ndarray:
 def _plain_columns(
     trial: Trial, columns: SurfaceColumns, matrix: np.ndarray
 ) -> tuple[list[str], np.ndarray]:
-    """The design with one column for each term, whatever the day; the mean's come last."""
+    """Names and columns of a design in which no effect varies with the day.
+
+    Each term and covariate has one column. The mean's columns come last, and have no names.
+    """
     indicators = columns.terms.indicators(trial)
     adjustments = adjustment_matrix(columns.adjustments, trial)
     plain = np.column_stack([*indicators.values(), adjustments, matrix[:, columns.places["mean"]]])

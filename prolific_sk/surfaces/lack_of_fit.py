@@ -21,7 +21,8 @@ from prolific_sk.surfaces.support import LEAST_SUBJECTS
 from prolific_sk.surfaces.surface_columns import SurfaceColumns
 
 _LEVEL = 0.02
-# A large trial can detect a bias that no reader could see. This is a share of the largest effect.
+# A large trial can detect a bias that is too small to matter. So a bias counts only if it exceeds
+# this share of the largest effect.
 _LEAST_BIAS = 0.05
 _WINDOW_BINS = (1, 2, 4)
 _CHUNK_VALUES = 2**21
@@ -29,7 +30,10 @@ _CHUNK_VALUES = 2**21
 
 @dataclass(frozen=True)
 class LackOfFit:
-    """Bonferroni's p-value over windows and terms; the term and grid column that give it."""
+    """The p-value, with Bonferroni's correction for the windows and terms.
+
+    ``term`` and the grid's ``column`` say where the lack of fit is clearest.
+    """
 
     p_value: float
     term: str
@@ -92,10 +96,14 @@ def _unsmoothed(
 def _fit_bins(
     matrix: np.ndarray, values: np.ndarray, weights: np.ndarray, within: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One regression for each column of weights. The information is 0 where too little was seen."""
+    """Fit one regression for each column of weights.
+
+    Returns the coefficients, the jackknife changes and the information. The information is 0 where
+    too little was measured.
+    """
     n_fits, n_columns = weights.shape[2], matrix.shape[2]
     fit = LeastSquares(matrix, np.moveaxis(weights, 2, 0), within, ridge=1e-9)
-    # Each regression has its own bin, or the only one has them all.
+    # Either each bin has its own regression, or one regression serves all the bins.
     values = np.moveaxis(values.reshape(*values.shape[:2], n_fits, -1), 2, 0)
     coefficients = fit.coefficients(values).swapaxes(1, 2).reshape(-1, n_columns)
     changes = fit.without_each_subject(fit.residuals(values)).transpose(1, 0, 3, 2)

@@ -1,8 +1,9 @@
-"""One ratio for a window of counts or 0/1 curves, and what it comes to in their units.
+"""One ratio for a window of counts or 0/1 curves, and the difference that it implies.
 
-An average of log ratios would be ruled by the hours in which next to nothing happens. So the
-window's sums get a fit of their own, with one coefficient for the term and a level for each subject
-and period. The fitted mean curves enter only as an offset, which says what a gap is worth.
+An average of log ratios would be dominated by the hours in which almost nothing happens. So the
+window's sums get their own fit, with one coefficient for the term and a level for each subject and
+period. The fitted mean curves are used only as an offset, which allows for the counts that would be
+expected in a gap.
 
 That fit is the crossover model's Poisson or logistic regression, with a row for each curve. Its
 standard errors are from the jackknife over subjects.
@@ -17,16 +18,19 @@ from prolific_sk.crossover.least_squares import by_subject
 from prolific_sk.surfaces.bands import scale_changes
 from prolific_sk.surfaces.binned_counts import Counts
 
-# With less of its variation within subjects, a term is better compared between them.
+# If less than this share of a term's variation lies within subjects, it is estimated between
+# subjects.
 _LEAST_WITHIN = 0.05
 _RIDGE = 1e-10
 
 
 @dataclass(frozen=True)
 class CountData:
-    """What a fit keeps for this: the sums, and the offset as coefficients on ``functions``.
+    """What a fitted model keeps, so that it can later fit the ratio in any window.
 
-    ``matrix`` has one column for each entry of ``names``, then the mean's day functions.
+    ``matrix`` has one column for each entry of ``names``, followed by the mean's functions of the
+    day. The offset is given by coefficients on ``functions``: ``profiles`` for each curve's mean,
+    and ``levels`` for each subject.
     """
 
     counts: Counts
@@ -133,12 +137,13 @@ def _fit(data: Sums, within: bool, column: int | None) -> RatioFit | None:
     )
     fit = solution.regression
     target = data.matrix.mean(axis=0) if column is None else np.eye(matrix.shape[2])[column]
-    # A side without events has no finite ratio, and leaves its column no information.
+    # If one arm has no events, the ratio is 0 or infinite, and its variance is huge.
     if np.sum((target @ fit.inverse) ** 2) * fit.weights.sum() > 1e6:
         return None
     moves = fit.without_each_subject(fit.standardise(solution.working[..., None]))[..., 0]
     changes, influence = scale_changes(moves), fit.influence @ target[:, None]
-    # The noise of a subject without whom there is no estimate shows in no residual.
+    # If the estimate cannot be made without some subject, that subject's residuals are zero. The
+    # jackknife would then miss its noise, so no standard error is given.
     if np.max(fit.without_each_subject(influence)[..., 0] @ target) * fit.weights.sum() > 1e6:
         changes[:] = np.nan
     shares = np.sum(influence**2, axis=(1, 2))
@@ -160,15 +165,17 @@ def control_mean(fit: RatioFit, n_contrasts: int) -> tuple[float, float]:
 
 
 def difference(fit: RatioFit, column: int, n_contrasts: int, multiplier: float) -> list[float]:
-    """The mean of a column with and without the term, their difference, and its uncertainty.
+    """The means without and with the term, their difference, its standard error and bounds.
 
-    The bounds are the ratio's, put into these units and widened by the uncertainty of the subjects'
-    overall level. That part vanishes at no effect, so both intervals agree on whether there is one.
-    The distances to each bound add in squares, as in the method of variance estimates recovery.
+    The ratio's confidence limits are first converted to differences. They are then widened for the
+    uncertainty of the subjects' overall level, by adding the two distances in squares (the method
+    of variance estimates recovery). The widening is zero for a limit at no effect. So this interval
+    excludes 0 exactly when the ratio's interval excludes 1.
     """
     data, untreated = fit.data, _untreated(fit, n_contrasts)
     weights = data.weights / data.weights.sum()
-    # A larger ratio goes with lower levels, as the fitted total stays what was observed.
+    # The fitted total must equal the observed one. So if the ratio rises, the control's mean falls,
+    # by this share of the change.
     fitted = data.family.variance(data.family.mean(data.offset + fit.shift[:, None]))
     share = np.average(data.matrix[:, column], weights=np.sum(data.exposure * fitted, axis=1))
 

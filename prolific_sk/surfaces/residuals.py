@@ -1,4 +1,4 @@
-"""The curves' residuals: on the grid functions for the weighted fit, and in bins for its check."""
+"""The curves' residuals, in the forms that the weighted fit and the test of its fit need."""
 
 from dataclasses import dataclass
 
@@ -28,7 +28,7 @@ class Residuals:
 class MeasuredValues:
     """Gaussian curves with gaps. One pass leaves sums over each curve's measured points."""
 
-    # Unlike a log, an identity link has no coefficient that can run away.
+    # With the identity link no coefficient can tend to infinity, so no limit is needed.
     widest_prior = widest_level = np.inf
 
     def __init__(self, values: np.ndarray, order: np.ndarray, functions: np.ndarray) -> None:
@@ -64,7 +64,8 @@ class MeasuredValues:
 class BinnedCounts:
     """Counts or 0/1 curves, through their sums over bins."""
 
-    # Variances on the link's scale. They keep an hour, period or subject without events finite.
+    # The largest prior variances on the link's scale, for coefficients and for subjects' levels.
+    # They keep the estimate finite for an hour, period or subject without any event.
     widest_prior, widest_level = 100.0, 4.0
 
     def __init__(self, counts: Counts, functions: np.ndarray) -> None:
@@ -85,7 +86,8 @@ class BinnedCounts:
         mean = family.mean(predictor)
         residuals, weights = sums - exposure * mean, exposure * family.variance(mean)
         loss = np.vdot(exposure, family.cumulant(predictor, mean)) - np.vdot(sums, predictor)
-        # A ratio of sums: in Pearson's sum of ratios, one walk at night outweighs all the days.
+        # The dispersion is a ratio of sums. Pearson's estimate is a sum of ratios, in which one
+        # walk at night, when the mean is near zero, would outweigh all the daytime counts.
         dispersion = max(float(np.vdot(residuals, residuals) / weights.sum()), 1e-6)
         return Residuals(weights @ self.pairs, residuals @ self.functions, float(loss), dispersion)
 
@@ -110,7 +112,10 @@ class BinnedResiduals:
 def complete_residuals(
     period_sums: np.ndarray, fitted: np.ndarray, trial: Trial, functions: np.ndarray
 ) -> BinnedResiduals:
-    """``period_sums`` are less the origin. ``fitted`` is curves by grid functions."""
+    """For curves without gaps. The origin has been subtracted from ``period_sums``.
+
+    ``fitted`` has each curve's coefficients on the grid functions.
+    """
     columns = np.arange(len(functions))
     starts = bin_starts(columns, functions.shape[1])
     means = _bin_means(functions, starts)

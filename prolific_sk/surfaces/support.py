@@ -20,7 +20,10 @@ _DAY_GROUPS = 10
 
 @dataclass(frozen=True)
 class Support:
-    """Which positions are ``measured`` on each of a few ``days``; the nearest stands for others."""
+    """Which positions were ``measured`` on each of some ``days``.
+
+    For any other day, the nearest of these is used.
+    """
 
     days: np.ndarray
     measured: np.ndarray
@@ -35,10 +38,12 @@ class Support:
 def find_support(
     seen: np.ndarray, trial: Trial, columns: SurfaceColumns, n_splines: int
 ) -> dict[str, Support]:
-    """For each term. ``seen`` marks the measured values, with the curves in the trial's order.
+    """Where each term can be estimated.
 
-    A contrast needs each of its sides measured at the position, in enough subjects, and in periods
-    that tell it from the period. Where curves are sparse, "at" means as near as their own points.
+    ``seen`` marks the measured values, with the curves in the trial's order. At a position, both
+    groups that a term compares must have been measured in enough subjects, and the term must be
+    separable from the period. If curves are sparse, a value also counts for nearby positions, up to
+    the usual distance between two values of a curve.
     """
     reach = min(_usual_step(seen) - 1, seen.shape[1] // n_splines)
     cells = _nearby(_any_of(seen, trial.cell), reach)
@@ -158,7 +163,7 @@ def _separable(cells: np.ndarray, trial: Trial, columns: SurfaceColumns) -> dict
         [*indicators.values(), np.ones(trial.n_curves), adjustment_matrix(periods, trial)]
     )[trial.cell_starts]
     grams = (cells.T @ products(matrix))[:, triangle_places(matrix.shape[1])]
-    # A term that the others can stand in for has no variance but the inverse of this ridge.
+    # If a term is collinear with the others, its variance is about 1 / ridge, which is huge.
     variances = np.linalg.inv(grams + 1e-7 * np.eye(matrix.shape[1])).diagonal(0, 1, 2)
     return dict(zip(indicators, (variances < 1e4).T))
 
@@ -170,7 +175,7 @@ def _by_day(
     sides: list[np.ndarray],
     measured: np.ndarray,
 ) -> Support:
-    """Also leave out what no curve of one side has on a day."""
+    """Mark a position as unmeasured on a day if one of the compared groups has no value there."""
     if len(observed) > MOST_LISTED_DAYS:
         observed = np.quantile(observed, (np.arange(_DAY_GROUPS) + 0.5) / _DAY_GROUPS)
     support = Support(observed, np.tile(measured, (len(observed), 1)))

@@ -66,7 +66,7 @@ class SurfaceColumns:
         return asked
 
     def day_weights(self, name: str, days: np.ndarray) -> np.ndarray:
-        """Days by the term's self."""
+        """Days by the term's columns: the weights that turn its coefficients into its values."""
         if name in self.bases:
             return self.bases[name](np.nan_to_num(days))
         return np.array([[1 / next(a.scale for a in self.adjustments if a.name == name)]])
@@ -100,7 +100,11 @@ class SurfaceColumns:
         return np.hstack([*blocks, adjustment_matrix(self.adjustments, trial)])
 
     def penalties(self, grid_roughness: np.ndarray) -> np.ndarray:
-        """One pattern per surface and margin, per covariate column, and for the periods."""
+        """The diagonal penalties, each of which gets its own smoothing parameter.
+
+        Each surface has one along the curve and one along the days. Each covariate column has one
+        along the curve, and the periods share one.
+        """
         places = self.places
         groups = [[name] for name in self.bases]
         groups += [[item.name] for item in self.adjustments if item.source != "period"]

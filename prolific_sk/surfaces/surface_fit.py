@@ -23,7 +23,7 @@ class Surfaces:
     origin: float
 
     def predict(self, trial: Trial, *, blind: bool = False) -> np.ndarray:
-        """Coefficients on ``functions`` of each curve's mean, less ``origin``."""
+        """Each curve's fitted mean minus ``origin``, as coefficients on ``functions``."""
         return self.columns.matrix(trial, blind=blind) @ self.fit.coefficients.T
 
 

@@ -45,7 +45,7 @@ def _from_format_1(model: object, state: State) -> State:
 def _from_format_2(model: object, state: State) -> State:
     if "_estimates" not in state:
         return state
-    # The design was not stored, so only the number of subjects can speak against the bands.
+    # The design was not stored, so the bands can be judged only by the number of subjects.
     return state | {
         "n_grid_knots_": state["_estimates"].surfaces.functions.shape[1],
         "band_problems_": problems_of_size(state["n_subjects_"], state["terms_"]),
@@ -361,7 +361,10 @@ class FunctionalCrossoverModel(StoredEstimator):
         return effect_tables.stretches(self.effect(term, days, level))
 
     def _asked_term(self, term: Hashable) -> str:
-        """``fit`` names the arms that have no interval. Other terms are named here."""
+        """The term's name, with a warning if it has no interval.
+
+        ``fit`` has already warned about treatment and carryover, so this warns only of other terms.
+        """
         name = self.term_name(term)
         if name in self._estimates.without_interval and name not in self._columns.terms.names:
             emit(*_no_interval_notes({name: self.band_problems_[name]}))

@@ -16,7 +16,8 @@ from prolific_sk.surfaces.bands import scale_changes
 from prolific_sk.surfaces.equations import Equations, Regressors, triangle_places
 from prolific_sk.surfaces.residuals import Outcome, Residuals
 
-# The smoothing is chosen again in each of the first steps, and then held so that the rest converge.
+# The smoothing is chosen again in each of the first steps. After that it is fixed, so that the
+# coefficients can converge.
 _TUNING_STEPS = 5
 _MOST_STEPS = 60
 _TOLERANCE = 1e-2
@@ -84,10 +85,11 @@ def fit_weighted(
 
 
 def _most_smoothing(gram: np.ndarray, patterns: np.ndarray) -> np.ndarray:
-    """Log weights at which the first few grid functions still keep half of their size.
+    """Upper limits for the log smoothing parameters along the curve.
 
-    In thin or noisy data REML often settles on a straight line. Its bias is in no standard error,
-    and it carries what was measured into the parts that hardly were.
+    At the limit, the first few grid functions are shrunk by no more than half. Without a limit,
+    REML often chooses a straight line for sparse or noisy data. The standard errors do not allow
+    for that bias, and the line would extend the well-measured parts into those with few values.
     """
     last = min(_LEAST_FUNCTIONS, patterns.shape[1]) - 1
     information = np.diag(gram).reshape(patterns.shape[1:])[last]
@@ -133,11 +135,11 @@ def _search(
 
 
 def jackknife(solution: WeightedFit, averages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As ``bands.jackknife``, by one Newton step for each subject; and the subjects' shares.
+    """As ``bands.jackknife``, with one Newton step for each subject. It also returns shares.
 
-    ``averages`` is design columns by terms. A share is a quadratic form in the grid functions: it
-    gives that subject's part in the working variance of the term at any position. It is W'G_s W,
-    for the subject's Gram matrix G_s and W = (G + P)⁻¹ (I ⊗ average).
+    ``averages`` is design columns by terms. A subject's share is a quadratic form in the grid
+    functions. Its value at a position is that subject's part in the term's working variance there.
+    It is W'G_s W, for the subject's Gram matrix G_s and W = (G + P)⁻¹ (I ⊗ average).
     """
     fit, equations = solution.fit, solution.equations
     size, n_subjects = len(fit.penalty), len(equations.subject_scores)
@@ -163,5 +165,6 @@ def jackknife(solution: WeightedFit, averages: np.ndarray) -> tuple[np.ndarray, 
 def _solve(system: np.ndarray, vector: np.ndarray) -> np.ndarray:
     try:
         return linalg.cho_solve(linalg.cho_factor(system.T, check_finite=False), vector)
-    except linalg.LinAlgError:  # rounding, where one subject alone held up a coefficient
+    # If only this subject informed some coefficient, rounding can make the system indefinite.
+    except linalg.LinAlgError:
         return np.linalg.solve(system, vector)

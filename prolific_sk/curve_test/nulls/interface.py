@@ -14,7 +14,10 @@ from prolific_sk.notes import Note
 
 
 class Null(ABC):
-    """Made in ``fit``, where it raises what it can foresee; its draws wait until needed."""
+    """A null distribution. It is set up in ``fit``, but draws nothing until a result is needed.
+
+    Any error that can be foreseen should be raised when it is set up.
+    """
 
     # Whether it permutes the assignment, and so needs steps that are blind to the treatment.
     permutes: ClassVar[bool] = False
@@ -25,7 +28,7 @@ class Null(ABC):
     @property
     @abstractmethod
     def source(self) -> str:
-        """Where the p-values come from, to follow "by"."""
+        """The method in words, to complete the sentence "We analysed the curves by ..."."""
 
     @property
     @abstractmethod
@@ -48,7 +51,7 @@ class Null(ABC):
 
     @property
     def valid(self) -> bool:
-        """Whether permuting whole sequences repeats how the data came about, and so is exact."""
+        """Whether a permutation of whole sequences would be exact for this trial."""
         return False
 
     def notes(self) -> list[Note]:
@@ -68,7 +71,7 @@ class Null(ABC):
 
 
 class ModelNull(Null):
-    """A null that trusts the model, in each direction on its own."""
+    """A null that assumes the mixed model is right, and treats each direction separately."""
 
     fewest_subjects: ClassVar[int]
     name: ClassVar[str]

@@ -77,7 +77,8 @@ class PermutationNull(Null):
         if others or channel.projected.features is None:
             statistics = self.statistics(pair)
         else:
-            # The scan is the cheaper half, and can make the directions needless.
+            # The scan takes less time than the directions, so run it first. If it is extreme
+            # enough, the test rejects whatever the directions give.
             options = ChannelOptions(self.study, channel, randomization)
             columns = channel.columns(pair)
             scan = ScanStatistic(channel, columns.nuisance.matrix, options)
@@ -109,7 +110,7 @@ class PermutationNull(Null):
 
     @cached_property
     def _revealing(self) -> list[str]:
-        """Covariates that give the assignment away."""
+        """The covariates that reveal the observed assignment, and so make the test inexact."""
         study, names = self.study, []
         for channel in study.channels:
             sequence = study.trial.sequences.sequence[study.places(channel)[0]]
@@ -137,9 +138,10 @@ class PermutationNull(Null):
 
 
 class OverallPermutationTest:
-    """No arm differs from any other: whole sequences are permuted, which every design allows.
+    """The test that no arm differs from any other.
 
-    With ``doses``, one for each arm, the statistics look for a trend in them.
+    It permutes whole sequences, which every design allows. With ``doses``, one for each arm, the
+    statistics look for a trend in the dose.
     """
 
     def __init__(self, study: Study, doses: np.ndarray | None, exact: bool) -> None:
@@ -168,7 +170,8 @@ class OverallPermutationTest:
 
     def _prepare(self) -> tuple[list[OverallStatistics], np.ndarray]:
         settings = self.study.settings
-        rng = np.random.default_rng([settings.seed, 0, 0, 1])  # a stream that no pair has
+        # The last 1 makes these random numbers differ from those of every pair's test.
+        rng = np.random.default_rng([settings.seed, 0, 0, 1])
         statistics = [
             OverallStatistics(self.study, item, self.doses) for item in self.study.channels
         ]

@@ -17,7 +17,7 @@ from prolific_sk.mixed.mixed_fit import MixedFit
 from prolific_sk.notes import Note
 from prolific_sk.parallel import in_threads
 
-# The tested ratio times the largest eigenvalue.
+# The variance ratios that are tried for the tested term, multiplied by its largest eigenvalue.
 _RATIOS = np.concatenate([[0], np.geomspace(0.02, 2e5, 47)])
 _CHUNK = 2_000
 
@@ -69,7 +69,11 @@ class Spectral(ModelNull):
 
 
 def draw_squares(n_terms: int, n_draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws by squared normals. Stages and directions share them, which Bonferroni allows."""
+    """Squared standard normal variables, of shape (n_draws, n_terms).
+
+    All stages and directions use the same draws. Bonferroni's rule is valid under any dependence,
+    so this does no harm.
+    """
     # Box and Muller's pairs, squared: several times faster than drawing the normals.
     squares = rng.random((2, (n_terms + 1) // 2, n_draws), dtype=np.float32)
     radius, share = squares

@@ -41,7 +41,7 @@ class ZhangChen(ModelNull):
 
 
 class Bootstrap(ZhangChen):
-    """Subjects are resampled with both effects taken out, and the smoothing is chosen anew."""
+    """Resample subjects with both effects subtracted, choosing the smoothing again each time."""
 
     name = "bootstrap"
 
@@ -119,10 +119,11 @@ def matched_chi_square(weights: np.ndarray, n_draws: int, rng: np.random.Generat
 
 
 class SquaredNorm:
-    """One direction, whitened. ``terms`` holds the treatment's columns, then any carryover's.
+    """The whitened model of one direction.
 
-    ``matrix`` is the mean's columns, the terms' and the response; ``total`` is its Gram matrix
-    with the mean taken out, as a stack of one.
+    ``terms`` holds the treatment's columns, followed by those of carryover if there is any.
+    ``matrix`` has the mean's columns, then the terms', then the response. ``total`` is its Gram
+    matrix adjusted for the mean, as a stack that holds this one matrix.
     """
 
     def __init__(
@@ -140,7 +141,7 @@ class SquaredNorm:
         scaled = whitened[:, first:-1] / np.resize(scales, terms.shape[1])
         to_unit = np.linalg.inv(np.linalg.cholesky(system)).T
         penalty = to_unit.T @ (system - gram[np.ix_(used, used)]) @ to_unit
-        # The mean over the days of a term's columns' products turns coefficients into a norm.
+        # For a term with coefficients b, the mean square of its curve over the days is b' metric b.
         metric = basis.T @ basis / len(basis) / np.outer(scales, scales) * response.scale**2
         self.trial, self.response = trial, response
         self.indicators = terms[:, :: basis.shape[1]]  # a basis starts with the constant

@@ -59,10 +59,11 @@ class DirectionStatistics:
 
 @dataclass(frozen=True)
 class _Products:
-    """Whitened cross-products. The first two axes are the direction and the subject.
+    """Each subject's whitened cross-products. The first axes are the direction and the subject.
 
     With R = [N, y], ``terms`` is T'T and ``crossed`` is T'R for each option, and ``rest`` is R'R.
-    ``squares`` are those of a term's columns as if it were always switched on.
+    ``squares`` has the sums of squares that a term's columns would have if it applied to every
+    curve.
     """
 
     terms: np.ndarray
@@ -111,7 +112,8 @@ def _whitened_products(
             np.einsum("dsmc,dsmc->dsc", basis, basis) * weights[..., 0]
         )
 
-    # Blocks that stay in cache: all directions of a few subjects, or a few of one.
+    # Split the work into blocks that fit in the processor's cache. A block has all directions of a
+    # few subjects or, if subjects have many curves, a few directions of one subject.
     tasks = []
     for rows in trial.batches:
         room = max(

@@ -25,8 +25,8 @@ from prolific_sk.permutation.engine import log_bayes_factors, log_mean_exp
 class OverallStatistics:
     """A call returns log mean Bayes factors, of shape (n_parts, n_assignments).
 
-    The parts are the directions, the scan and the curves' level. Under ``weights``, the level
-    counts as much as the others together.
+    The parts are the directions, the scan and the curves' level. ``weights`` has a weight for each
+    part, and gives the level as much as the other parts together.
     """
 
     def __init__(self, study: Study, channel: ProjectedChannel, doses: np.ndarray | None) -> None:
@@ -36,7 +36,8 @@ class OverallStatistics:
         self._cells = _whole_cells(study, channel)
         self._starts = np.flatnonzero(np.diff(trial.subject[first], prepend=-1))
         self._arm_coding = np.eye(n_arms)[1:] if doses is None else doses[None] / np.ptp(doses)
-        # Where some arms meet only between subjects, a tenth of each subject's level stays in.
+        # If some arms can be compared only between subjects, a tenth of each subject's level is
+        # left in the data, so that those arms can still be compared.
         within = separate_arms(study.sequences.arm, study.trial.ordered, within=True).all()
         self._level_share = 1.0 if within else 0.9
 
@@ -64,7 +65,8 @@ class OverallStatistics:
         self._dictionary = dictionary / np.sqrt(np.where(squares > 1e-18, squares, np.inf))
         n_levels = trial.n_subjects if within else 0
         self._df = max(len(first) - basis.shape[1] - n_levels, 1)
-        # WC is symmetric, so Q'W^½CT = (WC W^-½ Q)'T: centre Q and r once, and never the arms.
+        # WC is symmetric, so Q'W^½CT = (WC W^-½ Q)'T, and likewise for r. We can thus centre Q and
+        # r once here, and need not centre T for every assignment.
         root = np.sqrt(self._precision)[:, None]
         self._nuisance_basis, self._residuals = (
             root * self._centre(part / root) for part in (basis, adjusted)
@@ -85,7 +87,8 @@ class OverallStatistics:
         on_nuisance = (flat @ self._nuisance_basis).reshape(*terms.shape[:2], -1)
         information = weighted @ terms.swapaxes(1, 2) - totals * shares @ totals.swapaxes(1, 2)
         information -= on_nuisance @ on_nuisance.swapaxes(1, 2)
-        # The floor is for assignments that confound an arm with the periods.
+        # If an assignment confounds an arm with the periods, an eigenvalue is zero. That direction
+        # is then left out.
         eigenvalues, eigenvectors = np.linalg.eigh(information)
         eigenvalues = np.where(eigenvalues > 1e-9 * self._precision.sum(), eigenvalues, np.inf)
         # With X'X = V diag(λ) V', R² is the squared length of diag(λ)^-½ V'X'r.

@@ -26,7 +26,7 @@ from prolific_sk.permutation.engine import log_mean_exp
 # For an effect whose prior SD is k standard errors, the Bayes factor is proportional to
 # exp(z² k² / (2 + 2 k²)). This is k = 3.
 _SHARPNESS = 0.45
-# The prior share of a trend over the days, beside an effect that is the same on all of them.
+# The prior probability that the effect is a trend over the days, and not the same on all days.
 TREND_SHARE = 0.25
 
 
@@ -62,7 +62,10 @@ class ScanStatistic:
 
 
 def _scores(options: ChannelOptions, features: Features, nuisance: np.ndarray) -> np.ndarray:
-    """The u_i, of shape (n_subjects, n_options, n_features): for a steady effect, then a trend."""
+    """The scores u_i, of shape (n_subjects, n_options, n_features).
+
+    All features come first for an effect that is the same on every day, and then for a trend.
+    """
     trial, randomization = options.trial, options.randomization
     dictionary, courses = features.dictionary, _courses(trial)
     residuals = features.values - features.values.mean(axis=0)
@@ -92,7 +95,9 @@ def _scores(options: ChannelOptions, features: Features, nuisance: np.ndarray) -
     pooled = np.maximum(pooled, 1e-8 * between) + ~varies
     within = (squares + PRIOR_CURVES * pooled) / (sizes - 1 + PRIOR_CURVES)
     if randomization.flips:
-        # Weights taken from the residuals would let the nuisance fit's error into the score.
+        # With sign flips, all subjects get the same weight. The contrast is orthogonal to the
+        # nuisance columns only under equal weights, so other weights would bring the error of the
+        # nuisance fit into the score.
         within = np.broadcast_to(pooled, within.shape)
     scores = (
         contrasts / within[:, None] + exposures * (levels / (within + sizes * between))[:, None]
@@ -111,9 +116,10 @@ def _courses(trial: Trial) -> np.ndarray:
 def _overlaps(options: ChannelOptions, nuisance: np.ndarray) -> np.ndarray:
     """Q_i'x_i, of shape (n_courses, n_subjects, n_nuisance), for orthonormal nuisance columns Q.
 
-    The nuisance fit takes some of a flipped contrast's variance but none of the observed one's.
-    With signs s_i, the share 1 - |Σ s_i Q_i'x_i|² is left, and z² is divided by it. Otherwise the
-    observed assignment would look extreme too often.
+    The observed contrast is orthogonal to Q, but a flipped contrast is not. With signs s_i,
+    adjusting for Q leaves only the share 1 - |Σ s_i Q_i'x_i|² of its variance, so z² is divided by
+    that share. Otherwise the flipped values would be too small, and the test would reject too
+    often.
     """
     trial = options.trial
     vectors, singular_values, _ = np.linalg.svd(trial.mostly_centred(nuisance), full_matrices=False)

@@ -67,7 +67,11 @@ def absorb_random(stack: np.ndarray, count: int, ratio: np.ndarray | float) -> n
 
 @dataclass(frozen=True)
 class Profile:
-    """A determinant, and it times the residual sum of squares, as polynomials in a ratio."""
+    """What REML needs for one random term, as two polynomials in its variance ratio.
+
+    ``determinant`` has the coefficients of det(I + ratio * M). ``weighted_rss`` has those of this
+    determinant times the residual sum of squares.
+    """
 
     determinant: np.ndarray
     weighted_rss: np.ndarray
@@ -86,11 +90,12 @@ class Profile:
 
 
 def profile(stack: np.ndarray, floor: float, least_rss: float) -> Profile:
-    """Treat all variables before the response as one random term.
+    """The ``Profile`` when all variables before the response form one random term.
 
-    det(I + ratio * M) is the sum of M's principal minors times powers of the ratio, and the
-    same sum weighted by each subset's own residual sum of squares gives the model's. All the
-    terms are positive, so nothing cancels, and one matrix product then scans any grid of ratios.
+    det(I + ratio * M) is a sum over all subsets of the variables. A subset of size k adds its
+    principal minor times ratio^k. If each of these terms is multiplied by the residual sum of
+    squares after a regression on that subset, the sum is ``weighted_rss``. All terms are positive,
+    so no accuracy is lost by cancellation.
     """
     states, minors, orders = stack[:, None], np.ones((1, stack.shape[1])), np.zeros(1, dtype=int)
     for size in range(size_of(stack), 1, -1):

@@ -25,7 +25,11 @@ def f_statistic(
 
 @dataclass(frozen=True)
 class StageModel:
-    """``n_terms`` of ``width`` columns, the first ``n_fixed`` fixed; and the fit without them."""
+    """The sizes of the stages' model.
+
+    There are ``n_terms`` tested terms. Each has ``width`` columns, of which the first ``n_fixed``
+    are fixed effects. ``null_rss`` and ``df`` belong to the fit without these terms.
+    """
 
     n_fixed: int
     width: int
@@ -63,9 +67,10 @@ def compare_stages(totals: np.ndarray, model: StageModel, out: np.ndarray) -> No
 
 @dataclass(frozen=True)
 class StageFits:
-    """Per matrix of the stack: variance ratios, and the sums of squares that the stages compare.
+    """For each matrix of the stack: variance ratios, and the sums of squares to compare.
 
-    ``full_ratios`` (treatment, carryover) and what follows are None without carryover.
+    The simple model has treatment alone, and the full one has carryover too. ``full_ratios`` are
+    those of treatment and carryover. It and the later fields are None if there is no carryover.
     """
 
     null_rss: np.ndarray
@@ -119,7 +124,10 @@ def fit_stages(stack: np.ndarray, n_fixed: int, width: int, df: int) -> StageFit
 
 
 def term_scales(squares: np.ndarray, n_fixed: int) -> np.ndarray:
-    """Divisors that suit a term's columns to the grid of ratios, from their sums of squares."""
+    """Divisors for a term's columns, from their sums of squares.
+
+    They bring the columns to a size for which the grid ``_RATIOS`` covers the useful range.
+    """
     scales = np.sqrt(squares / 4)  # a term applies to about a quarter of the curves
     scales[n_fixed:] = scales[n_fixed : n_fixed + 1]
     return scales
