@@ -18,6 +18,7 @@ from prolific_sk.data.curves import (
     check_curves,
     masked_as_nan,
 )
+from prolific_sk.data.frames import as_pandas, pair_as_pandas
 from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.trial import Trial, check_design
@@ -97,6 +98,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
         self
         """
         self.check_params()
+        X, y = pair_as_pandas(X, y)
         if isinstance(X, CheckedData):
             X = X.channel().observations(self.grid).filled()
         if isinstance(X, Observations):  # a test has read them already
@@ -143,6 +145,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
 
     def read(self, X: CurveInput, y: pd.DataFrame) -> Observations:
         """New curves on the fitted grid, checked and with their gaps filled as in ``fit``."""
+        X, y = pair_as_pandas(X, y)
         data = blind_observations(self._check_new_curves(X, y), self._decomposition.grid, y)
         return replace(data, filler=self._gap_filler()).filled()
 
@@ -193,7 +196,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
         ndarray of shape (n_curves, n_points)
         """
         check_is_fitted(self)
-        scores = check_array(masked_as_nan(X), ensure_all_finite="allow-nan")
+        scores = check_array(masked_as_nan(as_pandas(X)), ensure_all_finite="allow-nan")
         if scores.shape[1] != self.n_components_:
             raise ValueError(f"X needs {self.n_components_} columns, one per component.")
         centre = self.components_ @ (self.weights_ * self.mean_)

@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
 from prolific_sk.data.design_columns import read_labels
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.parameters import RandomState, check_count, draw_seed
 
 
@@ -50,10 +51,11 @@ class SubjectKFold(BaseCrossValidator):
         groups
             Ignored.
         """
-        designs = [t for t in (y, X) if isinstance(t, pd.DataFrame) and "subject" in t]
-        if not designs:
+        tables = map(as_pandas, (y, X))
+        design = next((t for t in tables if isinstance(t, pd.DataFrame) and "subject" in t), None)
+        if design is None:
             raise ValueError("SubjectKFold needs the design as y, with its 'subject' column.")
-        subject, labels = read_labels(designs[0]["subject"])
+        subject, labels = read_labels(design["subject"])
         if len(labels) < self.n_splits:
             raise ValueError(f"{len(labels)} subjects cannot fill n_splits={self.n_splits} folds.")
         rng = np.random.default_rng(draw_seed(self.random_state))

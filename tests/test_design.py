@@ -51,7 +51,7 @@ BAD_DESIGNS = {
     "differ from the rest of their sequence": lambda d: d.assign(sequence=1),
     "'when' holds dates": lambda d: d.assign(when=pd.Timestamp("2020-01-01")),
     "'note' would be a covariate with": lambda d: d.assign(note="n" + d.index.astype(str)),
-    "must be a pandas DataFrame": lambda d: d.to_numpy(),
+    "must be a DataFrame": lambda d: d.to_numpy(),
     "Subjects 1 differ in 'carryover'": lambda d: d.assign(
         carryover=d["carryover"] * (d["subject"] > 1)
     ),

@@ -12,6 +12,7 @@ from prolific_sk.data.channels import by_channel, design_for_channel
 from prolific_sk.data.checked import blind_observations
 from prolific_sk.data.chunks import project
 from prolific_sk.data.curves import CurveInput, check_curves
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.terms import Terms
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.formatting import listing
@@ -25,6 +26,7 @@ def score_channels(
 
     Views that have no directions have no model, and are left out.
     """
+    X, y = pair_as_pandas(X, y)
     if not isinstance(y, pd.DataFrame):
         check_design(y)
     parts = by_channel(X)

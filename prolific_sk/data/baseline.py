@@ -10,6 +10,7 @@ from prolific_sk.data.channels import by_channel, join_channels, naming_channel
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.cutting import as_table, on_grid
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import Grid, GridInput, label_kind
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window, window_columns, window_text
@@ -30,6 +31,8 @@ def adjust_for_baseline(
 
     With several days a period, the first day's window is the baseline: later ones follow a dose.
     A period without one gets the subject's mean baseline, with a warning.
+
+    The results are pandas DataFrames, also for input from polars or pyarrow.
 
     Parameters
     ----------
@@ -58,6 +61,7 @@ def adjust_for_baseline(
     """
     if window is None:
         raise ValueError("window must give the baseline's first and last position, like (-1, 0).")
+    curves, design = pair_as_pandas(curves, design)
     data = on_grid(check_data(curves, design), grid)
     after = split_baseline(data, window)
     added = {

@@ -18,6 +18,7 @@ from prolific_sk.data.channels import (
 )
 from prolific_sk.data.curves import CurveInput, Curves, check_curves
 from prolific_sk.data.design_builder import derive_carryover
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.terms import carryover_arms
@@ -167,6 +168,7 @@ class CheckedData:
 
     def with_curves(self, X: CurveInput) -> "CheckedData":
         """Other curves for the same rows, such as a transformer's output."""
+        X, _ = pair_as_pandas(X, self.design)
         return replace(self, channels=_check_channels(X, self.design), has_views=_has_views(X))
 
 
@@ -185,6 +187,7 @@ def check_data(
         if estimator is not None:
             validate_data(estimator, _features(X), skip_check_array=True)
         return X
+    X, y = pair_as_pandas(X, y)
     if not isinstance(y, pd.DataFrame):
         check_design(y)  # raises, with the remedy
     assert y is not None

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.design_columns import DESIGN_COLUMNS
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import Grid, GridInput, clock_labels, label_kind, read_grid
 from prolific_sk.formatting import listing
 from prolific_sk.parallel import in_threads
@@ -79,6 +80,7 @@ def check_curves(
         if estimator is not None:
             validate_data(estimator, X.columns_only(), reset=reset, skip_check_array=True)
         return X
+    X, design = pair_as_pandas(X, design)
     labels = None
     table = masked_as_nan(X)
     if isinstance(X, pd.DataFrame):
@@ -86,7 +88,7 @@ def check_curves(
         table = _numeric_values(X)
     values = check_array(table, dtype="numeric", ensure_all_finite=False, estimator=estimator)
     if estimator is not None:
-        named = X if labels is not None or hasattr(X, "columns") else values
+        named = values if labels is None else X
         validate_data(estimator, named, reset=reset, skip_check_array=True)
     if isinstance(design, pd.DataFrame):
         _check_alignment(X, len(values), design)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data import design_columns
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.data.sequences import UNKNOWN
 from prolific_sk.data.trial import CheckedDesign, Trial, check_design
 from prolific_sk.formatting import listing
@@ -36,7 +37,7 @@ def make_design(
     Parameters
     ----------
     table : DataFrame
-        One row per curve. It is not changed.
+        One row per curve, from pandas, polars or pyarrow. It is not changed.
     subject, treatment : column names
     period : column name or None, default="period"
         Numbers, dates, numbered labels (``"Visit 2"``) or an ordered Categorical. Without it,
@@ -59,9 +60,9 @@ def make_design(
     Returns
     -------
     DataFrame
-        The design, with the table's index. With one active arm ``treatment`` is 0/1, and
-        ``attrs["arm_names"]`` keeps the two names; with several it is a Categorical whose
-        first level is the control.
+        The design, always in pandas, with the table's index. With one active arm ``treatment``
+        is 0/1, and ``attrs["arm_names"]`` keeps the two names; with several it is a Categorical
+        whose first level is the control.
 
     Examples
     --------
@@ -76,8 +77,9 @@ def make_design(
     2       b       1          0          0
     3       b       2          1          0
     """
+    table = as_pandas(table)
     if not isinstance(table, pd.DataFrame):
-        raise ValueError(f"table must be a pandas DataFrame, not {type(table).__name__}.")
+        raise ValueError(f"table must be a DataFrame, not {type(table).__name__}.")
     roles = {
         "subject": subject,
         "period": period,

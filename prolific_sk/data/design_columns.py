@@ -155,7 +155,7 @@ def read_arms(column: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
         return column.cat.codes.to_numpy(dtype=np.intp), column.cat.categories.tolist()
     remedy = (
         "For named or several arms use make_design(..., control=...), or a Categorical whose "
-        "first level is the control."
+        "first level is the control. In polars, that must be an Enum."
     )
     return read_indicator(column, remedy).astype(np.intp), [0, 1]
 

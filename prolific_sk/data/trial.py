@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data import design_columns
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.data.sequences import Recorded, Sequences, find_sequences
 from prolific_sk.formatting import listing
 from prolific_sk.stored import formerly
@@ -247,7 +248,7 @@ def _covariates(design: pd.DataFrame, order: np.ndarray) -> dict[Hashable, pd.Se
 
 def check_design(table: object, *, blind: bool = False) -> Trial:
     """Check the design table. With ``blind``, no treatment, carryover or sequence is read."""
-    design = _check_table(table, ("subject",) if blind else ("subject", "treatment"))
+    design = _check_table(as_pandas(table), ("subject",) if blind else ("subject", "treatment"))
     subject, subjects = design_columns.read_labels(design["subject"])
     period, periods, ordered = _read_periods(design, subject)
     day = design_columns.read_numbers(design["day"]) if "day" in design else None
@@ -332,7 +333,7 @@ def _check_table(design: object, required: tuple[str, ...]) -> pd.DataFrame:
         )
     if not isinstance(design, pd.DataFrame):
         raise ValueError(
-            f"The design must be a pandas DataFrame with the columns {listing(required)}, "
+            f"The design must be a DataFrame with the columns {listing(required)}, "
             f"not {type(design).__name__}. See make_design."
         )
     design_columns.check_names(design.columns)

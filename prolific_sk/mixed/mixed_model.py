@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from prolific_sk.data.covariates import check_levels
 from prolific_sk.data.curves import check_curves
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.terms import Terms, find_terms
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.formatting import listing
@@ -92,6 +93,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         -------
         self
         """
+        X, y = pair_as_pandas(X, y)
         trial, projection = _read(X, y)
         validate_data(self, X.iloc[:1], skip_check_array=True)
         layout = self.layout(trial, find_terms(trial, self.period_effects))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from prolific_sk.data.channels import VIEW
 from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import GridInput
 from prolific_sk.data.planned_sequences import PAPER_SEQUENCES, PlannedSequences, parse_sequences
 from prolific_sk.data.trial import Trial, check_design
@@ -90,6 +91,7 @@ def read_pilot(
     check_share(option("dropout", "--dropout"), dropout, zero=True)
     if days_per_period is not None:
         check_count(option("days_per_period", "--days-per-period"), days_per_period)
+    curves, design = pair_as_pandas(curves, design)
     if not isinstance(design, pd.DataFrame):
         raise ValueError("pilot_design must be a DataFrame with at least a 'subject' column.")
     if isinstance(curves, pd.DataFrame) and curves.columns.names[0] == VIEW:

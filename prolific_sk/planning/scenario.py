@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import GridInput
 from prolific_sk.parameters import draw_seed
 from prolific_sk.planning.curve_layout import CurveLayout, flatten
@@ -46,7 +47,8 @@ class Scenario:
 
     def draw(self, n_subjects: int, multiple: float, rng: np.random.Generator) -> SimulatedTrial:
         if self.effect.is_absent and not isinstance(self.source, Pilot):
-            return SimulatedTrial(*self.source(n_subjects=n_subjects, random_state=draw_seed(rng)))
+            simulated = self.source(n_subjects=n_subjects, random_state=draw_seed(rng))
+            return SimulatedTrial(*pair_as_pandas(*simulated))
         values, layout, design, rows = self.untreated(n_subjects, draw_seed(rng))
         curves = layout.restore(self.effect.apply(values, layout, design, multiple, rng))
         if isinstance(curves, pd.DataFrame):
@@ -58,7 +60,7 @@ class Scenario:
             rows, design = self.source.randomise(n_subjects, seed)
             values = self.source.values[rows].astype(float, copy=False)
             return UntreatedTrial(values, self.source.layout, design, rows)
-        curves, design = self.source(n_subjects=n_subjects, random_state=seed)
+        curves, design = pair_as_pandas(*self.source(n_subjects=n_subjects, random_state=seed))
         values, layout = flatten(curves, design, self.grid)
         return UntreatedTrial(values.astype(float), layout, design)
 

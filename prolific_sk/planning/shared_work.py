@@ -13,6 +13,7 @@ from prolific_sk.activity.views import ActivityViews
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.design_columns import read_arms
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.notes import collect
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import draw_seed
@@ -116,6 +117,6 @@ def _treat_pilot(
                 profiles = profile.fit_transform(pilot.layout.restore(values))
             except ValueError:  # the refused curves may be absent from some trials
                 return None
-            values, layout = flatten(profiles, design)
+            values, layout = flatten(*pair_as_pandas(profiles, design))
         blocks.append(values)
     return TreatedPilot(pilot, np.stack(blocks).reshape(*shape, *blocks[0].shape), layout)

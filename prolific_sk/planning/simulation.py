@@ -8,6 +8,7 @@ from typing import TypedDict
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context, get_config
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
@@ -83,7 +84,7 @@ class PowerSimulation:
         work = share_work(self.test, self.scenario, multiple)
         numbers = [trials[start : start + _BATCH] for start in range(0, len(trials), _BATCH)]
         batches = run_each(
-            partial(_run_batch, work, n_subjects, self.seed),
+            partial(_run_batch, work, n_subjects, self.seed, get_config()["transform_output"]),
             numbers,
             # Starting a worker takes longer than one batch does.
             n_jobs=self.n_jobs if len(numbers) > 1 else 1,
@@ -108,11 +109,16 @@ class PowerSimulation:
             self.scenario.source.warn_if_small(n_subjects)
 
 
-def _run_batch(work: SharedWork, n_subjects: int, seed: int, trials: range) -> _Batch:
+def _run_batch(work: SharedWork, n_subjects: int, seed: int, output: str, trials: range) -> _Batch:
+    """``output`` is the caller's ``transform_output`` setting, which a worker does not inherit.
+
+    It matters, because a Pipeline passes the curves' positions on only if its output is a frame.
+    """
     batch, parameters = _Batch(), final_test(work.test).get_params(deep=False)
     for number in trials:
         rng, test = np.random.default_rng([seed, number]), clone(work.test)
-        with collect(silent=True):  # the notes would repeat for every trial
+        # The notes are silenced, as they would repeat for every trial.
+        with collect(silent=True), config_context(transform_output=output):
             trial = work.draw(n_subjects, rng)
             settings = {"random_state": draw_seed(rng), "n_jobs": 1, "verbose": 0}
             last = final_test(test)

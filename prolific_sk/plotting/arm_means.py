@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from prolific_sk.data.curves import CurveInput, check_curves
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.plotting import band_drawing, style
@@ -82,6 +83,7 @@ class ArmMeansDisplay:
         -------
         ArmMeansDisplay
         """
+        curves, design = pair_as_pandas(curves, design)
         checked = check_curves(None, curves, design)
         points = checked.grid(grid)
         means = arm_means(checked.values, check_design(design), points, pooled)

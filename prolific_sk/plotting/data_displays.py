@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from prolific_sk.data.curves import CurveInput, check_curves
+from prolific_sk.data.frames import as_pandas, pair_as_pandas
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.formatting import listing
@@ -16,8 +17,7 @@ from prolific_sk.plotting import style
 
 class _CurvesDisplay:
     def __init__(self, curves: CurveInput, design: pd.DataFrame, grid: GridInput = None) -> None:
-        self.curves = curves
-        self.design = design
+        self.curves, self.design = pair_as_pandas(curves, design)
         self.grid = grid
 
     def _read(self) -> tuple[np.ndarray, Trial, Grid]:
@@ -192,7 +192,7 @@ class CurveCountDisplay:
     """
 
     def __init__(self, design: pd.DataFrame) -> None:
-        self.design = design
+        self.design = as_pandas(design)
 
     @classmethod
     def from_data(cls, design: pd.DataFrame, *, ax: style.Panels = None) -> Self:

@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from prolific_sk.data.design_columns import arm_name
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.data.grid import Grid
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.formatting import percent
@@ -64,6 +65,9 @@ class EquivalenceDisplay:
     position_axis: str | None = None
     outcome: str | None = None
     unit: str | None = None
+
+    def __post_init__(self) -> None:
+        self.bounds = as_pandas(self.bounds)
 
     @classmethod
     def from_estimator(

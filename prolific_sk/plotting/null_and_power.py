@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 
 from prolific_sk.curve_test.attributes import TwoStageTest
 from prolific_sk.curve_test.p_values import STAGES
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.formatting import p_text
 from prolific_sk.planning.targets import PowerTarget
 from prolific_sk.plotting import style
@@ -151,6 +152,9 @@ class PowerCurveDisplay:
     table: pd.DataFrame
     _: KW_ONLY
     target: float | None = None
+
+    def __post_init__(self) -> None:
+        self.table = as_pandas(self.table)
 
     @classmethod
     def from_results(

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.data.grid import Grid
 from prolific_sk.plotting import band_drawing, style
 from prolific_sk.surfaces.surface_model import FunctionalCrossoverModel
@@ -30,6 +31,9 @@ class _SurfaceDisplay:
     outcome: str | None = None
     unit: str | None = None
     family: str | None = None
+
+    def __post_init__(self) -> None:
+        self.table = as_pandas(self.table)
 
     @classmethod
     def _of(
@@ -137,6 +141,7 @@ class EffectDisplay(_SurfaceDisplay):
         -------
         EffectDisplay
         """
+        table = as_pandas(table)
         days = style.spread_evenly(table["day"].unique(), most_days)
         return cls(table[table["day"].isin(days)], **options).plot(ax)
 
@@ -324,6 +329,9 @@ class CovariateDisplay:
     outcome: str | None = None
     unit: str | None = None
     family: str | None = None
+
+    def __post_init__(self) -> None:
+        self.tables = {term: as_pandas(table) for term, table in self.tables.items()}
 
     @classmethod
     def from_estimator(

@@ -15,6 +15,7 @@ from prolific_sk.data.channels import split_channels
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.covariates import check_levels
 from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import GridInput
 from prolific_sk.data.terms import find_terms
 from prolific_sk.data.trial import check_design
@@ -163,6 +164,7 @@ class FunctionalCrossoverModel(StoredEstimator):
         self
         """
         self._check_params()
+        X, y = pair_as_pandas(X, y)
         _refuse_channels(X)
         data = check_data(X, y, self).channel().observations(self.grid)
         trial, grid, family = data.trial, data.grid, FAMILIES.get(self.family)
