@@ -66,7 +66,7 @@ def fit_with_size(
     candidates = _candidates(n_points, data.trial.n_curves, columns, is_complete)
 
     def fit(size: int, smoothing: float = 1.0) -> SizedFit:
-        problem = (data.values, data.grid, data.trial, columns, size, subject_levels, smoothing)
+        problem = (data, columns, size, subject_levels, smoothing)
         estimates, residuals = (
             estimate_complete(*problem) if is_complete else estimate_weighted(*problem, family)
         )

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from prolific_sk.crossover.families import Family
+from prolific_sk.data.checked import Observations
 from prolific_sk.data.chunks import project, row_chunks
 from prolific_sk.data.covariates import adjustment_matrix
-from prolific_sk.data.grid import Grid
 from prolific_sk.data.trial import Trial
 from prolific_sk.smoothing.basis import spline_basis
 from prolific_sk.surfaces import bands, weighted
@@ -84,15 +84,10 @@ class Estimates:
 
 
 def estimate_complete(
-    values: np.ndarray,
-    grid: Grid,
-    trial: Trial,
-    columns: SurfaceColumns,
-    size: int,
-    levels: bool,
-    smoothing: float,
+    data: Observations, columns: SurfaceColumns, size: int, levels: bool, smoothing: float
 ) -> tuple[Estimates, BinnedResiduals]:
     """Gaussian curves without gaps, which need one small system for each grid function."""
+    values, grid, trial = data.values, data.grid, data.trial
     basis = spline_basis(grid.scaled, size)
     functions = basis(grid.scaled)
     evenly = np.full((len(grid), 1), 1 / len(grid))
@@ -119,9 +114,7 @@ def estimate_complete(
 
 
 def estimate_weighted(
-    values: np.ndarray,
-    grid: Grid,
-    trial: Trial,
+    data: Observations,
     columns: SurfaceColumns,
     size: int,
     levels: bool,
@@ -129,6 +122,7 @@ def estimate_weighted(
     family: Family | None,
 ) -> tuple[Estimates, BinnedResiduals]:
     """Counts of a ``family``, or Gaussian curves with gaps, from the values that were measured."""
+    values, grid, trial = data.values, data.grid, data.trial
     seen = ~np.isnan(values)
     measured = np.flatnonzero(seen.any(axis=0))
     basis = spline_basis(grid.scaled[measured], size)
