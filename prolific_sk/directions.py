@@ -1,4 +1,4 @@
-"""The directions on which curves are projected: eigenfunctions, and a few more."""
+"""The directions on which curves are projected: eigenfunctions, and a few cosines."""
 
 from dataclasses import dataclass
 
@@ -8,8 +8,7 @@ from prolific_sk.data.chunks import project
 from prolific_sk.data.grid import Grid
 from prolific_sk.data.terms import Terms, find_terms
 from prolific_sk.data.trial import Trial
-from prolific_sk.smoothing.basis import spline_basis
-from prolific_sk.smoothing.sandwich import smooth_covariance
+from prolific_sk.smoothing.basis import penalty_grid, spline_basis
 from prolific_sk.surfaces.surface_columns import surface_columns
 from prolific_sk.surfaces.surface_fit import Surfaces, smooth_surfaces
 
@@ -47,7 +46,8 @@ def decompose(
     mean_basis = spline_basis(grid.scaled, _MEAN_GRID_SPLINES)
     narrow, wide = fine_basis.splines(grid.scaled), mean_basis.splines(grid.scaled)
     fine, coarse = narrow @ fine_basis.rotation, wide @ mean_basis.rotation
-    # The mean is fitted to the points as they are; variance is an integral, with weights.
+    # The mean is fitted with the same weight for every point. The variance is an integral along the
+    # curve, so it uses the quadrature weights.
     blocks = [narrow * weights, wide * evenly] + ([] if grid.even else [wide * weights])
     order = None if trial is None else trial.order
     projection = project(values, np.hstack(blocks), np.hstack([weights, evenly]), order)
@@ -75,7 +75,7 @@ def decompose(
     covariance = residuals.T @ residuals / len(values)
     if not np.trace(covariance) > 1e-14 * total / len(values):
         raise ValueError("The curves do not vary around their mean: there is nothing to analyse.")
-    smoothed = smooth_covariance(covariance, variance, fine_basis.roughness, len(grid))
+    smoothed = _smooth_covariance(covariance, variance, fine_basis.roughness, len(grid))
     eigenvalues, vectors = np.linalg.eigh(smoothed)
     keep = np.flatnonzero(eigenvalues > 1e-12 * eigenvalues[-1])[::-1]
     functions = _fix_signs(vectors[:, keep].T @ fine.T)
@@ -83,8 +83,27 @@ def decompose(
     return Decomposition(grid, mean, eigenvalues[keep], functions, variance, surfaces)
 
 
+def _smooth_covariance(
+    covariance: np.ndarray, total: float, roughness: np.ndarray, n_points: int
+) -> np.ndarray:
+    """Smooth the covariance of spline coefficients, with the penalty that GCV picks.
+
+    This is the sandwich smoother of Xiao, Li and Ruppert (2013). ``total`` is the curves' whole
+    variance, including the part that the splines cannot represent.
+    """
+    kept = 1 / (1 + np.outer(penalty_grid(roughness, 200), roughness))
+    outside = max(total - np.trace(covariance), 0.0)
+    misfit = (1 - kept) ** 2 @ np.diag(covariance) + outside
+    score = misfit / np.maximum(1 - kept.sum(axis=1) / n_points, 1e-12) ** 2
+    best = kept[np.argmin(score)]
+    return covariance * np.outer(best, best)
+
+
 def extra_directions(components: np.ndarray, grid: Grid, n_extra: int) -> dict[str, np.ndarray]:
-    """The first cosines, each orthogonal to all before it; one with nothing left is dropped."""
+    """The first cosines, each made orthogonal to the components and to the earlier cosines.
+
+    A cosine is dropped if those directions already span it.
+    """
     cosines: dict[str, np.ndarray] = {}
     for order in range(min(n_extra, len(grid))):
         earlier = np.vstack([components, *cosines.values()])
@@ -98,7 +117,10 @@ def extra_directions(components: np.ndarray, grid: Grid, n_extra: int) -> dict[s
 
 
 def _fix_signs(functions: np.ndarray) -> np.ndarray:
-    """Make each function positive where it first comes near its largest size."""
+    """Choose each eigenfunction's sign, which is otherwise arbitrary.
+
+    It is made positive at the first point where it reaches 90% of its largest absolute value.
+    """
     sizes = np.abs(functions)
     peak = np.argmax(sizes >= 0.9 * sizes.max(axis=1, keepdims=True), axis=1)
     return functions * np.sign(functions[np.arange(len(functions)), peak])[:, None]

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted
 
@@ -14,10 +14,11 @@ from prolific_sk.data.chunks import inner_products
 from prolific_sk.data.curves import (
     CurveInput,
     Curves,
-    CurveTransformerMixin,
+    CurveTransformer,
     check_curves,
     masked_as_nan,
 )
+from prolific_sk.data.frames import as_pandas, pair_as_pandas
 from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.trial import Trial, check_design
@@ -26,7 +27,7 @@ from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice, check_count, check_share
 
 
-class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseEstimator):
+class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
     """Principal components of the curves' smoothed covariance, pooled over days.
 
     The mean is a tensor-spline model of the design, or the plain mean if there is none. Gaps
@@ -97,6 +98,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         self
         """
         self.check_params()
+        X, y = pair_as_pandas(X, y)
         if isinstance(X, CheckedData):
             X = X.channel().observations(self.grid).filled()
         if isinstance(X, Observations):  # a test has read them already
@@ -143,9 +145,8 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
 
     def read(self, X: CurveInput, y: pd.DataFrame) -> Observations:
         """New curves on the fitted grid, checked and with their gaps filled as in ``fit``."""
-        curves = check_curves(self, X, y, reset=False)
-        curves.check_labels(self._labels)
-        data = blind_observations(curves, self._decomposition.grid, y)
+        X, y = pair_as_pandas(X, y)
+        data = blind_observations(self._check_new_curves(X, y), self._decomposition.grid, y)
         return replace(data, filler=self._gap_filler()).filled()
 
     def _complete(
@@ -176,9 +177,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         ndarray of shape (n_curves, n_components_)
             NaN for a curve with no value at all.
         """
-        check_is_fitted(self)
-        curves = check_curves(self, X, reset=False)
-        curves.check_labels(self._labels)
+        curves = self._check_new_curves(X)
         values = curves.values
         if curves.n_missing.any():
             warn_of_gaps(curves.n_missing, self.n_features_in_)
@@ -197,7 +196,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         ndarray of shape (n_curves, n_points)
         """
         check_is_fitted(self)
-        scores = check_array(masked_as_nan(X), ensure_all_finite="allow-nan")
+        scores = check_array(masked_as_nan(as_pandas(X)), ensure_all_finite="allow-nan")
         if scores.shape[1] != self.n_components_:
             raise ValueError(f"X needs {self.n_components_} columns, one per component.")
         centre = self.components_ @ (self.weights_ * self.mean_)
@@ -219,7 +218,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
         )
 
     def _gap_filler(self) -> GapFiller:
-        """The filler from ``fit``; if it met no gaps, one made from the eigenfunctions."""
+        """The filler from ``fit``, or if that met no gaps, one made from the eigenfunctions."""
         if self._filler is not None:
             return self._filler
         decomposition = self._decomposition
@@ -235,6 +234,5 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformerMixin, BaseE
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
         tags.target_tags.required = not self.blind
         return tags

@@ -15,6 +15,7 @@ from prolific_sk.contrasts.planned import ContrastTest
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.accounting import count_curves, curve_use
 from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.windows import Window
 from prolific_sk.endpoints.pointwise.bins import Edges
 from prolific_sk.formatting import listing
@@ -185,4 +186,6 @@ def _software_versions() -> dict[str, str]:
 def _named(data: TrialData, labels: Mapping[str, Label] | None) -> TrialData:
     if unknown := [name for name in labels or () if name not in LABELS]:
         raise ValueError(f"labels has {listing(unknown)}; it can name {listing(LABELS)}.")
-    return replace(data, labels=data.labels | dict(labels or {}), notes=list(data.notes))
+    curves, design = pair_as_pandas(data.curves, data.design)
+    named = data.labels | dict(labels or {})
+    return replace(data, curves=curves, design=design, labels=named, notes=list(data.notes))

@@ -6,21 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from prolific_sk.crossover.periods import period_means
-from prolific_sk.curve_test.scan_windows import finest_windows, window_dictionary
+from prolific_sk.curve_test.projection import finest_windows, window_dictionary
 from prolific_sk.data.channels import LOG_TOTAL, PROFILE, VOLUME, WHOLE_DAY
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.curves import Curves, are_counts
 from prolific_sk.data.trial import Trial
-from prolific_sk.mixed.whitening import PRIOR_CURVES
+from prolific_sk.mixed.whitening import period_precisions
 
-# The curves' level gets most of the weight, which keeps the power near that of the linear model.
+# The weights of the measures in the pooled test. The curves' level gets most, so that the power
+# stays close to that of the ordinary linear model.
 _WEIGHTED_LEVEL, _PLAIN_LEVEL, _EARLY_LEVEL, _WINDOWS = 3.0, 1.0, 1.0, 1.0
 _EACH_VIEW = 0.4
 # Carryover fades: a day's weight halves this many times from the period's first day to its last.
 _HALVINGS = 4
-# A period's mean counts as if its subject-by-period variance were half of the daily one.
-_SHARED_CURVES = 2
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,8 @@ def _of_curves(trial: Trial, name: Hashable, curves: Curves) -> list[Measures]:
     windows = _window_means(curves)
     level = windows[:, :1]
     if are_counts(curves.values):
-        # A treatment multiplies counts, so its unequal effects weigh less on these scales.
+        # A treatment tends to multiply counts, so its effect is larger in active subjects.
+        # Logarithms and square roots reduce these differences.
         windows = np.maximum(windows, 0)
         level = np.hstack([level, np.log(windows[:, :1] + (np.nanmean(level) / 10 or 1.0))])
         windows = np.sqrt(windows)
@@ -101,7 +101,11 @@ def _scanned(trial: Trial, name: Hashable, values: np.ndarray, weight: float) ->
 
 
 def _window_means(curves: Curves) -> np.ndarray:
-    """Curves by windows of every width, the whole curve first. A gap counts as the usual curve."""
+    """Each curve's means in windows of every width. The first window is the whole curve.
+
+    With gaps, a mean is that of the average curve plus the curve's mean deviation from it at the
+    measured points.
+    """
     finest = finest_windows(curves.values.shape[1])
     dictionary = window_dictionary(finest.sum(axis=0))
     dictionary = dictionary[:, (dictionary >= 0).all(axis=0)]
@@ -119,6 +123,7 @@ def _window_means(curves: Curves) -> np.ndarray:
 
 
 def _early_means(trial: Trial, values: np.ndarray) -> np.ndarray:
+    """Each period's weighted mean, in which the first days count most."""
     day = trial.unsort(trial.axis())[:, None]
     weights = np.where(
         np.isnan(values), np.nan, 0.5 ** (_HALVINGS * (day - day.min()) / np.ptp(day))
@@ -127,16 +132,10 @@ def _early_means(trial: Trial, values: np.ndarray) -> np.ndarray:
 
 
 def _precision(trial: Trial, values: np.ndarray) -> np.ndarray:
-    """Each period's weight: more for many curves, and for a subject whose days are alike."""
-    ordered = values[trial.order]
-    sizes = np.zeros((trial.n_subjects, len(trial.periods)))
-    np.add.at(sizes, (trial.subject, trial.period), ~np.isnan(ordered).all(axis=1))
-    daily = np.nan_to_num(ordered - period_means(trial, values)[trial.subject, trial.period])
-    squares, df = trial.subject_sums(daily**2), np.maximum(sizes - 1, 0).sum(axis=1)
-    totals = squares.sum(axis=0)
-    varies = totals > 1e-20 * np.nansum(np.square(ordered, dtype=float), axis=0)
-    variances = np.ones(trial.n_subjects)
-    if varies.any():
-        relative = np.mean(squares[:, varies] / totals[varies], axis=1) * df.sum()
-        variances = (relative + PRIOR_CURVES) / (df + PRIOR_CURVES)
-    return sizes / (sizes + _SHARED_CURVES) / variances[:, None]
+    """``period_precisions`` as subjects by periods, for values in the user's order."""
+    negligible = 1e-20 * np.nansum(np.square(values, dtype=float), axis=0)
+    table = np.zeros((trial.n_subjects, len(trial.periods)))
+    table[trial.subject, trial.period] = period_precisions(trial, values[trial.order], negligible)[
+        trial.cell
+    ]
+    return table

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prolific_sk.data.channels import PROFILE
+from prolific_sk.data.channels import PROFILE, naming_channel
 from prolific_sk.data.checked import CheckedData, Observations
 from prolific_sk.data.curves import Curves
 from prolific_sk.data.grid import Grid
-from prolific_sk.exceptions import naming
 from prolific_sk.formatting import counted, listing
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.notes import tell
 
-# Changes in vigour or timing stand out from the noise, and need less of the level than others.
-# Only the paper's profile has directions and a carryover stage.
+# The views' weights in the combined test. A change in intensity or timing stands out clearly from
+# the noise, so these views need less weight. The profile gets most, as it is the only view with
+# directions and a carryover stage.
 _VIEW_WEIGHTS: dict[Hashable, float] = {
     "volume": 3,
     "time active": 3,
@@ -27,16 +27,16 @@ _VIEW_WEIGHTS: dict[Hashable, float] = {
 
 @dataclass(frozen=True)
 class ChannelCurves:
-    """``kind`` is "curves", "columns" that are projections already, or a view's "measures"."""
+    """One channel, ready to be projected. ``weight`` is its share in the test of all channels.
+
+    ``kind`` is "curves"; or "columns", which the user has projected already; or "measures", the
+    separate measures of a view.
+    """
 
     name: Hashable
     kind: str
     data: Observations
     weight: float = 1.0
-
-
-def channel_label(name: Hashable) -> str | None:
-    return None if name is None else f"Channel {name!r}"
 
 
 def prepare_channels(data: CheckedData, fpca: MarginalFPCA | None) -> list[ChannelCurves]:
@@ -47,7 +47,7 @@ def prepare_channels(data: CheckedData, fpca: MarginalFPCA | None) -> list[Chann
         if data.has_views and name != PROFILE:
             kind = "measures"
         used = data.analysed[0]
-        with naming(channel_label(name)):
+        with naming_channel(name):
             grid = curves.grid(fpca.grid) if fpca and kind == "curves" else column_grid(curves)
             if name is None:
                 observations = data.observations(grid)
@@ -65,7 +65,7 @@ def column_grid(curves: Curves) -> Grid:
 
 
 def complete(data: Observations, kind: str, name: Hashable = None) -> Observations:
-    """Only curves have gaps that can be filled."""
+    """Fill the gaps in curves. Projections must have none, and measures keep theirs."""
     if kind == "columns" and data.has_gaps:
         raise ValueError(
             "With fpca='passthrough' a row has all its projections or none. Fill in the missing "

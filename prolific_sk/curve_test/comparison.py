@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from prolific_sk.curve_test.decision import any_of
 from prolific_sk.curve_test.nulls.interface import Null
 from prolific_sk.curve_test.nulls.permutation_null import OverallPermutationTest, PermutationNull
 from prolific_sk.curve_test.p_values import CurvePValues
 from prolific_sk.curve_test.study import Pair, Study
+from prolific_sk.curve_test.two_stage import any_of
 from prolific_sk.data.doses import Doses, read_doses, trend_note
 from prolific_sk.formatting import option
 from prolific_sk.notes import Note
@@ -91,7 +91,9 @@ class Comparison:
             count = self.gate.shuffle.n_assignments
         smallest = n_tests * self.null.resolution
         few = count <= min(settings.n_resamples, 4 * n_tests / settings.alpha)
-        if few:  # Mirror-image assignments can tie, so look at what can really be reached.
+        # With few assignments, ties between them matter. So run the test now, to find the smallest
+        # p-value that it can really give.
+        if few:
             smallest = self.result.verdict.smallest_p_value
         if smallest <= settings.alpha:
             return self.null.cautions()

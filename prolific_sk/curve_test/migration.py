@@ -4,11 +4,11 @@ import inspect
 
 import numpy as np
 
-from prolific_sk.curve_test.decision import any_of
+from prolific_sk.curve_test.attributes import TwoStageTest
 from prolific_sk.curve_test.p_values import CurvePValues, PairResult, Verdict
 from prolific_sk.curve_test.projection import Projected
 from prolific_sk.curve_test.study import Pair, ProjectedChannel, Settings, Study
-from prolific_sk.curve_test.two_stage import TwoStageTest
+from prolific_sk.curve_test.two_stage import any_of
 from prolific_sk.data.accounting import CurveUse
 from prolific_sk.permutation.multiplicity import holm
 from prolific_sk.stored import State
@@ -17,7 +17,7 @@ _SETTINGS = ("alpha", "alpha_carryover", "n_resamples", "seed", "n_jobs", "verbo
 
 
 class Procedure:
-    """Receives the attributes of the working object that a fitted test held."""
+    """Stands in for a class of release 0.1.0, so that its stored attributes can be read."""
 
 
 def from_format_1(test: TwoStageTest, state: State) -> State:

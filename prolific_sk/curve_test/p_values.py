@@ -11,10 +11,11 @@ CARRYOVER, WITH_CARRYOVER, WITHOUT_CARRYOVER = range(3)
 
 @dataclass(frozen=True)
 class ArmResult:
-    """One arm against another in one channel. Arrays run over directions, then stages or draws.
+    """One arm against another in one channel.
 
-    ``null`` holds draws of the statistic of the chosen ``stage``. ``combined`` is the channel's
-    statistic for each assignment, the observed first, in a permutation test.
+    The first axis of each array is the direction, and the second is the stage or the draw. ``null``
+    holds the draws of the statistic for the ``stage`` that was chosen. In a permutation test,
+    ``combined`` is the channel's statistic for each assignment, with the observed one first.
     """
 
     statistics: np.ndarray
@@ -33,8 +34,8 @@ class ArmResult:
 class Verdict:
     """One hypothesis, tested over all channels.
 
-    ``smallest_p_value`` is the least that any assignment could have given, and ``combined`` the
-    statistic of each, the observed first, in a permutation test.
+    ``smallest_p_value`` is the smallest that any assignment could have given. In a permutation
+    test, ``combined`` is the statistic for each assignment, with the observed one first.
     """
 
     p_value: float
@@ -54,13 +55,32 @@ class PairResult:
     verdict: Verdict
     channels: tuple[ArmResult, ...]
 
+    def by_direction(self) -> dict[str, np.ndarray]:
+        """The columns of a summary. Adjusted p-values allow for the other channels' directions."""
+        results = [result for result in self.channels if len(result.stage)] or self.channels
+
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(result, name) for result in results])
+
+        statistics, stage = joined("statistics"), joined("stage")
+        return {
+            "carryover_statistic": statistics[:, CARRYOVER],
+            "carryover_p_value": joined("stage_p_values")[:, CARRYOVER],
+            "stage": np.array(STAGES)[stage],
+            "statistic": statistics[np.arange(len(stage)), stage],
+            "p_value": joined("p_values"),
+            "adjusted_p_value": np.minimum(len(results) * joined("adjusted_p_values"), 1),
+        }
+
 
 @dataclass(frozen=True)
 class CurvePValues:
-    """``verdict`` answers the question ``compare``, and ``source`` says where it comes from.
+    """All the p-values of a fitted test.
 
-    ``pairs`` starts with each active arm against the control; ``adjusted_p_values`` are theirs.
-    ``design_p_value`` is the least that the number of assignments allows for the verdict.
+    ``verdict`` answers the question ``compare``, and ``source`` names its method in words.
+    ``pairs`` starts with each active arm against the control, and ``adjusted_p_values`` has one
+    entry for each pair. ``design_p_value`` is the smallest global p-value that the number of
+    assignments allows.
     """
 
     compare: str

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.channels import by_channel, join_channels
+from prolific_sk.data.channels import by_channel, join_channels, naming_channel
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.cutting import as_table, on_grid
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import Grid, GridInput, label_kind
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window, window_columns, window_text
-from prolific_sk.exceptions import naming
 from prolific_sk.notes import tell
 
-# With more distinct days than this, subjects were seen on days of their own.
+# If the trial has more distinct days than this, the subjects do not share a calendar.
 _MOST_SHARED_DAYS = 60
 
 
@@ -31,6 +31,8 @@ def adjust_for_baseline(
 
     With several days a period, the first day's window is the baseline: later ones follow a dose.
     A period without one gets the subject's mean baseline, with a warning.
+
+    The results are pandas DataFrames, also for input from polars or pyarrow.
 
     Parameters
     ----------
@@ -59,6 +61,7 @@ def adjust_for_baseline(
     """
     if window is None:
         raise ValueError("window must give the baseline's first and last position, like (-1, 0).")
+    curves, design = pair_as_pandas(curves, design)
     data = on_grid(check_data(curves, design), grid)
     after = split_baseline(data, window)
     added = {
@@ -80,7 +83,7 @@ def split_baseline(data: CheckedData, window: Window) -> CheckedData:
     trial, channels = data.trial, {}
     added: dict[Hashable, pd.Series] = {}
     for name, curves in data.channels.items():
-        with naming(None if name is None else f"Channel {name!r}"):
+        with naming_channel(name):
             before = _baseline_columns(curves.grid(), window, name)
             channels[name] = curves.cut(slice(before.stop, None))
             covariates = _covariates(curves.values[:, before], ~curves.empty, trial, name)
@@ -102,7 +105,11 @@ def split_baseline(data: CheckedData, window: Window) -> CheckedData:
 def _with_given_labels(
     table: pd.DataFrame, given: pd.DataFrame, after: CheckedData
 ) -> pd.DataFrame:
-    """The user's own columns, if they say where they lie. Others would seem to start the curve."""
+    """Keep the user's own column labels if they are numbers or clock times.
+
+    Other labels give no positions, so the first column after the baseline would later be read as
+    the start of the curve. For those, ``table`` is returned, whose labels are the positions.
+    """
     parts = by_channel(given)
     if any(label_kind(part.columns[0]) not in ("number", "clock") for part in parts.values()):
         return table
@@ -145,7 +152,8 @@ def _covariates(
             "mean baseline, or everyone's if the subject has none.",
         )
     by_period = {"baseline": period.fillna(level)}
-    if len(period) > trial.n_subjects:  # with one period each, the two are the same
+    # With one period for each subject, the two covariates would be the same.
+    if len(period) > trial.n_subjects:
         by_period["mean_baseline"] = level
     return {name: values.to_numpy()[trial.cell] for name, values in by_period.items()}
 
@@ -156,7 +164,8 @@ def _on_first_day(trial: Trial) -> np.ndarray:
     days = pd.Series(trial.day)
     shared = days.nunique() <= min(_MOST_SHARED_DAYS, trial.n_curves // 2)
     first = days.groupby(trial.cell).transform("min")
-    # On a shared calendar, a subject who joins later than most has had a dose by then.
+    # If subjects share a calendar, one whose first curve is later than most has already had a dose
+    # by then. That curve gives no baseline.
     usual = first.groupby(trial.period).transform("median") if shared else first
     return ((days == first) & (first <= usual)).to_numpy()
 

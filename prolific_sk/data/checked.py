@@ -9,15 +9,20 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from prolific_sk.data.channels import PROFILE, VIEW, covariates_of_channel, split_channels
+from prolific_sk.data.channels import (
+    PROFILE,
+    VIEW,
+    covariates_of_channel,
+    naming_channel,
+    split_channels,
+)
 from prolific_sk.data.curves import CurveInput, Curves, check_curves
 from prolific_sk.data.design_builder import derive_carryover
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.terms import carryover_arms
 from prolific_sk.data.trial import CheckedDesign, Trial, check_design
-from prolific_sk.data.uncrossed_arms import without_uncrossed_arms
-from prolific_sk.exceptions import naming
 from prolific_sk.formatting import counted, listing, option
 from prolific_sk.notes import tell
 
@@ -78,7 +83,7 @@ class CheckedData:
         """The rows that can inform a comparison of arms, and their trial."""
         has_curves = any(curves.values.shape[1] > 1 for curves in self.channels.values())
         used = rows_with_values(self.empty, self.design.index, "curve" if has_curves else "row")
-        kept, trial = without_uncrossed_arms(self.trial.select(used))
+        kept, trial = _without_uncrossed_arms(self.trial.select(used))
         used[used] = kept
         return used, trial
 
@@ -89,7 +94,11 @@ class CheckedData:
         return Observations(curves, curves.take(used), curves.grid(grid), used, trial)
 
     def among_channels(self, name: Hashable, rows: np.ndarray, grid: Grid) -> Observations:
-        """A channel's analysed ``rows``, with what only the whole design can tell of them."""
+        """One of several channels, on the analysed ``rows`` that it has.
+
+        A channel may lack some periods. So the arm that carries over, and the coding of the periods
+        if their order is unknown, are taken from the whole design.
+        """
         used, whole = self.analysed
         trial = replace(whole, covariates=covariates_of_channel(whole, name, self.channels))
         trial, kept = trial.select(rows[used]), rows[used][whole.order]
@@ -136,7 +145,7 @@ class CheckedData:
         return replace(self, trial=trial)
 
     def with_carryover(self) -> "CheckedData":
-        """For a design without that column: carryover in each period that follows an active one."""
+        """If the design has no carryover column, mark each period that follows an active one."""
         trial = self.trial
         if trial.carryover is not None or not trial.ordered:
             return self
@@ -144,20 +153,22 @@ class CheckedData:
         return self.with_trial(replace(trial, carryover=follows))
 
     def outcome(self, channel: Hashable, grid: GridInput, carryover: bool = False) -> Observations:
-        """For a test of one outcome: its curves with their gaps, less those that are empty."""
+        """The curves for a test of one outcome. Empty curves are left out, and gaps are kept."""
         if self.has_views and channel != PROFILE:
             raise ValueError("This test needs curves, not ActivityViews. Pass the counts.")
         data = self.channel(channel)
         if carryover and data.trial.carryover is None:
             try:
                 data = data.with_carryover()
-            except ValueError:  # subjects who are left out may have no evident sequence
+            # The sequence of a subject who is not analysed may be unclear. Try without those.
+            except ValueError:
                 used, trial = data.analysed
                 data = data.select(used).with_trial(trial).with_carryover()
         return data.observations(grid)
 
     def with_curves(self, X: CurveInput) -> "CheckedData":
         """Other curves for the same rows, such as a transformer's output."""
+        X, _ = pair_as_pandas(X, self.design)
         return replace(self, channels=check_channels(X, self.design), has_views=_has_views(X))
 
 
@@ -167,11 +178,16 @@ def check_data(
     estimator: BaseEstimator | None = None,
     known: CheckedDesign | None = None,
 ) -> CheckedData:
-    """Check raw curves and design, or pass on checked ones. ``estimator`` learns the features."""
+    """Check raw curves and a design. Data that were checked before are returned as they are.
+
+    If an ``estimator`` is given, the number and names of the features are recorded on it. ``known``
+    is an earlier check of the design, which is reused if the design has not changed.
+    """
     if isinstance(X, CheckedData):
         if estimator is not None:
             validate_data(estimator, _features(X), skip_check_array=True)
         return X
+    X, y = pair_as_pandas(X, y)
     if not isinstance(y, pd.DataFrame):
         check_design(y)  # raises, with the remedy
     assert y is not None
@@ -187,7 +203,7 @@ def check_data(
 
 
 def blind_observations(curves: Curves, grid: Grid, design: pd.DataFrame) -> Observations:
-    """New curves for a fitted model that reads no treatment label."""
+    """Check the design of new curves without reading its treatment labels."""
     used = rows_with_values(curves.empty, design.index)
     trial = check_design(design[used], blind=True)
     return Observations(curves, curves.take(used), grid, used, trial)
@@ -206,8 +222,43 @@ def rows_with_values(
     return ~empty
 
 
+def _without_uncrossed_arms(trial: Trial) -> tuple[np.ndarray, Trial]:
+    """Leave out any arm that nobody crossed over from. Returns the rows kept, and their trial.
+
+    If an arm was given only to subjects with a single period, the table must include people who
+    were not in the crossover. We then cannot tell them from its dropouts, so all subjects with a
+    single period are left out.
+    """
+    everything = np.ones(trial.n_curves, dtype=bool), trial
+    if len(trial.arms) < 3:
+        return everything
+    single = np.sum(trial.by_period(trial.arm) >= 0, axis=1) == 1
+    crossed = np.unique(trial.arm[~single[trial.subject]])
+    lone = np.setdiff1d(trial.arm, crossed)
+    if len(lone) == 0 or len(crossed) < 2:
+        return everything
+    if 0 not in crossed:
+        raise ValueError(
+            f"Nobody who had the control {trial.arms[0]!r} had another period, so nothing can be "
+            f"compared with it. Choose the control from {listing(trial.arms[c] for c in crossed)}."
+        )
+    tell(
+        "uncrossed-arm",
+        f"Nobody who had {listing(trial.arms[code] for code in lone)} had another arm, so it "
+        f"cannot be compared within subjects. It was left out, as were all {single.sum():,} "
+        f"subjects with a single period: {trial.name_subjects(np.flatnonzero(single), 50)}.",
+    )
+    keep = trial.unsort(~single[trial.subject])
+    kept, remaining = trial.select(keep), np.setdiff1d(np.arange(len(trial.arms)), lone)
+    arms = [trial.arms[code] for code in remaining]
+    return keep, replace(kept, arm=np.searchsorted(remaining, kept.arm), arms=arms)
+
+
 def _check_rows(design: pd.DataFrame, empty: np.ndarray) -> Trial:
-    """A row that has no curve need not have a complete design."""
+    """Check the design. If that fails, try again without the rows that have no curve.
+
+    The design of such a row may be incomplete, for example after a subject has left the trial.
+    """
     try:
         return check_design(design)
     except ValueError:
@@ -227,7 +278,7 @@ def check_channels(
         validate_data(estimator, X, skip_check_array=True)
     channels = {}
     for name, part in parts.items():
-        with naming(f"Channel {name!r}"):
+        with naming_channel(name):
             channels[name] = check_curves(None, part, design)
     return channels
 

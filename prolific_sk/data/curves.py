@@ -1,4 +1,4 @@
-"""Checks on the curves, none of which copies them."""
+"""Checks on the curves. They avoid copying the values, which may be large."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils.validation import check_array, validate_data
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.design_columns import DESIGN_COLUMNS
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import Grid, GridInput, clock_labels, label_kind, read_grid
 from prolific_sk.formatting import listing
 from prolific_sk.parallel import in_threads
@@ -25,9 +27,9 @@ CurveInput: TypeAlias = ArrayLike | pd.DataFrame
 
 @dataclass(frozen=True)
 class Curves:
-    """The values as given, their column labels, and the count of gaps in each curve.
+    """The values as given, their column labels, and the number of gaps in each curve.
 
-    ``positions`` is the grid, where it is known better than the labels tell it.
+    If ``positions`` is set, it is the grid, and the labels are not read for one.
     """
 
     values: np.ndarray
@@ -65,11 +67,6 @@ class Curves:
         row = self.values[:1]
         return row if self.labels is None else pd.DataFrame(row, columns=self.labels)
 
-    def check_labels(self, fitted: list[Hashable] | None) -> None:
-        """scikit-learn compares only text labels; a numeric grid must match as well."""
-        if fitted is not None and self.labels is not None and fitted != self.labels:
-            raise ValueError("The curves' columns differ from those seen in fit. Use one grid.")
-
 
 def check_curves(
     estimator: BaseEstimator | None,
@@ -83,6 +80,7 @@ def check_curves(
         if estimator is not None:
             validate_data(estimator, X.columns_only(), reset=reset, skip_check_array=True)
         return X
+    X, design = pair_as_pandas(X, design)
     labels = None
     table = masked_as_nan(X)
     if isinstance(X, pd.DataFrame):
@@ -90,7 +88,7 @@ def check_curves(
         table = _numeric_values(X)
     values = check_array(table, dtype="numeric", ensure_all_finite=False, estimator=estimator)
     if estimator is not None:
-        named = X if labels is not None or hasattr(X, "columns") else values
+        named = values if labels is None else X
         validate_data(estimator, named, reset=reset, skip_check_array=True)
     if isinstance(design, pd.DataFrame):
         _check_alignment(X, len(values), design)
@@ -106,7 +104,10 @@ def check_curves(
 
 
 def _named_times(X: CurveInput) -> Grid | None:
-    """Columns whose labels are an ordered Categorical of words, such as the visits of a day."""
+    """The grid of columns that are named times, such as the visits of a day; otherwise None.
+
+    Their labels must be an ordered Categorical of words.
+    """
     columns = X.columns if isinstance(X, pd.DataFrame) else None
     if not (isinstance(columns, pd.CategoricalIndex) and columns.ordered):
         return None
@@ -140,7 +141,10 @@ def look_like_activity(values: np.ndarray) -> bool:
 
 
 def masked_as_nan(X: CurveInput) -> CurveInput:
-    """NaN for masked values, also in a list of arrays. numpy would read what is under the mask."""
+    """Replace masked values by NaN, also in a list of masked arrays.
+
+    A plain conversion to an array would drop the mask, and use the values under it.
+    """
     if isinstance(X, list | tuple) and any(np.ma.isMaskedArray(row) for row in X):
         X = np.ma.stack(X)
     if isinstance(X, np.ma.MaskedArray):
@@ -203,16 +207,29 @@ def _refuse_infinite(chunk: np.ndarray, start: int, X: CurveInput, design: objec
     )
 
 
-class CurveTransformerMixin(TransformerMixin):
-    """Marks pandas output whose index scikit-learn made up because the input had none.
+class CurveTransformer(TransformerMixin, BaseEstimator):
+    """The base of the transformers of curves. They allow gaps, and keep to the grid of ``fit``."""
 
-    Without the mark, that index would be held against the design's in every fold of a search.
-    """
+    _labels: list[Hashable] | None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for name in ("transform", "fit_transform"):
             setattr(cls, name, _marking(getattr(cls, name)))
+
+    def _check_new_curves(self, X: CurveInput | Curves, design: object = None) -> Curves:
+        """Check curves that come after ``fit``."""
+        check_is_fitted(self)
+        curves = check_curves(self, X, design, reset=False)
+        # scikit-learn compares only labels that are text, but numeric ones must match as well.
+        if self._labels is not None and curves.labels is not None and self._labels != curves.labels:
+            raise ValueError("The curves' columns differ from those seen in fit. Use one grid.")
+        return curves
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
 
 def _marking(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -224,7 +241,12 @@ def _marking(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def mark_unlabelled(result: Any, X: Any) -> Any:
-    """A transformer's output, marked if its index does not come from the input ``X``."""
+    """A transformer's output, with a mark if its index does not come from the input ``X``.
+
+    For input without an index, scikit-learn numbers the rows of pandas output from 0. In a fold of
+    a search the design keeps its own index, and without the mark the two would be reported as
+    disagreeing.
+    """
     unlabelled = not isinstance(X, pd.DataFrame) or X.attrs.get(_BY_POSITION)
     if isinstance(result, pd.DataFrame) and unlabelled:
         result.attrs[_BY_POSITION] = True

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data import design_columns
-from prolific_sk.data.period_order import derive_period
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.data.sequences import UNKNOWN
 from prolific_sk.data.trial import CheckedDesign, Trial, check_design
 from prolific_sk.formatting import listing
@@ -37,7 +37,7 @@ def make_design(
     Parameters
     ----------
     table : DataFrame
-        One row per curve. It is not changed.
+        One row per curve, from pandas, polars or pyarrow. It is not changed.
     subject, treatment : column names
     period : column name or None, default="period"
         Numbers, dates, numbered labels (``"Visit 2"``) or an ordered Categorical. Without it,
@@ -60,9 +60,9 @@ def make_design(
     Returns
     -------
     DataFrame
-        The design, with the table's index. With one active arm ``treatment`` is 0/1, and
-        ``attrs["arm_names"]`` keeps the two names; with several it is a Categorical whose
-        first level is the control.
+        The design, always in pandas, with the table's index. With one active arm ``treatment``
+        is 0/1, and ``attrs["arm_names"]`` keeps the two names; with several it is a Categorical
+        whose first level is the control.
 
     Examples
     --------
@@ -77,8 +77,9 @@ def make_design(
     2       b       1          0          0
     3       b       2          1          0
     """
+    table = as_pandas(table)
     if not isinstance(table, pd.DataFrame):
-        raise ValueError(f"table must be a pandas DataFrame, not {type(table).__name__}.")
+        raise ValueError(f"table must be a DataFrame, not {type(table).__name__}.")
     roles = {
         "subject": subject,
         "period": period,
@@ -98,7 +99,10 @@ def design_from_roles(
     control: Control,
     covariates: Iterable[Hashable],
 ) -> tuple[pd.DataFrame, CheckedDesign]:
-    """``make_design``, with its column arguments by role. It also gives the check that it made."""
+    """``make_design``, with the column for each role in ``roles``.
+
+    It also returns its check of the design, so that the caller need not repeat it.
+    """
     absent = [role for role in ("day", "period") if roles[role] == role and role not in table]
     derived = ["carryover"] if roles["carryover"] == "auto" else []
     sources: dict[Hashable, Hashable] = {
@@ -135,7 +139,7 @@ def design_from_roles(
 
 
 def _add_period(design: pd.DataFrame) -> None:
-    period = derive_period(design["sequence"], design["treatment"])
+    period = design_columns.derive_period(design["sequence"], design["treatment"])
     sequences = listing(design["sequence"].unique(), 4)
     if period is None:
         del design["sequence"]
@@ -149,7 +153,10 @@ def _add_period(design: pd.DataFrame) -> None:
 
 
 def _code_arms(column: pd.Series, control: Control) -> tuple[Any, list[Any]]:
-    """The design's ``treatment``, and the arms' names if it had any, the control's first."""
+    """The design's ``treatment`` column, and the arms' names with the control first.
+
+    The list of names is empty if the column was already coded 0 and 1.
+    """
     codes, labels = design_columns.read_labels(column)
     if control is not None:
         controls = list(control) if isinstance(control, list | tuple | set) else [control]
@@ -228,7 +235,8 @@ def _check_period_order(column: pd.Series, labels: list[Any]) -> None:
     keys = [design_columns.natural_key(label) for label in labels]
     if all(key[0] == 0 for key in keys):
         return
-    # Text is in order when it is one wording around one number.
+    # Text labels have an evident order only if they differ in nothing but one number, as "Visit 1"
+    # and "Visit 2" do.
     wordings = {tuple(key[1][::2]) if key[0] == 1 else () for key in keys}
     if len(wordings) > 1 or len(next(iter(wordings))) != 2:
         raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data import design_columns
-from prolific_sk.data.period_order import derive_period
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.data.sequences import Recorded, Sequences, find_sequences
 from prolific_sk.formatting import listing
 from prolific_sk.stored import formerly
@@ -23,11 +23,16 @@ _BATCH_ELEMENTS = 100_000
 class Trial:
     """One entry per curve, sorted by subject, period and day.
 
-    Entry ``i`` is row ``order[i]`` of the user's table. A trial read blind has every ``arm`` 0
-    and no ``carryover`` or ``sequence``. ``sequence`` and ``stratum`` have one entry per subject.
-    In a trial that is not ``ordered``, a "period" is one arm of one subject, and has no effect.
-    ``carryover_arm`` is the arm that may carry over, where a fuller design has settled it.
-    Nothing is exact in a trial whose order was not ``randomised``.
+    Entry ``i`` is row ``order[i]`` of the user's table. ``sequence`` and ``stratum`` have one entry
+    per subject. In a trial that was read blind, every ``arm`` is 0, and there is no ``carryover``
+    or ``sequence``.
+
+    If the order of the arms is unknown, the trial is not ``ordered``. All of a subject's curves on
+    one arm then count as a period, and the models have no period effects. If the order was not
+    ``randomised``, no p-value is exact.
+
+    ``carryover_arm`` is the arm that may carry over into each curve. It is set only for a part of a
+    larger trial, as the part alone may lack the period before.
     """
 
     order: np.ndarray
@@ -78,7 +83,7 @@ class Trial:
 
     @cached_property
     def cell(self) -> np.ndarray:
-        """A running number for each subject's period."""
+        """For each curve, the number of its cell. A cell is one period of one subject."""
         key = self.subject * len(self.periods) + self.period
         return np.concatenate([[0], np.cumsum(np.diff(key) != 0)])
 
@@ -89,14 +94,17 @@ class Trial:
 
     @cached_property
     def varies_with_day(self) -> bool:
-        """Whether effects can change with the day: some period has curves on several."""
+        """Whether effects can change with the day. That needs a period with several days."""
         if self.day is None:
             return False
         return bool(np.any((np.diff(self.cell) == 0) & (np.diff(self.day) != 0)))
 
     @cached_property
     def batches(self) -> list[np.ndarray]:
-        """Entries as (subjects, curves) arrays, each of subjects with equally many curves."""
+        """The entries, in batches of subjects who have the same number of curves.
+
+        Each batch is an array of shape (n_subjects, n_curves).
+        """
         batches = []
         for size in np.unique(self.sizes):
             rows = self.starts[self.sizes == size, None] + np.arange(size)
@@ -122,8 +130,17 @@ class Trial:
         return np.add.reduceat(values, self.starts, axis=0)
 
     def subject_means(self, values: np.ndarray) -> np.ndarray:
-        """Each entry's subject's mean of the columns of ``values``."""
+        """For each entry, the mean of ``values`` over all entries of its subject."""
         return (self.subject_sums(values) / self.sizes[:, None])[self.subject]
+
+    def mostly_centred(self, values: np.ndarray) -> np.ndarray:
+        """Subtract nine tenths of each subject's mean.
+
+        A regression on such values is almost within subjects. So in an unbalanced trial, the
+        subjects' levels hardly bias the effects of day and period. The remaining tenth lets it
+        still estimate terms that differ only between subjects.
+        """
+        return values - 0.9 * self.subject_means(values)
 
     def by_period(self, values: np.ndarray) -> np.ndarray:
         """A subjects-by-periods table of a value that is fixed in a period; -1 if unrecorded."""
@@ -169,7 +186,10 @@ class Trial:
         return trial
 
     def without_order(self) -> "Trial":
-        """For a trial with one order for everybody. A subject's periods on an arm become one."""
+        """Ignore the order of the arms, in a trial where it was the same for everybody.
+
+        A subject's periods on the same arm become one period.
+        """
         day = np.zeros(self.n_curves) if self.day is None else self.day
         place = np.lexsort((day, self.arm, self.subject))
         arms, period = np.unique(self.arm[place], return_inverse=True)
@@ -206,7 +226,10 @@ class CheckedDesign:
         return cls(_design_part(design).copy(), replace(trial, covariates={}))
 
     def trial_of(self, design: pd.DataFrame) -> Trial | None:
-        """With the table's present covariates; None if anything else was changed since."""
+        """The checked trial, with the covariates that ``design`` has now.
+
+        Returns None if any other column has changed since the check.
+        """
         same_arms = design.attrs.get(design_columns.ARM_NAMES) == self.trial.arm_labels
         if not (same_arms and _design_part(design).equals(self.columns)):
             return None
@@ -225,7 +248,7 @@ def _covariates(design: pd.DataFrame, order: np.ndarray) -> dict[Hashable, pd.Se
 
 def check_design(table: object, *, blind: bool = False) -> Trial:
     """Check the design table. With ``blind``, no treatment, carryover or sequence is read."""
-    design = _check_table(table, ("subject",) if blind else ("subject", "treatment"))
+    design = _check_table(as_pandas(table), ("subject",) if blind else ("subject", "treatment"))
     subject, subjects = design_columns.read_labels(design["subject"])
     period, periods, ordered = _read_periods(design, subject)
     day = design_columns.read_numbers(design["day"]) if "day" in design else None
@@ -288,7 +311,7 @@ def _read_periods(
     if "treatment" not in design:
         return np.zeros_like(subject), [1], True
     if "sequence" in design:
-        period = derive_period(design["sequence"], design["treatment"])
+        period = design_columns.derive_period(design["sequence"], design["treatment"])
         if period is not None:
             return *design_columns.read_labels(pd.Series(period)), True
     if "carryover" in design:
@@ -310,7 +333,7 @@ def _check_table(design: object, required: tuple[str, ...]) -> pd.DataFrame:
         )
     if not isinstance(design, pd.DataFrame):
         raise ValueError(
-            f"The design must be a pandas DataFrame with the columns {listing(required)}, "
+            f"The design must be a DataFrame with the columns {listing(required)}, "
             f"not {type(design).__name__}. See make_design."
         )
     design_columns.check_names(design.columns)

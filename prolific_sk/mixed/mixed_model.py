@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from prolific_sk.data.covariates import check_levels
 from prolific_sk.data.curves import check_curves
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.terms import Terms, find_terms
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.formatting import listing
@@ -20,7 +21,7 @@ from prolific_sk.mixed.mixed_fit import MixedFit, fit_mixed, prepare_responses
 from prolific_sk.notes import Note, emit, tell
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice, check_count, check_share
-from prolific_sk.surfaces.bands import pointwise_multiplier
+from prolific_sk.surfaces.bands import t_multiplier
 
 
 class SmoothMixedModel(RegressorMixin, BaseEstimator):
@@ -92,6 +93,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         -------
         self
         """
+        X, y = pair_as_pandas(X, y)
         trial, projection = _read(X, y)
         validate_data(self, X.iloc[:1], skip_check_array=True)
         layout = self.layout(trial, find_terms(trial, self.period_effects))
@@ -119,7 +121,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         )
 
     def adopt(self, fit: MixedFit) -> Self:
-        """Become the fitted model of a direction that was fitted on ``layout``."""
+        """Set the fitted attributes from ``fit``, which was made with this model's ``layout``."""
         if not fit.converged:
             emit(
                 Note("not-converged", "REML did not converge. Try fewer knots.", ConvergenceWarning)
@@ -191,7 +193,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
                 "the design."
             )
         estimate, standard_error = self._fit.effect(name, np.nan_to_num(days))
-        half_width = pointwise_multiplier(self.n_subjects_, level) * standard_error
+        half_width = t_multiplier(self.n_subjects_, level) * standard_error
         return pd.DataFrame(
             {
                 "day": days,

@@ -12,27 +12,22 @@ from prolific_sk.mixed.covariance import Covariance, SmoothCovariance
 
 Factors: TypeAlias = Iterable[tuple[np.ndarray, np.ndarray]]
 
-# A subject's scale is shrunk towards 1 as if by this many typical curves.
+# A subject's variance is shrunk towards the common one, as if the subject had this many more curves
+# with the common variance.
 PRIOR_CURVES = 6
+# The variance between a subject's periods is taken as half of the variance from day to day. The
+# mean of n curves then has a variance proportional to (n + 2) / n.
+_DAILY_OVER_PERIOD_VARIANCE = 2
 # Above this many curves a subject, LAPACK is the faster.
 _LARGEST_FOR_KERNEL = 200
 
 
-def mostly_centred(trial: Trial, values: np.ndarray) -> np.ndarray:
-    """Subtract nine tenths of each subject's mean.
-
-    In a fit to these, subjects' levels do not leak into the effects of day and period when the
-    trial is unbalanced, and yet terms that differ only between subjects can be estimated.
-    """
-    return values - 0.9 * trial.subject_means(values)
-
-
 def remove_fit(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """The residuals of a least-squares fit that is mostly within subjects."""
-    reduced = mostly_centred(trial, matrix)
+    reduced = trial.mostly_centred(matrix)
     gram = reduced.T @ reduced
     norms = np.sqrt(np.diag(gram)) + 1e-150
-    cross = mostly_centred(trial, reduced).T @ responses / norms[:, None]
+    cross = trial.mostly_centred(reduced).T @ responses / norms[:, None]
     weights = np.linalg.lstsq(gram / np.outer(norms, norms), cross, rcond=1e-10)[0]
     return responses - matrix @ (weights / norms[:, None])
 
@@ -40,10 +35,33 @@ def remove_fit(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> np.nd
 def pilot_residuals(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """Residuals of standardised responses, from which to estimate a covariance."""
     residuals = remove_fit(trial, matrix, responses)
-    # A fit that leaves nothing says nothing about the covariance: use the values themselves.
+    # The residuals of a perfect fit say nothing about the covariance. Use the values instead.
     exhausted = np.mean(residuals**2, axis=0) < 1e-16
     residuals[:, exhausted] = responses[:, exhausted]
     return residuals
+
+
+def period_precisions(
+    trial: Trial, values: np.ndarray, negligible: float | np.ndarray
+) -> np.ndarray:
+    """A weight for the mean of each subject's period, in the order of ``Trial.cell``.
+
+    ``values`` is curves by measures, in the trial's order, with NaN where there is none. The weight
+    of a period with n curves is n / (n + 2) / v. Here v is the subject's day-to-day variance over
+    that of all subjects, averaged over the measures and shrunk towards 1. A measure is ignored if
+    its day-to-day sum of squares is at most ``negligible``, because that is only rounding error.
+    """
+    known, first = ~np.isnan(values), trial.cell_starts
+    values = np.where(known, values, 0).astype(float)
+    means = np.add.reduceat(values, first) / np.maximum(np.add.reduceat(1 * known, first), 1)
+    squares = trial.subject_sums(((values - means[trial.cell]) * known) ** 2)
+    sizes, subject = np.bincount(trial.cell, known.any(axis=1)), trial.subject[first]
+    df, totals = np.bincount(subject, np.maximum(sizes - 1, 0)), squares.sum(axis=0)
+    variances = np.ones(trial.n_subjects)
+    if (varies := totals > negligible).any():
+        relative = np.mean(squares[:, varies] / totals[varies], axis=1) * df.sum()
+        variances = (relative + PRIOR_CURVES) / (df + PRIOR_CURVES)
+    return sizes / (sizes + _DAILY_OVER_PERIOD_VARIANCE) / variances[subject]
 
 
 def inverse_factors(
@@ -65,7 +83,10 @@ def _inverse_factors(matrices: np.ndarray) -> np.ndarray:
 
 
 def whiten_blocks(blocks: np.ndarray) -> np.ndarray:
-    """Whiten the columns of a stack of [covariance, columns], which it overwrites."""
+    """Whiten a stack of matrices, each a covariance with some columns to its right.
+
+    ``blocks`` is overwritten, and the whitened columns are returned.
+    """
     size, width = blocks.shape[-2:]
     if kernels.compiled is None or size > _LARGEST_FOR_KERNEL:
         flat = blocks.reshape(-1, size, width)

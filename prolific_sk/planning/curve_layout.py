@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from prolific_sk.data.channels import by_channel
+from prolific_sk.data.channels import by_channel, naming_channel
 from prolific_sk.data.curves import CurveInput, check_curves
 from prolific_sk.data.grid import Grid, GridInput
-from prolific_sk.exceptions import naming
 
 
 @dataclass(frozen=True)
 class CurveLayout:
-    """``channels`` has each one's columns and grid; curves without channels have one, None."""
+    """How to put flattened curves back in the form in which they came.
+
+    ``channels`` has each channel's columns and grid. Curves without channels are under None.
+    """
 
     channels: dict[Hashable, tuple[slice, Grid]]
     columns: pd.Index | None
@@ -33,7 +35,7 @@ def flatten(
     parts = by_channel(curves)
     blocks, channels, start = [], {}, 0
     for name, part in parts.items():
-        with naming(None if name is None else f"Channel {name!r}"):
+        with naming_channel(name):
             checked = check_curves(None, part, design)
             stop = start + checked.values.shape[1]
             channels[name], start = (slice(start, stop), checked.grid(grid)), stop

@@ -8,6 +8,7 @@ import pandas as pd
 
 from prolific_sk.data.channels import VIEW
 from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import GridInput
 from prolific_sk.data.planned_sequences import PAPER_SEQUENCES, PlannedSequences, parse_sequences
 from prolific_sk.data.trial import Trial, check_design
@@ -90,6 +91,7 @@ def read_pilot(
     check_share(option("dropout", "--dropout"), dropout, zero=True)
     if days_per_period is not None:
         check_count(option("days_per_period", "--days-per-period"), days_per_period)
+    curves, design = pair_as_pandas(curves, design)
     if not isinstance(design, pd.DataFrame):
         raise ValueError("pilot_design must be a DataFrame with at least a 'subject' column.")
     if isinstance(curves, pd.DataFrame) and curves.columns.names[0] == VIEW:
@@ -132,7 +134,11 @@ def read_pilot(
 
 
 def _unrecorded_periods(design: pd.DataFrame) -> np.ndarray | int:
-    """One period, unless these are a trial's records whose days start again with each arm."""
+    """Periods for a pilot that has no such column.
+
+    If it comes from a trial whose days start again with each arm, a subject's second curve on a day
+    is in period 2, and so on. Any other pilot has one period.
+    """
     if not {"subject", "day", "treatment"} <= set(design.columns):
         return 1
     return 1 + design.groupby(["subject", "day"], observed=True, dropna=False).cumcount().to_numpy()
@@ -151,7 +157,10 @@ def _record_length(trial: Trial) -> int:
 
 
 def _day_numbers(trial: Trial, group: np.ndarray) -> np.ndarray:
-    """Days from 0 within each group: by the calendar if days are whole, so lost days stay lost."""
+    """Number the days from 0 within each group.
+
+    If the days are whole numbers, they are counted by the calendar, so a missing day leaves a gap.
+    """
     first = np.flatnonzero(np.diff(group, prepend=-1))[group]
     if trial.day is not None and np.all(trial.day == np.round(trial.day)):
         elapsed = (trial.day - trial.day[first]).astype(int)

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 
 from prolific_sk.contrasts.contrast_base import ContrastBase
 from prolific_sk.data.design_columns import arm_name
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.formatting import listing, percent
 from prolific_sk.plotting import band_drawing, style
 
@@ -92,6 +93,7 @@ class ForestDisplay:
         -------
         ForestDisplay
         """
+        table = as_pandas(table)
         labels = ["contrast"] if "contrast" in table else ["subgroup", "arm", "level", "n_subjects"]
         if absent := [
             name for name in (*labels, "estimate", "lower", "upper") if name not in table
@@ -101,7 +103,7 @@ class ForestDisplay:
 
     def plot(self, ax: Axes | None = None) -> Self:
         """Draw on ``ax``, or on a new figure."""
-        table, ratios = self.table.dropna(subset="estimate"), self.scale != "difference"
+        table, ratios = as_pandas(self.table).dropna(subset="estimate"), self.scale != "difference"
         self.ax_ = ax = style.one_panel(ax, (6.4, 1.2 + 0.35 * len(table)))
         self.figure_, places, color = ax.figure, np.arange(len(table)), style.COLORS[0]
         style.tidy(ax)

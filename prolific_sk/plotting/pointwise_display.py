@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from prolific_sk.data.design_columns import arm_name
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.data.grid import Grid
 from prolific_sk.endpoints.pointwise.bin_models import CARRYOVER, TREATMENT
 from prolific_sk.endpoints.pointwise.pointwise_estimator import PointwiseTest
@@ -83,7 +84,7 @@ class PointwiseDisplay:
         outcome: str | None = None,
         unit: str | None = None,
     ) -> None:
-        self.table = table
+        self.table = as_pandas(table)
         self.smooth = smooth
         self.along = along
         self.clock = clock
@@ -146,6 +147,7 @@ class PointwiseDisplay:
         -------
         PointwiseDisplay
         """
+        table = as_pandas(table)
         if "arm" not in table:
             table = table.rename(columns={"contrast": "arm"})
         elif "level" in table and table.duplicated(["arm", "start"]).any():

@@ -1,7 +1,7 @@
 """check_trial: what was read and what looks wrong, before the arms are known."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from prolific_sk.data.checked import check_channels
 from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.endpoints.summaries import Readings
 from prolific_sk.endpoints.window_ends import short_areas
 from prolific_sk.formatting import capital, counted, number
@@ -61,6 +62,8 @@ def check_trial(trial: TrialData | CurveInput, design: pd.DataFrame | None = Non
     ['recurring-value']
     """
     data = trial if isinstance(trial, TrialData) else TrialData(trial, design)
+    curves, design = pair_as_pandas(data.curves, data.design)
+    data = replace(data, curves=curves, design=design)
     if not (isinstance(data.design, pd.DataFrame) and "subject" in data.design):
         raise ValueError("The design must be a table with a row for each curve, and its 'subject'.")
     design = data.design.filter(["subject", "period", "day", "date"])

@@ -1,4 +1,4 @@
-"""The number of splines along the curve: as given, or enlarged while the data contradict it."""
+"""The number of splines along the curve: as given, or increased until there is no lack of fit."""
 
 from dataclasses import dataclass
 
@@ -17,9 +17,9 @@ from prolific_sk.surfaces.surface_columns import SurfaceColumns
 LACK_OF_FIT = "lack-of-fit"
 _SIZES = (20, 40, 80, 160)
 _LESS_SMOOTHING = 0.1
-# With gaps or counts, all coefficients are solved for together, at a cost that grows with the cube
-# of their number, and each curve keeps a matrix of the splines' products. Beyond 80 splines, the
-# penalty and not the basis limits such a fit.
+# With gaps or counts, all coefficients are found in one system, whose cost grows with the cube of
+# their number. Each curve also needs a matrix of the splines' products. More than 80 splines would
+# not help such a fit, because the penalty then limits its detail.
 _MOST_WEIGHTED = 80
 _MOST_COEFFICIENTS = 1_000
 _MOST_PRODUCTS = 40_000_000
@@ -27,7 +27,7 @@ _MOST_PRODUCTS = 40_000_000
 
 @dataclass(frozen=True)
 class SizedFit:
-    """``can_grow`` says whether "auto" would try a larger basis."""
+    """A fit with ``size`` splines. ``can_grow`` says whether "auto" would try more."""
 
     estimates: Estimates
     size: int
@@ -66,7 +66,7 @@ def fit_with_size(
     candidates = _candidates(n_points, data.trial.n_curves, columns, is_complete)
 
     def fit(size: int, smoothing: float = 1.0) -> SizedFit:
-        problem = (data.values, data.grid, data.trial, columns, size, subject_levels, smoothing)
+        problem = (data, columns, size, subject_levels, smoothing)
         estimates, residuals = (
             estimate_complete(*problem) if is_complete else estimate_weighted(*problem, family)
         )
@@ -80,7 +80,8 @@ def fit_with_size(
         largest = fit(size)
         if not largest.lack_of_fit.contradicts:
             return largest
-    # One penalty serves the whole curve, so REML shrinks a sharp peak beside long flat stretches.
+    # The whole curve has one penalty. If most of it is flat, REML chooses a large penalty, which
+    # flattens a sharp peak too.
     rougher = fit(candidates[-1], _LESS_SMOOTHING)
     return largest if rougher.lack_of_fit.contradicts else rougher
 
@@ -88,8 +89,7 @@ def fit_with_size(
 def _candidates(
     n_points: int, n_curves: int, columns: SurfaceColumns, is_complete: bool
 ) -> list[int]:
-    n_columns = max(place.stop for place in columns.places.values())
-    sizes = [_SIZES[0]]
+    sizes, n_columns = [_SIZES[0]], columns.n_columns
     for size in (min(size, n_points) for size in _SIZES[1:]):
         affordable = size * n_columns <= _MOST_COEFFICIENTS and n_curves * size**2 <= _MOST_PRODUCTS
         if size > sizes[-1] and (is_complete or (affordable and size <= _MOST_WEIGHTED)):

@@ -1,4 +1,4 @@
-"""From curves to surfaces with their uncertainty, by the route that the data allow."""
+"""Estimating the surfaces and their uncertainty, for complete curves, gaps or counts."""
 
 from dataclasses import dataclass, field
 
@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from prolific_sk.crossover.families import Family
+from prolific_sk.data.checked import Observations
 from prolific_sk.data.chunks import project, row_chunks
 from prolific_sk.data.covariates import adjustment_matrix
-from prolific_sk.data.grid import Grid
 from prolific_sk.data.trial import Trial
 from prolific_sk.smoothing.basis import spline_basis
 from prolific_sk.surfaces import bands, weighted
@@ -24,7 +24,6 @@ from prolific_sk.surfaces.residuals import (
     count_residuals,
     measured_residuals,
 )
-from prolific_sk.surfaces.spans import shown_days
 from prolific_sk.surfaces.support import Support, find_events, find_support
 from prolific_sk.surfaces.surface_columns import SurfaceColumns
 from prolific_sk.surfaces.surface_fit import Surfaces, level_shares, smooth_surfaces
@@ -32,11 +31,12 @@ from prolific_sk.surfaces.surface_fit import Surfaces, level_shares, smooth_surf
 
 @dataclass(frozen=True)
 class Estimates:
-    """The surfaces, each subject's jackknife ``changes`` in them, and by term what they rest on.
+    """The surfaces, and each subject's jackknife ``changes`` in them. The dicts are by term.
 
-    ``effective`` is the number of subjects over the whole curve; ``shares`` give it by position.
-    ``support`` is empty for curves without gaps, and ``events`` and ``counts`` for Gaussian ones.
-    The terms ``without_interval`` have no standard error that means anything.
+    ``effective`` is the effective number of subjects for the whole curve, and ``shares`` gives that
+    number at each position. ``support`` says where the term was measured, and is empty if the
+    curves have no gaps. ``events`` and ``counts`` are only for counts and 0/1 curves. The terms in
+    ``without_interval`` rest on too few subjects to have a standard error.
     """
 
     surfaces: Surfaces
@@ -61,7 +61,7 @@ class Estimates:
 
     def evaluate(self, name: str, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Grid coefficients on each day, and each subject's jackknife change in them."""
-        weights = day_weights(self.surfaces.columns, name, days)
+        weights = self.surfaces.columns.day_weights(name, days)
         place = self.surfaces.columns.places[name]
         estimate = weights @ self.surfaces.fit.coefficients[:, place].T
         return estimate, weights @ self.changes[:, :, place].transpose(0, 2, 1)
@@ -83,23 +83,11 @@ class Estimates:
         return self.measured(name, days) & self.events.get(name, True)
 
 
-def day_weights(columns: SurfaceColumns, name: str, days: np.ndarray) -> np.ndarray:
-    """Days by the term's columns."""
-    if name in columns.bases:
-        return columns.bases[name](np.nan_to_num(days))
-    return np.array([[1 / next(a.scale for a in columns.adjustments if a.name == name)]])
-
-
 def estimate_complete(
-    values: np.ndarray,
-    grid: Grid,
-    trial: Trial,
-    columns: SurfaceColumns,
-    size: int,
-    levels: bool,
-    smoothing: float,
+    data: Observations, columns: SurfaceColumns, size: int, levels: bool, smoothing: float
 ) -> tuple[Estimates, BinnedResiduals]:
     """Gaussian curves without gaps, which need one small system for each grid function."""
+    values, grid, trial = data.values, data.grid, data.trial
     basis = spline_basis(grid.scaled, size)
     functions = basis(grid.scaled)
     evenly = np.full((len(grid), 1), 1 / len(grid))
@@ -115,7 +103,7 @@ def estimate_complete(
         matrix = matrix - shares[trial.subject, None] * trial.subject_means(matrix)
         coefficients -= shares[trial.subject, None] * trial.subject_means(coefficients)
     fit = smooth_surfaces(columns, matrix, coefficients, total, basis, len(grid), smoothing)
-    effective = bands.effective_subjects(trial, matrix, day_averages(columns))
+    effective = bands.effective_subjects(trial, matrix, columns.day_averages())
     estimates = Estimates(
         Surfaces(columns, functions, fit, projection.origin),
         bands.jackknife(trial, matrix, coefficients, fit),
@@ -126,9 +114,7 @@ def estimate_complete(
 
 
 def estimate_weighted(
-    values: np.ndarray,
-    grid: Grid,
-    trial: Trial,
+    data: Observations,
     columns: SurfaceColumns,
     size: int,
     levels: bool,
@@ -136,6 +122,7 @@ def estimate_weighted(
     family: Family | None,
 ) -> tuple[Estimates, BinnedResiduals]:
     """Counts of a ``family``, or Gaussian curves with gaps, from the values that were measured."""
+    values, grid, trial = data.values, data.grid, data.trial
     seen = ~np.isnan(values)
     measured = np.flatnonzero(seen.any(axis=0))
     basis = spline_basis(grid.scaled[measured], size)
@@ -146,14 +133,15 @@ def estimate_weighted(
     else:
         outcome = BinnedCounts(sum_counts(family, values, trial.order, measured, size), functions)
         names, plain = _plain_columns(trial, columns, matrix)
-        # Between groups of subjects, levels would turn a ratio of means into one of typical values.
+        # If the arms are compared between subjects, no subject levels are fitted. With them, the
+        # ratio would compare the groups' typical subjects, and not their means.
         arms = [names.index(contrast.treatment) for contrast in columns.terms.contrasts]
         levels = levels and any(varies_within(trial.subject, plain, arm) for arm in arms)
     regressors = Regressors(trial, matrix, len(basis))
     solution = weighted.fit_weighted(
         outcome, regressors, columns.penalties(basis.roughness), levels, smoothing
     )
-    changes, shares = weighted.jackknife(solution, day_averages(columns))
+    changes, shares = weighted.jackknife(solution, columns.day_averages())
     events, counts = {}, None
     fitted = matrix @ solution.fit.coefficients.T + solution.levels[trial.subject]
     if isinstance(outcome, BinnedCounts):
@@ -176,7 +164,10 @@ def estimate_weighted(
 
 
 def _constant_first(functions: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Turn the two unpenalised functions into 1 and a line, as subjects differ most in level."""
+    """Rotate the two unpenalised functions into a constant and a line.
+
+    Subjects differ most in their overall level, and the constant can then have its own variance.
+    """
     if functions.shape[1] > 1:
         first, second = functions[used, :2].mean(axis=0)
         functions[:, :2] = functions[:, :2] @ np.array([[first, -second], [second, first]])
@@ -186,7 +177,10 @@ def _constant_first(functions: np.ndarray, used: np.ndarray) -> np.ndarray:
 def _plain_columns(
     trial: Trial, columns: SurfaceColumns, matrix: np.ndarray
 ) -> tuple[list[str], np.ndarray]:
-    """The design with one column for each term, whatever the day; the mean's come last."""
+    """Names and columns of a design in which no effect varies with the day.
+
+    Each term and covariate has one column. The mean's columns come last, and have no names.
+    """
     indicators = columns.terms.indicators(trial)
     adjustments = adjustment_matrix(columns.adjustments, trial)
     plain = np.column_stack([*indicators.values(), adjustments, matrix[:, columns.places["mean"]]])
@@ -214,16 +208,6 @@ def _keep_counts(
         profiles=profiles,
         levels=None if solution.shrinkage is None else solution.levels,
     )
-
-
-def day_averages(columns: SurfaceColumns) -> np.ndarray:
-    """Columns by terms: a term's average over the days is its coefficients times these."""
-    places = columns.places
-    averages = np.zeros((max(place.stop for place in places.values()), len(places)))
-    for average, (name, place) in zip(averages.T, places.items()):
-        days = shown_days(columns.observed_days(name), None, name)
-        average[place] = day_weights(columns, name, days).mean(axis=0)
-    return averages
 
 
 def _period_sums(values: np.ndarray, trial: Trial, origin: float) -> np.ndarray:

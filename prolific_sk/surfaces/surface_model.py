@@ -15,6 +15,7 @@ from prolific_sk.data.channels import split_channels
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.covariates import check_levels
 from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import GridInput
 from prolific_sk.data.terms import find_terms
 from prolific_sk.data.trial import check_design
@@ -26,10 +27,9 @@ from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
 from prolific_sk.stored import State, StoredEstimator
 from prolific_sk.surfaces import effect_sizes, effect_tables, support
-from prolific_sk.surfaces.band_problems import NO_INTERVAL, find_band_problems, problems_of_size
+from prolific_sk.surfaces.bands import NO_INTERVAL, find_band_problems, problems_of_size
 from prolific_sk.surfaces.basis_size import fit_with_size
 from prolific_sk.surfaces.estimates import Estimates
-from prolific_sk.surfaces.spans import shown_days
 from prolific_sk.surfaces.surface_columns import SurfaceColumns, surface_columns
 
 _FEW_SUBJECTS = 10
@@ -46,7 +46,7 @@ def _from_format_1(model: object, state: State) -> State:
 def _from_format_2(model: object, state: State) -> State:
     if "_estimates" not in state:
         return state
-    # The design was not stored, so only the number of subjects can speak against the bands.
+    # The design was not stored, so the bands can be judged only by the number of subjects.
     return state | {
         "n_grid_knots_": state["_estimates"].surfaces.functions.shape[1],
         "band_problems_": problems_of_size(state["n_subjects_"], state["terms_"]),
@@ -164,6 +164,7 @@ class FunctionalCrossoverModel(StoredEstimator):
         self
         """
         self._check_params()
+        X, y = pair_as_pandas(X, y)
         _refuse_channels(X)
         data = check_data(X, y, self).channel().observations(self.grid)
         trial, grid, family = data.trial, data.grid, FAMILIES.get(self.family)
@@ -262,7 +263,7 @@ class FunctionalCrossoverModel(StoredEstimator):
         """
         check_share("level", level)
         name = self._asked_term(term)
-        shown = shown_days(self._columns.observed_days(name), days, name)
+        shown = self._columns.shown_days(name, days)
         if (name, level) not in self._levels_per_point:
             per_point = effect_tables.level_per_point(self._estimates, name, level, self._seed)
             self._levels_per_point[name, level] = per_point
@@ -362,7 +363,10 @@ class FunctionalCrossoverModel(StoredEstimator):
         return effect_tables.stretches(self.effect(term, days, level))
 
     def _asked_term(self, term: Hashable) -> str:
-        """``fit`` names the arms that have no interval. Other terms are named here."""
+        """The term's name, with a warning if it has no interval.
+
+        ``fit`` has already warned about treatment and carryover, so this warns only of other terms.
+        """
         name = self.term_name(term)
         if name in self._estimates.without_interval and name not in self._columns.terms.names:
             emit(*_no_interval_notes({name: self.band_problems_[name]}))
@@ -405,7 +409,7 @@ class FunctionalCrossoverModel(StoredEstimator):
     def term_days(self, term: Hashable = "treatment") -> np.ndarray:
         """The days on which ``effect`` gives a term by default; one NaN for a single curve."""
         name = self.term_name(term)
-        return shown_days(self._columns.observed_days(name), None, name)
+        return self._columns.shown_days(name)
 
     def term_name(self, term: Hashable) -> str:
         """The entry of ``terms_`` that a term's, an arm's or a covariate's name stands for."""

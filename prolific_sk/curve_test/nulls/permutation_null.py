@@ -4,13 +4,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from prolific_sk.curve_test.decision import channels_by_ranks, decide_by_ranks, decisive_scan_rank
 from prolific_sk.curve_test.nulls.interface import Null
 from prolific_sk.curve_test.p_values import PairResult, Verdict
 from prolific_sk.curve_test.statistics.by_direction import DirectionStatistics
+from prolific_sk.curve_test.statistics.options import ChannelOptions
 from prolific_sk.curve_test.statistics.overall import OverallStatistics
 from prolific_sk.curve_test.statistics.scan import ScanStatistic
 from prolific_sk.curve_test.study import Pair, Study
+from prolific_sk.curve_test.two_stage import channels_by_ranks, decide_by_ranks, decisive_scan_rank
 from prolific_sk.data.terms import covariates_of_sequence, sequence_cautions
 from prolific_sk.notes import Note
 from prolific_sk.parallel import meanwhile
@@ -56,13 +57,13 @@ class PermutationNull(Null):
         """For each channel, the stages in its directions and then its scan."""
         statistics: list[Statistic] = []
         for channel in self.study.channels:
-            view = self.study.view(channel, self.randomizations[pair])
+            options = ChannelOptions(self.study, channel, self.randomizations[pair])
             columns = channel.columns(pair)
             if channel.projected.features is None:
-                statistics.append(DirectionStatistics(channel, columns, view))
+                statistics.append(DirectionStatistics(channel, columns, options))
             else:
-                scan = meanwhile(partial(ScanStatistic, channel, columns.nuisance.matrix, view))
-                statistics += [DirectionStatistics(channel, columns, view), scan()]
+                scan = meanwhile(partial(ScanStatistic, channel, columns.nuisance.matrix, options))
+                statistics += [DirectionStatistics(channel, columns, options), scan()]
         return statistics
 
     def test(self, pair: Pair) -> PairResult:
@@ -76,13 +77,15 @@ class PermutationNull(Null):
         if others or channel.projected.features is None:
             statistics = self.statistics(pair)
         else:
-            # The scan is the cheaper half, and can make the directions needless.
-            view, columns = self.study.view(channel, randomization), channel.columns(pair)
-            scan = ScanStatistic(channel, columns.nuisance.matrix, view)
+            # The scan takes less time than the directions, so run it first. If it is extreme
+            # enough, the test rejects whatever the directions give.
+            options = ChannelOptions(self.study, channel, randomization)
+            columns = channel.columns(pair)
+            scan = ScanStatistic(channel, columns.nuisance.matrix, options)
             rank = decisive_scan_rank(len(assignments), alpha)
             if among_the_top(scan, randomization, assignments, rank):
                 return True
-            statistics = [DirectionStatistics(channel, columns, view), scan]
+            statistics = [DirectionStatistics(channel, columns, options), scan]
 
         def p_value(values: list[np.ndarray]) -> float:
             return self._conclude(pair, values).verdict.p_value
@@ -107,7 +110,7 @@ class PermutationNull(Null):
 
     @cached_property
     def _revealing(self) -> list[str]:
-        """Covariates that give the assignment away."""
+        """The covariates that reveal the observed assignment, and so make the test inexact."""
         study, names = self.study, []
         for channel in study.channels:
             sequence = study.trial.sequences.sequence[study.places(channel)[0]]
@@ -135,9 +138,10 @@ class PermutationNull(Null):
 
 
 class OverallPermutationTest:
-    """No arm differs from any other: whole sequences are permuted, which every design allows.
+    """The test that no arm differs from any other.
 
-    With ``doses``, one for each arm, the statistics look for a trend in them.
+    It permutes whole sequences, which every design allows. With ``doses``, one for each arm, the
+    statistics look for a trend in the dose.
     """
 
     def __init__(self, study: Study, doses: np.ndarray | None, exact: bool) -> None:
@@ -166,7 +170,8 @@ class OverallPermutationTest:
 
     def _prepare(self) -> tuple[list[OverallStatistics], np.ndarray]:
         settings = self.study.settings
-        rng = np.random.default_rng([settings.seed, 0, 0, 1])  # a stream that no pair has
+        # The last 1 makes these random numbers differ from those of every pair's test.
+        rng = np.random.default_rng([settings.seed, 0, 0, 1])
         statistics = [
             OverallStatistics(self.study, item, self.doses) for item in self.study.channels
         ]

@@ -5,11 +5,11 @@ from operator import call
 
 import numpy as np
 
-from prolific_sk.curve_test.decision import choose_stage, observed_p_values
 from prolific_sk.curve_test.nulls.interface import ModelNull
 from prolific_sk.curve_test.p_values import CARRYOVER, WITHOUT_CARRYOVER
 from prolific_sk.curve_test.statistics.stages import f_statistic
 from prolific_sk.curve_test.study import Pair, ProjectedChannel
+from prolific_sk.curve_test.two_stage import choose_stage, observed_p_values
 from prolific_sk.data.terms import Contrast
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import option
@@ -17,7 +17,7 @@ from prolific_sk.mixed.mixed_fit import MixedFit
 from prolific_sk.notes import Note
 from prolific_sk.parallel import in_threads
 
-# The tested ratio times the largest eigenvalue.
+# The variance ratios that are tried for the tested term, multiplied by its largest eigenvalue.
 _RATIOS = np.concatenate([[0], np.geomspace(0.02, 2e5, 47)])
 _CHUNK = 2_000
 
@@ -69,7 +69,11 @@ class Spectral(ModelNull):
 
 
 def draw_squares(n_terms: int, n_draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws by squared normals. Stages and directions share them, which Bonferroni allows."""
+    """Squared standard normal variables, of shape (n_draws, n_terms).
+
+    All stages and directions use the same draws. Bonferroni's rule is valid under any dependence,
+    so this does no harm.
+    """
     # Box and Muller's pairs, squared: several times faster than drawing the normals.
     squares = rng.random((2, (n_terms + 1) // 2, n_draws), dtype=np.float32)
     radius, share = squares

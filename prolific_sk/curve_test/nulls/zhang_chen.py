@@ -16,6 +16,7 @@ from prolific_sk.mixed.mixed_fit import Response
 from prolific_sk.mixed.reml import MixedProblem
 from prolific_sk.notes import Note
 from prolific_sk.parallel import in_threads
+from prolific_sk.surfaces.equations import triangle_places
 
 _CHUNK = 1_000
 
@@ -40,7 +41,7 @@ class ZhangChen(ModelNull):
 
 
 class Bootstrap(ZhangChen):
-    """Subjects are resampled with both effects taken out, and the smoothing is chosen anew."""
+    """Resample subjects with both effects subtracted, choosing the smoothing again each time."""
 
     name = "bootstrap"
 
@@ -118,10 +119,11 @@ def matched_chi_square(weights: np.ndarray, n_draws: int, rng: np.random.Generat
 
 
 class SquaredNorm:
-    """One direction, whitened. ``terms`` holds the treatment's columns, then any carryover's.
+    """The whitened model of one direction.
 
-    ``matrix`` is the mean's columns, the terms' and the response; ``total`` is its Gram matrix
-    with the mean taken out, as a stack of one.
+    ``terms`` holds the treatment's columns, followed by those of carryover if there is any.
+    ``matrix`` has the mean's columns, then the terms', then the response. ``total`` is its Gram
+    matrix adjusted for the mean, as a stack that holds this one matrix.
     """
 
     def __init__(
@@ -139,7 +141,7 @@ class SquaredNorm:
         scaled = whitened[:, first:-1] / np.resize(scales, terms.shape[1])
         to_unit = np.linalg.inv(np.linalg.cholesky(system)).T
         penalty = to_unit.T @ (system - gram[np.ix_(used, used)]) @ to_unit
-        # The mean over the days of a term's columns' products turns coefficients into a norm.
+        # For a term with coefficients b, the mean square of its curve over the days is b' metric b.
         metric = basis.T @ basis / len(basis) / np.outer(scales, scales) * response.scale**2
         self.trial, self.response = trial, response
         self.indicators = terms[:, :: basis.shape[1]]  # a basis starts with the constant
@@ -168,7 +170,7 @@ class _Model:
         """For each stage: its index, the term's place, the Gram matrices and their smoothers."""
         width = len(self.metric)
         fits = fit_stages(stack, self.n_fixed, width, self.df)
-        grams = stack.T[:, stacks.positions(stacks.size_of(stack))]
+        grams = stack.T[:, triangle_places(stacks.size_of(stack))]
 
         def smoother(ratios: tuple[np.ndarray, ...]) -> np.ndarray:
             random = np.arange(width) >= self.n_fixed

@@ -8,33 +8,25 @@ period and covariate columns after W^½ C. For a measure y and an assignment's a
 
     r = (I - QQ') W^½ C y,    X = (I - QQ') W^½ C T,    R² = r'X (X'X)⁻¹ X'r / r'r.
 
-Under Zellner's g-prior (Liang et al., 2008, JASA 103, 410), the log Bayes factor is
-
-    -df / 2 * log(1 - R² g / (1 + g)),
-
-up to a constant that is the same for all assignments. Only T depends on the assignment.
+Only T depends on the assignment. Each R² becomes a Bayes factor, and these are averaged over the
+measures.
 """
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from prolific_sk.curve_test.statistics.scan import TREND_SHARE, log_mean_exp
+from prolific_sk.curve_test.statistics.scan import TREND_SHARE
 from prolific_sk.curve_test.study import MEAN_COMPONENTS, ProjectedChannel, Study
 from prolific_sk.data.terms import separate_arms
-from prolific_sk.data.trial import Trial
-from prolific_sk.mixed.whitening import PRIOR_CURVES, pilot_residuals
-
-# Zellner's g / (1 + g), for effects whose prior SD is three standard errors, as in the scan.
-_SHRINKAGE = 0.9
-# A period's mean counts as if its subject-by-period variance were half of the daily one.
-_SHARED_CURVES = 2
+from prolific_sk.mixed.whitening import period_precisions, pilot_residuals
+from prolific_sk.permutation.engine import log_bayes_factors, log_mean_exp
 
 
 class OverallStatistics:
     """A call returns log mean Bayes factors, of shape (n_parts, n_assignments).
 
-    The parts are the directions, the scan and the curves' level. Under ``weights``, the level
-    counts as much as the others together.
+    The parts are the directions, the scan and the curves' level. ``weights`` has a weight for each
+    part, and gives the level as much as the other parts together.
     """
 
     def __init__(self, study: Study, channel: ProjectedChannel, doses: np.ndarray | None) -> None:
@@ -44,7 +36,8 @@ class OverallStatistics:
         self._cells = _whole_cells(study, channel)
         self._starts = np.flatnonzero(np.diff(trial.subject[first], prepend=-1))
         self._arm_coding = np.eye(n_arms)[1:] if doses is None else doses[None] / np.ptp(doses)
-        # Where some arms meet only between subjects, a tenth of each subject's level stays in.
+        # If some arms can be compared only between subjects, a tenth of each subject's level is
+        # left in the data, so that those arms can still be compared.
         within = separate_arms(study.sequences.arm, study.trial.ordered, within=True).all()
         self._level_share = 1.0 if within else 0.9
 
@@ -54,7 +47,7 @@ class OverallStatistics:
         residuals = pilot_residuals(trial, nuisance.matrix, values)
         sizes = np.bincount(trial.cell)[:, None]
         means = np.add.reduceat(residuals, first) / sizes
-        self._precision = _precisions(trial, residuals - means[trial.cell])
+        self._precision = period_precisions(trial, residuals, negligible=1e-18 * trial.n_curves)
         if trial.varies_with_day:
             day = trial.axis()[:, None]
             day = (day - (np.add.reduceat(day, first) / sizes)[trial.cell]) / np.ptp(day)
@@ -72,7 +65,8 @@ class OverallStatistics:
         self._dictionary = dictionary / np.sqrt(np.where(squares > 1e-18, squares, np.inf))
         n_levels = trial.n_subjects if within else 0
         self._df = max(len(first) - basis.shape[1] - n_levels, 1)
-        # WC is symmetric, so Q'W^½CT = (WC W^-½ Q)'T: centre Q and r once, and never the arms.
+        # WC is symmetric, so Q'W^½CT = (WC W^-½ Q)'T, and likewise for r. We can thus centre Q and
+        # r once here, and need not centre T for every assignment.
         root = np.sqrt(self._precision)[:, None]
         self._nuisance_basis, self._residuals = (
             root * self._centre(part / root) for part in (basis, adjusted)
@@ -93,7 +87,8 @@ class OverallStatistics:
         on_nuisance = (flat @ self._nuisance_basis).reshape(*terms.shape[:2], -1)
         information = weighted @ terms.swapaxes(1, 2) - totals * shares @ totals.swapaxes(1, 2)
         information -= on_nuisance @ on_nuisance.swapaxes(1, 2)
-        # The floor is for assignments that confound an arm with the periods.
+        # If an assignment confounds an arm with the periods, an eigenvalue is zero. That direction
+        # is then left out.
         eigenvalues, eigenvectors = np.linalg.eigh(information)
         eigenvalues = np.where(eigenvalues > 1e-9 * self._precision.sum(), eigenvalues, np.inf)
         # With X'X = V diag(λ) V', R² is the squared length of diag(λ)^-½ V'X'r.
@@ -101,7 +96,7 @@ class OverallStatistics:
         scores = eigenvectors.swapaxes(1, 2) @ cross / np.sqrt(eigenvalues)[..., None]
         scores = (scores.reshape(len(flat), -1) @ self._dictionary).reshape(*terms.shape[:2], -1)
         r_squared = np.minimum(np.einsum("atf,atf->af", scores, scores), 1)
-        log_factors = -self._df / 2 * np.log1p(-_SHRINKAGE * r_squared)
+        log_factors = log_bayes_factors(r_squared, self._df)
         return np.array([log_mean_exp(log_factors[:, p > 0], p[p > 0]) for p in self._priors])
 
     def _centre(self, values: np.ndarray) -> np.ndarray:
@@ -133,22 +128,6 @@ def _measures(channel: ProjectedChannel) -> tuple[np.ndarray, np.ndarray, np.nda
     centred = [part - part.mean(axis=0) for part in values]
     standard = np.hstack([part / (part.std() or 1.0) for part in centred])
     return standard, block_diag(*dictionaries), block_diag(*priors), weights
-
-
-def _precisions(trial: Trial, daily: np.ndarray) -> np.ndarray:
-    """Each cell's weight, n / (n + 2) / v, for its n curves.
-
-    v is the subject's day-to-day variance relative to that of all subjects, shrunk towards 1.
-    """
-    sizes, subject = np.bincount(trial.cell), trial.subject[trial.cell_starts]
-    df = trial.sizes - np.bincount(subject)
-    squares = trial.subject_sums(daily**2)
-    totals = squares.sum(axis=0)
-    scales = np.ones(trial.n_subjects)
-    if (varies := totals > 1e-18 * trial.n_curves).any():
-        typical = np.mean(squares[:, varies] / totals[varies], axis=1) * df.sum()
-        scales = (typical + PRIOR_CURVES) / (df + PRIOR_CURVES)
-    return sizes / (sizes + _SHARED_CURVES) / scales[subject]
 
 
 def _whole_cells(study: Study, channel: ProjectedChannel) -> np.ndarray:

@@ -12,6 +12,8 @@ from functools import cache
 
 import numpy as np
 
+from prolific_sk.surfaces.equations import triangle_places
+
 
 def size_of(stack: np.ndarray) -> int:
     return (math.isqrt(8 * len(stack) + 1) - 1) // 2
@@ -23,19 +25,11 @@ def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
-@cache
-def positions(size: int) -> np.ndarray:
-    """The stack's row for each entry of the full matrix."""
-    table = np.zeros((size, size), dtype=np.intp)
-    table[triangle(size)] = table.T[triangle(size)] = np.arange(size * (size + 1) // 2)
-    return table
-
-
 def select(stack: np.ndarray, variables: Sequence[int]) -> np.ndarray:
     """A new stack of these variables, in this order."""
     chosen = np.asarray(variables)
     rows, columns = triangle(len(chosen))
-    return stack[positions(size_of(stack))[chosen[rows], chosen[columns]]]
+    return stack[triangle_places(size_of(stack))[chosen[rows], chosen[columns]]]
 
 
 def _subtract_outer(rest: np.ndarray, row: np.ndarray, weight: np.ndarray) -> None:
@@ -73,7 +67,11 @@ def absorb_random(stack: np.ndarray, count: int, ratio: np.ndarray | float) -> n
 
 @dataclass(frozen=True)
 class Profile:
-    """A determinant, and it times the residual sum of squares, as polynomials in a ratio."""
+    """What REML needs for one random term, as two polynomials in its variance ratio.
+
+    ``determinant`` has the coefficients of det(I + ratio * M). ``weighted_rss`` has those of this
+    determinant times the residual sum of squares.
+    """
 
     determinant: np.ndarray
     weighted_rss: np.ndarray
@@ -92,11 +90,12 @@ class Profile:
 
 
 def profile(stack: np.ndarray, floor: float, least_rss: float) -> Profile:
-    """Treat all variables before the response as one random term.
+    """The ``Profile`` when all variables before the response form one random term.
 
-    det(I + ratio * M) is the sum of M's principal minors times powers of the ratio, and the
-    same sum weighted by each subset's own residual sum of squares gives the model's. All the
-    terms are positive, so nothing cancels, and one matrix product then scans any grid of ratios.
+    det(I + ratio * M) is a sum over all subsets of the variables. A subset of size k adds its
+    principal minor times ratio^k. If each of these terms is multiplied by the residual sum of
+    squares after a regression on that subset, the sum is ``weighted_rss``. All terms are positive,
+    so no accuracy is lost by cancellation.
     """
     states, minors, orders = stack[:, None], np.ones((1, stack.shape[1])), np.zeros(1, dtype=int)
     for size in range(size_of(stack), 1, -1):

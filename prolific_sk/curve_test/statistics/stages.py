@@ -7,6 +7,7 @@ import numpy as np
 from prolific_sk import kernels
 from prolific_sk.curve_test.p_values import CARRYOVER, WITH_CARRYOVER, WITHOUT_CARRYOVER
 from prolific_sk.curve_test.statistics import stacks
+from prolific_sk.surfaces.equations import triangle_places
 
 # Variance ratios, for components scaled so that the first has a sum of squares near 1.
 _RATIOS = np.concatenate([[0], np.geomspace(0.1, 1e5, 23)])
@@ -24,7 +25,11 @@ def f_statistic(
 
 @dataclass(frozen=True)
 class StageModel:
-    """``n_terms`` of ``width`` columns, the first ``n_fixed`` fixed; and the fit without them."""
+    """The sizes of the stages' model.
+
+    There are ``n_terms`` tested terms. Each has ``width`` columns, of which the first ``n_fixed``
+    are fixed effects. ``null_rss`` and ``df`` belong to the fit without these terms.
+    """
 
     n_fixed: int
     width: int
@@ -45,7 +50,7 @@ def compare_stages(totals: np.ndarray, model: StageModel, out: np.ndarray) -> No
     if kernels.compiled and kernels.compiled.compare_stages(totals, out, _RATIOS, *sizes, *numbers):
         return
     size = model.width * model.n_terms
-    places = stacks.positions(size + 1)
+    places = triangle_places(size + 1)
     stack = totals[: places[-1, -1] + 1]
     with_fit = totals[len(stack) :].reshape(size, -1, totals.shape[1])
     for index in range(size):
@@ -62,9 +67,10 @@ def compare_stages(totals: np.ndarray, model: StageModel, out: np.ndarray) -> No
 
 @dataclass(frozen=True)
 class StageFits:
-    """Per matrix of the stack: variance ratios, and the sums of squares that the stages compare.
+    """For each matrix of the stack: variance ratios, and the sums of squares to compare.
 
-    ``full_ratios`` (treatment, carryover) and what follows are None without carryover.
+    The simple model has treatment alone, and the full one has carryover too. ``full_ratios`` are
+    those of treatment and carryover. It and the later fields are None if there is no carryover.
     """
 
     null_rss: np.ndarray
@@ -118,7 +124,10 @@ def fit_stages(stack: np.ndarray, n_fixed: int, width: int, df: int) -> StageFit
 
 
 def term_scales(squares: np.ndarray, n_fixed: int) -> np.ndarray:
-    """Divisors that suit a term's columns to the grid of ratios, from their sums of squares."""
+    """Divisors for a term's columns, from their sums of squares.
+
+    They bring the columns to a size for which the grid ``_RATIOS`` covers the useful range.
+    """
     scales = np.sqrt(squares / 4)  # a term applies to about a quarter of the curves
     scales[n_fixed:] = scales[n_fixed : n_fixed + 1]
     return scales

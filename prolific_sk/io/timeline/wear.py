@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from prolific_sk.data.channels import by_channel, join_channels, split_channels
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.data.grid import read_grid
 from prolific_sk.formatting import listing
 from prolific_sk.io.read_options import ReadOptions
@@ -43,7 +44,7 @@ def find_non_wear(counts: ArrayLike, epoch: float = 60) -> np.ndarray:
     >>> int(find_non_wear([9] * 10 + [0] * 50 + [4] + [0] * 50 + [9] * 10).sum())
     101
     """
-    values: np.ndarray = np.ma.filled(np.ma.asarray(counts, dtype=float), np.nan)
+    values: np.ndarray = np.ma.filled(np.ma.asarray(as_pandas(counts), dtype=float), np.nan)
     if values.ndim == 2:
         return np.array([find_non_wear(row, epoch) for row in values])
     if epoch < 60 and 60 % epoch == 0:
