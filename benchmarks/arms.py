@@ -100,4 +100,4 @@ if __name__ == "__main__":
             row(name, partial(beside_an_active_arm, own), 1000) for name, own in SQUARES.items()
         ]
         study.report("inert arms", rows)
-        study.report("channels", [row("three channels", one_channel_moved, 1000)])
+        study.show("channels", [row("three channels", one_channel_moved, 1000)])

@@ -88,4 +88,4 @@ if __name__ == "__main__":
             name = ", ".join(reading)
             rates = [rate(small[name] <= alpha) for alpha in ALPHAS] + [rate(large[name] <= 0.05)]
             rows.append(dict(zip(["weights", "factor", *heads], [*reading, *rates])))
-        study.report("competitor readings", rows)
+        study.show("competitor readings", rows)

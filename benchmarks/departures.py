@@ -67,4 +67,4 @@ if __name__ == "__main__":
                     "as published, any direction": rate(found["published carryover"] <= 0.1),
                 }
             )
-        study.report("carryover", rows)
+        study.show("carryover", rows)

@@ -33,4 +33,4 @@ if __name__ == "__main__":
             name = f"{effect.__name__}, {size}" if effect else "none"
             found = study.run(name, partial(trial, effect), 200 if effect else 500)
             rows.append({"effect": name, "trials": len(found)} | dict(found.apply(rate)))
-        study.report("missing", rows)
+        study.show("missing", rows)

@@ -44,5 +44,5 @@ if __name__ == "__main__":
                 )
                 PowerCurveDisplay(curve).plot(ax, label=name if ax is axes[1, 1] else None)
             ax.set_title(f"n = {n}, {'with' if carryover else 'no'} carryover", size=10)
-        study.report("paper power", rows)
+        study.show("paper power", rows)
         study.save_figure("paper_power", figure)

@@ -43,4 +43,4 @@ if __name__ == "__main__":
                 power = study.run(f"pilot of {n_pilot}, {effect}", work, 100)["power"]
                 row[f"pilots of {n_pilot}"] = f"{power.mean():.3f} ({power.sem():.3f})"
             rows.append(row)
-        study.report("planning", rows)
+        study.show("planning", rows)

@@ -38,7 +38,7 @@ def summary_row(name: str) -> dict[str, str]:
 if __name__ == "__main__":
     with open_study("questions", __doc__) as study, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        study.report("real summaries", [summary_row(name) for name in SUMMARIES])
+        study.show("real summaries", [summary_row(name) for name in SUMMARIES])
         adjusted = adjust_for_baseline(*trials.qt(data_folder()), (-0.5, 0))
         drugs = CurveEquivalenceTest((None, 10)).fit(*adjusted).contrasts_.to_dict("index")
         rows = [

@@ -143,4 +143,4 @@ if __name__ == "__main__":
                     }
                 )
         study.report("ratios", rows)
-        study.report("plain ratios", rivals)
+        study.show("plain ratios", rivals)

@@ -23,4 +23,4 @@ if __name__ == "__main__":
         data_folder()
         found = study.run("placebo", trial, 300)
         row = {"trials": len(found), "rejects": rate(found["p_value"] <= 0.05)}
-        study.report("search", [row | {"different settings chosen": found["choice"].nunique()}])
+        study.show("search", [row | {"different settings chosen": found["choice"].nunique()}])

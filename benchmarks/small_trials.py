@@ -84,14 +84,18 @@ def draw_trial(
     n: int,
     carryover: float = 0,
     equal: bool = False,
+    shuffled: bool = False,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Only A acts, and on all subjects alike if ``equal``.
 
     ``carryover`` is the share of a subject's effect that stays for the period after the drug.
+    If each subject's periods are ``shuffled``, the records have no period effect of their own.
     """
     curves, design = records(outcome.source)
     subject, labels = pd.factorize(design["subject"])
     subject, period = rng.permutation(len(labels))[subject], design["period"].to_numpy() - 1
+    if shuffled:
+        period = rng.permuted(np.tile(np.arange(4), (len(labels), 1)), axis=1)[subject, period]
     kept = (subject < n) & (period < len(sequences[0]))
     values, subject, period = curves.to_numpy()[kept], subject[kept], period[kept]
     sequence = (subject + rng.integers(len(sequences))) % len(sequences)
@@ -236,7 +240,7 @@ def report_other_outcomes(study: Study) -> None:
             known = runs["known"] == 1
             row = {"outcome": name, "design": design, "subjects": n, "no interval": sum(~known)}
             rows.append(row | {"holds the truth": rate(runs["holds"][known])})
-    study.report("other outcomes", rows)
+    study.show("other outcomes", rows)
 
 
 def report_repeated_arms(study: Study) -> None:

@@ -3,9 +3,12 @@
 BASELINE_R names another script of the paper's recipe to time in place of baseline.R.
 """
 
+import json
 import os
+import pickle
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 import tracemalloc
@@ -18,7 +21,6 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import make_pipeline
 
-from benchmarks.release import run_on
 from benchmarks.study import ROOT, Study, open_study
 from prolific_sk import (
     ActivityProfile,
@@ -32,7 +34,10 @@ from prolific_sk.parallel import one_blas_thread
 TESTS = {"as published": PROLIFICTest.as_published, "default": PROLIFICTest}
 # Each test meets the trial once, as R does. Another trial has loaded what is imported late.
 TIMING = """
-compiled, (warm_up, trial) = task
+import json, pickle, sys, time
+import prolific_sk as sk
+
+compiled, (warm_up, trial) = pickle.load(sys.stdin.buffer)
 if not compiled:
     sk.kernels.compiled = None
 times = {}
@@ -77,7 +82,9 @@ def against_r(study: Study, folder: Path, rng: np.random.Generator) -> dict[str,
     trials = [make_crossover(6 if study.quick else 50, random_state=rng) for _ in range(2)]
     times = {}
     for version, compiled in list(VERSIONS.items())[: 1 if study.quick else None]:
-        timed = run_on(ROOT, TIMING, compiled, trials)
+        command = [sys.executable, "-W", "ignore::UserWarning", "-c", TIMING]
+        task = pickle.dumps((compiled, trials))
+        timed = json.loads(subprocess.check_output(command, cwd=ROOT, input=task))
         times |= {name + version: value for name, value in timed.items()}
     if study.quick or not shutil.which("Rscript"):
         return times | {"R": np.nan}

@@ -71,5 +71,5 @@ if __name__ == "__main__":
             means = rejects.mean()
             power[name] = dict(means[shown[:2]]) | {"best rival": means[list(RIVALS)].max()}
         study.report("step counts", rows)
-        study.report("views named", named)
+        study.show("views named", named)
         study.save_figure("step_counts", draw(pd.DataFrame(power).T))

@@ -61,13 +61,18 @@ class Study:
                 bar.update(len(numbers))
         return pd.DataFrame(rows[:n_trials])
 
-    def report(self, name: str, rows: list[dict[str, Any]]) -> None:
-        """Print a Markdown table; with ``--write``, also put it in its place in the manual."""
+    def show(self, name: str, rows: list[dict[str, Any]]) -> str:
+        """Print a Markdown table, and return it."""
         columns = list(dict.fromkeys(column for row in rows for column in row))
         lines = [columns, ["---"] * len(columns)]
         lines += [[str(row.get(column, "")) for column in columns] for row in rows]
         table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
         print(f"\n{name}\n\n{table}")
+        return table
+
+    def report(self, name: str, rows: list[dict[str, Any]]) -> None:
+        """Show a table; with ``--write``, also put it in its place in the manual."""
+        table = self.show(name, rows)
         if self.write:
             _replace_table(name, table)
 

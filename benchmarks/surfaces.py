@@ -128,7 +128,7 @@ def few_subjects(study: Study) -> None:
                 "verdict": ["usable", "too wide", "no interval"][int(trials["verdict"].max())],
             }
         )
-    study.report("few subjects", rows)
+    study.show("few subjects", rows)
 
 
 def cost_of_checks(study: Study) -> None:
@@ -158,7 +158,7 @@ def cost_of_checks(study: Study) -> None:
                 model.fit(counts, design)
             share = spent[0] / (time.process_time() - start)
             rows.append({"family": family, "splines": model.n_grid_knots_, "share": f"{share:.1%}"})
-    study.report("cost of the checks", rows)
+    study.show("cost of the checks", rows)
 
 
 if __name__ == "__main__":

@@ -13,8 +13,7 @@ import pandas as pd
 import rdata
 
 from benchmarks.placebo import data_folder, step_counts
-from benchmarks.release import released_source, run_on
-from benchmarks.study import ROOT, Study, open_study, rate
+from benchmarks.study import Study, open_study, rate
 from prolific_sk import PointwiseTest, make_design, read_trial
 from prolific_sk.data.grid import clock_labels
 from prolific_sk.endpoints.pointwise.pointwise_record import PointwiseDetails
@@ -255,8 +254,11 @@ def study_claims(study: Study) -> None:
                     | {"varies": rate(runs["varies"])}
                     | {kind: f"{rate(runs[kind])}; {rate(runs[f'{kind} wrong'])}" for kind in kinds}
                 )
-    study.report("when: bins", bins)
-    study.report("when: sentences", sentences)
+    n_main = 2 * len(SHARP | CONSTANT)
+    study.report("when: bins", bins[:n_main])
+    study.report("when: sentences", sentences[:n_main])
+    study.show("when: bins, other effects", bins[n_main:])
+    study.show("when: sentences, other effects", sentences[n_main:])
 
 
 @dataclass(frozen=True)
@@ -395,7 +397,7 @@ def study_real_data(study: Study) -> None:
         }
         for row in table[table["adjusted_p_value"] <= ALPHA].itertuples()
     ]
-    study.report("when: weekends", rows)
+    study.show("when: weekends", rows)
 
     folder = data_folder() / "trials"
     signal, conditions = (
@@ -411,32 +413,7 @@ def study_real_data(study: Study) -> None:
         rows.append(
             compare_pairs(f"knee angle {angle}", knee.curves[angle], knee.design, study.quick)
         )
-    study.report("when: real curves", rows)
-
-
-# The least CPU time of three runs.
-TIMING = """
-[work] = task
-counts, design = sk.make_activity_trial(random_state=0)
-times = []
-for _ in range(3):
-    start = time.process_time()
-    exec(work)
-    times.append(time.process_time() - start)
-print(json.dumps(min(times)))
-"""
-
-
-def study_speed(study: Study) -> None:
-    both_fits = (
-        "for along in ('position', 'day'):\n"
-        "    sk.PointwiseTest(along, family='poisson').fit(counts, design).conclusion()"
-    )
-    with released_source("0.2.0") as source:
-        report = run_on(source, TIMING, "sk.analyze(counts, design, activity=True).to_html()")
-    fits = run_on(ROOT, TIMING, both_fits)
-    row = {"both fits": f"{fits:.2f} s", "0.2.0's analysis and report": f"{report:.2f} s"}
-    study.report("when: speed", [row | {"ratio": f"{fits / report:.2f}"}])
+    study.show("when: real curves", rows)
 
 
 if __name__ == "__main__":
@@ -445,5 +422,3 @@ if __name__ == "__main__":
         study_real_data(study)
         study_claims(study)
         study_designs(study)
-        if not study.quick:
-            study_speed(study)

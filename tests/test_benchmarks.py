@@ -25,12 +25,7 @@ def test_quick_mode(name, request, monkeypatch, capsys):
     if "data_folder" in STUDIES[name]:
         request.getfixturevalue("public_data")
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--jobs", "1"])
-    try:
-        runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")
-    except SystemExit as stop:  # a copy without the history has no release to compare with
-        if "git clone" not in str(stop):
-            raise
-        pytest.skip(str(stop))
+    runpy.run_path(str(ROOT / "benchmarks" / f"{name}.py"), run_name="__main__")
     assert "| --- |" in capsys.readouterr().out
 
 

@@ -27,6 +27,8 @@ class ContrastSection(PrimarySection):
         if len(names) > 1:
             found = names[result.table["adjusted_p_value"] <= result.alpha]
             which = f"{len(found) or 'any'} of the {len(names)} planned contrasts"
+            if len(found) == len(names):
+                which = f"each of the {len(names)} planned contrasts"
             adjusted = "adjusted " if len(found) == 1 else "smallest adjusted "
         evidence = (
             f"{adjusted}{p_text(result.p_value, result.alpha)} (crossover model; approximate)"
@@ -85,7 +87,7 @@ class ContrastSection(PrimarySection):
     def figures(self) -> list[Picture]:
         result = self.result
         table = result.table.assign(contrast=self._labels())
-        caption = "The primary question: each planned contrast, with its confidence interval."
+        caption = "The primary question: each contrast that has an estimate, with its interval."
         pictures = draw_forest(self.about, result, table, caption)
         if len(bins := result.by_position):
             labels = dict(zip(result.table["contrast"], self._labels()))

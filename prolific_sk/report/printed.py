@@ -11,7 +11,8 @@ from prolific_sk.report.section import Line
 from prolific_sk.report.text_tables import TextTable
 
 _WIDTH = 100
-# With a title and the closing lines, the result then has about 150 words beside its notes.
+# With a title and the closing lines, the result then has about 150 words beside its warnings
+# and notes.
 _MOST_WORDS = 140
 _UNBROKEN = "\N{NO-BREAK SPACE}"
 
@@ -25,6 +26,7 @@ def printed_result(overview: Overview) -> str:
         [] if table is None else _table(table),
     ]
     room: float = _MOST_WORDS - sum(len(line.split()) for block in blocks for line in block)
+    room += sum(len(warning.split()) for warning in opening[1:])
     if table is not None and len(table.rows) > 2:  # no cut would make such a result short
         room = math.inf
     blocks += [_lines(_within(overview.lines, room)), _notes(overview.notes), [verdict.closing]]
@@ -47,13 +49,18 @@ def _display_width(text: str) -> int:
 
 
 def _within(lines: Sequence[Line], room: float) -> list[Line]:
-    """From the last on, lines take their brief form until all fit in so many words."""
+    """Lines take their brief form until all fit in so many words. Findings are cut last."""
     shown = list(lines)
-    for index, line in reversed(list(enumerate(lines))):
+    for index, line in sorted(enumerate(lines), key=_order_of_cuts):
         n_words = sum(len(f"{item.label} {item.text}".split()) for item in shown if item.text)
         if line.brief is not None and n_words > room:
             shown[index] = line._replace(text=line.brief)
     return [line for line in shown if line.text]
+
+
+def _order_of_cuts(item: tuple[int, Line]) -> int:
+    index, line = item
+    return index if line.finding else -index - 1
 
 
 def _lines(lines: Sequence[Line]) -> list[str]:
