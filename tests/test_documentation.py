@@ -27,7 +27,7 @@ def test_the_tutorial_runs_and_draws():
     shown = [
         output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
     ]
-    assert sum("image/png" in data for data in shown) == 7
+    assert sum("image/png" in data for data in shown) == 9
     assert any("There is evidence" in data.get("text/html", "") for data in shown)
 
 
@@ -83,7 +83,7 @@ def first_quotation(page):
 def test_the_wheel_runs_the_readme_and_the_demo_outside_the_checkout(run_installed, tmp_path):
     readme = ROOT / "README.md"
     assert_quoted(first_quotation(readme), run_installed(tmp_path, "-c", first_python(readme)))
-    assert "The arms differ" in run_installed(tmp_path, "-m", "prolific_sk", "demo")
+    assert "The curves differ" in run_installed(tmp_path, "-m", "prolific_sk", "demo")
     assert (tmp_path / "prolific-demo.html").exists()
 
 

@@ -215,3 +215,19 @@ def test_a_carryover_level_of_zero_is_not_replaced_silently(trial):
 def test_the_demo_has_no_warning(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "Warning" not in command("demo")
+
+
+@pytest.mark.parametrize(
+    ("sequences", "key", "told"),
+    [
+        (["ABB", "BAA"], "", True),
+        (["ABB", "BAA"], 'intervals = "auto"', False),
+        (["AB", "BA"], "", False),
+    ],
+)
+def test_a_plan_that_keeps_narrow_intervals_says_so(sequences, key, told, tmp_path, command):
+    curves, design = small(sequences)
+    design.join(pd.DataFrame(curves)).to_csv(tmp_path / "trial.csv", index=False)
+    (tmp_path / "plan.toml").write_text(f'files = ["trial.csv"]\nresamples = 99\n{key}')
+    notes = command(f"test --plan {tmp_path / 'plan.toml'} --json")["notes"]
+    assert any("too narrow" in note for note in notes) == told

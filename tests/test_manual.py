@@ -46,7 +46,7 @@ def test_only_validation_needs_the_folder_of_data():
 
 
 def test_the_options_in_the_text_exist(capsys):
-    for command in ("test", "power", "demo"):
+    for command in ("test", "check", "power", "demo"):
         with pytest.raises(SystemExit):
             main([command, "--help"])
     option = re.compile(r"(?<![\w-])--[a-z][a-z-]+")

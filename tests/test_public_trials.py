@@ -147,3 +147,14 @@ def test_a_factorial_trial_of_one_number(run):
     )["planned_contrasts"]
     assert [round(speed[name], 2) for name in SIZES] == [2.87, 2.46, 3.28]
     assert display["p_value"] < 1e-4 and round(both["p_value"], 3) == 0.014
+
+
+def test_two_factors_that_are_the_letters_of_the_diets(run):
+    rows = run(
+        "trials/omnicarb.csv.gz --treatment diet --position minute --control CG --summary area "
+        "--where analyte=glucose --where diet!=base --contrast '(CG + Cg - cG - cg) / 2' "
+        "--contrast '(CG - Cg + cG - cg) / 2' --contrast 'CG - Cg - cG + cg'"
+    )["planned_contrasts"]
+    means = [[round(row[name] / 120, 2) for name in SIZES] for row in rows[:2]]
+    assert means == [[0.02, -4.75, 4.78], [2.31, -2.33, 6.95]]
+    assert round(rows[2]["p_value"], 2) == 0.79

@@ -15,6 +15,7 @@ from prolific_sk.data.curves import look_like_activity
 from prolific_sk.data.grid import label_number
 from prolific_sk.datasets.activity import make_activity_trial
 from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
+from prolific_sk.endpoints.period_values import AS_RELEASED
 from prolific_sk.formatting import listing
 from prolific_sk.io.readers import read_trial
 from prolific_sk.io.sources import list_files
@@ -30,6 +31,10 @@ Output = tuple[str, list[str]]
 _SIMULATED = "Simulated data: 58 cats, four periods of 20 days, a real effect and no carryover."
 _NO_SEED = (
     "The plan has no seed, so another run of it will differ a little. Add one, like seed = 1."
+)
+_OLD_INTERVALS = (
+    "The confidence intervals are those of release 0.3.0. They can be too narrow here, because "
+    'subjects have an arm twice. For robust ones, write intervals = "auto" in the plan.'
 )
 
 
@@ -64,6 +69,8 @@ def test(args: Namespace) -> Output:
     with collect() as notes:
         if unseeded:
             tell("no-seed", _NO_SEED)
+        if args.protocol and choices["robust"] == AS_RELEASED and _repeats_an_arm(data):
+            tell("earlier-intervals", _OLD_INTERVALS)
         if uses_every_column:
             args.covariates, data = list(data.unlisted_covariates), _with_every_column(data)
     data.notes.extend(notes)
@@ -80,6 +87,11 @@ def test(args: Namespace) -> Output:
         saved = saving.save_plan(args, inputs)
         output = output if args.json else f"{output}\n{saved}"
     return output, told
+
+
+def _repeats_an_arm(data: TrialData) -> bool:
+    periods = data.design.filter(["subject", "period", "treatment"]).drop_duplicates()
+    return bool(periods.duplicated(["subject", "treatment"]).any())
 
 
 def _choices(args: Namespace) -> dict[str, Any]:
