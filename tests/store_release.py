@@ -44,6 +44,7 @@ def fitted_estimators():
     counts = minutes.reshape(len(minutes), 24, 60).sum(axis=2)
     knots = {"n_grid_knots": 8, "n_day_knots": 2}
     primary = sk.SummaryTest(margin=2, **DRAWS)
+    contrast = sk.ContrastTest(["C - A", "A - B"], **DRAWS)
     return curves, [
         (sk.PROLIFICTest(**DRAWS).fit(curves, design), CURVE_TEST),
         (sk.PROLIFICTest(**DRAWS).fit(channels, design), CURVE_TEST),
@@ -80,9 +81,35 @@ def fitted_estimators():
             "[it.constant_p_value_, *it.table_['adjusted_p_value'], *it.table_['upper']]",
         ),
         (sk.CarryoverTest(**DRAWS).fit(curves, design), "[it.p_value_, it.exact_]"),
+        (
+            contrast.fit(*three_arms),
+            "[*it.table_['upper'], *it.table_['curve_p_value'], *it.by_position_['upper']]",
+        ),
+        (
+            sk.SubgroupTest("half", **DRAWS).fit(curves, with_halves(design)),
+            "[*it.table_['upper'], it.p_value_, it.curve_p_value_]",
+        ),
+        (
+            sk.check_trial(np.where(curves > np.quantile(curves, 0.99), 999, curves), design),
+            "[len(it.findings), *it.outcomes['highest'], len(it.to_text()) > 50]",
+        ),
+        (
+            sk.analyze(
+                three_arms[0],
+                with_halves(three_arms[1]),
+                test=sk.PROLIFICTest(**DRAWS),
+                primary=contrast,
+                subgroups=["half"],
+            ),
+            ANALYSIS,
+        ),
         (sk.analyze(*three_arms, test=sk.PROLIFICTest(**DRAWS), primary=primary), ANALYSIS),
         (sk.analyze(counts, days, activity=True, test=sk.PROLIFICTest(**DRAWS)), ANALYSIS),
     ]
+
+
+def with_halves(design):
+    return design.assign(half=design["subject"] > 6)
 
 
 def pickled_cases():

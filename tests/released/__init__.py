@@ -12,14 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.released import calls_0_1, calls_0_2, calls_0_3
+from tests.released import calls_0_1, calls_0_2, calls_0_3, calls_0_4
 from tests.released.trials import DESIGNS, WILLIAMS_3, untidy_trial
 
 __all__ = ["CASES", "DESIGNS", "WILLIAMS_3", "untidy_trial"]
 
 FOLDER = Path(__file__).parent
 SENSITIVITY = FOLDER / "sensitivity.json"
-CASES = calls_0_1.CASES | calls_0_2.CASES | calls_0_3.CASES
+CASES = calls_0_1.CASES | calls_0_2.CASES | calls_0_3.CASES | calls_0_4.CASES
 # Below this size, a difference is absolute: an estimate near zero has no relative precision.
 SMALL = 0.01
 _BAND = re.compile(r"effects?, (ratio_)?(lower|upper)$")

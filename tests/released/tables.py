@@ -14,7 +14,7 @@ from prolific_sk.data.design_columns import DESIGN_COLUMNS
 from tests.released.trials import write_csv
 
 # These p-values come from a t or F distribution, so they are as precise as an estimate.
-_FROM_A_MODEL = ("model_p_value", "margin_p_value")
+_FROM_A_MODEL = ("model_p_value", "adjusted_model_p_value", "margin_p_value")
 _MOST_ROWS = 40
 
 
