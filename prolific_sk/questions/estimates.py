@@ -179,9 +179,11 @@ class EstimatesSection(Section):
         sentences, channel = [], self.about.leading[0]
         if self.baseline is not None:
             beside = ", beside the subject's mean baseline" if self.about.n_periods > 1 else ""
+            start, end = self.baseline
+            what = f"value at {end}" if start == end else f"mean {window_text(self.baseline)}"
             sentences.append(
-                f"Each period's mean {window_text(self.baseline)} was its baseline and a "
-                f"covariate{beside}. Only later points were analysed."
+                f"Each period's {what} was its baseline and a covariate{beside}. Only later "
+                "points were analysed."
             )
         if channel in self.estimates and not self.in_primary:
             sentences.append(self.estimates[channel].methods)
