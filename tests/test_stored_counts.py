@@ -191,6 +191,23 @@ def test_summaries_use_the_readings_as_measured(tmp_path):
     assert_allclose(shares, [np.mean(day < 70) for day in readings])
 
 
+@pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
+@pytest.mark.parametrize(("hour", "offset"), [(4, 0), (12, 0), (20, 0), (4, 2), (12, 2)])
+def test_each_reading_stands_for_its_interval_if_the_rate_changes_in_a_day(tmp_path, hour, offset):
+    paths, readings = glucose_trial(tmp_path, [(15, 5), (5, 5), (5, 5), (5, 5)])
+    minutes = np.r_[0 : 60 * hour : 15, 60 * hour + offset : 2880 : 5]
+    times = pd.Timestamp("2024-04-11") + pd.to_timedelta(minutes, "min")
+    glucose = np.where(minutes < 60 * hour, 60, 120)
+    saved(pd.DataFrame({"timestamp": times, "glucose": glucose}), paths[0], "P0.csv")
+    data = read_trial(*paths, **OPTIONS)
+    share = SummaryTest("share", between=(0, 69), n_resamples=9).fit(data.measured, data.design)
+    shares = [hour / 24, 0, *(np.mean(day < 70) for day in readings[2:])]
+    assert_allclose(share.summaries_.iloc[:, -2], shares)
+    mean = SummaryTest("mean", n_resamples=9).fit(data.measured, data.design)
+    means = [120 - 60 * hour / 24, 120, *map(np.mean, readings[2:])]
+    assert_allclose(mean.summaries_.iloc[:, -2], means)
+
+
 def test_readings_are_kept_only_if_some_were_averaged(tmp_path, monkeypatch):
     paths, _ = glucose_trial(tmp_path, [(5, 5)] * 2)
     assert read_trial(*paths, **OPTIONS).measured is None

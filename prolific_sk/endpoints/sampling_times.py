@@ -1,6 +1,7 @@
 """Curves that were sampled at uneven times, or each at times of its own."""
 
 import numpy as np
+import pandas as pd
 
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.grid import Grid
@@ -70,6 +71,29 @@ def own_time_weights(positions: np.ndarray) -> np.ndarray:
     if len(positions) == 1 or _is_fixed_rate(positions, slack=0.25, irregular=0.1, sampled=0.25):
         return np.full(len(positions), 1 / len(positions))
     return trapezoid_weights(positions)
+
+
+def with_changes_of_rate(weights: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Where a device's rate changes within a curve, weight each reading by its interval.
+
+    ``weights`` is 0 where a curve has no reading. The other curves keep theirs.
+    """
+    seen = weights > 0
+    # On a grid that also holds the faster readings, each slower one is followed by a gap.
+    gappy = np.flatnonzero(np.sum(seen[:, :-1] & ~seen[:, 1:], axis=1) >= _LEAST_RUN)
+    if not len(gappy):
+        return weights
+    rows, columns = np.nonzero(seen[gappy])
+    steps = np.diff(positions[columns], append=np.nan)
+    steps[np.diff(rows, append=-1) != 0] = np.nan
+    run = np.cumsum(~np.isclose(steps, np.roll(steps, 1), rtol=0.25, atol=0)) - 1
+    lengths = np.bincount(run)
+    steady = np.where(lengths >= _LEAST_RUN, np.bincount(run, steps) / lengths, np.nan)
+    rates = pd.Series(steady[run]).groupby(rows).ffill().groupby(rows).bfill()
+    changes = (rates > 1.5 * rates.groupby(rows).transform("min")).groupby(rows).transform("any")
+    weights, changed = weights.astype(float), changes.to_numpy()
+    weights[gappy[rows[changed]], columns[changed]] = np.fmin(rates.to_numpy(), steps)[changed]
+    return weights
 
 
 def interpolate_gaps(positions: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,12 @@ from typing import TypeAlias
 import numpy as np
 
 from prolific_sk.data.grid import Grid
-from prolific_sk.endpoints.sampling_times import own_time_weights, time_weights
+from prolific_sk.endpoints.sampling_times import (
+    has_equal_epochs,
+    own_time_weights,
+    time_weights,
+    with_changes_of_rate,
+)
 
 SummaryFunction: TypeAlias = Callable[[np.ndarray, np.ndarray], float]
 
@@ -46,7 +51,10 @@ class Summary:
 
 
 def _mean(curves: Readings) -> np.ndarray:
-    return _weighted_mean(curves.values, curves.seen)
+    weights = curves.seen
+    if curves.grid.clock or has_equal_epochs(curves.grid):  # planned samples all count alike
+        weights = with_changes_of_rate(weights, curves.grid.positions)
+    return _weighted_mean(curves.values, weights)
 
 
 def _peak(curves: Readings) -> np.ndarray:
@@ -77,6 +85,7 @@ def _share(curves: Readings) -> np.ndarray:
             weights[row, seen[row]] = own_time_weights(curves.grid.positions[seen[row]])
     else:
         weights = seen * time_weights(curves.grid)
+    weights = with_changes_of_rate(weights, curves.grid.positions)
     # A reading on an edge stays inside, although a 32-bit float holds it only to seven digits.
     lowest, highest = lowest - 1e-6 * abs(lowest), highest + 1e-6 * abs(highest)
     return _weighted_mean((curves.values >= lowest) & (curves.values <= highest), weights)
