@@ -115,6 +115,7 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
     check.add_argument(
         "--plan", type=Path, metavar="FILE.toml", help="read the files as a test's plan does"
     )
+    check.add_argument("--jobs", type=int, metavar="N", help="files to read at a time (default: 1)")
     add_reading(check)
 
     power = command(

@@ -1,9 +1,10 @@
 """Is anything wrong with the values? The checks of the blind review, and gaps by arm."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.crossover.periods import period_sums
@@ -47,7 +48,7 @@ def ask(setup: Setup) -> ChecksSection:
         records_of(whole.shared.channels, whole.shared.design, None) if given.epoch else measured
     )
     for records in counted:
-        findings += gaps_by_arm(records, whole.shared.trial, about.names)
+        findings += gaps_by_arm(records, whole.shared.trial, setup.trial.subjects, about.names)
     rows = []
     for finding in findings:
         caution(finding.code, str(finding))
@@ -56,9 +57,15 @@ def ask(setup: Setup) -> ChecksSection:
     return ChecksSection(tuple(rows))
 
 
-def gaps_by_arm(records: Records, trial: Trial, names: Names) -> Iterator[Finding]:
-    """Compare the number of readings between the arms, in the crossover model."""
-    sums, n_curves = period_sums(trial, records.n_readings[:, None].astype(float))
+def gaps_by_arm(
+    records: Records, trial: Trial, analysed: Sequence[Hashable], names: Names
+) -> Iterator[Finding]:
+    """Compare the ``analysed`` subjects' numbers of readings between the arms."""
+    rows = trial.unsort(pd.Index(trial.subjects).isin(analysed)[trial.subject])
+    trial = trial.select(rows)
+    arms, arm = np.unique(trial.arm, return_inverse=True)
+    trial = replace(trial, arm=arm, arms=[trial.arms[code] for code in arms])
+    sums, n_curves = period_sums(trial, records.n_readings[rows, None].astype(float))
     counts = np.where(n_curves > 0, sums, np.nan)[:, :, 0]
     if np.nanmin(counts) == np.nanmax(counts):
         return

@@ -176,7 +176,7 @@ def _common_epoch(recordings: list[Recording], options: ReadOptions) -> int:
     if len(kinds) > 1:
         tell(
             "devices-differ",
-            f"The files are of different kinds ({listing(sorted(kinds))}). Check that their counts "
+            f"The files are of different kinds ({listing(sorted(kinds))}). Check that their values "
             "are comparable.",
         )
     return epoch

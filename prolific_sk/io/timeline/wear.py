@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from prolific_sk.data.channels import by_channel, join_channels, split_channels
 from prolific_sk.data.frames import as_pandas
 from prolific_sk.data.grid import read_grid
-from prolific_sk.formatting import listing
+from prolific_sk.formatting import counted, listing
 from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.notes import tell
 
@@ -144,8 +144,9 @@ def _screen_days(
         reason = "" if levels else ", or no movement at all,"
         tell(
             "too-little-wear",
-            f"{short.sum():,} days had under {min_wear:g} hours of wear{reason} and were set to "
-            f"missing (subjects {listing(keys['subject'][short].unique())}).",
+            f"{counted(short.sum(), 'day')} had under {min_wear:g} hours of wear{reason} and "
+            f"{'was' if short.sum() == 1 else 'were'} set to missing "
+            f"(subjects {listing(keys['subject'][short].unique())}).",
         )
     if rule is None and not short.any():
         return counts
