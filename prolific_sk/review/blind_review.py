@@ -274,11 +274,14 @@ class _ReviewSection(Section):
 def _describe(shared: Records, measured: Records, names: Names) -> dict[str, object]:
     grid, values = shared.curves.grid(), measured.values
     first, last = map(grid.label, grid.positions[[0, -1]])
+    positions = f"{len(grid):,} from {first} to {last}" if len(grid) > 1 else "one"
+    if len(own := measured.curves.grid()) != len(grid) and not grid.clock:
+        positions = f"own, from {' to '.join(map(own.label, own.positions[[0, -1]]))}"
     return {
         "outcome": names.outcome(shared.channel),
         "unit": names.unit(shared.channel),
         "n_positions": len(grid),
-        "positions": f"{len(grid):,} from {first} to {last}" if len(grid) > 1 else "one",
+        "positions": positions,
         "lowest": float(np.nanmin(values)),
         "median": float(np.median(values[~np.isnan(values)])),
         "highest": float(np.nanmax(values)),

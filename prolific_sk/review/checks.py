@@ -13,6 +13,8 @@ from prolific_sk.review.records import Records
 _MOST_CODES = 3
 # With so many occurrences inside curves, a value need not be as far from the others.
 _MANY = 5
+# A scale that reaches this far up would not end at one negative value.
+_LONG_SCALE = 50
 _LEAST_FACTOR = 1.8
 _LEAST_READINGS = 20
 
@@ -73,13 +75,17 @@ def _codes_at_end(records: Records, distinct: np.ndarray, side: int) -> tuple[li
     for n_codes in range(min(_MOST_CODES, len(gaps) - 1), 0, -1):
         gap, nearest = gaps[n_codes - 1], float(ends[n_codes])
         others = records.sample[side * records.sample >= side * nearest]
-        # A scale of scores has a gap after every value, and a minority cannot be "all others".
-        if gap < 3 * np.median(gaps[n_codes:]) or len(others) < len(records.sample) / 2:
+        if len(others) < len(records.sample) / 2:  # a minority cannot be "all others"
             continue
-        reach = abs(np.median(others) - nearest)
-        if gap > reach / 3:
-            codes = [float(v) for v in ends[:n_codes] if _recurs(values == v, gap > 2 * reach)]
-            if codes:
+        # A scale of scores has a gap after every value.
+        is_apart, reach = gap >= 3 * np.median(gaps[n_codes:]), abs(np.median(others) - nearest)
+        # Among counts or concentrations, -1 is no measurement, however close it is to the others.
+        last = ends[n_codes - 1]
+        is_negative = last < 0 <= nearest and last % 1 == 0 and (n_codes == 1 or gap > 1)
+        is_negative &= is_apart or others[-1] >= _LONG_SCALE
+        if is_negative or (is_apart and gap > reach / 3):
+            is_remote = gap > 2 * reach or (is_negative and gap > 1)
+            if codes := [float(v) for v in ends[:n_codes] if _recurs(values == v, is_remote)]:
                 return codes, nearest
     return [], np.nan
 
@@ -89,9 +95,11 @@ def _recurs(marked: np.ndarray, is_remote: bool) -> bool:
 
     A concentration is 0 before the dose, where most curves have that value, and in its tail.
     """
-    unexpected = marked & (marked.mean(axis=0) < 0.5)
-    if is_remote:
-        return bool(unexpected.sum() > 1)
+    shares = marked.mean(axis=0)
+    if is_remote and marked[:, shares < 0.5].sum() > 1:
+        return True
+    # Inside the curves, one of two arms may lose its signal at the same time in every subject.
+    unexpected = marked & (shares < 0.75)
     if marked.shape[1] > 2:
         after_start = ~np.logical_and.accumulate(marked, axis=1)
         before_end = ~np.logical_and.accumulate(marked[:, ::-1], axis=1)[:, ::-1]
@@ -106,17 +114,17 @@ def other_scale(records: Records) -> Iterator[Finding]:
     if len(ordered) < 8:
         return
     gaps = np.diff(ordered)
-    for place in np.flatnonzero(gaps > np.log(_LEAST_FACTOR)):
+    for place in np.flatnonzero(gaps > np.log(_LEAST_FACTOR) / 2):
         is_low = place + 1 < len(ordered) / 2
         low, high = ordered[: place + 1], ordered[place + 1 :]
         apart, usual = (low, high) if is_low else (high, low)
         marked = np.isfinite(levels) & np.isin(levels, apart)
-        # One number that can be negative comes close to 0 by chance.
-        by_chance = is_low and records.sample[0] < 0 and records.values.shape[1] < _MANY
-        if gaps[place] < 4 * _spread(usual) or by_chance or _may_be_an_arm(marked, levels):
+        ratio = np.exp(abs(np.median(apart) - np.median(usual)))
+        if ratio < _LEAST_FACTOR or gaps[place] < 4 * _spread(usual):
             continue
-        curves = marked[records.subject, records.period]
-        factor = number(float(f"{np.exp(abs(np.median(apart) - np.median(usual))):.2g}"))
+        if (is_low and _may_be_near_zero(records, low, high)) or _may_be_an_arm(marked, levels):
+            continue
+        curves, factor = marked[records.subject, records.period], number(float(f"{ratio:.2g}"))
         yield Finding(
             "other-scale",
             records.channel,
@@ -138,6 +146,19 @@ def _spread(values: np.ndarray) -> float:
     """A standard deviation that outliers do not enlarge, unless most values are tied."""
     lower, upper = np.quantile(values, [0.1, 0.9])
     return float((upper - lower) / 2.56 or values.std())
+
+
+def _may_be_near_zero(records: Records, low: np.ndarray, high: np.ndarray) -> bool:
+    """The mean of a few values comes close to 0 by chance, if the usual values spread that far.
+
+    Spread evenly above 0, the lowest k are r times below the next with a chance of 1 in r ** k.
+    """
+    if records.values.shape[1] >= _MANY:
+        return False
+    if records.sample[0] < 0 or (records.values == 0).all(axis=1).any():
+        return True
+    reaches_zero = np.median(np.exp(high)) < 5 * _spread(np.exp(high))
+    return bool(reaches_zero and len(low) * (high[0] - low[-1]) < np.log(50))
 
 
 def _may_be_an_arm(marked: np.ndarray, levels: np.ndarray) -> bool:
