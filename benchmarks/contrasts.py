@@ -163,5 +163,5 @@ if __name__ == "__main__":
         study.report("subgroups", of_subgroups(study))
         study.report("null contrasts", on_real_noise(study, null_contrasts, list(DESIGNS), 1000))
         others = list(DESIGNS)[1:]
-        study.report("two active arms", on_real_noise(study, two_active_arms, others, 1000))
         study.report("brief contrast", on_real_noise(study, brief_effect, others, 1000))
+        study.report("two active arms", on_real_noise(study, two_active_arms, others[:1], 1000))

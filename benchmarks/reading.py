@@ -181,7 +181,7 @@ def main() -> None:
         size = n_subjects * n_days * 1440
         study.report("reading", [compare(study, layout, full, tenth, size) for layout in layouts])
         sizes = [2] if study.quick else [8, 58]
-        study.report("reading wide", [compare_widths(study, Path(name), size) for size in sizes])
+        study.show("reading wide", [compare_widths(study, Path(name), size) for size in sizes])
 
 
 if __name__ == "__main__":

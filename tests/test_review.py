@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from prolific_sk import SummaryTest, analyze, check_trial, read_curves
+from prolific_sk import SummaryTest, analyze, check_trial, make_crossover, read_curves
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -185,3 +185,9 @@ def test_users_text_stays_text(command, tmp_path):
 )
 def test_real_zeros_and_small_values_raise_nothing(public_data, name, options):
     assert set(checks(*read_curves(public_data / name, **options))) <= {"area-short"}
+
+
+def test_a_code_is_not_also_taken_for_another_scale():
+    curves, design = make_crossover(12, n_days=1, n_points=30, random_state=0)
+    curves[3, 10:20] = 9999
+    assert check_trial(curves + 50, design).findings["check"].tolist() == ["recurring-value"]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from prolific_sk import SummaryTest, analyze, read_curves, read_trial
+from prolific_sk import ContrastTest, SummaryTest, analyze, read_curves, read_trial
 from prolific_sk.cli import main
 from prolific_sk.io.readers import read_pilot
 from tests.exports import codes, saved
@@ -206,6 +206,19 @@ def test_each_reading_stands_for_its_interval_if_the_rate_changes_in_a_day(tmp_p
     mean = SummaryTest("mean", n_resamples=9).fit(data.measured, data.design)
     means = [120 - 60 * hour / 24, 120, *map(np.mean, readings[2:])]
     assert_allclose(mean.summaries_.iloc[:, -2], means)
+
+
+@pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
+def test_a_day_with_a_slower_sensor_counts_as_much_in_its_period(tmp_path):
+    paths, _ = glucose_trial(tmp_path, [(15, 5, 5, 5), (5, 5, 5, 15)] * 2)
+    periods = [(1, "2024-04-11", "2024-04-12"), (2, "2024-04-13", "2024-04-14")]
+    rows = [(f"P{n}", *period, "AB"[(n + period[0]) % 2]) for n in range(4) for period in periods]
+    pd.DataFrame(rows, columns=pd.read_csv(paths[1]).columns).to_csv(paths[1], index=False)
+    data = read_trial(*paths, **OPTIONS, control="A")
+    control, active = data.curves.mean(axis=1).groupby(data.design["treatment"]).mean()
+    assert_allclose(analyze(data).tables["estimates"]["estimate"][0], active - control)
+    planned = analyze(data, primary=ContrastTest(["B - A"])).tables["planned_contrasts"]
+    assert_allclose(planned["estimate"], active - control)
 
 
 def test_readings_are_kept_only_if_some_were_averaged(tmp_path, monkeypatch):

@@ -95,7 +95,9 @@ class Setup:
         after = self.of_primary = whole.after_baseline(options.baseline)
         # A column of doses that the primary question divides by is no covariate of the others.
         per = self.summary.per if self.summary else None
-        self.curves = after.without_covariates([] if per in (None, "treatment") else [per])
+        # A period's days are pooled by column, which is fair to every sensor only in common epochs.
+        pooled = Scope.of(after.shared) if self.given.epoch else after
+        self.curves = pooled.without_covariates([] if per in (None, "treatment") else [per])
         if self.profile is not None:
             self.of_primary, self.estimated = after.as_days(), self.curves.as_days()
         elif (grid := self._grid_of_primary_alone()) is not None:
@@ -115,7 +117,8 @@ class Setup:
         if self.primary is not None:
             # Only a margin at every position needs shared positions. The others use the readings.
             is_margin = isinstance(self.primary, CurveEquivalenceTest)
-            data = self.of_primary.shared if is_margin else self.of_primary.measured
+            in_epochs = self.given.epoch and self.summary is None
+            data = self.of_primary.shared if is_margin or in_epochs else self.of_primary.measured
             if isinstance(self.primary, ContrastTest):
                 data = self.with_columns(self.with_carryover(data), self.primary.factor_names())
             with naming("The primary question"):
@@ -236,7 +239,7 @@ class Setup:
             ordered=self.trial.ordered,
             n_periods=len(self.trial.periods),
             varies_with_day=self.trial.varies_with_day,
-            interpolated=self.whole.interpolated,
+            interpolated=self.whole.interpolated and not self.given.epoch,
         )
 
     def _activity_days(self) -> ActivityDays | None:

@@ -1,6 +1,6 @@
 """Signs that some values are no measurements, or were not measured alike. No value is changed."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +40,9 @@ class Finding:
 
 
 def blind_checks(records: Records) -> list[Finding]:
-    return [*recurring_values(records), *other_scale(records), *other_rate(records)]
+    recurring = list(recurring_values(records))
+    codes = [value for finding in recurring for value in finding.values]
+    return [*recurring, *other_scale(records, codes), *other_rate(records)]
 
 
 def recurring_values(records: Records) -> Iterator[Finding]:
@@ -107,9 +109,9 @@ def _recurs(marked: np.ndarray, is_remote: bool) -> bool:
     return bool(unexpected.sum() >= _MANY)
 
 
-def other_scale(records: Records) -> Iterator[Finding]:
+def other_scale(records: Records, codes: Sequence[float] = ()) -> Iterator[Finding]:
     """Subjects' periods whose typical size is a multiple of the others', with none in between."""
-    levels = _log_levels(records)
+    levels = _log_levels(records, codes)
     ordered = np.sort(levels[np.isfinite(levels)])
     if len(ordered) < 8:
         return
@@ -135,10 +137,17 @@ def other_scale(records: Records) -> Iterator[Finding]:
         )
 
 
-def _log_levels(records: Records) -> np.ndarray:
-    """The logarithm of the mean absolute value, as subjects by periods. NaN where there is none."""
-    sums = records.by_period(np.nansum(np.abs(records.values), axis=1, dtype=float))
-    counts = records.by_period(records.n_readings)
+def _log_levels(records: Records, codes: Sequence[float]) -> np.ndarray:
+    """The logarithm of the mean absolute value, as subjects by periods. NaN where there is none.
+
+    ``codes`` are left out, as they have a finding of their own.
+    """
+    values, n_readings = records.values, records.n_readings
+    if codes:
+        is_code = np.isin(values, codes)
+        values, n_readings = np.where(is_code, np.nan, values), n_readings - is_code.sum(axis=1)
+    sums = records.by_period(np.nansum(np.abs(values), axis=1, dtype=float))
+    counts = records.by_period(n_readings)
     return np.log(np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=sums > 0))
 
 
