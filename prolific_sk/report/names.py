@@ -36,8 +36,10 @@ class Names:
     @property
     def counts(self) -> str:
         """What a device counts: "steps" reads as a noun, but "axis1" does not."""
-        outcome = (self.outcome() or "").lower()
-        return self.unit() or (outcome if outcome.endswith("s") else "counts")
+        outcome, unit = (self.outcome() or "").lower(), self.unit()
+        if unit and unit != "count":  # a phone gives the unit "count" for steps
+            return unit
+        return outcome if outcome.endswith("s") else "counts"
 
     def arm(self, arm: Hashable) -> str:
         """A bare number would be taken for a result, so it gets its column's name."""

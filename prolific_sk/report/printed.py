@@ -11,8 +11,7 @@ from prolific_sk.report.section import Line
 from prolific_sk.report.text_tables import TextTable
 
 _WIDTH = 100
-# With a title and the closing lines, the result then has about 150 words beside its warnings
-# and notes.
+# With a title and the closing lines, the result then has about 150 words beside its notes.
 _MOST_WORDS = 140
 _UNBROKEN = "\N{NO-BREAK SPACE}"
 
@@ -26,7 +25,6 @@ def printed_result(overview: Overview) -> str:
         [] if table is None else _table(table),
     ]
     room: float = _MOST_WORDS - sum(len(line.split()) for block in blocks for line in block)
-    room += sum(len(warning.split()) for warning in opening[1:])
     if table is not None and len(table.rows) > 2:  # no cut would make such a result short
         room = math.inf
     blocks += [_lines(_within(overview.lines, room)), _notes(overview.notes), [verdict.closing]]
