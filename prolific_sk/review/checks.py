@@ -127,6 +127,8 @@ def other_scale(records: Records, codes: Sequence[float] = ()) -> Iterator[Findi
         if (is_low and _may_be_near_zero(records, low, high)) or _may_be_an_arm(marked, levels):
             continue
         curves, factor = marked[records.subject, records.period], number(float(f"{ratio:.2g}"))
+        if is_low and _differs_in_sign(records, curves):
+            continue
         yield Finding(
             "other-scale",
             records.channel,
@@ -168,6 +170,13 @@ def _may_be_near_zero(records: Records, low: np.ndarray, high: np.ndarray) -> bo
         return True
     reaches_zero = np.median(np.exp(high)) < 5 * _spread(np.exp(high))
     return bool(reaches_zero and len(low) * (high[0] - low[-1]) < np.log(50))
+
+
+def _differs_in_sign(records: Records, curves: np.ndarray) -> bool:
+    """Values that scatter around 0, where the others do not, are no multiple of the others."""
+    negative = np.sum(records.values < 0, axis=1)
+    here, elsewhere = (negative[r].sum() / records.n_readings[r].sum() for r in (curves, ~curves))
+    return bool(records.values.shape[1] >= _MANY and here - elsewhere > 0.2)
 
 
 def _may_be_an_arm(marked: np.ndarray, levels: np.ndarray) -> bool:
