@@ -12,6 +12,8 @@ from benchmarks.placebo import count_trial, data_folder, step_counts
 from benchmarks.small_trials import OUTCOMES, SHAPE, Outcome, draw_trial
 from benchmarks.study import Study, open_study, rate
 from prolific_sk import ContrastTest, SubgroupTest
+from prolific_sk.contrasts.planned import UNEQUAL_VARIANCES
+from prolific_sk.notes import with_code
 
 ALPHA = 0.05
 N_RESAMPLES = 199
@@ -74,6 +76,7 @@ def two_active_arms(
     )
     return {
         "summary": default.reject_,
+        "without a warning": default.reject_ and not with_code(default.notes_, UNEQUAL_VARIANCES),
         "with `robust=True`": robust.reject_,
         "along the curve": default.table_["curve_p_value"].item() <= ALPHA,
     }

@@ -254,3 +254,18 @@ def test_factors_that_do_not_match_the_arms(factors, message):
     design = design.assign(site=design["subject"] % 4 < 2)
     with pytest.raises(ValueError, match=message):
         fit(None, values[:, None], design, factors=factors)
+
+
+def test_a_verdict_that_rests_on_equal_variances_has_a_warning():
+    square = ["ABDC", "BCAD", "CDBA", "DACB"]
+    curves, design = make_crossover(12, sequences=square, n_days=1, n_points=4, random_state=0)
+    response = 5.0 + 10 * (-1.0) ** (design["subject"].to_numpy() // 2)
+    curves += (response * (design["treatment"] == "C").to_numpy())[:, None]
+    default, robust = (
+        analyze(curves, design, primary=ContrastTest("C - A", robust=robust, n_resamples=19))
+        for robust in ("auto", True)
+    )
+    assert default.primary.reject_ and not robust.primary.reject_
+    text = " ".join(default.to_text().split())
+    assert "Warning: This verdict assumes that all arms vary alike" in text
+    assert text.count("vary alike") == 1 and "vary alike" not in robust.to_text()

@@ -231,3 +231,9 @@ def test_a_plan_that_keeps_narrow_intervals_says_so(sequences, key, told, tmp_pa
     (tmp_path / "plan.toml").write_text(f'files = ["trial.csv"]\nresamples = 99\n{key}')
     notes = command(f"test --plan {tmp_path / 'plan.toml'} --json")["notes"]
     assert any("too narrow" in note for note in notes) == told
+
+
+def test_a_baseline_changes_what_an_incremental_area_is_above():
+    primary = SummaryTest("incremental-area", n_resamples=19)
+    analysis = quick(*small(["AB", "BA"]), primary=primary, baseline=(0, 0))
+    assert "incremental-after-baseline" in [note.code for note in analysis.notes]

@@ -20,8 +20,8 @@ from prolific_sk.endpoints.period_values import PeriodValues, error_sentence
 from prolific_sk.endpoints.pointwise.bins import Edges
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
-from prolific_sk.formatting import listing, p_text, percent, with_interval
-from prolific_sk.notes import Note, collect
+from prolific_sk.formatting import joined, listing, p_text, percent, with_interval
+from prolific_sk.notes import Note, caution, collect
 from prolific_sk.parameters import RandomState, check_choice
 from prolific_sk.permutation.multiplicity import holm
 from prolific_sk.results import Estimand, Result
@@ -30,6 +30,7 @@ Contrasts: TypeAlias = str | Sequence[str] | Mapping[str, str | Mapping[Hashable
 # By contrast, its rows of weights on all arms. A contrast with several rows has no estimate.
 Weights: TypeAlias = dict[str, np.ndarray]
 
+UNEQUAL_VARIANCES = "unequal-variances"
 _CURVE_METHODS = (
     " Along the curve, each contrast was estimated without smoothing in each bin, and tested by "
     "the largest studentised statistic, with the signs of the subjects' scores flipped at random. "
@@ -91,7 +92,8 @@ class ContrastTest(ContrastBase[ContrastDetails]):
     n_resamples : int, default=9999
     robust : bool or "auto", default="auto"
         Whether the intervals allow subjects to respond unequally. "auto" does so if any subject
-        has an arm twice, and otherwise gives those of ``lm``.
+        has an arm twice, and otherwise gives those of ``lm``. It then warns if a significant
+        contrast would not be so with robust standard errors.
     window, carryover, channel, grid
         As for ``SummaryTest``. Where they are not given, those of ``summary`` apply.
     n_jobs : int, optional
@@ -210,6 +212,9 @@ class ContrastTest(ContrastBase[ContrastDetails]):
         model = full if asked.carryover else full.without_carryover()
         table = _summary_rows(outcome, model, weights, asked.robust, estimand.level)
         _check_estimable(table, model)
+        if asked.robust == "auto" and len(outcome.trial.arms) > 2:
+            robust = _summary_rows(outcome, model, weights, True, estimand.level)
+            _check_variances(table, robust, self.alpha)
         other_model = pd.DataFrame()
         if full.carried:
             other = full.without_carryover() if asked.carryover else full
@@ -335,6 +340,20 @@ def _check_estimable(table: pd.DataFrame, model: CrossoverModel) -> None:
             f"This design cannot estimate the contrast {listing(lost)} with a standard error, "
             f"adjusted for {listing(model.adjusted_for) or 'the mean'}: too few subjects connect "
             f"its arms. Leave out the contrast, or {others}."
+        )
+
+
+def _check_variances(table: pd.DataFrame, robust: pd.DataFrame, alpha: float) -> None:
+    """``lm`` pools the variance of all arms, which is too small for a contrast of noisy ones."""
+    p_values = robust["adjusted_p_value"]
+    doubtful = p_values[(table["adjusted_p_value"] <= alpha) & (p_values > alpha)]
+    if len(doubtful):
+        adjusted = "adjusted " * (len(table) > 1)
+        results = joined(f"{name} has {adjusted}{p_text(p, alpha)}" for name, p in doubtful.items())
+        caution(
+            UNEQUAL_VARIANCES,
+            f"This verdict assumes that all arms vary alike. With robust standard errors, "
+            f"{results}.",
         )
 
 

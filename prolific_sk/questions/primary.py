@@ -124,7 +124,8 @@ class PrimarySection(Section):
     def covers(self, note: str) -> bool:
         if code_of(note) == UNREACHABLE:
             return not self.result.enough_assignments
-        return code_of(note) in ("carryover-assumed-absent", "margin-not-robust", "area-short")
+        said = ("carryover-assumed-absent", "margin-not-robust")
+        return code_of(note) in said or note in self.warnings()
 
     def methods(self) -> str:
         return self.result.methods

@@ -26,7 +26,7 @@ from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
 from prolific_sk.formatting import listing, option
 from prolific_sk.io.trial_data import TrialData
-from prolific_sk.notes import Note, collect, emit
+from prolific_sk.notes import Note, caution, collect, emit
 from prolific_sk.parameters import check_choice, check_count
 from prolific_sk.questions.description import ActivityDays, Description, Extent
 from prolific_sk.questions.scope import Scope
@@ -93,6 +93,12 @@ class Setup:
         whole, options = self.whole, self.options
         self._values: dict[Hashable, PeriodValues] = {}
         after = self.of_primary = whole.after_baseline(options.baseline)
+        if options.baseline and self.summary and self.summary.summary == "incremental-area":
+            caution(
+                "incremental-after-baseline",
+                "The baseline is left out of the curves, so the incremental area is above the "
+                "first value after it. For the area above the fasting value, give no baseline.",
+            )
         # A column of doses that the primary question divides by is no covariate of the others.
         per = self.summary.per if self.summary else None
         # A period's days are pooled by column, which is fair to every sensor only in common epochs.
