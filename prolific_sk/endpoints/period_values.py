@@ -92,11 +92,13 @@ class PeriodValues:
             if model.independent(self.present) and _mostly_washouts(self.trial):
                 return variances.of_contrasts
             robust = False
-        if isinstance(robust, str):
-            robust = model.repeats_an_arm(self.present)
+        repeats = model.repeats_an_arm(self.present)
+        robust = repeats if isinstance(robust, str) else robust
         if model.independent(self.present) and not robust:
             return variances.ordinary
-        return variances.clustered if self.family is None else variances.of_contrasts
+        return (
+            variances.of_contrasts if self.family is not None and repeats else variances.clustered
+        )
 
     def table(self) -> pd.DataFrame:
         """A row for each subject's period that has a value, in the outcome's own scale."""
