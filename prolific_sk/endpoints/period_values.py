@@ -96,9 +96,9 @@ class PeriodValues:
         robust = repeats if isinstance(robust, str) else robust
         if model.independent(self.present) and not robust:
             return variances.ordinary
-        return (
-            variances.of_contrasts if self.family is not None and repeats else variances.clustered
-        )
+        if self.family is not None and repeats:
+            return variances.of_contrasts
+        return variances.clustered
 
     def table(self) -> pd.DataFrame:
         """A row for each subject's period that has a value, in the outcome's own scale."""
