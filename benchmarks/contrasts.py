@@ -24,7 +24,7 @@ DESIGNS = {
 }
 STRONG = ("QT + 40 ms", "steps × 2, ratio")
 # The column that a brief effect reaches, and its size: in ms, or the logarithm of a factor.
-BRIEF = {"QT": (2.5, {12: 13, 20: 9}), "steps": (18, {12: 1.1, 20: 0.8})}
+BRIEF = {"QT": (2.5, {12: 24, 20: 17}), "steps": (18, {12: 1.1, 20: 0.8})}
 
 
 def contrast_test(

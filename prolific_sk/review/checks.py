@@ -127,7 +127,7 @@ def other_scale(records: Records, codes: Sequence[float] = ()) -> Iterator[Findi
         if (is_low and _may_be_near_zero(records, low, high)) or _may_be_an_arm(marked, levels):
             continue
         curves, factor = marked[records.subject, records.period], number(float(f"{ratio:.2g}"))
-        if is_low and _differs_in_sign(records, curves):
+        if is_low and len(apart) > 2 and _differs_in_sign(records, curves):
             continue
         yield Finding(
             "other-scale",
@@ -147,6 +147,7 @@ def _log_levels(records: Records, codes: Sequence[float]) -> np.ndarray:
     values, n_readings = records.values, records.n_readings
     if codes:
         is_code = np.isin(values, codes)
+        is_code[is_code.sum(axis=1) == n_readings] = False  # a short curve in another unit
         values, n_readings = np.where(is_code, np.nan, values), n_readings - is_code.sum(axis=1)
     sums = records.by_period(np.nansum(np.abs(values), axis=1, dtype=float))
     counts = records.by_period(n_readings)
@@ -173,7 +174,7 @@ def _may_be_near_zero(records: Records, low: np.ndarray, high: np.ndarray) -> bo
 
 
 def _differs_in_sign(records: Records, curves: np.ndarray) -> bool:
-    """Values that scatter around 0, where the others do not, are no multiple of the others."""
+    """Periods that scatter around 0, where the others do not, are no multiple of the others."""
     negative = np.sum(records.values < 0, axis=1)
     here, elsewhere = (negative[r].sum() / records.n_readings[r].sum() for r in (curves, ~curves))
     return bool(records.values.shape[1] >= _MANY and here - elsewhere > 0.2)
