@@ -99,5 +99,5 @@ if __name__ == "__main__":
         rows = [
             row(name, partial(beside_an_active_arm, own), 1000) for name, own in SQUARES.items()
         ]
-        study.report("inert arms", rows)
+        study.show("inert arms", rows)
         study.show("channels", [row("three channels", one_channel_moved, 1000)])

@@ -174,7 +174,7 @@ def other_designs(study: Study) -> None:
         for treatment, carryover in ((3, 1), (1.4, ratio)):
             scenario = (sequences, n_subjects, treatment, carryover, "steady")
             rows.append({"design": name} | run_cell(study, name, scenario, 300))
-    study.report("carryover in other designs", rows)
+    study.show("carryover in other designs", rows)
 
 
 if __name__ == "__main__":

@@ -164,7 +164,8 @@ if __name__ == "__main__":
     with open_study("contrasts", __doc__) as study:
         data_folder()
         study.report("subgroups", of_subgroups(study))
-        study.report("null contrasts", on_real_noise(study, null_contrasts, list(DESIGNS), 1000))
+        rows = on_real_noise(study, null_contrasts, list(DESIGNS), 1000)
+        study.report("null contrasts", rows, lambda row: row["subjects"] == 12)
         others = list(DESIGNS)[1:]
         study.report("brief contrast", on_real_noise(study, brief_effect, others, 1000))
         study.report("two active arms", on_real_noise(study, two_active_arms, others[:1], 1000))

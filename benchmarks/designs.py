@@ -61,4 +61,4 @@ if __name__ == "__main__":
             rows.append(
                 row | {key: "yes" if found[key].all() else "no" for key in ("exact", "stage 1")}
             )
-        study.report("designs", rows)
+        study.show("designs", rows)

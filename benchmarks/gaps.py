@@ -115,4 +115,4 @@ def summarise(cell: pd.DataFrame) -> dict[str, str]:
 if __name__ == "__main__":
     with open_study("gaps", __doc__) as study:
         cells = {name: study.run(name, trial, 500) for name, trial in CASES.items()}
-        study.report("gaps", [{"data": name} | summarise(cell) for name, cell in cells.items()])
+        study.show("gaps", [{"data": name} | summarise(cell) for name, cell in cells.items()])

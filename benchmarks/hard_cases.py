@@ -68,7 +68,7 @@ if __name__ == "__main__":
             )
             rates = {"constant": rate(constant["varies"]), "varying": rate(varying["varies"])}
             rows.append({"subjects": n_subjects} | {f"{k} odds ratio": v for k, v in rates.items()})
-        study.report("constant odds ratio", rows)
+        study.show("constant odds ratio", rows)
         rows = []
         for name, stops_early in [("at random", False), ("the last two on the active arm", True)]:
             trials = study.run(f"days {name}", partial(days, stops_early), 500)

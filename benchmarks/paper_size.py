@@ -60,4 +60,5 @@ if __name__ == "__main__":
     with open_study("paper_size", __doc__) as study:
         study.report("paper size", table(study, "spectral", 5000))
         nulls = ("eigenvalues", "chi2", "bootstrap")
-        study.report("competitor size", [row for null in nulls for row in table(study, null, 1000)])
+        rows = [row for null in nulls for row in table(study, null, 1000)]
+        study.report("competitor size", rows, lambda row: float(row["α₁"]) == 0.1)

@@ -69,13 +69,13 @@ def main() -> None:
             {"share left out": meaning} | {f"{n} subjects": rate(runs[n][name]) for n in runs}
             for name, meaning in COLUMNS.items()
         ]
-        study.report("reading columns", rows)
+        study.show("reading columns", rows)
         dates = study.run("dates", dates_refused, 5 * N_TRIALS)
         row = {
             "refused, with the dates right": rate(dates["right"]),
             "refused, with the dates half swapped": rate(dates["swapped"][dates["changed"] > 0]),
         }
-        study.report("reading dates", [row])
+        study.show("reading dates", [row])
 
 
 if __name__ == "__main__":

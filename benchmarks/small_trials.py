@@ -226,7 +226,8 @@ def report_leading(study: Study) -> None:
                 if "difference holds" in runs:
                     row["as a difference"] = rate(known["difference holds"])
                 rows.append(row)
-    study.report("small trials", rows)
+    hardest = ("steps × 2, ratio", "QT + 40 ms")
+    study.report("small trials", rows, lambda row: row["outcome"] in hardest)
 
 
 def report_other_outcomes(study: Study) -> None:
@@ -254,7 +255,7 @@ def report_repeated_arms(study: Study) -> None:
                 row |= {key: rate(runs[key]) for key in ("default", "`SummaryTest`", "`lm`")}
                 widths = runs["default width"] / runs["`lm` width"]
                 rows.append(row | {"width ÷ `lm`'s": f"{widths.mean():.2f}"})
-    study.report("repeated arms", rows)
+    study.report("repeated arms", rows, lambda row: row["outcome"].startswith("QT"))
 
 
 def report_carryover(study: Study) -> None:

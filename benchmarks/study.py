@@ -24,7 +24,8 @@ from prolific_sk.parallel import run_each
 
 ROOT = Path(__file__).resolve().parent.parent
 VALIDATION = ROOT / "docs" / "validation"
-TrialFunction = Callable[[np.random.Generator], dict[str, Any]]
+Row = dict[str, Any]
+TrialFunction = Callable[[np.random.Generator], Row]
 
 _QUICK_TRIALS = 2
 _BATCH = 5
@@ -61,24 +62,26 @@ class Study:
                 bar.update(len(numbers))
         return pd.DataFrame(rows[:n_trials])
 
-    def show(self, name: str, rows: list[dict[str, Any]]) -> str:
-        """Print a Markdown table, and return it."""
-        columns = list(dict.fromkeys(column for row in rows for column in row))
-        lines = [columns, ["---"] * len(columns)]
-        lines += [[str(row.get(column, "")) for column in columns] for row in rows]
-        table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-        print(f"\n{name}\n\n{table}")
-        return table
+    def show(self, name: str, rows: list[Row]) -> None:
+        """Print a Markdown table."""
+        print(f"\n{name}\n\n{_markdown(rows)}")
 
-    def report(self, name: str, rows: list[dict[str, Any]]) -> None:
-        """Show a table; with ``--write``, also put it in its place in the manual."""
-        table = self.show(name, rows)
+    def report(self, name: str, rows: list[Row], keep: Callable[[Row], bool] = bool) -> None:
+        """Show a table; with ``--write``, also put the rows to ``keep`` into the manual."""
+        self.show(name, rows)
         if self.write:
-            _replace_table(name, table)
+            _replace_table(name, _markdown(list(filter(keep, rows))))
 
     def save_figure(self, name: str, figure: Any) -> None:
         if self.write:
             figure.savefig(ROOT / "docs" / "images" / f"{name}.png", dpi=110)
+
+
+def _markdown(rows: list[Row]) -> str:
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    lines = [columns, ["---"] * len(columns)]
+    lines += [[str(row.get(column, "")) for column in columns] for row in rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def _replace_table(name: str, table: str) -> None:

@@ -254,11 +254,8 @@ def study_claims(study: Study) -> None:
                     | {"varies": rate(runs["varies"])}
                     | {kind: f"{rate(runs[kind])}; {rate(runs[f'{kind} wrong'])}" for kind in kinds}
                 )
-    n_main = 2 * len(SHARP | CONSTANT)
-    study.report("when: bins", bins[:n_main])
-    study.report("when: sentences", sentences[:n_main])
-    study.show("when: bins, other effects", bins[n_main:])
-    study.show("when: sentences, other effects", sentences[n_main:])
+    study.report("when: bins", bins, lambda row: row["effect"] not in OTHERS)
+    study.report("when: sentences", sentences, lambda row: row["effect"] not in OTHERS)
 
 
 @dataclass(frozen=True)
@@ -349,7 +346,7 @@ def study_designs(study: Study) -> None:
                 "constant: varies": rate(constant["varies"]),
             }
         )
-    study.report("when: designs", rows)
+    study.show("when: designs", rows)
 
 
 def spans(positions: np.ndarray, marked: np.ndarray) -> str:
