@@ -48,7 +48,9 @@ def written_methods(kind: type) -> list[str]:
     return [
         name
         for name, member in inspect.getmembers(kind, inspect.isroutine)
-        if name[0] != "_" and (getattr(member, "__module__", None) or "").startswith(project)
+        if name[0] != "_"
+        and callable(member)
+        and (getattr(member, "__module__", None) or "").startswith(project)
     ]
 
 
