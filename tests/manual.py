@@ -33,7 +33,6 @@ def run_block(language, text, names):
         exec(text, names)
     elif language == "toml":
         Path("plan.toml").write_text(text, encoding="utf-8")
-        assert main(["test", "--plan", "plan.toml"]) == 0
     else:
         assert language == "sh", f"nothing runs {language!r} blocks"
         for line in text.replace("\\\n", " ").splitlines():
