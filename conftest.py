@@ -1,6 +1,5 @@
 """For the docstrings' examples as well as the tests."""
 
-import gc
 import os
 from pathlib import Path
 
@@ -10,12 +9,6 @@ import pytest
 from prolific_sk import fetch_trial
 from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
 from tests.trial_server import closed_port, real_files, serving, simulated_files
-
-
-def pytest_collection_finish():
-    """Otherwise every garbage collection walks through all modules and collected tests."""
-    gc.freeze()
-    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)
