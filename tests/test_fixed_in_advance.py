@@ -237,3 +237,9 @@ def test_a_baseline_changes_what_an_incremental_area_is_above():
     primary = SummaryTest("incremental-area", n_resamples=19)
     analysis = quick(*small(["AB", "BA"]), primary=primary, baseline=(0, 0))
     assert "incremental-after-baseline" in [note.code for note in analysis.notes]
+
+
+def test_the_baseline_may_be_an_array():
+    trial = small(["AB", "BA"])
+    as_array, as_tuple = (quick(*trial, baseline=pair) for pair in (np.zeros(2), (0, 0)))
+    pd.testing.assert_frame_equal(as_array.tables["estimates"], as_tuple.tables["estimates"])

@@ -93,7 +93,8 @@ class Setup:
         whole, options = self.whole, self.options
         self._values: dict[Hashable, PeriodValues] = {}
         after = self.of_primary = whole.after_baseline(options.baseline)
-        if options.baseline and self.summary and self.summary.summary == "incremental-area":
+        is_incremental = self.summary is not None and self.summary.summary == "incremental-area"
+        if is_incremental and options.baseline is not None:
             caution(
                 "incremental-after-baseline",
                 "The baseline is left out of the curves, so the incremental area is above the "
