@@ -10,6 +10,7 @@ import pandas as pd
 from prolific_sk.contrasts.contrast_base import ContrastBase, model_words, refuse_margin
 from prolific_sk.contrasts.expressions import read_weights, weight_words
 from prolific_sk.contrasts.factors import factorial_weights
+from prolific_sk.crossover import variances
 from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.data.checked import CheckedData, Observations
 from prolific_sk.data.grid import GridInput
@@ -212,7 +213,8 @@ class ContrastTest(ContrastBase[ContrastDetails]):
         model = full if asked.carryover else full.without_carryover()
         table = _summary_rows(outcome, model, weights, asked.robust, estimand.level)
         _check_estimable(table, model)
-        if asked.robust == "auto" and len(outcome.trial.arms) > 2:
+        errors = outcome.errors(model, asked.robust)
+        if errors is variances.ordinary and asked.robust == "auto" and len(outcome.trial.arms) > 2:
             robust = _summary_rows(outcome, model, weights, True, estimand.level)
             _check_variances(table, robust, self.alpha)
         other_model = pd.DataFrame()
@@ -225,7 +227,7 @@ class ContrastTest(ContrastBase[ContrastDetails]):
         table = table[[*table.columns.drop(["df", "description"]), "df", "description"]]
         estimand = replace(estimand, adjusted_for=model.adjusted_for)
         methods = model_words(outcome, estimand, "treatment")
-        methods += error_sentence(outcome.errors(model, asked.robust))
+        methods += error_sentence(errors)
         methods += " The planned contrasts had the model's t or F tests"
         methods += ", with Holm's adjustment." if len(table) > 1 else "."
         single = {name: rows[0] for name, rows in weights.items() if len(rows) == 1}

@@ -94,9 +94,10 @@ class PeriodValues:
             robust = False
         repeats = model.repeats_an_arm(self.present)
         robust = repeats if isinstance(robust, str) else robust
-        if model.independent(self.present) and not robust:
+        independent = model.independent(self.present)
+        if independent and not robust:
             return variances.ordinary
-        if self.family is not None and repeats:
+        if self.family is not None and (repeats or not independent):
             return variances.of_contrasts
         return variances.clustered
 
