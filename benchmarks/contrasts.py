@@ -12,8 +12,6 @@ from benchmarks.placebo import count_trial, data_folder, step_counts
 from benchmarks.small_trials import OUTCOMES, SHAPE, Outcome, draw_trial
 from benchmarks.study import Study, open_study, rate
 from prolific_sk import ContrastTest, SubgroupTest
-from prolific_sk.contrasts.planned import UNEQUAL_VARIANCES
-from prolific_sk.notes import with_code
 
 ALPHA = 0.05
 N_RESAMPLES = 199
@@ -70,15 +68,14 @@ def two_active_arms(
     curves, design = draw_trial(rng, outcome, sequences, n)
     on_c = (design[["treatment"]] == "C").to_numpy()
     curves = add_effect(curves, outcome.size * responses(design, rng) * on_c, outcome.source, rng)
-    default, robust = (
-        contrast_test(["C - A"], outcome, rng, robust=robust).fit(curves, design)
-        for robust in ("auto", True)
+    row, ordinary = (
+        contrast_test(["C - A"], outcome, rng, robust=robust).fit(curves, design).table_.iloc[0]
+        for robust in ("auto", False)
     )
     return {
-        "summary": default.reject_,
-        "without a warning": default.reject_ and not with_code(default.notes_, UNEQUAL_VARIANCES),
-        "with `robust=True`": robust.reject_,
-        "along the curve": default.table_["curve_p_value"].item() <= ALPHA,
+        "summary": row["p_value"] <= ALPHA,
+        "with `robust=False`": ordinary["p_value"] <= ALPHA,
+        "along the curve": row["curve_p_value"] <= ALPHA,
     }
 
 

@@ -58,7 +58,7 @@ def qt(rng: np.random.Generator, drug: str, peak: bool, size: float) -> Trial:
     curves += size * np.outer(design["treatment"] == drug, where)
     arms = design["treatment"].replace({drug: "A"})
     order = ["Placebo", "A", *sorted(set(arms) - {"Placebo", "A"})]
-    design = design.assign(treatment=pd.Categorical(arms, order), sequence=subject)
+    design = design.assign(treatment=pd.Categorical(arms, order, ordered=True), sequence=subject)
     return adjust_for_baseline(curves, design, (-0.5, 0))
 
 
@@ -68,12 +68,12 @@ def declared(
     """The summary is the curve's mean, or its value at a narrow peak."""
     curves, design = make(rng)
     window = None if peak_at is None else (peak_at, peak_at)
-    test = SummaryTest(window=window, margin=margin, robust=False, n_resamples=1, random_state=0)
+    test = SummaryTest(window=window, margin=margin, n_resamples=1, random_state=0)
     row = test.fit(curves, design).contrasts_.iloc[0]
     curve = CurveEquivalenceTest(margin).fit(curves, design).contrasts_.iloc[0]
     return {
-        "robust=False": row["equivalent"],
-        "robust=True": margin[0] < row["robust_lower"] and row["robust_upper"] < margin[1],
+        "SummaryTest": row["equivalent"],
+        "robust=False": row["ordinary_equivalent"],
         "CurveEquivalenceTest": curve["equivalent"],
         "paired t at each point": paired(curves, design, margin),
     }
@@ -95,10 +95,9 @@ def steps(rng: np.random.Generator) -> dict[str, float]:
     active = design["treatment"].to_numpy() == 1
     counts = counts.astype(float)
     counts[active] = np.floor(1.25 * counts[active] + rng.random(counts[active].shape))
-    test = SummaryTest(log=True, margin=(0.8, 1.25), robust=False, n_resamples=1, random_state=0)
+    test = SummaryTest(log=True, margin=(0.8, 1.25), n_resamples=1, random_state=0)
     row = test.fit(counts, design).contrasts_.iloc[0]
-    robust = row["robust_lower"] > 0.8 and row["robust_upper"] < 1.25
-    return {"robust=False": row["equivalent"], "robust=True": robust}
+    return {"SummaryTest": row["equivalent"], "robust=False": row["ordinary_equivalent"]}
 
 
 def case(shape: np.ndarray | float, sequences: list[str], margin: float = 2, **options) -> Callable:
@@ -135,8 +134,6 @@ if __name__ == "__main__":
             name: study.run(name, trial, TRIALS.get(name, 1000)).dropna(axis=1)
             for name, trial in CASES.items()
         }
-        for cell in cells.values():  # the default asks for both
-            cell.insert(0, "SummaryTest", cell["robust=False"] * cell["robust=True"])
         study.report(
             "margins",
             [{"trial": name, "runs": len(c)} | dict(c.apply(rate)) for name, c in cells.items()],

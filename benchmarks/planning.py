@@ -18,7 +18,9 @@ EFFECTS = {
 
 
 def fresh(effect: str, rng: np.random.Generator) -> dict[str, float]:
-    table = estimate_power(TEST, SIMULATE, None, EFFECTS[effect], 60, n_trials=1, random_state=rng)
+    table = estimate_power(
+        TEST, SIMULATE, None, EFFECTS[effect], 60, n_trials=1, effect_spread=0, random_state=rng
+    )
     return {"power": table["power"][0]}
 
 
@@ -26,7 +28,9 @@ def predicted(
     effect: str, n_pilot: int, n_trials: int, rng: np.random.Generator
 ) -> dict[str, float]:
     pilot = SIMULATE(n_pilot, random_state=rng)
-    table = estimate_power(TEST, *pilot, EFFECTS[effect], 60, n_trials=n_trials, random_state=rng)
+    table = estimate_power(
+        TEST, *pilot, EFFECTS[effect], 60, n_trials=n_trials, effect_spread=0, random_state=rng
+    )
     return {"power": table["power"][0]}
 
 

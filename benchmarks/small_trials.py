@@ -11,8 +11,8 @@ from scipy.integrate import trapezoid
 from benchmarks.margins import qt_records
 from benchmarks.placebo import data_folder, step_counts
 from benchmarks.study import Study, leading_estimates, open_study, rate
-from prolific_sk import SummaryTest
 from prolific_sk.data.checked import check_data
+from prolific_sk.data.named_columns import with_covariates
 from prolific_sk.endpoints.ordinary_estimates import baseline_imbalance
 
 # A is the drug and B the control. A small letter is the washout after that arm.
@@ -22,6 +22,13 @@ DESIGNS = {
     "ABB/BAA": ["ABB", "BAA"],
     "ABAB/BABA": ["ABAB", "BABA"],
     "Balaam's": ["AB", "BA", "AA", "BB"],
+}
+# Designs in which `lm` pools variances that may differ.
+UNPAIRED = dict(list(DESIGNS.items())[1:]) | {
+    "Williams, 3 arms": ["ABC", "BCA", "CAB", "CBA", "ACB", "BAC"],
+    "Williams, 4 arms": ["ABDC", "BCAD", "CDBA", "DACB"],
+    "parallel, 1:1": ["A", "B"],
+    "parallel, 1:2": ["A", "B", "B"],
 }
 N_TRIALS = 500
 # A subject's own effect is the mean effect times a gamma variable of mean 1 and this shape.
@@ -36,11 +43,11 @@ class Outcome:
     family: str
     size: float
 
-    def truth(self, size: float) -> float:
+    def truth(self, size: float, equal: bool = False) -> float:
         """For the population from which the subjects are drawn."""
         if self.source == "QT":
             return size
-        factor = (1 - size / SHAPE) ** -SHAPE
+        factor = np.exp(size) if equal else (1 - size / SHAPE) ** -SHAPE
         if self.family == "poisson":
             return factor
         return (factor - 1) * mean_steps()
@@ -113,7 +120,7 @@ def draw_trial(
     if "C" in letters:
         arms = ["B", *sorted(set(letters.flat) - {"B"})]
         design = pd.DataFrame(
-            columns | {"treatment": pd.Categorical(letters[sequence, period], arms)}
+            columns | {"treatment": pd.Categorical(letters[sequence, period], arms, ordered=True)}
         )
     return pd.DataFrame(values, columns=curves.columns), design
 
@@ -188,24 +195,32 @@ def active_hours(sequences: list[str], n: int, rng: np.random.Generator) -> dict
     return {"holds": holds(row, 1), "known": not np.isnan(row["lower"])}
 
 
-def repeated(outcome: Outcome, sequences: list[str], n: int, rng: np.random.Generator) -> dict:
-    """Coverage where subjects respond unequally, and the price in width where they do not."""
-    result, truth = {}, outcome.truth(outcome.size)
+def unpaired(outcome: Outcome, sequences: list[str], n: int, rng: np.random.Generator) -> dict:
+    """Coverage with unequal and equal responses, and the price in width with equal ones."""
     unequal, equal = (
         check_data(*draw_trial(rng, outcome, sequences, n, equal=equal)) for equal in (False, True)
     )
-    for name, robust in {"default": "auto", "`lm`": False}.items():
-        result[name] = holds(leading_estimates(unequal, None, robust=robust).table.iloc[0], truth)
-        row = leading_estimates(equal, None, robust=robust).table.iloc[0]
-        result[f"{name} width"] = row["upper"] - row["lower"]
-    summary = SummaryTest(n_resamples=1).fit(unequal).contrasts_.iloc[0]
-    return result | {"`SummaryTest`": holds(summary, truth)}
+    default, pooled, alike, alike_pooled = (
+        leading_estimates(data, None, outcome.family, robust=robust).table.iloc[0]
+        for data in (unequal, equal)
+        for robust in ("auto", False)
+    )
+    scale = np.log if outcome.family == "poisson" else float
+    widths = [scale(row["upper"]) - scale(row["lower"]) for row in (alike, alike_pooled)]
+    return {
+        "unequal responses": holds(default, outcome.truth(outcome.size)),
+        "`lm`": holds(pooled, outcome.truth(outcome.size)),
+        "equal responses": holds(alike, outcome.truth(outcome.size, equal=True)),
+        "width": widths[0] / widths[1],
+    }
 
 
 def imbalance(n: int, size: float, rng: np.random.Generator) -> dict:
     """The QT trial's value before the dose is the baseline, and the effect reaches it too."""
     curves, design = draw_trial(rng, Outcome("QT", "gaussian", size), DESIGNS["AB/BA"], n)
-    data = check_data(curves.iloc[:, 1:], design.assign(baseline=curves.iloc[:, 0]))
+    data = check_data(
+        curves.iloc[:, 1:], with_covariates(design.assign(baseline=curves.iloc[:, 0]), ["baseline"])
+    )
     return {"warns": baseline_imbalance(data) is not None}
 
 
@@ -244,18 +259,17 @@ def report_other_outcomes(study: Study) -> None:
     study.show("other outcomes", rows)
 
 
-def report_repeated_arms(study: Study) -> None:
+def report_unpaired(study: Study) -> None:
     rows = []
-    for name in ("QT + 40 ms", "steps × 1.4, difference"):
-        for design in list(DESIGNS)[1:]:
+    for name in ("QT + 40 ms", "steps × 1.4, difference", "steps × 2, ratio"):
+        for design, sequences in UNPAIRED.items():
             for n in (8, 18)[: 1 if study.quick else None]:
-                work = partial(repeated, OUTCOMES[name], DESIGNS[design], n)
-                runs = study.run(f"repeated arms, {name}, {design}, {n}", work, 1000)
-                row = {"outcome": name, "design": design, "subjects": n}
-                row |= {key: rate(runs[key]) for key in ("default", "`SummaryTest`", "`lm`")}
-                widths = runs["default width"] / runs["`lm` width"]
-                rows.append(row | {"width ÷ `lm`'s": f"{widths.mean():.2f}"})
-    study.report("repeated arms", rows, lambda row: row["outcome"].startswith("QT"))
+                work = partial(unpaired, OUTCOMES[name], sequences, n)
+                runs = study.run(f"unpaired, {name}, {design}, {n}", work, 1000)
+                width = f"{runs.pop('width').mean():.2f}"
+                row = {"outcome": name, "design": design, "subjects": n} | dict(runs.apply(rate))
+                rows.append(row | {"width ÷ `lm`'s": width})
+    study.report("robust intervals", rows, lambda row: row["outcome"].startswith("QT"))
 
 
 def report_carryover(study: Study) -> None:
@@ -293,7 +307,7 @@ def report_imbalance(study: Study) -> None:
 if __name__ == "__main__":
     with open_study("small_trials", __doc__) as study:
         data_folder()
-        report_repeated_arms(study)
+        report_unpaired(study)
         report_leading(study)
         report_other_outcomes(study)
         report_carryover(study)

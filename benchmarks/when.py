@@ -16,6 +16,7 @@ from benchmarks.placebo import data_folder, step_counts
 from benchmarks.study import Study, open_study, rate
 from prolific_sk import PointwiseTest, make_design, read_trial
 from prolific_sk.data.grid import clock_labels
+from prolific_sk.data.named_columns import with_covariates
 from prolific_sk.endpoints.pointwise.pointwise_record import PointwiseDetails
 from prolific_sk.endpoints.pointwise.time_claims import Stretch, find_claims
 from prolific_sk.endpoints.pointwise.time_sentences import time_course
@@ -112,7 +113,9 @@ def make_trial(
             "period": period,
             "day": day,
             "sequence": sequence,
-            "treatment": pd.Categorical(arm, arms) if len(arms) > 2 else 1 * treated[:, 0],
+            "treatment": pd.Categorical(arm, arms, ordered=True)
+            if len(arms) > 2
+            else 1 * treated[:, 0],
             "carryover": 1 * (before != "B"),
         }
     )
@@ -302,6 +305,7 @@ def variant_trial(variant: Variant, constant: bool, rng: np.random.Generator) ->
     if variant.change == "covariate":
         level = pd.Series(np.log1p(counts).mean(axis=1) + rng.normal(size=len(counts)))
         design["baseline"] = level.groupby([design["subject"], design["period"]]).transform("mean")
+        design = with_covariates(design, ["baseline"])
     if variant.family == "gaussian":
         counts = np.log1p(counts) + shift
     elif variant.family == "binomial":

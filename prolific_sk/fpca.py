@@ -9,6 +9,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted
 
+from prolific_sk.data.calendar import with_periods
 from prolific_sk.data.checked import CheckedData, Observations, blind_observations, rows_with_values
 from prolific_sk.data.chunks import inner_products
 from prolific_sk.data.curves import (
@@ -21,10 +22,12 @@ from prolific_sk.data.curves import (
 from prolific_sk.data.frames import as_pandas, pair_as_pandas
 from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, GridInput
+from prolific_sk.data.named_columns import Covariates, only_named
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.directions import Decomposition, decompose
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice, check_count, check_share
+from prolific_sk.stored import State, with_new_parameters
 
 
 class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
@@ -46,6 +49,9 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
     blind : bool, default=True
         Read no treatment or carryover label, and give the mean a curve for each period. False
         is the paper's mean model, which the permutation test cannot use.
+    covariates : list of column names, optional
+        The design's columns to adjust for, beside any that were named to ``make_design`` or
+        ``read_trial``. No other column is used.
 
     Attributes
     ----------
@@ -75,12 +81,15 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
         n_knots: int = 35,
         grid: GridInput = None,
         blind: bool = True,
+        *,
+        covariates: Covariates = None,
     ) -> None:
         self.pve = pve
         self.n_components = n_components
         self.n_knots = n_knots
         self.grid = grid
         self.blind = blind
+        self.covariates = covariates
 
     @one_blas_thread()
     def fit(self, X: CurveInput | CheckedData | Observations, y: object = None) -> Self:
@@ -161,7 +170,7 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
             values = filler.fill(values)
         if self.blind and not isinstance(y, pd.DataFrame | dict):
             return values, None, filler
-        design = y[used] if isinstance(y, pd.DataFrame) else y
+        design = only_named(with_periods(y), self)[used] if isinstance(y, pd.DataFrame) else y
         return values, check_design(design, blind=self.blind), filler
 
     @one_blas_thread()
@@ -231,6 +240,9 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
     @property
     def _n_features_out(self) -> int:
         return self.n_components_
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(with_new_parameters(self, state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,5 +1,6 @@
 """Marks a pickle with its format, and brings an older one up to date, one format at a time."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from operator import attrgetter
 from typing import Any, ClassVar, TypeAlias, TypeVar
@@ -7,7 +8,7 @@ from typing import Any, ClassVar, TypeAlias, TypeVar
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
-FORMAT = 4
+FORMAT = 5
 
 State: TypeAlias = dict[str, Any]
 # By the format that it starts from, a step to the next. It gets the object and its stored state.
@@ -31,7 +32,13 @@ class StoredEstimator(BaseEstimator):
         return marked(super().__getstate__())
 
     def __setstate__(self, state: State) -> None:
-        super().__setstate__(current_state(self, state, self._upgrades))
+        super().__setstate__(with_new_parameters(self, current_state(self, state, self._upgrades)))
+
+
+def with_new_parameters(estimator: BaseEstimator, state: State) -> State:
+    """A parameter that was added after the estimator was stored has its default."""
+    parameters = inspect.signature(type(estimator)).parameters.values()
+    return {p.name: p.default for p in parameters if p.default is not p.empty} | state
 
 
 def marked(state: State) -> State:
@@ -66,3 +73,12 @@ def formerly(**current: str) -> Callable[[Class], Class]:
         return record
 
     return decorate
+
+
+def with_ordered_arms(design: Any) -> Any:
+    """Before format 5, the first level of any Categorical was the control."""
+    if not hasattr(getattr(design.get("treatment"), "dtype", None), "categories"):
+        return design
+    design, arms = design.copy(), design["treatment"]
+    design["treatment"] = getattr(arms, "cat", arms).as_ordered()
+    return design

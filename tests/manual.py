@@ -13,6 +13,7 @@ from prolific_sk.cli import main
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("validation/*.md"))]
+PAGES.remove(DOCS / "changelog.md")  # it names options that no longer exist
 # test_documentation.py installs the package and runs the demo; CI runs the rest.
 _RUN_ELSEWHERE = ["make demo", "make test", "make docs", "pip install ."]
 _QUICK_POWER = ["--trials", "2", "--jobs", "1"]

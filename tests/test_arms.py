@@ -55,7 +55,7 @@ def test_with_no_order_no_level_is_exceeded(n_arms, n_subjects, n_curves):
     curves = rng.normal(size=(len(cell), 6)).cumsum(axis=1) * (1 + subject[:, None]) + cell[:, None]
     p_values = []
     for orders in itertools.product(itertools.permutations(range(n_arms)), repeat=n_subjects):
-        arms = pd.Categorical(np.array(orders)[subject, cell])
+        arms = pd.Categorical(np.array(orders)[subject, cell], ordered=True)
         design = pd.DataFrame({"subject": subject, "treatment": arms})
         test = PROLIFICTest(compare="trend").fit(curves[keep], design[keep])
         p_values.append(test.global_p_value_)
@@ -68,8 +68,8 @@ def test_the_level_is_judged_by_the_analysis_of_variance(doses):
     curves, design = make_crossover(9, 0.1, 0, 1, sequences=WILLIAMS_4, n_days=1, n_points=7)
     design = design.drop(columns="carryover").assign(baseline=curves[:, 0]).drop(index=[6, 19])
     curves = curves[design.index]
-    study = PROLIFICTest().fit(curves, design)._study
-    found = OverallStatistics(study, study.channels[0], doses)(study.trial.arm[None])[-1, 0]
+    study = PROLIFICTest(covariates="baseline").fit(curves, design)._study
+    found = OverallStatistics(study, study.channels[0], doses)(study.trial.arm[None, None])[-1, 0]
 
     def rss(columns):
         fit = np.linalg.lstsq(columns, curves.mean(axis=1), rcond=None)

@@ -103,7 +103,7 @@ def linear_model_p_value(values, design):
 @pytest.mark.parametrize("sequences", [PAPER, ["-A-B", "-B-A"]], ids="/".join)
 def test_exact_over_all_assignments_however_strong_the_treatment(test, sequences):
     rng = np.random.default_rng(0)
-    untreated = rng.poisson(rng.gamma(2, 3, (6 * 4 * 2, 24))).astype(float)
+    untreated = rng.poisson(rng.gamma(2, 30, (6 * 4 * 2, 24))).astype(float)
     untreated[rng.random(untreated.shape) < 0.02] = np.nan
     response, p_values = np.repeat(rng.integers(2, 9, 6), 8), []
     for chosen in itertools.combinations(range(6), 3):

@@ -45,7 +45,7 @@ def test_json_is_the_librarys_result(table, capsys, flags, make):
     ("arguments", "message"),
     [
         ("test absent.csv", "no such file"),
-        ("test trial.csv --report trial.csv", "is an input"),
+        ("test trial.csv --report trial.csv", "is a web page"),
         ("test trial.csv --report trial.csv/report.html", "cannot be written"),
         ("test trial.csv --alpha 5", "alpha must be"),
         ("test trial.csv --activity", "Negative values"),
@@ -92,10 +92,8 @@ class Page(HTMLParser):
 
 
 def test_names_stay_text_and_the_report_stands_alone(table):
-    assert (
-        main(["test", "trial.csv", "--report", "report.html", "--tables", "out", "--title", "<i>"])
-        == 0
-    )
+    outputs = ["--report", "report.html", "--tables", "out", "--show-ids"]
+    assert main(["test", "trial.csv", *outputs, "--title", "<i>"]) == 0
     page = Page(Path("report.html").read_text(encoding="utf-8"))
     assert {"<i>", "Data accounting", "Diagnostics", "Methods"} <= set(page.texts)
     assert len(set(NAMES.values()) & set(page.texts)) == 5  # the most influential

@@ -122,9 +122,9 @@ def test_counts_give_ratios():
 
 def test_parallel_groups_give_the_t_test():
     values = np.random.default_rng(0).normal(size=(3, 10))
-    arms = pd.Categorical(np.repeat(list("ABC"), 10))
+    arms = pd.Categorical(np.repeat(list("ABC"), 10), ordered=True)
     design = pd.DataFrame({"subject": range(30), "period": 1, "treatment": arms})
-    row = fit("C - B", values.reshape(-1, 1), design).table_.iloc[0]
+    row = fit("C - B", values.reshape(-1, 1), design, robust=False).table_.iloc[0]
     difference, variance = values[2].mean() - values[1].mean(), values.var(axis=1, ddof=1).mean()
     assert row["estimate"] == pytest.approx(difference)
     assert row["p_value"] == pytest.approx(f_distribution.sf(5 * difference**2 / variance, 1, 27))
@@ -147,7 +147,8 @@ def test_a_contrast_is_saved_in_a_plan(square, command, tmp_path, monkeypatch):
     curves, design = square
     design.join(pd.DataFrame(curves)).to_csv("trial.csv", index=False)
     asked = "--control A --contrast 'C - B' --contrast '(B + C) / 2 - A' --resamples 199"
-    first = command(f"test trial.csv {asked} --save-plan plan.toml --json")
+    command(f"test trial.csv {asked} --seed 1 --save-plan plan.toml")
+    first = command(f"test trial.csv {asked} --seed 1 --json")
     again = command("test --plan plan.toml --json")
     assert again["planned_contrasts"] == first["planned_contrasts"]
     assert len(first["planned_contrasts"]) == 2
@@ -238,7 +239,7 @@ def test_a_contrast_that_the_design_cannot_estimate(square):
     curves, design = square
     design = design.assign(fasting=(design["treatment"] == "C").astype(float))
     with pytest.raises(ValueError, match="fasting"):
-        fit("C - B", curves, design)
+        fit("C - B", curves, design, covariates="fasting")
 
 
 @pytest.mark.parametrize(
@@ -256,16 +257,13 @@ def test_factors_that_do_not_match_the_arms(factors, message):
         fit(None, values[:, None], design, factors=factors)
 
 
-def test_a_verdict_that_rests_on_equal_variances_has_a_warning():
+def test_by_default_no_verdict_rests_on_equal_variances():
     square = ["ABDC", "BCAD", "CDBA", "DACB"]
     curves, design = make_crossover(12, sequences=square, n_days=1, n_points=4, random_state=0)
     response = 5.0 + 10 * (-1.0) ** (design["subject"].to_numpy() // 2)
     curves += (response * (design["treatment"] == "C").to_numpy())[:, None]
-    default, robust = (
+    default, ordinary = (
         analyze(curves, design, primary=ContrastTest("C - A", robust=robust, n_resamples=19))
-        for robust in ("auto", True)
+        for robust in ("auto", False)
     )
-    assert default.primary.reject_ and not robust.primary.reject_
-    text = " ".join(default.to_text().split())
-    assert "Warning: This verdict assumes that all arms vary alike" in text
-    assert text.count("vary alike") == 1 and "vary alike" not in robust.to_text()
+    assert ordinary.primary.reject_ and not default.primary.reject_

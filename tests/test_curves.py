@@ -19,7 +19,8 @@ from prolific_sk import (
     make_activity_trial,
     make_crossover,
 )
-from prolific_sk.data.grid import clock_hours, clock_label, clock_labels, read_grid
+from prolific_sk.data.grid import clock_label, clock_labels, read_grid
+from prolific_sk.data.labels import clock_hours
 
 
 def test_profile_is_the_papers_formula():

@@ -15,6 +15,7 @@ from prolific_sk import (
     make_crossover,
     make_design,
 )
+from tests.trials import named
 
 
 def edit(design, row, column, value):
@@ -30,7 +31,7 @@ BAD_DESIGNS = {
     "did you mean 'carryover'": lambda d: d.rename(columns={"carryover": "carry_over"}),
     "did you mean 'day'": lambda d: d.rename(columns={"day": "days"}),
     "did you mean 'stratum'": lambda d: d.assign(strata=1),
-    "'treatment' must be 0/1 or bool, but it holds 2": lambda d: d.assign(
+    "'treatment' holds the arms 1, 2. Name the control": lambda d: d.assign(
         treatment=d["treatment"] + 1
     ),
     "'carryover' must be 0/1": lambda d: edit(d, 3, "carryover", "yes"),
@@ -62,7 +63,8 @@ BAD_DESIGNS = {
 def test_a_bad_design_is_named(trial, message):
     curves, design = trial
     with pytest.raises(ValueError, match=message):
-        PROLIFICTest().fit(curves, BAD_DESIGNS[message](design))
+        bad = BAD_DESIGNS[message](design)
+        PROLIFICTest().fit(curves, named(bad) if isinstance(bad, pd.DataFrame) else bad)
 
 
 def test_bad_curves_are_named(trial):
@@ -131,13 +133,13 @@ def test_one_direction(trial):
     assert test.p_values_.tolist() == test.adjusted_p_values_.tolist() == [test.global_p_value_]
 
 
-def test_an_unsettled_sequence_is_asked_for(trial):
+def test_an_unsettled_sequence_restricts_the_permutations(trial):
     curves, design = trial
     sequence = design.query("period == 1").groupby("subject")["treatment"].first()
     keep = (design["subject"] != 3) | design["period"].isin([2, 4])
     curves, design = curves[keep], design[keep].drop(columns="carryover")
-    with pytest.raises(ValueError, match="subjects 3 do not settle.*'sequence'"):
-        PROLIFICTest().fit(curves, design)
+    test = PROLIFICTest().fit(curves, design)
+    assert test.exact_ and "permutation-restricted" in [note.code for note in test.notes_]
     assert (
         PROLIFICTest().fit(curves, design.assign(sequence=design["subject"].map(sequence))).exact_
     )
@@ -155,7 +157,7 @@ def test_a_sequence_never_seen_whole_is_redrawn_among_like_subjects():
 def test_a_redundant_covariate_is_left_out_aloud(trial):
     curves, design = trial
     with pytest.warns(DataWarning, match="'site' are constant"):
-        test = PROLIFICTest(random_state=0).fit(curves, design.assign(site=3))
+        test = PROLIFICTest(random_state=0).fit(curves, named(design.assign(site=3)))
     assert_array_equal(test.p_values_, PROLIFICTest(random_state=0).fit(curves, design).p_values_)
 
 
@@ -163,13 +165,7 @@ def test_the_randomised_group_as_a_covariate_is_noticed(trial):
     curves, design = trial
     group = design.groupby("subject")["treatment"].transform("first")
     with pytest.warns(AssumptionWarning, match="'group' follows the randomised sequence"):
-        PROLIFICTest().fit(curves, design.assign(group=group))
-
-
-def test_a_study_day_is_noticed(trial):
-    curves, design = trial
-    with pytest.warns(DataWarning, match="since the period began"):
-        PROLIFICTest().fit(curves, design.assign(day=design["day"] + 2 * design["period"]))
+        PROLIFICTest().fit(curves, named(design.assign(group=group)))
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ def test_an_inert_arm_is_exact_beside_one_that_works():
             pd.Series(arm).groupby([subject, period]).first().groupby(level=0).shift(fill_value="B")
         )
         relabelled = design.assign(
-            treatment=pd.Categorical(arm, ["B", "A", "C"]),
+            treatment=pd.Categorical(arm, ["B", "A", "C"], ordered=True),
             carryover=before.loc[list(zip(subject, period))].to_numpy() != "B",
         )
         own, _ = observed_statistics(PROLIFICTest().fit(curves, relabelled), 1)

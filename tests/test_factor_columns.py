@@ -102,8 +102,8 @@ def test_where_that_removes_arms_points_to_a_contrast(tmp_path, carryover):
         dict(zip(["C5", "C10", "c5", "c10"], "ABCD"))
     )
     table = LONG.drop(columns=FACTORS).assign(arm=arms.to_numpy())
-    with pytest.raises(ValueError, match='--contrast "B - A"'):
-        read_trial(saved(table, tmp_path), where="arm=A,B", control="A", carryover=carryover)
+    data = read_trial(saved(table, tmp_path), where="arm=A,B", control="A", carryover=carryover)
+    assert '--contrast "B - A"' in data.notes[codes(data).index("arms-left-out")]
     unordered = read_trial(
         saved(table.drop(columns="period"), tmp_path), where="arm=A,B", control="A"
     )

@@ -13,7 +13,7 @@ from prolific_sk.mixed.whitening import period_precisions
 from prolific_sk.permutation.engine import redraw
 from prolific_sk.permutation.shuffles import shuffle_arms
 from tests.engine import pair_parts
-from tests.released import WILLIAMS_3
+from tests.trials import WILLIAMS_3
 
 
 def test_a_periods_precision_follows_its_formula():
@@ -36,7 +36,7 @@ def test_the_overall_statistic_is_the_weighted_crossover_fit_for_every_assignmen
     curves, design = make_crossover(18, 0.1, 0, 1, sequences=WILLIAMS_3, n_points=7, **unequal)
     design = design.drop(columns=["carryover", "day"])
     design["baseline"] = np.sin(design["subject"] * design["period"])
-    study = PROLIFICTest().fit(curves, design)._study
+    study = PROLIFICTest(covariates="baseline").fit(curves, design)._study
     trial, statistic = study.trial, OverallStatistics(study, study.channels[0], doses)
     shuffle = shuffle_arms(trial, study.sequences)
     assignments = shuffle.draw(5, np.random.default_rng(0))
@@ -48,7 +48,7 @@ def test_the_overall_statistic_is_the_weighted_crossover_fit_for_every_assignmen
     weights[trial.subject, trial.period] = statistic._precision[trial.cell]
     assert np.ptp(statistic._precision) > 0.2
     reduced, expected = model.regression([], weights), []
-    for arms in shuffle.encode(assignments):
+    for arms in shuffle.encode(assignments)[0]:
         arm = trial.by_period(arms[trial.cell])
         terms = np.eye(3)[arm, 1:] if doses is None else doses[arm, None]
         full = model.regression([terms], weights)

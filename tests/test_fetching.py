@@ -111,7 +111,9 @@ def test_the_demo_fails_plainly_when_offline(home, tmp_path, capsys):
 
 
 def test_the_demo_gives_json(trial_cache, tmp_path, capsys):
-    assert main(["demo", "--trial", "arterial", "--json", "--report", str(tmp_path / "r")]) == 0
+    assert (
+        main(["demo", "--trial", "arterial", "--json", "--report", str(tmp_path / "r.html")]) == 0
+    )
     result = json.loads(capsys.readouterr().out)
     assert result["reject"] and any("CrossCarry" in note for note in result["notes"])
 
@@ -125,8 +127,9 @@ def test_the_real_pressures_are_adjusted_for_their_baseline(fetch_real):
     )
     assert fetched.test.global_p_value_ == expected.test.global_p_value_ <= 0.01
     assert fetched.tables["effect_sizes"].equals(expected.tables["effect_sizes"])
-    # The analysis of variance of the means of all ten times.
-    assert mean_difference(raw).estimate_["C"] == pytest.approx(-5.23, abs=0.005)
+    # The analysis of variance of the plain means of all ten times.
+    plain = SummaryTest(lambda _, values: values.mean()).fit(raw.curves, raw.design)
+    assert plain.estimate_["C"] == pytest.approx(-5.23, abs=0.005)
 
 
 def test_the_real_aldosterone(fetch_real):

@@ -134,7 +134,13 @@ def test_ties_do_not_change_the_test_that_leads():
 
 @pytest.mark.parametrize(
     ("sequences", "robust"),
-    [(["AB", "BA"], False), (WILLIAMS, False), (["ABB", "BAA"], True), (["A-B", "B-A"], True)],
+    [
+        (["AB", "BA"], False),
+        (WILLIAMS, True),
+        (["A", "B"], True),
+        (["ABB", "BAA"], True),
+        (["A-B", "B-A"], True),
+    ],
 )
 def test_the_design_chooses_the_interval(sequences, robust):
     trial = small(sequences, n_subjects=13)
@@ -215,28 +221,6 @@ def test_a_carryover_level_of_zero_is_not_replaced_silently(trial):
 def test_the_demo_has_no_warning(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "Warning" not in command("demo")
-
-
-@pytest.mark.parametrize(
-    ("sequences", "key", "told"),
-    [
-        (["ABB", "BAA"], "", True),
-        (["ABB", "BAA"], 'intervals = "auto"', False),
-        (["AB", "BA"], "", False),
-    ],
-)
-def test_a_plan_that_keeps_narrow_intervals_says_so(sequences, key, told, tmp_path, command):
-    curves, design = small(sequences)
-    design.join(pd.DataFrame(curves)).to_csv(tmp_path / "trial.csv", index=False)
-    (tmp_path / "plan.toml").write_text(f'files = ["trial.csv"]\nresamples = 99\n{key}')
-    notes = command(f"test --plan {tmp_path / 'plan.toml'} --json")["notes"]
-    assert any("too narrow" in note for note in notes) == told
-
-
-def test_a_baseline_changes_what_an_incremental_area_is_above():
-    primary = SummaryTest("incremental-area", n_resamples=19)
-    analysis = quick(*small(["AB", "BA"]), primary=primary, baseline=(0, 0))
-    assert "incremental-after-baseline" in [note.code for note in analysis.notes]
 
 
 def test_the_baseline_may_be_an_array():

@@ -18,7 +18,7 @@ ARMS = ["安慰剂", "くすり"]
 @pytest.fixture
 def displays(trial):
     curves, design = trial
-    arms = design["treatment"].astype("category").cat.rename_categories(ARMS)
+    arms = design["treatment"].astype("category").cat.rename_categories(ARMS).cat.as_ordered()
     design = design.assign(treatment=arms)
 
     def draw():

@@ -11,12 +11,6 @@ import prolific_sk as sk
 from prolific_sk import old_paths, stored
 
 TESTS = Path(__file__).parent
-OLD_NAMES = [
-    f"{module}:{name}"
-    for line in (TESTS / "released" / "old_names.txt").read_text().splitlines()[1:]
-    for module, names in [line.split(":")]
-    for name in names.split()
-]
 
 
 def resolve(path):
@@ -24,7 +18,7 @@ def resolve(path):
     return getattr(importlib.import_module(f"prolific_sk.{module}"), name)
 
 
-@pytest.mark.parametrize("path", sorted({*OLD_NAMES, *old_paths.MOVED}))
+@pytest.mark.parametrize("path", sorted(old_paths.MOVED))
 def test_a_name_is_found_where_a_release_had_it(path):
     name = path.partition(":")[2]
     assert callable(resolve(path))

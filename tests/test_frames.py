@@ -20,7 +20,7 @@ from sklearn.pipeline import make_pipeline
 import prolific_sk as sk
 from prolific_sk.data.frames import as_pandas
 from prolific_sk.planning import simulation
-from tests.released import WILLIAMS_3
+from tests.trials import WILLIAMS_3
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -270,7 +270,7 @@ def test_dates_are_no_covariate(convert):
     curves, design = concentrations()
     dates = [datetime.date(2024, 1, 1 + subject % 3) for subject in design["subject"]]
     with pytest.raises(ValueError, match="'enrolled' holds dates"):
-        sk.SummaryTest().fit(curves, convert(design.assign(enrolled=dates)))
+        sk.SummaryTest(covariates="enrolled").fit(curves, convert(design.assign(enrolled=dates)))
 
 
 def visits():
@@ -282,7 +282,7 @@ def visits():
 def test_levels_keep_their_order(convert):
     table = visits().astype(
         {
-            "period": pd.CategoricalDtype(["spring", "autumn"]),
+            "period": pd.CategoricalDtype(["spring", "autumn"], ordered=True),
             "treatment": pd.CategoricalDtype(["placebo", "drug"]),
         }
     )
@@ -294,14 +294,13 @@ def test_levels_keep_their_order(convert):
 
 def test_a_polars_categorical_gives_no_order_and_no_control():
     table = to_polars(visits()[::-1]).cast({pl.String: pl.Categorical})
-    with pytest.raises(ValueError, match="Name the control arm"):
-        sk.make_design(table)
     with pytest.raises(ValueError, match="no evident order"):
         sk.make_design(table, control="placebo")
 
     curves, design = concentrations()
-    with pytest.raises(ValueError, match="In polars, that must be an Enum"):
-        sk.SummaryTest().fit(curves, pl.from_pandas(design))
+    with pytest.raises(ValueError, match="in polars, an Enum"):
+        unordered = to_polars(design).with_columns(pl.col("treatment").cast(pl.String))
+        sk.SummaryTest().fit(curves, unordered.cast({"treatment": pl.Categorical}))
     # Its levels are still levels, even if they are written as numbers.
     with_site = to_polars(design).with_columns(pl.col("site").cast(pl.String).cast(pl.Categorical))
     effects = sk.SmoothMixedModel().fit(with_site, curves[0]).fixed_effects_
@@ -372,7 +371,7 @@ def drawn(display):
 
 def test_displays():
     curves, design = concentrations()
-    effects = sk.FunctionalCrossoverModel(5, 1).fit(curves, design)
+    effects = sk.FunctionalCrossoverModel(5, 1, covariates=["age"]).fit(curves, design)
     bounds = sk.CurveEquivalenceTest(1).fit(curves, design).bounds_
     power = pd.DataFrame({"n_subjects": [20, 40], "power": [0.5, 0.8], "n_trials": 200})
 

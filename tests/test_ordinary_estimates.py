@@ -23,7 +23,7 @@ from prolific_sk.endpoints.ordinary_estimates import baseline_imbalance, estimat
 from prolific_sk.endpoints.period_values import PeriodValues
 from prolific_sk.notes import collect, with_code
 from tests.reference import small_count_case, trials
-from tests.released import DESIGNS, WILLIAMS_3
+from tests.trials import DESIGNS, WILLIAMS_3
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")
 REFERENCE = Path(__file__).parent / "reference"
@@ -35,7 +35,7 @@ def estimate(curves, design=None, family="gaussian", summary=None, **options):
     if summary is None:
         return estimate_effects(PeriodValues.of_whole_curves(data, family), **options)
     values, level = summary.period_values(data)[1], summary.confidence_level()
-    return estimate_effects(values, level, summary.reported_interval())
+    return estimate_effects(values, level, summary.robust)
 
 
 def small(sequences=("AB", "BA"), n_subjects=12, **options):
@@ -52,7 +52,7 @@ def test_public_trials_agree_with_lm(case, public_data):
     data = check_data(*getattr(trials, case)(public_data))
     if case == "acne":
         data = data.with_trial(data.trial.without_order())
-    estimates = estimate(data)
+    estimates = estimate(data, robust=False)
     expected = pd.read_csv(REFERENCE / "estimates.csv").query("case == @case")
     expected, columns = expected.set_index(["model", "arm"]), [*INTERVAL, "p_value", "df"]
     table = estimates.table.set_index(["model", "arm"]).loc[expected.index]
@@ -64,7 +64,8 @@ def test_public_trials_agree_with_lm(case, public_data):
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_ratios_agree_with_glm(family):
     curves, design = small_count_case()
-    estimates = estimate(curves if family == "poisson" else curves > 0, design, family=family)
+    values = curves if family == "poisson" else curves > 0
+    estimates = estimate(values, design, family=family, robust=False)
     expected = pd.read_csv(REFERENCE / "glm.csv").query("case == @family")
     assert_allclose(estimates.table[INTERVAL], expected[INTERVAL], rtol=1e-6)
     assert estimates.p_value == pytest.approx(expected["overall"].iloc[0], rel=1e-6)
@@ -138,14 +139,19 @@ def test_gaps_in_a_strong_shape_change_nothing(family, seed):
     design = small()[1]
     level = rng.uniform(1, 2, (13, 1))[design["subject"]] * (1 + design[["treatment"]].to_numpy())
     shape = 50 * rng.random(12) ** 3 + 0.1
+    level = (
+        level
+        if family == "poisson"
+        else level.min() * design[["treatment"]].to_numpy() + design[["subject"]].to_numpy()
+    )
     curves = level + shape if family == "gaussian" else level * shape
     gaps = np.outer(design["treatment"], shape > np.median(shape)) * rng.random(curves.shape) > 0.3
     order = rng.permutation(len(design))
     whole = estimate(curves, design, family=family).table
     gappy = estimate(np.where(gaps, np.nan, curves)[order], design.iloc[order], family=family).table
-    assert_allclose(
-        gappy[["estimate", "control_mean"]], whole[["estimate", "control_mean"]], atol=1e-6
-    )
+    # A subject's mean is over the times that both periods cover, so only its differences stay.
+    columns = ["estimate"] if family == "gaussian" else ["estimate", "control_mean"]
+    assert_allclose(gappy[columns], whole[columns], atol=1e-6)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])

@@ -1,7 +1,6 @@
 """Tables with several outcomes, chosen rows, no periods, and arms with awkward names."""
 
 import hashlib
-import pickle
 
 import numpy as np
 import pandas as pd
@@ -172,7 +171,8 @@ def test_a_pickle_without_the_newer_fields_opens():
     data = TrialData(pd.DataFrame(), pd.DataFrame())
     del vars(data)["labels"], vars(data)["measured"]
     del vars(data)["checksums"], vars(data)["unlisted_covariates"]
-    opened = pickle.loads(pickle.dumps(data))
+    opened = TrialData.__new__(TrialData)
+    opened.__setstate__(vars(data))  # without a mark, as in the earlier formats
     assert (opened.labels, opened.measured) == ({}, None)
     assert (opened.checksums, opened.unlisted_covariates) == ({}, ())
 

@@ -38,6 +38,7 @@ def cats():
 
 def before_and_after(curves, design, effect, n_subjects=48, **options):
     """One trial without and with the effect, and its design."""
+    options = {"effect_spread": 0} | options
     scenario = prepare_simulation(PROLIFICTest(), curves, design, effect, **options).scenario
     before, planned, _ = scenario.draw(n_subjects, 0.0, np.random.default_rng(0))
     return before, scenario.draw(n_subjects, 1.0, np.random.default_rng(0))[0], planned

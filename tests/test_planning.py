@@ -73,6 +73,7 @@ def test_a_record_is_cut_into_the_planned_periods():
         "days_per_period": 3,
         "dropout": 0.5,
         "carryover_effect": 0.5,
+        "effect_spread": 0,
     }
     study = prepare_simulation(
         PROLIFICTest(), curves, design, lambda hour, day: hour * day, **options
@@ -88,7 +89,7 @@ def test_a_record_is_cut_into_the_planned_periods():
 def test_an_effect_on_log_counts(trial):
     pipeline = make_pipeline(ActivityProfile(), PROLIFICTest())
     study = prepare_simulation(
-        pipeline, np.full((240, 24), 9), trial[1], np.log(2), effect_scale="log"
+        pipeline, np.full((240, 24), 9), trial[1], np.log(2), effect_scale="log", effect_spread=0
     )
     counts, design, _ = study.scenario.draw(12, 1.0, np.random.default_rng(0))
     assert_allclose(counts[:, 0], 9 + 10 * design["treatment"])

@@ -51,20 +51,6 @@ def run(capsys):
     return run
 
 
-def test_a_plan_names_its_covariates_and_an_old_one_keeps_them_all(study, run):
-    table = pd.read_csv("trial.csv")
-    table.assign(age=table["subject"], total=table.iloc[:, 3:].sum(axis=1)).to_csv(
-        "t.csv", index=False
-    )
-    run("test t.csv --control B --resamples 19 --save-plan plan.toml")
-    assert tomllib.loads(Path("plan.toml").read_text())["covariates"] == []
-    assert run("test --plan plan.toml --json")["covariates"] == []
-    Path("old.toml").write_text('files = "t.csv"\ncontrol = "B"\nresamples = 19\nseed = 1')
-    old = run("test --plan old.toml --json")
-    assert old["covariates"] == ["age"] and old["settings"]["robust"] == "0.3.0"
-    assert any("has no key 'covariates'" in note for note in old["notes"])
-
-
 def test_backslashes_in_a_plan(study, capsys):
     for line in [r'files = ["data\curves.csv"]', r'report = "out\report.html"']:
         Path("plan.toml").write_text(line)
@@ -76,7 +62,8 @@ def test_backslashes_in_a_plan(study, capsys):
 
 def test_a_saved_plan_repeats_every_number_from_another_folder(study, run, tmp_path, monkeypatch):
     files = "data/curves.csv --design data/design.csv"
-    first = run(f"test {files} {PLANNED} --json --tables out --save-plan plans/plan.toml")
+    run(f"test {files} {PLANNED} --seed 5 --tables out --save-plan plans/plan.toml")
+    first = run(f"test {files} {PLANNED} --seed 5 --json --tables out")
     tables = {path.name: path.read_bytes() for path in Path("out").iterdir()}
     monkeypatch.chdir(tmp_path)
     shutil.rmtree("study/out")
@@ -150,7 +137,7 @@ def test_every_option_survives_a_plan(tmp_path):
         options = read_arguments([command, *required.split()]).options
         typed = [command, str(tmp_path / "a.csv"), "--save-plan", str(tmp_path / "plan.toml")]
         for name, action in options.items():
-            if name not in ("files", "plan", "save-plan", "json", "jobs"):
+            if name not in ("files", "plan", "save-plan", "json", "jobs", "robust"):
                 value = str(tmp_path / name) if action.type is Path else (action.choices or "7")[-1]
                 count = {None: 1, "+": 2, "*": 0}.get(action.nargs, action.nargs)
                 typed += [f"--{name}", *[value] * count]
@@ -195,7 +182,7 @@ def test_negative_clock_times_and_percentages_are_values():
         ("test trial.csv --no-views", "--no-views needs --activity"),
         ("test trial.csv --control B --baseline a b", "no number or clock time"),
         ("test trial.csv --doses A=1 B", "--doses needs each arm once"),
-        ("test trial.csv --save-plan trial.csv", "is an input"),
+        ("test trial.csv --save-plan trial.csv", "will not be replaced"),
         ("test later.csv --save-plan plan.toml --alpha 2", "alpha must be"),
         ("power trial.csv --subjects 9 --effect -100%", "above -100%"),
         ("power --subjects 9 --effect 20%", "needs pilot records"),

@@ -68,8 +68,9 @@ def test_mavoglurant_is_equivalent_per_mg(run):
     )
     [row] = found["primary"]["contrasts"]
     assert found["primary"]["equivalent"] and found["n_subjects"] == 78
+    # R's values for areas over each subject's shared span; see tests/reference/lm.R.
     assert [row["estimate"], row["lower"], row["upper"]] == pytest.approx(
-        [0.963, 0.939, 0.987], abs=0.001
+        [0.965, 0.944, 0.987], abs=0.001
     )
     assert sum(row["curves_dropped"] for row in found["accounting"]) == 42
     assert any("37.5" in note for note in found["notes"])
@@ -111,10 +112,10 @@ SIZES = ("estimate", "lower", "upper")
         (PAIN, (-0.32, -0.77, 0.12), 2),
         (f"{RABBITS} --ordinary", (1.36, -3.16, 5.88), 2),
         ("copd.rda --value pefr --control A", (-10.40, -17.25, -3.55), 2),
-        (MILK, (27.5, 14.0, 41.0), 1),
-        (f"{MILK} --allow-for-carryover", (34.2, 24.9, 43.6), 1),
-        (SPRINT, (0.188, 0.029, 0.346), 3),
-        (f"{SPRINT} --allow-for-carryover", (0.265, 0.112, 0.419), 3),
+        (f"{MILK} --ordinary", (27.5, 14.0, 41.0), 1),
+        (f"{MILK} --ordinary --allow-for-carryover", (34.2, 24.9, 43.6), 1),
+        (f"{SPRINT} --ordinary", (0.188, 0.029, 0.346), 3),
+        (f"{SPRINT} --ordinary --allow-for-carryover", (0.265, 0.112, 0.419), 3),
     ],
 )
 def test_textbook_trials_from_their_files_as_they_are(run, arguments, expected, digits):
@@ -134,7 +135,7 @@ def test_a_subgroup_of_the_pain_trial(run):
 
 def test_contrasts_in_incomplete_blocks(run):
     rows = run(
-        "trials/formoterol_blocks.csv.gz --value 'log AUC' --covariates baseline "
+        "trials/formoterol_blocks.csv.gz --value 'log AUC' --covariates baseline --ordinary "
         "--contrast 'I12 - M12' --contrast '(I6 + I12 + I24) / 3 - (M6 + M12 + M24) / 3'"
     )["planned_contrasts"]
     found = [[round(row[name], 3) for name in SIZES] for row in rows]
@@ -151,10 +152,22 @@ def test_a_factorial_trial_of_one_number(run):
 
 def test_two_factors_that_are_the_letters_of_the_diets(run):
     rows = run(
-        "trials/omnicarb.csv.gz --treatment diet --position minute --control CG --summary area "
+        "trials/omnicarb.csv.gz --treatment diet --position minute --control CG --ordinary "
         "--where analyte=glucose --where diet!=base --contrast '(CG + Cg - cG - cg) / 2' "
         "--contrast '(CG - Cg + cG - cg) / 2' --contrast 'CG - Cg - cG + cg'"
     )["planned_contrasts"]
-    means = [[round(row[name] / 120, 2) for name in SIZES] for row in rows[:2]]
+    means = [[round(row[name], 2) for name in SIZES] for row in rows[:2]]
     assert means == [[0.02, -4.75, 4.78], [2.31, -2.33, 6.95]]
     assert round(rows[2]["p_value"], 2) == 0.79
+
+
+def test_weeks_are_cut_from_the_study_days(run):
+    found = run("trials/breathing.csv --day study_day --period-length 7 --value stress")
+    assert [round(found["estimates"][0][name], 2) for name in SIZES] == [-0.10, -0.53, 0.33]
+
+
+def test_dropouts_among_many_sequences(run):
+    asked = "trials/microdose.csv --period week --control PL --value panas"
+    default, ordinary = run(asked), run(f"{asked} --ordinary")
+    assert [round(ordinary["estimates"][0][name], 2) for name in SIZES] == [2.99, 1.34, 4.64]
+    assert round(default["estimates"][0]["estimate"], 2) == 2.99 and default["exact"]

@@ -31,7 +31,7 @@ from prolific_sk import (
 )
 from prolific_sk.data.channels import join_channels
 from tests.reference import trials
-from tests.released import DESIGNS, WILLIAMS_3, untidy_trial
+from tests.trials import DESIGNS, WILLIAMS_3, untidy_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")
 LM = pd.read_csv(Path(__file__).parent / "reference" / "lm.csv", dtype={"arm": str})
@@ -63,7 +63,7 @@ def small(sequences=("AB", "BA"), n_subjects=12, effect=0.0, **options):
 def test_real_trials_agree_with_lm(case, public_data):
     read, baseline, test = FROM_R[case]
     data = read(public_data)
-    test = clone(test).set_params(n_resamples=99)
+    test = clone(test).set_params(n_resamples=99, robust=False)
     test.fit(*(adjust_for_baseline(*data, baseline) if baseline else data))
     expected, columns = LM[LM["case"] == case], ["estimate", "lower", "upper", "model_p_value"]
     assert_allclose(test.contrasts_[columns], expected[columns], rtol=1e-7)
@@ -129,7 +129,7 @@ def test_over_all_assignments_the_level_holds(sequences):
     design = pd.DataFrame({"subject": subject, "period": period, "weight": rng.random(18)})
     p_values = []
     for order in set(itertools.permutations(sequences * (6 // len(sequences)))):
-        arms = pd.Categorical(list("".join(order)))
+        arms = pd.Categorical(list("".join(order)), ordered=True)
         p_values.append(SummaryTest("area").fit(curves, design.assign(treatment=arms)).p_value_)
     assert all(np.mean(np.array(p_values) <= p + 1e-12) <= p + 1e-12 for p in p_values)
     assert min(p_values) <= 3 / len(p_values)  # turning the arms round gives the same F
@@ -139,7 +139,12 @@ def test_the_robust_interval_is_the_dense_sandwich():
     curves, design = small(WILLIAMS_3, 13, dropout=0.3)
     curves[0, 2] = np.nan
     design = design.drop(columns="carryover").assign(weight=np.sin(design.index))
-    found = CurveEquivalenceTest(1).fit(curves, design).bounds_.query("position == 0.4").iloc[0]
+    found = (
+        CurveEquivalenceTest(1, covariates="weight")
+        .fit(curves, design)
+        .bounds_.query("position == 0.4")
+        .iloc[0]
+    )
     kept = design[1:].astype({"subject": str, "period": str})
     matrix = pd.get_dummies(kept[["treatment", "subject", "period", "weight"]], drop_first=True)
     column, matrix = list(matrix).index("treatment_A"), matrix.assign(one=1).to_numpy(float)
@@ -166,14 +171,14 @@ def test_several_periods_on_one_arm_count_as_one_subject():
 
 
 @given(st.integers(0, 1000))
-def test_summaries_use_each_curves_own_points(seed):
+def test_summaries_on_an_uneven_grid_are_the_plain_ones(seed):
     rng = np.random.default_rng(seed)
     curves, design = small(n_points=9)
-    curves[rng.random(curves.shape) < 0.25] = np.nan
+    curves[rng.choice(len(curves), 5, replace=False), range(2, 7)] = np.nan  # sporadic losses
     grid = np.cumsum(rng.uniform(0.1, 2, 9))
     order = rng.permutation(len(design))
     for name, function in [
-        ("mean", lambda x, y: y.mean()),
+        ("mean", lambda x, y: np.diff(x) @ (y[1:] + y[:-1]) / 2 / np.ptp(x)),
         ("peak", lambda x, y: y.max()),
         ("area", lambda x, y: np.diff(x) @ (y[1:] + y[:-1]) / 2 if len(x) > 1 else np.nan),
     ]:
@@ -189,10 +194,11 @@ def test_what_is_short_or_left_out_is_said():
     curves[0, 3:], curves[5, 1:] = np.nan, np.nan
     with pytest.warns(DataWarning):
         text = SummaryTest("area", window=(0, 3), n_resamples=99).fit(curves, design).conclusion()
-    for words in ("beyond the curves", "1 curve with too few", "so is smaller (subjects 1)"):
+    for words in ("beyond the curves", "values the gaps in 2 of 48 curves"):
         assert words in text
     late = SummaryTest(days=(1, 1), n_resamples=99).fit(curves, design)
-    assert_allclose(late.summaries_["value"], np.nanmean(curves[1::2], axis=1))
+    assert_allclose(late.summaries_["value"], np.delete(curves[1::2].mean(axis=1), 2))
+    assert "Left out 1 period with under half" in late.conclusion()
     with pytest.warns(AssumptionWarning, match="only 6 possible"):
         assert SummaryTest().fit(*small(n_subjects=4)).conclusion().startswith("No p-value can")
 
@@ -223,17 +229,16 @@ def test_a_margin_is_met_when_the_interval_lies_inside_it(options, ends):
 def test_a_margin_that_rests_on_one_variance_is_doubted():
     curves, design = small(WILLIAMS_3, 18)
     curves[design["treatment"] != "A"] *= 0.01
-    table = SummaryTest(margin=9, n_resamples=99).fit(curves, design).contrasts_.loc["A"]
-    with pytest.warns(AssumptionWarning, match="For 'A', the margin is met by the ordinary"):
-        margin = (None, table[["upper", "robust_upper"]].mean())
-        guarded = SummaryTest(margin=margin, n_resamples=99).fit(curves, design)
-    assert guarded.contrasts_.loc["A", ["equivalent", "upper"]].tolist() == [False, table["upper"]]
+    table = (
+        SummaryTest(margin=9, robust=False, n_resamples=99).fit(curves, design).contrasts_.loc["A"]
+    )
+    margin = (None, table[["upper", "robust_upper"]].mean())
     with pytest.warns(AssumptionWarning, match="the margin is met by the ordinary"):
         ordinary = SummaryTest(margin=margin, robust=False, n_resamples=99).fit(curves, design)
     assert ordinary.contrasts_.loc["A", "equivalent"]
-    robust = SummaryTest(margin=margin, robust=True, n_resamples=99).fit(curves, design)
+    robust = SummaryTest(margin=margin, n_resamples=99).fit(curves, design)
     assert not robust.equivalent_ and robust.interval_["upper"]["A"] == table["robust_upper"]
-    for test in (guarded, ordinary, robust):
+    for test in (ordinary, robust):
         verdicts = test.result_.table.loc["A", ["ordinary_equivalent", "robust_equivalent"]]
         assert verdicts.tolist() == [True, False] and not test.result_.values["robust_equivalent"]
         for words in ("is inside the margin", "is not inside the margin", "regulatory verdict"):
@@ -368,4 +373,4 @@ def test_subjects_who_cannot_inform_the_estimate_are_named():
     curves, design = make_crossover(9, random_state=0, sequences=["AB", "BA"], n_days=1, n_points=6)
     keep = (design["subject"] < 8) | (design["period"] == 1)
     text = SummaryTest().fit(curves[keep], design[keep]).conclusion()
-    assert "Only 7 subjects inform the estimate" in text and "(8, 9)" in text
+    assert "Only 7 subjects inform the estimate" in text and "(subjects 8, 9)" in text

@@ -18,6 +18,7 @@ from sklearn.pipeline import make_pipeline
 
 import prolific_sk as sk
 from prolific_sk.report.smooth_effects import Surface
+from tests.trials import named
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -285,7 +286,7 @@ def test_baselines_that_differ_by_arm_are_pointed_out():
 def test_a_covariate_that_follows_the_sequence_takes_exact_out_of_the_headline():
     curves, design = crossover([1.0] * 8)
     group = design.groupby("subject")["treatment"].transform("first")
-    text = said(sk.analyze(curves, design.assign(**{"site [x]": group}), test=quick()))
+    text = said(sk.analyze(curves, named(design.assign(**{"site [x]": group})), test=quick()))
     assert "(approximate permutation test)" in text and "follows the randomised sequence" in text
 
 
@@ -389,7 +390,7 @@ def test_figures_are_drawn_once_and_each_band_is_computed_once(drawn, monkeypatc
     analysis = sk.analyze(*crossover([1.0] * 8, ["A-B-", "B-A-"], n_days=3), test=quick())
     page = analysis.to_html()
     analysis.to_text(), analysis.to_dict(), analysis.write(tmp_path / "r.html", tmp_path)
-    assert calls == ["treatment", "carryover"] and len(drawn) == page.count("<img")
+    assert calls == ["treatment"] and len(drawn) == page.count("<img")
 
 
 def test_no_table_is_left_over_from_an_earlier_run(brisker, tmp_path):

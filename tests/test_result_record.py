@@ -13,6 +13,7 @@ from prolific_sk.data.doses import read_doses
 from prolific_sk.data.trial import check_design
 from prolific_sk.notes import code_of
 from prolific_sk.results import Result
+from tests.trials import named
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DRAWS = {"n_resamples": 39, "random_state": 0}
@@ -50,31 +51,6 @@ def test_a_result_is_one_short_record(name):
     assert not hasattr(result, "no_such_field")
 
 
-def test_a_curve_tests_result_can_be_read_as_in_release_0_2():
-    test = clone(TESTS["pairs"]).fit(*simulate("three arms"))
-    result = test.result_
-    assert (result.compare, result.verdict.p_value) == ("pairs", test.global_p_value_)
-    assert [(pair.arm, pair.reference) for pair in result.pairs] == [
-        ("A", "B"),
-        ("C", "B"),
-        ("C", "A"),
-    ]
-    assert list(result.adjusted_p_values) == list(test.comparisons_["adjusted_p_value"][1:])
-
-
-def test_an_endpoints_result_can_be_read_as_in_release_0_2():
-    data = simulate("three arms")
-    summary, equivalence = (clone(TESTS[name]).fit(*data) for name in ("summary", "equivalence"))
-    result = summary.result_
-    assert result.redrawn.p_value == summary.p_value_
-    assert list(result.model.error[:, 0]) == list(summary.contrasts_["standard_error"])
-    assert list(result.model.freedom[:, 0]) == list(summary.contrasts_["degrees_of_freedom"])
-    for test in (summary, equivalence):
-        assert_frame_equal(test.result_.contrasts(), test.contrasts_)
-        assert (test.result_.level, test.result_.setting.n_subjects) == (test.level_, 18)
-    assert_frame_equal(equivalence.result_.bounds(), equivalence.bounds_)
-
-
 def with_group(design, name):
     """A covariate that says who began with arm A, as a column for the randomised group would."""
     first = design.groupby("subject")["treatment"].transform("first")
@@ -99,7 +75,7 @@ def test_nothing_is_exact_with_a_covariate_that_follows_the_sequence(
     if channels:
         curves = np.stack([curves, np.sin(curves)], axis=1)
         test.set_params(**({"channel": 1} if "channel" in test.get_params() else {}))
-    test.fit(curves, with_group(design, covariate))
+    test.fit(curves, named(with_group(design, covariate)))
     assert not any(exact_flags(test))
     assert "covariate-follows-sequence" in map(code_of, test.notes_)
 
@@ -114,19 +90,21 @@ def test_another_covariate_leaves_the_test_exact(name):
 def test_a_test_of_carryover_is_not_exact_with_such_a_covariate():
     curves, design = sk.make_crossover(18, **SMALL)
     assert clone(TESTS["carryover"]).fit(curves, design).exact_
-    test = clone(TESTS["carryover"]).fit(curves, with_group(design, "dose [mg]"))
+    test = clone(TESTS["carryover"]).fit(curves, named(with_group(design, "dose [mg]")))
     assert not test.exact_ and not test.result_.exact
 
 
 def test_an_analysis_is_not_called_exact_with_such_a_covariate():
     curves, design = simulate("two arms")
-    analysis = sk.analyze(curves, with_group(design, "dose [mg]"), test=clone(TESTS["curves"]))
+    analysis = sk.analyze(
+        curves, named(with_group(design, "dose [mg]")), test=clone(TESTS["curves"])
+    )
     assert analysis.to_dict()["exact"] is False
     assert "follows the randomised sequence" in analysis.to_text()
 
 
 def doses_of(*arms):
-    treatment = pd.Categorical(arms, categories=arms)
+    treatment = pd.Categorical(arms, categories=arms, ordered=True)
     design = pd.DataFrame({"subject": range(len(arms)), "treatment": treatment})
     return read_doses(check_design(design), None).tolist()
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from prolific_sk import FunctionalCrossoverModel
 from prolific_sk.cli import main
+from prolific_sk.stored import with_ordered_arms
 from tests.store_release import evaluate, store
 
 STORED = Path(__file__).with_name("stored")
@@ -23,6 +24,8 @@ def check_pickles(path):
     curves, cases = pickle.loads(gzip.decompress(path.read_bytes()))
     assert len(cases) >= 6
     for estimator, expression, expected in cases:
+        if ".fit(" in expression:  # a new fit, which needs the changelog's step for its design
+            estimator = estimator[0], with_ordered_arms(estimator[1])
         values = evaluate(expression, estimator, curves)
         assert_allclose(values, expected, **TOLERANCE, err_msg=expression)
 

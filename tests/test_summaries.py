@@ -1,7 +1,6 @@
 """Shares of time, areas with subjects' own sampling times, and one number a period."""
 
 import json
-import pickle
 
 import numpy as np
 import pandas as pd
@@ -36,20 +35,16 @@ def actual_times(seed=0):
 @given(st.integers(0, 1000))
 def test_an_area_is_interpolated_where_there_are_samples_on_both_sides(seed):
     table, curves = actual_times(seed)
-    whole, inside = [], []
-    for _, part in table.groupby(level=0):
-        times = part["time"][part["time"].between(0, 12)].to_numpy()
-        ends = np.unique([max(0, part["time"].min()), *times, 12])
-        for areas, points in ((whole, ends), (inside, times)):
-            # A sample before the dose counts as taken at the dose.
-            values = np.interp(points, part["time"].clip(lower=0), part["value"])
-            areas.append(np.diff(points) @ (values[1:] + values[:-1]) / 2)
+    whole, first = [], table.groupby(level=0)["time"].min().clip(lower=0)
+    for row, part in table.groupby(level=0):
+        start = first[DESIGN["subject"] == DESIGN["subject"][row]].max()
+        points = np.unique([start, *part["time"][part["time"].between(start, 12)], 12])
+        # A sample before the dose counts as taken at the dose.
+        values = np.interp(points, part["time"].clip(lower=0), part["value"])
+        whole.append(np.diff(points) @ (values[1:] + values[:-1]) / 2)
     test = fit(curves, "area", window=(0, 12))
     assert_allclose(test.summaries_["value"], whole)
     assert with_code(test.notes_, "area-interpolated") and "interpolated" in test.methods()
-    test = fit(curves, "area", window=(0, 12), area_ends="samples")
-    assert_allclose(test.summaries_["value"], inside)
-    assert with_code(test.notes_, "area-not-interpolated")
 
 
 def test_a_shared_schedule_is_not_interpolated_but_one_late_arm_is():
@@ -62,45 +57,10 @@ def test_a_shared_schedule_is_not_interpolated_but_one_late_arm_is():
     assert_allclose(fit(curves, "area", window=(0, 12)).summaries_["value"], 12, rtol=0.01)
 
 
-def test_stored_tests_and_plans_keep_their_areas(tmp_path, capsys):
-    table, curves = actual_times()
-    options = {"summary": "area", "window": (0, 12)}
-    new, old = (
-        fit(curves, area_ends=ends, **options).estimate_ for ends in ("interpolate", "samples")
-    )
-    state = SummaryTest(**options).__getstate__() | {"_format": 2}
-    del state["between"], state["area_ends"]
-    stored = SummaryTest.__new__(SummaryTest)
-    stored.__setstate__(state)
-    assert pickle.loads(pickle.dumps(stored)).fit(curves, DESIGN).estimate_ == old != new
-
-    def run(*arguments):
-        assert main(["test", *map(str, arguments), "--json"]) == 0
-        return json.loads(capsys.readouterr().out)["primary"]["contrasts"][0]["estimate"]
-
-    file, plan = tmp_path / "levels.csv", tmp_path / "plan.toml"
-    table.to_csv(file, index=False)
-    flags = [
-        "--position",
-        "time",
-        "--summary",
-        "area",
-        "--summary-window",
-        "0",
-        "12",
-        "--resamples",
-        "99",
-    ]
-    assert run(file, *flags, "--save-plan", plan) == pytest.approx(new)
-    assert run("--plan", plan) == pytest.approx(new)
-    plan.write_text(plan.read_text().replace('area-ends = "interpolate"\n', ""))
-    assert run("--plan", plan) == pytest.approx(old)
-
-
 @pytest.mark.parametrize("between", [(70, 180), (None, 70), (180, np.inf)])
 def test_a_share_counts_both_ends_and_no_gap(between):
     rng = np.random.default_rng(0)
-    curves = pd.DataFrame(rng.choice([50, 70, 100, 180, 250, np.nan], (len(DESIGN), 30)))
+    curves = pd.DataFrame(rng.choice([50, 70, 100, 180, 250, np.nan], (len(DESIGN), 96)))
     inside = curves.ge(between[0] or 0) & curves.le(between[1])
     test = fit(curves, "share", between=between)
     assert_allclose(test.summaries_["value"], inside.sum(axis=1) / curves.count(axis=1))
@@ -149,7 +109,6 @@ def test_the_command_takes_a_share(tmp_path, capsys):
         ({"summary": "share", "between": (180, 70)}, "lowest and the highest"),
         ({"summary": "share", "between": (None, None)}, "lowest and the highest"),
         ({"summary": "share", "between": 70}, "lowest and the highest"),
-        ({"area_ends": True}, "must be one of"),
         ({"summary": "area"}, 'an area already, use summary="mean"'),
     ],
 )
@@ -171,12 +130,14 @@ def test_the_thirty_reference_sets_for_bioequivalence(public_data):
     only_ordinary = []
     for number, table in sets:
         design = make_design(table.drop(columns=["set", "PK"]), sequence="sequence", control="R")
-        test = fit(table[["PK"]].to_numpy(), design=design, log=True, margin=(0.8, 1.25))
+        test = fit(
+            table[["PK"]].to_numpy(), design=design, log=True, margin=(0.8, 1.25), robust=False
+        )
         row, expected = test.contrasts_.iloc[0], answers.loc[number]
         assert_allclose(row[answers.columns].tolist(), expected, rtol=1e-6)
         assert row["ordinary_equivalent"] == (expected["lower"] > 0.8 and expected["upper"] < 1.25)
-        assert test.equivalent_ == (row["ordinary_equivalent"] and row["robust_equivalent"])
-        if row["ordinary_equivalent"] and not test.equivalent_:
+        assert test.equivalent_ == row["ordinary_equivalent"]
+        if row["ordinary_equivalent"] and not row["robust_equivalent"]:
             only_ordinary.append(number)
     assert sets.ngroups == 30 and only_ordinary == [11, 29]
 
@@ -184,9 +145,9 @@ def test_the_thirty_reference_sets_for_bioequivalence(public_data):
 def test_the_incremental_area_ignores_what_is_below_the_first_value():
     """Above 5: a triangle of 60, a trapezoid of 90, and the 20 before the curve crosses at 80."""
     curves, design = make_crossover(6, sequences=["AB", "BA"], n_days=1, n_points=5, random_state=0)
-    curves[:2] = [5, 9, 7, 4, 3], [np.nan, 5, 9, np.nan, 5]
+    curves[0], curves[2] = [5, 9, 7, 4, 3], [np.nan, 5, 9, np.nan, 5]
     test = SummaryTest("incremental-area", grid=[0, 30, 60, 90, 120], n_resamples=19)
-    assert list(test.fit(curves, design).summaries_["value"][:2]) == pytest.approx([170, 180])
+    assert list(test.fit(curves, design).summaries_["value"][[0, 2]]) == pytest.approx([170, 180])
 
 
 @pytest.mark.parametrize("step", [1, 5])
@@ -242,19 +203,17 @@ def test_no_line_is_drawn_across_the_dose(window, own_times):
         curves.iloc[::2, 0] = curves.iloc[1::2, 1] = np.nan
     found, notes = areas(curves, design, window=window)
     assert found == pytest.approx(expected) and "value-at-dose" in notes
-    assert "area-short" not in notes
 
 
 @pytest.mark.parametrize("window", [None, (0, 4)])
-def test_areas_that_begin_late_are_named_and_the_advice_corrects_them(window):
+def test_areas_that_begin_late_shorten_the_subjects_others_unless_the_start_is_given(window):
     curves, design, expected = single_doses([0.0, 1, 4])
     curves.iloc[[0, 5], 0] = np.nan
-    notes = areas(curves, design, window=window)[1]
-    assert "subjects 1, 3" in notes["area-short"] and "start_value=0" in notes["area-short"]
-    text = analyze(curves, design, primary=SummaryTest("area", window=window)).to_text()
-    assert text.splitlines()[3].startswith("Warning: In 2 of 16 curves, the area begins after 0")
+    found, notes = areas(curves, design, window=window)
+    assert "subjects 1, 3" in notes["shared-times"]
+    assert found == pytest.approx(expected * np.where(design["subject"].isin([1, 3]), 15 / 19, 1))
     found, notes = areas(curves, design, window=window, start_value=0)
-    assert found == pytest.approx(expected) and "area-short" not in notes
+    assert found == pytest.approx(expected) and "shared-times" not in notes
 
 
 def test_a_start_that_no_curve_has():
@@ -263,14 +222,6 @@ def test_a_start_that_no_curve_has():
     assert areas(curves, design, window=(0, 4), start_value=0)[0] == pytest.approx(expected)
     with pytest.raises(ValueError, match="needs the time that it is for"):
         areas(curves, design, start_value=0)
-
-
-def test_only_an_early_end_that_loses_area_is_named():
-    curves, design, _ = single_doses([0.0, 1, 3.99, 4])
-    curves.iloc[0, 3] = np.nan
-    assert "area-short" not in areas(curves, design)[1]
-    curves.iloc[0, 2] = np.nan
-    assert "ends before 4" in areas(curves, design)[1]["area-short"]
 
 
 def test_the_edges_of_a_range_survive_32_bit_floats():

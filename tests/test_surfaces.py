@@ -79,7 +79,7 @@ def test_windows_stretches_and_covariates():
     design["day"] = design["day"].round()
     bump = 2 * np.exp(-(((hours - 19) / 1.5) ** 2) / 2)
     curves += np.outer(design["treatment"], bump) + 0.05 * design[["weight"]].to_numpy()
-    model = FunctionalCrossoverModel().fit(
+    model = FunctionalCrossoverModel(covariates="weight").fit(
         pd.DataFrame(curves, columns=clock_labels(hours)), design
     )
     evening = model.effect_size(window=("18:00", "20:00"), days=(2, 5))
@@ -226,7 +226,9 @@ def test_one_subject_who_alone_fixes_an_effect_leaves_it_without_an_interval():
 
 def test_a_rare_covariate_does_not_cost_the_treatment_its_band(trial):
     curves, design = trial
-    model = FunctionalCrossoverModel().fit(curves, design.assign(ill=design["subject"] == 1))
+    model = FunctionalCrossoverModel(covariates="ill").fit(
+        curves, design.assign(ill=design["subject"] == 1)
+    )
     assert model.bands_usable_ and model.effect_size().notna().all()
     with pytest.warns(AssumptionWarning, match="'ill' has no confidence interval"):
         assert np.isnan(model.effect_size("ill")["lower"])

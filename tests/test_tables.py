@@ -14,9 +14,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import PROLIFICTest, make_crossover, read_trial
-from prolific_sk.io.numbers import parse_number
+from prolific_sk.data.labels import parse_number
 from prolific_sk.io.read_options import ReadKeywords, ReadOptions
 from prolific_sk.io.timeline.stamps import SERIAL_ORIGIN, read_stamps
+from tests.trials import named
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")
 
@@ -139,7 +140,7 @@ def test_the_keywords_for_type_checkers_are_the_options():
 def test_options_name_the_columns(tmp_path):
     table = TABLE.rename(columns={"subject": "Cat", "period": "Visit"}).assign(note="")
     data = read(tmp_path, table, columns={"subject": "cat", "period": "visit"}, covariates=["AGE"])
-    assert p_values(data.curves, data.design) == p_values(CURVES, DESIGN)
+    assert p_values(data.curves, data.design) == p_values(CURVES, named(DESIGN))
     for options in (
         {"columns": {"day": "when"}},
         {"covariates": ["weight"]},

@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.curves import CurveInput, Curves, CurveTransformer, check_curves
 from prolific_sk.data.gaps import fit_gap_filler, warn_of_gaps
-from prolific_sk.data.grid import Grid, Position, clock_hours, clock_labels, label_number
+from prolific_sk.data.grid import Grid, Position, clock_labels
+from prolific_sk.data.labels import clock_hours, label_number
 from prolific_sk.data.windows import Window, check_pair
 from prolific_sk.notes import tell
 from prolific_sk.parallel import one_blas_thread

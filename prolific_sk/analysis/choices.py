@@ -11,7 +11,6 @@ from prolific_sk.contrasts.planned import ContrastTest
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.windows import Window
-from prolific_sk.endpoints.period_values import AS_RELEASED
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
 from prolific_sk.formatting import listing, option
@@ -56,20 +55,17 @@ def complete_primary(primary: Primary, setup: Setup) -> Primary:
         and getattr(getattr(primary, "summary", None), "window", None) is None
     ):
         primary.set_params(window=options.window)
-    if options.carryover:
+    if setup.allows_carryover:
         primary.set_params(carryover=True)
     if isinstance(primary, ContrastTest):
-        robust = "auto" if options.robust == AS_RELEASED else options.robust
-        shared = {"family": setup.family, "bins": options.bins, "robust": robust}
+        shared = {"family": setup.family, "bins": options.bins, "robust": options.robust}
         defaults = ContrastTest().get_params()
         unset = [name for name in shared if str(getattr(primary, name)) == defaults[name]]
         return primary.set_params(**{name: shared[name] for name in unset})
     if not isinstance(primary, SummaryTest):
         return primary
-    if primary.robust == "auto" and options.robust != AS_RELEASED:
+    if primary.robust == "auto":
         primary.set_params(robust=options.robust)
-    elif primary.robust == "auto" and primary.margin is None:
-        primary.set_params(robust=False)
     if primary.compare == "overall" and test.compare in ("pairs", "trend"):
         primary.set_params(compare=test.compare, doses=test.doses)
     return primary

@@ -15,10 +15,11 @@ from prolific_sk.activity.views import ActivityViews
 from prolific_sk.analysis import migration
 from prolific_sk.analysis.asking import ask_all
 from prolific_sk.curve_test.prolific import PROLIFICTest
+from prolific_sk.data.named_columns import further_columns, with_covariates
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.io.sources import PathLike
 from prolific_sk.io.trial_data import TrialData
-from prolific_sk.io.writing import write_whole
+from prolific_sk.io.writing import TABLE_RECORD, check_report_name, write_whole
 from prolific_sk.notes import collect
 from prolific_sk.questions.carryover import CarryoverSection
 from prolific_sk.questions.repeating import RepeatSection
@@ -32,6 +33,7 @@ from prolific_sk.report.overview import overview
 from prolific_sk.report.plan_record import Protocol
 from prolific_sk.report.section import Section
 from prolific_sk.report.smooth_effects import Outcome, Surface
+from prolific_sk.report.subject_numbers import without_ids
 from prolific_sk.results import Result
 from prolific_sk.stored import State, current_state, marked
 from prolific_sk.surfaces.surface_model import FunctionalCrossoverModel
@@ -136,7 +138,8 @@ class Analysis:
         options, data = AnalysisOptions(**self.options), self.data
         grid = getattr(self.test.fpca, "grid", None) if self.profile is None else None
         with collect(silent=True):
-            whole = check_scope(data, data.design, grid, ignore_order=False)
+            design = with_covariates(data.design, further_columns(data.design))
+            whole = check_scope(data, design, grid, ignore_order=False)
             setup = Setup(data, options, self.test, self.primary, self.views, self.profile, whole)
             return ask_all(setup, self.accounting, self.notes, self.outcomes)
 
@@ -202,7 +205,8 @@ class Analysis:
     @property
     def trial(self) -> Trial:
         """``design`` as codes and arrays."""
-        return check_design(self.design)
+        with collect(silent=True):
+            return check_design(self.design)
 
     @property
     def names(self) -> Names:
@@ -221,13 +225,21 @@ class Analysis:
         others = data_files.plain({"labels": self.data.labels, "notes": self.notes})
         return values | cast(dict[str, Any], others) | {key: values.get(key) for key in always}
 
-    def to_html(self, title: str = _TITLE) -> str:
-        """The report, as one self-contained page."""
+    def to_html(self, title: str = _TITLE, *, show_ids: bool = False) -> str:
+        """The report, as one self-contained page. Subjects are numbered unless ``show_ids``."""
         contents = self._contents  # drawing can add notes
-        return page.render(title, overview(self.sections, self.notes), contents)
+        answer = overview(self.sections, self.notes)
+        if not show_ids:
+            answer, contents = without_ids(answer, contents, self.data, self.names.arms.values())
+        return page.render(title, answer, contents)
 
     def write(
-        self, report: PathLike | None = None, tables: PathLike | None = None, *, title: str = _TITLE
+        self,
+        report: PathLike | None = None,
+        tables: PathLike | None = None,
+        *,
+        title: str = _TITLE,
+        show_ids: bool = False,
     ) -> list[Path]:
         """Write the report and the CSV tables: whole or not at all, and never over an input.
 
@@ -236,19 +248,25 @@ class Analysis:
         report : path, optional
             The HTML file.
         tables : path, optional
-            A folder for the tables.
+            A folder for the tables. Only files that an earlier run wrote there are replaced.
         title : str, optional
+        show_ids : bool, default=False
+            Name subjects by their ids in the report, and input files by their names. By default
+            they are numbered, because an id may be a patient's name. The tables keep the ids.
 
         Returns
         -------
         list of Path
             The files written.
         """
-        contents = {} if report is None else {Path(report): self.to_html(title).encode()}
+        contents = {}
+        if report is not None:
+            path = check_report_name(Path(report))
+            contents[path] = self.to_html(title, show_ids=show_ids).encode()
         if tables is not None:
             contents |= data_files.csv_files(self.sections, Path(tables), self.data.files)
         write_whole(contents, self.data.files)
-        return list(contents)
+        return [path for path in contents if path.name != TABLE_RECORD]
 
     def settings(self) -> dict[str, Any]:
         """All that is needed to repeat the analysis."""

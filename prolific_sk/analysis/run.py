@@ -11,11 +11,20 @@ from prolific_sk import kernels
 from prolific_sk.analysis import choices
 from prolific_sk.analysis.asking import ask_all
 from prolific_sk.analysis.record import Analysis
-from prolific_sk.contrasts.planned import ContrastTest
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.accounting import count_curves, curve_use
+from prolific_sk.data.calendar import with_periods
 from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.design_columns import COVARIATES, DESIGN_COLUMNS, check_names
 from prolific_sk.data.frames import pair_as_pandas
+from prolific_sk.data.named_columns import (
+    Covariates,
+    as_names,
+    further_columns,
+    named_by,
+    unused_note,
+    with_covariates,
+)
 from prolific_sk.data.windows import Window
 from prolific_sk.endpoints.pointwise.bins import Edges
 from prolific_sk.formatting import listing
@@ -23,7 +32,6 @@ from prolific_sk.io.trial_data import TrialData
 from prolific_sk.notes import collect, emit, without_code
 from prolific_sk.questions.scope import check_scope
 from prolific_sk.questions.setup import AnalysisOptions, Primary, Setup
-from prolific_sk.questions.trial_data import unused_note
 from prolific_sk.report.names import LABELS, Label
 from prolific_sk.version import __version__
 
@@ -32,6 +40,7 @@ def analyze(
     curves: CurveInput | TrialData,
     design: pd.DataFrame | None = None,
     *,
+    covariates: Covariates = None,
     activity: choices.Activity = False,
     test: PROLIFICTest | None = None,
     primary: Primary | None = None,
@@ -52,10 +61,12 @@ def analyze(
     Parameters
     ----------
     curves : array, DataFrame or TrialData
-        With or without channels. Of a ``TrialData``, only the covariates that were named to
-        ``read_trial`` are adjusted for.
+        With or without channels.
     design : DataFrame, optional
-        Not needed with what ``read_trial`` gives. All its further columns are covariates.
+        Not needed with what ``read_trial`` gives.
+    covariates : list of column names, optional
+        The columns to adjust for, beside any that were named to ``make_design``, ``read_trial``,
+        ``test`` or ``primary``. No other column is used.
     activity : bool, ActivityViews or ActivityProfile, default=False
         The curves are days of counts. True tests their ``ActivityViews``, or their profile alone
         if the test is no permutation test. Effects are then given as ratios.
@@ -83,11 +94,12 @@ def analyze(
         Analyse a trial in which every subject had the same order. Treatment cannot then be
         separated from time, and no p-value is exact.
     carryover : bool, default=False
-        Give the estimates and the tests of time a term for carryover. Decide this in advance, and
-        never from a test of carryover.
-    robust : bool, "auto" or "0.3.0", default="auto"
-        Whether confidence intervals allow subjects to respond unequally. "auto" does so if any
-        subject has an arm twice, and False gives those of ``lm``. "0.3.0" repeats that release.
+        Give the headline, the estimates, the tests of time and the smooth fit a term for carryover.
+        Decide this in advance, and never from a test of carryover. With two arms, the test of the
+        whole curves keeps the paper's two stages.
+    robust : bool or "auto", default="auto"
+        Whether confidence intervals allow subjects to respond unequally. "auto" does so unless two
+        arms are each given once to each subject. False gives those of ``lm``.
     subgroups : list of column names, optional
         For each, a secondary ``SubgroupTest`` of the number that the leading estimate is of.
     labels : dict, optional
@@ -118,9 +130,10 @@ def analyze(
     test, primary = choices.choose_tests(test, primary, random_state)
     views, profile = choices.choose_activity(activity, test, window)
     grid = getattr(test.fpca, "grid", None) if profile is None else None
-    design, set_aside, unused = _named_columns(given, primary, subgroups)
+    named = [*as_names(covariates), *named_by(test, "covariates"), *named_by(primary, "covariates")]
     notes = without_code(given.notes, "unlisted-covariates")
     with collect() as new_notes:
+        design, set_aside, unused = _named_columns(given, primary, named, subgroups)
         emit(*([unused_note(unused)] if unused else []))
         whole = check_scope(given, design, grid, ignore_order)
         if profile is None:
@@ -155,26 +168,31 @@ def analyze(
 
 
 def _named_columns(
-    data: TrialData, primary: Primary | None, subgroups: Sequence[Hashable]
+    data: TrialData,
+    primary: Primary | None,
+    covariates: list[Hashable],
+    subgroups: Sequence[Hashable],
 ) -> tuple[pd.DataFrame, pd.DataFrame, tuple[str, ...]]:
     """The design with only the columns to use; those of factors and subgroups; and the unused."""
     if not isinstance(data.design, pd.DataFrame):
         return data.design, pd.DataFrame(), ()  # the check of the design will say what is wrong
-    has_contrasts = isinstance(primary, ContrastTest)
-    factors = primary.factor_names() if isinstance(primary, ContrastTest) else []
-    per = getattr(getattr(primary, "summary", None) if has_contrasts else primary, "per", None)
-    available = {**data.design, **({} if data.other_columns is None else data.other_columns)}
-    if absent := [name for name in (*factors, *subgroups) if name not in available]:
+    check_names(data.design.columns)
+    design, factors = with_periods(data.design), named_by(primary, "factors")
+    available = {**({} if data.other_columns is None else data.other_columns), **design}
+    if absent := [name for name in (*covariates, *factors, *subgroups) if name not in available]:
         raise ValueError(
             f"There is no column {listing(absent)} with one value for each curve. The trial has "
             f"{listing(available, 30)}."
         )
-    design = data.design.drop(columns=[*data.unlisted_covariates, *factors], errors="ignore")
-    if per in available and per not in design:
-        design[per] = available[per]
+    named = [*design.attrs.get(COVARIATES, ()), *covariates, *named_by(primary, "per")]
+    kept = [n for n in available if n in named and n not in (*factors, *DESIGN_COLUMNS)]
+    candidates = dict.fromkeys([*data.unused_columns, *further_columns(design)])
+    design = design.drop(columns=further_columns(design))
+    for name in kept:
+        design[name] = available[name]
     set_aside = pd.DataFrame({name: available[name] for name in (*factors, *subgroups)})
-    unused = dict.fromkeys([*data.unused_columns, *data.unlisted_covariates])
-    return design, set_aside, tuple(n for n in unused if n not in design and n not in set_aside)
+    unused = tuple(str(n) for n in candidates if n not in design and n not in set_aside)
+    return with_covariates(design, kept), set_aside, unused
 
 
 def _software_versions() -> dict[str, str]:

@@ -18,6 +18,7 @@ from prolific_sk.carryover.washouts import (
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.curves import look_like_activity
+from prolific_sk.data.named_columns import Covariates
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.formatting import option
@@ -49,6 +50,9 @@ class CarryoverTest(ModelTest[CarryoverDetails]):
         that test compares between subjects, and "model" has much more power.
     alpha : float, default=0.10
         The level of ``reject_``. A margin in ``test`` is judged at that test's own level.
+    covariates : list of column names, optional
+        The design's columns to adjust for, beside any that were named to ``make_design`` or
+        ``read_trial``. No other column is used.
     n_resamples, n_jobs, random_state : int, optional
         Each replaces that of ``test``.
 
@@ -91,6 +95,7 @@ class CarryoverTest(ModelTest[CarryoverDetails]):
         method: str = "auto",
         alpha: float = 0.10,
         n_resamples: int | None = None,
+        covariates: Covariates = None,
         n_jobs: int | None = None,
         random_state: RandomState = None,
     ) -> None:
@@ -100,6 +105,7 @@ class CarryoverTest(ModelTest[CarryoverDetails]):
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.covariates = covariates
 
     def _seed(self) -> int:
         own = self.random_state

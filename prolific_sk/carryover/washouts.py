@@ -13,6 +13,7 @@ import pandas as pd
 
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.design_builder import derive_carryover
+from prolific_sk.data.design_columns import as_arms
 from prolific_sk.data.sequences import UNKNOWN
 from prolific_sk.data.terms import carryover_arms, find_terms, separate_arms
 from prolific_sk.data.trial import Trial, check_design
@@ -61,7 +62,7 @@ def carryover_design(trial: Trial, design: pd.DataFrame) -> CarryoverDesign:
         raise ValueError("Carryover cannot be tested, because the trial has a single period.")
     if trial.carryover is None:
         labels = design.get("period", pd.Series(trial.periods))
-        trial = replace(trial, carryover=derive_carryover(trial, labels))
+        trial = derive_carryover(trial, labels)
         tell(
             "carryover-derived",
             "The design has no 'carryover' column. Carryover was looked for in each period that "
@@ -122,7 +123,9 @@ def _find_washouts(trial: Trial) -> np.ndarray | None:
     if len(present) < 2 or not separate_arms(before, period_effects=True).all():
         return None
     sequence = row_codes(before)
-    blocks = sequence_blocks(trial.stratum[subjects], sequence, recorded[subjects])[0]
+    blocks = sequence_blocks(
+        trial.stratum[subjects], sequence, recorded[subjects], sequences.restricted
+    )[0]
     return washouts if any(np.ptp(sequence[block]) for block in blocks) else None
 
 
@@ -172,7 +175,7 @@ def _design_table(trial: Trial, given: pd.DataFrame) -> pd.DataFrame:
         name for name in ("subject", "period", "day", "stratum", "mean_axis") if name in given
     ]
     table = given[[*columns, *trial.covariates]].assign(
-        treatment=arm if trial.arms == [0, 1] else pd.Categorical.from_codes(arm, trial.arms),
+        treatment=arm if trial.arms == [0, 1] else as_arms(arm, trial.arms),
         sequence=trial.unsort(trial.sequence[trial.subject]),
     )
     if "period" not in table:

@@ -82,6 +82,7 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
         help="download and analyse a real trial instead: %(choices)s",
     )
     options.add_results(demo, report=Path("prolific-demo.html"))
+    options.add_ids(demo)
     options.add_running(demo, seed=0)
 
     test = command(
@@ -95,6 +96,7 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
     )
     _add_trial_files(test)
     options.add_results(test, report=None)
+    options.add_ids(test)
     options.add_running(test, seed=None)
     options.add_plan(test)
     options.add_analysis(test, planning=False)

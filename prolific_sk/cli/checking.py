@@ -6,14 +6,14 @@ from argparse import Namespace
 from prolific_sk.cli.reading import reading_options
 from prolific_sk.io.readers import read_blind
 from prolific_sk.io.sources import list_files
-from prolific_sk.io.writing import check_outputs
+from prolific_sk.io.writing import check_outputs, check_report_name
 from prolific_sk.review.blind_review import TITLE, check_trial
 
 
 def check(args: Namespace) -> tuple[str, list[str]]:
     """Gives the output, and the notes that it holds."""
     inputs = [*list_files(args.files, args.design), *filter(None, [args.design, args.plan])]
-    check_outputs([args.report] if args.report else [], inputs)
+    check_outputs([check_report_name(args.report)] if args.report else [], inputs)
     data = read_blind(args.files, args.design, **reading_options(args))
     review = check_trial(data)
     if args.report:

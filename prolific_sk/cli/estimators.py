@@ -8,7 +8,8 @@ from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
 from prolific_sk.contrasts.planned import ContrastTest
 from prolific_sk.curve_test.prolific import PROLIFICTest
-from prolific_sk.data.grid import Position, clock_hours, label_number
+from prolific_sk.data.grid import Position
+from prolific_sk.data.labels import clock_hours, label_number
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
@@ -75,12 +76,11 @@ def choose_primary(args: Namespace) -> Primary | None:
         primary = SummaryTest(
             args.summary or "mean",
             between=args.between and tuple(args.between),
-            area_ends=args.area_ends,
             start_value=args.start_value,
             log=args.log,
             alternative=args.alternative or "two-sided",
             margin=margin,
-            robust=choose_robust(args, "auto"),
+            robust=args.robust,
             per="treatment" if per_dose else per,
             n_resamples=args.resamples,
             **shared,
@@ -99,12 +99,6 @@ def choose_primary(args: Namespace) -> Primary | None:
     with naming("The primary question"):
         primary.check_params()
     return primary
-
-
-def choose_robust(args: Namespace, otherwise: str) -> bool | str:
-    if args.robust and args.ordinary:
-        raise ValueError("Give --robust or --ordinary, not both.")
-    return args.robust or (not args.ordinary and otherwise)
 
 
 def span(args: Namespace, option: str) -> Any:

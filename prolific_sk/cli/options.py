@@ -15,7 +15,7 @@ def add_plan(parser: argparse.ArgumentParser) -> None:
         "--save-plan",
         type=Path,
         metavar="FILE.toml",
-        help="write the options and a seed as a plan; the data need not exist yet",
+        help="write the options and a seed as a plan, and stop; the data need not exist yet",
     )
 
 
@@ -29,6 +29,12 @@ def add_results(parser: argparse.ArgumentParser, report: Path | None) -> None:
         help="write the report (default: %(default)s)" if report else "write the report",
     )
     add("--title", metavar="TEXT", help="the report's title")
+
+
+def add_ids(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--show-ids", action="store_true", help="name subjects by their ids in the report"
+    )
 
 
 def add_running(parser: argparse.ArgumentParser, seed: int | None, jobs: int = 1) -> None:
@@ -46,7 +52,8 @@ def add_running(parser: argparse.ArgumentParser, seed: int | None, jobs: int = 1
 
 
 def add_analysis(parser: argparse.ArgumentParser, planning: bool) -> None:
-    add = parser.add_argument_group("analysis").add_argument
+    group = parser.add_argument_group("analysis")
+    add = group.add_argument
     add(
         "--activity",
         action="store_true",
@@ -92,17 +99,16 @@ def add_analysis(parser: argparse.ArgumentParser, planning: bool) -> None:
         add(
             "--allow-for-carryover",
             action="store_true",
-            help="give the estimates and the tests of time a term for carryover",
+            help="give the headline, the estimates and the smooth fit a term for carryover",
         )
-        add(
-            "--intervals",
-            choices=["auto", "0.3.0"],
-            default="auto",
-            help="auto uses robust intervals if any subject has an arm twice; 0.3.0 repeats that "
-            "release",
+    intervals = group.add_mutually_exclusive_group()
+    for flag, robust, meaning in [
+        ("--robust", True, "use robust intervals even in a trial like AB/BA, which needs none"),
+        ("--ordinary", False, "use the intervals of lm; in a replicate design, the EMA's method A"),
+    ]:
+        intervals.add_argument(
+            flag, dest="robust", action="store_const", const=robust, default="auto", help=meaning
         )
-    add("--robust", action="store_true", help="always use intervals that allow unequal responses")
-    add("--ordinary", action="store_true", help="use the intervals of lm, also for a margin")
     add(
         "--window",
         nargs=2,
@@ -176,13 +182,6 @@ def add_primary(parser: argparse.ArgumentParser, planning: bool) -> None:
         help="the range of values for --summary share, such as '70 180' or '100 inf'",
     )
     add(
-        "--area-ends",
-        choices=["interpolate", "samples"],
-        default="interpolate",
-        help="with subjects' own sampling times, interpolate an area to the window's ends "
-        "(default), or use only the samples inside it",
-    )
-    add(
         "--start-value",
         type=float,
         metavar="VALUE",
@@ -206,7 +205,7 @@ def add_primary(parser: argparse.ArgumentParser, planning: bool) -> None:
     add("--log", action="store_true", help="analyse the summary's logarithm, and give ratios")
     add("--alternative", choices=["two-sided", "greater", "less"], help="default: two-sided")
     add("--primary-outcome", metavar="NAME", help="with --outcome, the one that it is about")
-    add("--primary-carryover", action="store_true", help="give its model a term for carryover")
+    add("--primary-carryover", action="store_true", help="the same as --allow-for-carryover")
     if not planning:
         add("--per-dose", action="store_true", help="divide by the dose in each arm's name")
         add("--per", metavar="COLUMN", help="divide by this covariate, such as the dose taken")
@@ -233,8 +232,10 @@ def add_planning(parser: argparse.ArgumentParser) -> None:
     add(
         "--effect-spread",
         type=float,
+        default=0.5,
         metavar="CV",
-        help="the coefficient of variation of subjects' responses, such as 0.5 (default: 0)",
+        help="the coefficient of variation of subjects' responses; 0 if all respond alike "
+        "(default: %(default)s)",
     )
     add(
         "--effect-window",

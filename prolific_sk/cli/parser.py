@@ -51,7 +51,12 @@ class Parser(argparse.ArgumentParser):
         finally:
             for action, default in defaults:
                 action.default = default
-        return {name: given[a.dest] for name, a in self.options.items() if a.dest in given}
+        # Flags that exclude each other share a destination, so the value tells which was typed.
+        return {
+            name: given[action.dest]
+            for name, action in self.options.items()
+            if action.dest in given and (action.nargs != 0 or given[action.dest] == action.const)
+        }
 
 
 class _ShortHelp(argparse.Action):

@@ -12,15 +12,15 @@ from pathlib import Path
 from prolific_sk.cli.parser import Parser
 from prolific_sk.formatting import nearest
 from prolific_sk.report.plan_record import Override, Protocol
+from prolific_sk.version import __version__
 
+FORMAT = 2
 _NEVER_IN_A_PLAN = ("plan", "save-plan")
 # These change no number.
 _OF_ONE_RUN = ("json", "jobs")
-_OUTPUTS = ("report", "tables", "plot", "title")
+_OUTPUTS = ("report", "tables", "plot", "title", "show-ids")
 # To fill these in where a plan is silent is no departure from it.
 _MAY_BE_ADDED = ("files", "design", *_OUTPUTS)
-# What a plan means if it does not say. Earlier releases had no such option, and worked like this.
-_WHERE_SILENT = {"area-ends": "samples", "intervals": "0.3.0"}
 # Options that are typed once for each value.
 _REPEATED = ("where", "contrast", "subgroup")
 _BACKSLASH = (
@@ -44,7 +44,8 @@ def follow_plan(args: Namespace, typed: dict[str, object], commands: dict[str, P
     try:
         text = content.decode("utf-8-sig")
         is_review = args.command == "check"
-        written = _by_option(tomllib.loads(text), "test" if is_review else args.command, commands)
+        plan, release, retired = _current(tomllib.loads(text))
+        written = _by_option(plan, "test" if is_review else args.command, commands)
         if is_review:  # it reads the files as the test will, but must not write over its report
             written = {n: v for n, v in written.items() if n in args.options and n not in _OUTPUTS}
         planned = {name: _read(name, value, args.options[name]) for name, value in written.items()}
@@ -55,10 +56,13 @@ def follow_plan(args: Namespace, typed: dict[str, object], commands: dict[str, P
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     planned = {name: _placed(value, path.parent) for name, value in planned.items()}
-    planned = {n: value for n, value in _WHERE_SILENT.items() if n in args.options} | planned
+    if planned.get("robust") is True and planned.get("ordinary") is False:
+        raise ValueError(f"{path} asks for both robust and ordinary intervals. Keep one.")
+    overridden = {args.options[name].dest for name in typed}
     for name, value in planned.items():
-        if name not in typed:
-            setattr(args, args.options[name].dest, value)
+        action = args.options[name]
+        if action.dest not in overridden and value != action.default:
+            setattr(args, action.dest, value)
 
     overrides = []
     for name, value in typed.items():
@@ -70,12 +74,33 @@ def follow_plan(args: Namespace, typed: dict[str, object], commands: dict[str, P
         if _placed(value, Path()) != planned.get(name, action.default):
             used = True if action.nargs == 0 else _written(value, None)
             overrides.append(Override(name, _written(written.get(name), None), used))
-    return Protocol(path.name, text, hashlib.sha256(content).hexdigest(), tuple(overrides))
+    checksum = hashlib.sha256(content).hexdigest()
+    return Protocol(path.name, text, checksum, tuple(overrides), release, retired)
+
+
+def _current(plan: dict[str, object]) -> tuple[dict[str, object], str | None, tuple[str, ...]]:
+    """A plan of any format: its options, the release that wrote it, and its retired settings."""
+    written, release = plan.pop("format", 1), plan.pop("release", None)
+    if type(written) is not int or written < 1:
+        raise ValueError(f"format must be a whole number, like {FORMAT}, not {written!r}.")
+    if written > FORMAT:
+        raise ValueError(
+            f"a later release of prolific_sk wrote it (format {written}). Upgrade prolific_sk."
+        )
+    # Format 1 had two options that could repeat the numbers of earlier releases.
+    usual = {"intervals": "auto", "area-ends": "interpolate", "area_ends": "interpolate"}
+    given = {key: plan.pop(key) for key in usual if written == 1 and key in plan}
+    retired = (f"{key} = {_toml(value)}" for key, value in given.items() if value != usual[key])
+    return plan, None if release is None else str(release), tuple(retired)
 
 
 def plan_text(args: Namespace) -> str:
     """With the defaults spelt out, so that a later release cannot change them."""
-    lines = [f"# Run this with: prolific {args.command} --plan FILE"]
+    lines = [
+        f"# Run this with: prolific {args.command} --plan FILE",
+        f"format = {FORMAT}",
+        f"release = {_toml(__version__)}",
+    ]
     for name, action in args.options.items():
         value = getattr(args, action.dest)
         if action.nargs == 0:

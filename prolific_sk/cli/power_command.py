@@ -19,8 +19,8 @@ from prolific_sk.cli.reading import reading_options
 from prolific_sk.data.doses import Doses
 from prolific_sk.exceptions import naming
 from prolific_sk.io.sources import list_files
-from prolific_sk.io.writing import check_outputs, csv_bytes, write_whole
-from prolific_sk.notes import caution, collect
+from prolific_sk.io.writing import check_outputs, table_files, write_whole
+from prolific_sk.notes import caution, collect, emit
 from prolific_sk.parameters import draw_seed
 from prolific_sk.planning.effects import PlannedEffect
 from prolific_sk.planning.power import estimate_power
@@ -45,13 +45,14 @@ def power(args: Namespace) -> str:
     args.seed = draw_seed(args.seed)
     size, (test, doses) = EffectSize.read(args.effect), _planned_test(args)
     reading_options(args)
-    if args.save_plan and saving.absent_inputs(args):
-        return saving.save_plan_alone(args)
+    if args.save_plan:
+        return saving.save_plan(args)
     inputs = [*(list_files(args.files) if args.files else []), *filter(None, [args.plan])]
     table_path = args.tables and args.tables / "power.csv"
-    check_outputs(filter(None, [table_path, args.plot, args.save_plan]), inputs)
+    check_outputs(filter(None, [table_path, args.plot]), inputs)
 
     with collect() as notes:
+        emit(*(args.protocol.notes() if args.protocol else []))
         source = read_source(args, size)
     effect, scales = make_effect(args, size, source.grid, doses), _scales(args, size, source)
     curves, targets = {}, {}
@@ -64,17 +65,17 @@ def power(args: Namespace) -> str:
             curves[scale] = outcome
     table, result, lines = _larger_target(args, size, targets) if targets else _lower_power(curves)
 
-    contents = {table_path: csv_bytes(table)} if table_path else {}
+    contents = table_files(args.tables, {"power": table}, inputs) if args.tables else {}
     if args.plot:
         contents[args.plot] = _plot(curves, args.target, args.plot)
     write_whole(contents, inputs)
-    saved = [saving.save_plan(args, inputs)] if args.save_plan else []
     if args.json:
         result = {
             "format_version": FORMAT_VERSION,
             "seed": args.seed,
             "simulated_pilot": not args.files,
             "effect_scales": scales,
+            "effect_spread": args.effect_spread,
             **result,
             "power": table.to_dict("records"),
             "notes": notes,
@@ -82,7 +83,7 @@ def power(args: Namespace) -> str:
         }
         return json.dumps(plain(result), indent=2)
     shown = table.to_string(index=False, float_format="{:.3f}".format)
-    return "\n\n".join([*_assumed(args, scales), *lines, shown, f"Seed {args.seed}", *saved])
+    return "\n\n".join([*_assumed(args, scales), *lines, shown, f"Seed {args.seed}"])
 
 
 def _planned_test(args: Namespace) -> tuple[BaseEstimator, Doses]:
@@ -191,6 +192,8 @@ def _assumed(args: Namespace, scales: list[str]) -> list[str]:
     lines = []
     if not args.files:
         lines.append("No pilot was given: these figures are for the paper's simulated data.")
+    spread = f"vary with a CV of {args.effect_spread:g}" if args.effect_spread else "are all alike"
+    lines.append(f"The subjects' responses {spread} (--effect-spread).")
     if scales == ["ratio"]:
         lines.append("The pilot's values are not counts, so the effect scales each of them.")
     if args.summary or args.curve_equivalence or args.contrast:
@@ -206,7 +209,7 @@ def _assumed(args: Namespace, scales: list[str]) -> list[str]:
     if plan := args.protocol:
         lines.append(f"Plan: {plan.file} (SHA-256 {plan.sha256})")
         lines += [f"The command line overrode it: {override}." for override in plan.overrides]
-    return ["\n".join(lines)] if lines else []
+    return ["\n".join(lines)]
 
 
 def _plot(curves: dict[str, pd.DataFrame], target: float | None, path: Path) -> bytes:

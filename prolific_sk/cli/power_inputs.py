@@ -16,7 +16,9 @@ from prolific_sk.data.channels import by_channel
 from prolific_sk.data.curves import are_counts, check_curves
 from prolific_sk.data.cutting import table_in_window
 from prolific_sk.data.doses import Doses
-from prolific_sk.data.grid import Grid, label_number
+from prolific_sk.data.grid import Grid
+from prolific_sk.data.labels import label_number
+from prolific_sk.data.named_columns import unused_note
 from prolific_sk.data.planned_sequences import PAPER_SEQUENCES
 from prolific_sk.datasets.crossover import make_crossover
 from prolific_sk.exceptions import naming
@@ -27,7 +29,6 @@ from prolific_sk.notes import emit, tell
 from prolific_sk.planning.effects import EffectShape, PlannedEffect
 from prolific_sk.planning.scenario import Simulator
 from prolific_sk.planning.simulation import SimulationOptions
-from prolific_sk.questions.trial_data import unused_note
 
 
 @dataclass(frozen=True)

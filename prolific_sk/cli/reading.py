@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 _ROLES = {
     "subject": "the subject's id",
     "period": "the period",
-    "day": "time since the period began",
+    "day": "time since the period or the trial began",
     "treatment": "0/1, yes/no or the arm's name",
     "carryover": "0/1 or yes/no; derived from the sequences if absent",
     "sequence": "the randomised group; inferred if absent",
@@ -61,6 +61,13 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="ARM",
         help="the control arm, if it is not called placebo or control",
+    )
+    add(
+        "--period-length",
+        type=int,
+        metavar="DAYS",
+        help="without a period column: cut the dates or study days into periods of this length "
+        "(default: a period is a run of one arm)",
     )
     add(
         "--no-carryover",

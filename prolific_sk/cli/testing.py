@@ -3,7 +3,6 @@
 import json
 import sys
 from argparse import Namespace
-from dataclasses import replace
 from typing import Any
 
 from prolific_sk.analysis.record import Analysis
@@ -12,16 +11,14 @@ from prolific_sk.cli import estimators, saving
 from prolific_sk.cli.reading import reading_options
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.curves import look_like_activity
-from prolific_sk.data.grid import label_number
+from prolific_sk.data.labels import label_number
 from prolific_sk.datasets.activity import make_activity_trial
 from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
-from prolific_sk.endpoints.period_values import AS_RELEASED
-from prolific_sk.formatting import listing
 from prolific_sk.io.readers import read_trial
 from prolific_sk.io.sources import list_files
 from prolific_sk.io.trial_data import TrialData
-from prolific_sk.io.writing import check_outputs
-from prolific_sk.notes import collect, tell
+from prolific_sk.io.writing import check_outputs, check_report_name
+from prolific_sk.notes import collect, emit, tell
 from prolific_sk.parameters import draw_seed
 from prolific_sk.questions.smooth import SmoothSection
 from prolific_sk.questions.whole_curves import CurvesSection
@@ -31,10 +28,6 @@ Output = tuple[str, list[str]]
 _SIMULATED = "Simulated data: 58 cats, four periods of 20 days, a real effect and no carryover."
 _NO_SEED = (
     "The plan has no seed, so another run of it will differ a little. Add one, like seed = 1."
-)
-_OLD_INTERVALS = (
-    "The confidence intervals are those of release 0.3.0. They can be too narrow here, because "
-    'subjects have an arm twice. For robust ones, write intervals = "auto" in the plan.'
 )
 
 
@@ -53,26 +46,19 @@ def demo(args: Namespace) -> Output:
 def test(args: Namespace) -> Output:
     unseeded = args.protocol and args.seed is None
     args.seed = draw_seed(args.seed)
-    # A plan without this key is from a release that adjusted for every other column.
-    uses_every_column = args.protocol and args.covariates is None
-    if args.save_plan and not args.protocol:
-        args.covariates = args.covariates or []
     choices, reading = _choices(args), reading_options(args)
-    if args.save_plan and (not args.files or saving.absent_inputs(args)):
-        return saving.save_plan_alone(args), []
-    outputs = list(filter(None, [args.report, args.save_plan]))
-    outputs += [args.tables / f"{name}.csv" for name in CurvesSection.table_names if args.tables]
+    reports = [check_report_name(args.report)] if args.report else []
+    if args.save_plan:
+        return saving.save_plan(args), []
+    outputs = [args.tables / f"{name}.csv" for name in CurvesSection.table_names if args.tables]
     inputs = [*list_files(args.files, args.design), *filter(None, [args.design, args.plan])]
-    check_outputs(outputs, inputs)
+    check_outputs([*reports, *outputs], inputs)
 
     data = read_trial(args.files, args.design, **reading)
     with collect() as notes:
+        emit(*(args.protocol.notes() if args.protocol else []))
         if unseeded:
             tell("no-seed", _NO_SEED)
-        if args.protocol and choices["robust"] == AS_RELEASED and _repeats_an_arm(data):
-            tell("earlier-intervals", _OLD_INTERVALS)
-        if uses_every_column:
-            args.covariates, data = list(data.unlisted_covariates), _with_every_column(data)
     data.notes.extend(notes)
     if not (args.activity or args.family) and look_like_activity(data.curves.to_numpy()):
         tell(
@@ -82,16 +68,7 @@ def test(args: Namespace) -> Output:
         )
     _match_doses(choices["test"], data)
     analysis = analyze(data, **choices).extended(plan=args.protocol)
-    output, told = _present(analysis, args)
-    if args.save_plan:
-        saved = saving.save_plan(args, inputs)
-        output = output if args.json else f"{output}\n{saved}"
-    return output, told
-
-
-def _repeats_an_arm(data: TrialData) -> bool:
-    periods = data.design.filter(["subject", "period", "treatment"]).drop_duplicates()
-    return bool(periods.duplicated(["subject", "treatment"]).any())
+    return _present(analysis, args)
 
 
 def _choices(args: Namespace) -> dict[str, Any]:
@@ -113,20 +90,10 @@ def _choices(args: Namespace) -> dict[str, Any]:
         "n_grid_knots": "auto" if args.knots is None else args.knots,
         "ignore_order": args.ignore_order,
         "carryover": args.allow_for_carryover,
-        "robust": estimators.choose_robust(args, args.intervals),
+        "robust": args.robust,
         "subgroups": args.subgroup,
         "labels": {name: label for name, label in labels.items() if label},
     }
-
-
-def _with_every_column(data: TrialData) -> TrialData:
-    if used := data.unlisted_covariates:
-        tell(
-            "plan-without-covariates",
-            f"The plan has no key 'covariates', so it adjusts for {listing(used, 30)}, as it did "
-            "in earlier releases. To adjust for nothing, add the line covariates = [].",
-        )
-    return replace(data, unlisted_covariates=())
 
 
 def _match_doses(chosen: PROLIFICTest, data: TrialData) -> None:
@@ -140,7 +107,9 @@ def _match_doses(chosen: PROLIFICTest, data: TrialData) -> None:
 
 def _present(analysis: Analysis, args: Namespace, title: str | None = None) -> Output:
     title = args.title or title
-    analysis.write(args.report, args.tables, title=title or "Crossover trial analysis")
+    analysis.write(
+        args.report, args.tables, title=title or "Crossover trial analysis", show_ids=args.show_ids
+    )
     if args.json:
         return json.dumps(analysis.to_dict(), indent=2), []
     lines = [analysis.to_text()] if title is None else [title, analysis.to_text()]

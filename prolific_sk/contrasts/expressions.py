@@ -12,7 +12,7 @@ from numbers import Real
 import numpy as np
 
 from prolific_sk.data.design_columns import arm_name
-from prolific_sk.data.grid import label_number
+from prolific_sk.data.labels import label_number
 from prolific_sk.formatting import listing, nearest
 
 _LONGEST = 2000

@@ -10,19 +10,19 @@ import pandas as pd
 from prolific_sk.contrasts.contrast_base import ContrastBase, model_words, refuse_margin
 from prolific_sk.contrasts.expressions import read_weights, weight_words
 from prolific_sk.contrasts.factors import factorial_weights
-from prolific_sk.crossover import variances
 from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.data.checked import CheckedData, Observations
 from prolific_sk.data.grid import GridInput
+from prolific_sk.data.named_columns import Covariates
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window
 from prolific_sk.endpoints.endpoint_sentences import design_notes
-from prolific_sk.endpoints.period_values import PeriodValues, error_sentence
+from prolific_sk.endpoints.period_values import PeriodValues, error_sentence, pooling_notes
 from prolific_sk.endpoints.pointwise.bins import Edges
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
-from prolific_sk.formatting import joined, listing, p_text, percent, with_interval
-from prolific_sk.notes import Note, caution, collect
+from prolific_sk.formatting import listing, p_text, percent, with_interval
+from prolific_sk.notes import Note, collect, emit
 from prolific_sk.parameters import RandomState, check_choice
 from prolific_sk.permutation.multiplicity import holm
 from prolific_sk.results import Estimand, Result
@@ -31,7 +31,6 @@ Contrasts: TypeAlias = str | Sequence[str] | Mapping[str, str | Mapping[Hashable
 # By contrast, its rows of weights on all arms. A contrast with several rows has no estimate.
 Weights: TypeAlias = dict[str, np.ndarray]
 
-UNEQUAL_VARIANCES = "unequal-variances"
 _CURVE_METHODS = (
     " Along the curve, each contrast was estimated without smoothing in each bin, and tested by "
     "the largest studentised statistic, with the signs of the subjects' scores flipped at random. "
@@ -92,11 +91,12 @@ class ContrastTest(ContrastBase[ContrastDetails]):
     alpha : float, default=0.05
     n_resamples : int, default=9999
     robust : bool or "auto", default="auto"
-        Whether the intervals allow subjects to respond unequally. "auto" does so if any subject
-        has an arm twice, and otherwise gives those of ``lm``. It then warns if a significant
-        contrast would not be so with robust standard errors.
+        Whether the intervals allow subjects to respond unequally, as for ``SummaryTest``.
     window, carryover, channel, grid
         As for ``SummaryTest``. Where they are not given, those of ``summary`` apply.
+    covariates : list of column names, optional
+        The design's columns to adjust for, beside any that were named to ``make_design`` or
+        ``read_trial``. No other column is used.
     n_jobs : int, optional
     random_state : int, optional
     verbose : int, default=0
@@ -144,6 +144,7 @@ class ContrastTest(ContrastBase[ContrastDetails]):
         carryover: bool = False,
         channel: Hashable = None,
         grid: GridInput = None,
+        covariates: Covariates = None,
         n_jobs: int | None = None,
         random_state: RandomState = None,
         verbose: int = 0,
@@ -163,6 +164,7 @@ class ContrastTest(ContrastBase[ContrastDetails]):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.covariates = covariates
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
@@ -214,9 +216,7 @@ class ContrastTest(ContrastBase[ContrastDetails]):
         table = _summary_rows(outcome, model, weights, asked.robust, estimand.level)
         _check_estimable(table, model)
         errors = outcome.errors(model, asked.robust)
-        if errors is variances.ordinary and asked.robust == "auto" and len(outcome.trial.arms) > 2:
-            robust = _summary_rows(outcome, model, weights, True, estimand.level)
-            _check_variances(table, robust, self.alpha)
+        emit(*pooling_notes(errors))
         other_model = pd.DataFrame()
         if full.carried:
             other = full.without_carryover() if asked.carryover else full
@@ -342,20 +342,6 @@ def _check_estimable(table: pd.DataFrame, model: CrossoverModel) -> None:
             f"This design cannot estimate the contrast {listing(lost)} with a standard error, "
             f"adjusted for {listing(model.adjusted_for) or 'the mean'}: too few subjects connect "
             f"its arms. Leave out the contrast, or {others}."
-        )
-
-
-def _check_variances(table: pd.DataFrame, robust: pd.DataFrame, alpha: float) -> None:
-    """``lm`` pools the variance of all arms, which is too small for a contrast of noisy ones."""
-    p_values = robust["adjusted_p_value"]
-    doubtful = p_values[(table["adjusted_p_value"] <= alpha) & (p_values > alpha)]
-    if len(doubtful):
-        adjusted = "adjusted " * (len(table) > 1)
-        results = joined(f"{name} has {adjusted}{p_text(p, alpha)}" for name, p in doubtful.items())
-        caution(
-            UNEQUAL_VARIANCES,
-            f"This verdict assumes that all arms vary alike. With robust standard errors, "
-            f"{results}.",
         )
 
 

@@ -12,6 +12,7 @@ from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.data.checked import CheckedData, Observations
 from prolific_sk.data.design_columns import arm_name, read_labels
 from prolific_sk.data.grid import GridInput
+from prolific_sk.data.named_columns import Covariates
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window
 from prolific_sk.endpoints.period_values import PeriodValues, error_sentence
@@ -73,6 +74,9 @@ class SubgroupTest(ContrastBase[SubgroupDetails]):
     n_resamples : int, default=9999
     window, carryover, channel, grid
         As for ``SummaryTest``. Where they are not given, those of ``summary`` apply.
+    covariates : list of column names, optional
+        The design's columns to adjust for, beside any that were named to ``make_design`` or
+        ``read_trial``. No other column is used.
     n_jobs : int, optional
     random_state : int, optional
     verbose : int, default=0
@@ -115,6 +119,7 @@ class SubgroupTest(ContrastBase[SubgroupDetails]):
         carryover: bool = False,
         channel: Hashable = None,
         grid: GridInput = None,
+        covariates: Covariates = None,
         n_jobs: int | None = None,
         random_state: RandomState = None,
         verbose: int = 0,
@@ -132,6 +137,7 @@ class SubgroupTest(ContrastBase[SubgroupDetails]):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.covariates = covariates
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""

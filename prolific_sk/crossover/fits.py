@@ -181,7 +181,10 @@ class CrossoverFit:
         if count == 1 or not (effects.standard_error > 0).all():
             return float(effects.p_values().min())
         influence, estimate = fit.influence @ _padded(weights, fit).T, effects.estimate[:, 0]
-        if errors is variances.ordinary:
+        lacks_robust = errors is variances.clustered_or_ordinary and not all(
+            variances.can_cluster(fit.regression, influence)
+        )
+        if errors is variances.ordinary or lacks_robust:
             df, scale = float(fit.regression.df), 1.0
             covariance = flat(influence).T @ flat(influence) * self.residual_sd**2
         else:

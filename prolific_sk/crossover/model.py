@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from prolific_sk.crossover import variances
 from prolific_sk.crossover.families import Family
 from prolific_sk.crossover.fits import CountFit, CrossoverFit, LinearFit
 from prolific_sk.crossover.least_squares import LeastSquares, same_gaps
@@ -104,6 +105,11 @@ class CrossoverModel:
         active = np.sum(self.arms * present[..., None], axis=1)
         control = present.sum(axis=1) - active.sum(axis=1)
         return bool(max(active.max(), control.max()) > 1.5)
+
+    def allows_clustering(self, present: np.ndarray) -> bool:
+        """Whether the effect of every arm has a robust standard error."""
+        fit = self.regression([self.arms, self.carryover], present)
+        return bool(variances.can_cluster(fit, fit.influence[..., : self.arms.shape[2]]).all())
 
     def regression(self, columns: list[np.ndarray], weights: np.ndarray) -> LeastSquares:
         """On these columns and ``others``. A permutation test fits what it does not move so."""

@@ -3,7 +3,7 @@
 To first order, the error of a contrast is the sum of w * e over all periods, for its ``influence``
 w and errors e. Arrays are subjects by periods by contrasts, or by outcomes for the residuals. Q is
 the orthonormal ``basis`` of the model's columns, and the index i marks one subject's part.
-The first three functions give the standard errors as contrasts by outcomes, and the
+The first four functions give the standard errors as contrasts by outcomes, and the
 degrees of freedom.
 """
 
@@ -54,6 +54,20 @@ def clustered(fit: LeastSquares, influence: np.ndarray, residuals: np.ndarray) -
     standard_error[~usable] = np.nan
     trace, trace_of_square = _traces(fit, adjusted)
     return standard_error, np.maximum(trace**2 / trace_of_square, 1)[:, None]
+
+
+def clustered_or_ordinary(
+    fit: LeastSquares, influence: np.ndarray, residuals: np.ndarray
+) -> Variances:
+    """``clustered``, but ``ordinary`` for a contrast that rests mostly on a single subject."""
+    usable = can_cluster(fit, influence)[:, None]
+    robust, pooled = clustered(fit, influence, residuals), ordinary(fit, influence, residuals)
+    return np.where(usable, robust[0], pooled[0]), np.where(usable, robust[1], pooled[1])
+
+
+def can_cluster(fit: LeastSquares, influence: np.ndarray) -> np.ndarray:
+    """For each contrast, whether it has a CR2 standard error. No outcome enters this."""
+    return _adjust(fit, influence)[1]
 
 
 def clustered_together(

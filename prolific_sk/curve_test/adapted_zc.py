@@ -2,6 +2,7 @@
 
 from prolific_sk.curve_test.nulls.zhang_chen import Bootstrap, ChiSquare, Eigenvalues
 from prolific_sk.curve_test.prolific import PROLIFICTest
+from prolific_sk.data.named_columns import Covariates
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.mixed.mixed_model import SmoothMixedModel
 from prolific_sk.parameters import RandomState
@@ -22,6 +23,9 @@ class AdaptedZCTest(PROLIFICTest):
         anew each time. "chi2" is a chi-square mixture, which takes the smoothing as known and
         rejects too often. "eigenvalues" takes the mixture's weights from the errors' covariance,
         as the paper says; it is far from its level, and is only for comparing with the paper.
+    covariates : list of column names, optional
+        The design's columns to adjust for, beside any that were named to ``make_design`` or
+        ``read_trial``. No other column is used.
     n_extra : int, default=0
         As for ``PROLIFICTest``; the paper uses none.
 
@@ -36,7 +40,7 @@ class AdaptedZCTest(PROLIFICTest):
     nulls = {"bootstrap": Bootstrap, "chi2": ChiSquare, "eigenvalues": Eigenvalues}
     _published = {}
     # These are not parameters here, because only the permutation test has other choices.
-    scan, compare, doses = False, "control", None
+    scan, compare, doses, carryover = False, "control", None, False
 
     def __init__(
         self,
@@ -48,6 +52,7 @@ class AdaptedZCTest(PROLIFICTest):
         alpha: float = 0.05,
         alpha_carryover: float = 0.10,
         n_resamples: int = 9999,
+        covariates: Covariates = None,
         n_jobs: int | None = None,
         random_state: RandomState = None,
         verbose: int = 0,
@@ -56,3 +61,4 @@ class AdaptedZCTest(PROLIFICTest):
         self.null, self.n_extra, self.n_resamples = null, n_extra, n_resamples
         self.alpha, self.alpha_carryover = alpha, alpha_carryover
         self.n_jobs, self.random_state, self.verbose = n_jobs, random_state, verbose
+        self.covariates = covariates

@@ -9,7 +9,7 @@ from prolific_sk.curve_test.p_values import CurvePValues
 from prolific_sk.curve_test.study import ProjectedChannel, Study
 from prolific_sk.data.channels import VIEWS
 from prolific_sk.data.design_columns import arm_name
-from prolific_sk.data.grid import label_number
+from prolific_sk.data.labels import label_number
 from prolific_sk.formatting import counted, p_text, percent
 from prolific_sk.notes import with_code
 from prolific_sk.permutation.engine import UNREACHABLE

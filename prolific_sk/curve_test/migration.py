@@ -11,7 +11,7 @@ from prolific_sk.curve_test.study import Pair, ProjectedChannel, Settings, Study
 from prolific_sk.curve_test.two_stage import any_of
 from prolific_sk.data.accounting import CurveUse
 from prolific_sk.permutation.multiplicity import holm
-from prolific_sk.stored import State
+from prolific_sk.stored import State, with_ordered_arms
 
 _SETTINGS = ("alpha", "alpha_carryover", "n_resamples", "seed", "n_jobs", "verbose")
 
@@ -49,6 +49,6 @@ def from_format_1(test: TwoStageTest, state: State) -> State:
         "control", null.source, verdict, tuple(pairs), adjusted, verdict.smallest_p_value
     )
     design, n_missing = state["_counts"]
-    counts = CurveUse(design, n_missing, n_missing < state["n_features_in_"])
+    counts = CurveUse(with_ordered_arms(design), n_missing, n_missing < state["n_features_in_"])
     model = state.pop("_model")
     return state | {"_study": study, "_outcome": result, "_counts": counts, "model_": model}

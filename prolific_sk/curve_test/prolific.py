@@ -21,6 +21,7 @@ from prolific_sk.data.channels import naming_channel
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.doses import Doses, check_doses
+from prolific_sk.data.named_columns import Covariates
 from prolific_sk.data.terms import find_terms
 from prolific_sk.formatting import option
 from prolific_sk.fpca import MarginalFPCA
@@ -66,6 +67,9 @@ class PROLIFICTest(TwoStageTest):
         control, by Holm's rule? The spectral null can ask only that, and takes "overall" for it.
     doses : dict of numbers by arm, or list of the arms in order, optional
         For "trend". By default the numbers in the arms' names, or else their order.
+    carryover : bool, default=False
+        Give the overall or trend test of several arms a term for carryover, and derive that column
+        if the design lacks it. A comparison of two arms has the two stages in any case.
     alpha : float, default=0.05
         The level of ``reject_``.
     alpha_carryover : float, default=0.10
@@ -73,6 +77,9 @@ class PROLIFICTest(TwoStageTest):
     n_resamples : int, default=9999
         The number of permutations, or of draws from the spectral null. If there are no more
         possible assignments than this, all are used.
+    covariates : list of column names, optional
+        The design's columns to adjust for, beside any that were named to ``make_design`` or
+        ``read_trial``. No other column is used.
     n_jobs : int, optional
         Threads to use. It does not change the result.
     random_state : int, optional
@@ -137,9 +144,11 @@ class PROLIFICTest(TwoStageTest):
         scan: bool | str = "auto",
         compare: str = "overall",
         doses: Doses = None,
+        carryover: bool = False,
         alpha: float = 0.05,
         alpha_carryover: float = 0.10,
         n_resamples: int = 9999,
+        covariates: Covariates = None,
         n_jobs: int | None = None,
         random_state: RandomState = None,
         verbose: int = 0,
@@ -151,12 +160,14 @@ class PROLIFICTest(TwoStageTest):
         self.scan = scan
         self.compare = compare
         self.doses = doses
+        self.carryover = carryover
         self.alpha = alpha
         self.alpha_carryover = alpha_carryover
         self.n_resamples = n_resamples
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.covariates = covariates
 
     def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
         """Check the trial, find the directions and set up the test.
@@ -181,6 +192,7 @@ class PROLIFICTest(TwoStageTest):
         null, fpca, model = self._parts()
         with threads(self.n_jobs):
             data = check_data(X, y, self)
+            data = data.with_carryover() if self.carryover else data
             inputs, trial = prepare_channels(data, fpca), data.analysed[1]
             sequences = trial.sequences if null.permutes else None
             # A permutation test compares subjects within a period. So the treatment must be
@@ -259,6 +271,7 @@ class PROLIFICTest(TwoStageTest):
         """The null, the FPCA (None for "passthrough") and the model, with checked parameters."""
         check_choice("null", self.null, tuple(self.nulls))
         check_choice("scan", self.scan, (True, False, "auto"))
+        check_choice("carryover", self.carryover, (True, False))
         check_choice("compare", self.compare, QUESTIONS)
         check_count("n_extra", self.n_extra, least=0)
         check_count("n_resamples", self.n_resamples)
@@ -292,7 +305,13 @@ class PROLIFICTest(TwoStageTest):
     def _settings(self) -> Settings:
         seed = draw_seed(self.random_state)
         return Settings(
-            self.alpha, self.alpha_carryover, self.n_resamples, seed, self.n_jobs, self.verbose
+            self.alpha,
+            self.alpha_carryover,
+            self.n_resamples,
+            seed,
+            self.n_jobs,
+            self.verbose,
+            self.carryover,
         )
 
     def _keep(self, comparison: Comparison, counts: CurveUse, model: SmoothMixedModel) -> None:

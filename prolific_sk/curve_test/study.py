@@ -40,6 +40,7 @@ class Settings:
     seed: int
     n_jobs: int | None
     verbose: int
+    carryover: bool = False
 
 
 @dataclass(frozen=True)

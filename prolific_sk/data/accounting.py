@@ -8,6 +8,8 @@ import pandas as pd
 
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.trial import Trial, check_design
+from prolific_sk.notes import collect
+from prolific_sk.stored import State, current_state, marked, with_ordered_arms
 
 _COUNTED = ("subject", "period", "treatment", "sequence")
 
@@ -21,7 +23,19 @@ class CurveUse:
     used: np.ndarray
 
     def table(self) -> pd.DataFrame:
-        return count_curves(check_design(pd.DataFrame(self.design)), self.n_missing, self.used)
+        with collect(silent=True):  # the fit has given the notes on this design
+            trial = check_design(pd.DataFrame(self.design))
+        return count_curves(trial, self.n_missing, self.used)
+
+    def __getstate__(self) -> State:
+        return marked(vars(self))
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(current_state(self, state, {4: _from_format_4}))
+
+
+def _from_format_4(use: CurveUse, state: State) -> State:
+    return state | {"design": with_ordered_arms(state["design"])}
 
 
 def count_curves(trial: Trial, n_missing: np.ndarray, used: np.ndarray) -> pd.DataFrame:

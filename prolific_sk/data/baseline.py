@@ -1,6 +1,6 @@
 """Values from before the dose, moved out of the curves and into the design."""
 
-from collections.abc import Hashable
+from collections.abc import Container, Hashable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +10,14 @@ from prolific_sk.data.channels import by_channel, join_channels, naming_channel
 from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.cutting import as_table, on_grid
+from prolific_sk.data.design_columns import BASELINE_ENDS, COVARIATES
 from prolific_sk.data.frames import pair_as_pandas
-from prolific_sk.data.grid import Grid, GridInput, label_kind
+from prolific_sk.data.grid import Grid, GridInput
+from prolific_sk.data.labels import label_kind
+from prolific_sk.data.named_columns import with_covariates
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window, window_columns, window_text
-from prolific_sk.notes import tell
+from prolific_sk.notes import collect, tell
 
 # If the trial has more distinct days than this, the subjects do not share a calendar.
 _MOST_SHARED_DAYS = 60
@@ -62,44 +65,54 @@ def adjust_for_baseline(
     if window is None:
         raise ValueError("window must give the baseline's first and last position, like (-1, 0).")
     curves, design = pair_as_pandas(curves, design)
-    data = on_grid(check_data(curves, design), grid)
+    with collect(silent=True):  # the test will give the notes on this design
+        data = on_grid(check_data(curves, design), grid)
     after = split_baseline(data, window)
     added = {
         str(name): pd.Series(column.to_numpy(), data.trial.order)
         .reindex(range(len(design)))
         .to_numpy()
         for name, column in after.trial.covariates.items()
-        if name not in design
+        if name not in data.trial.covariates
     }
+    _refuse_taken(added, design.columns)
     table = as_table(after.channels, design.index)
     if isinstance(curves, pd.DataFrame):
         table = _with_given_labels(table, curves, after) if grid is None else table
         table.columns.names = curves.columns.names if data.has_channels else table.columns.names
-    return table, design.assign(**added)
+    adjusted = with_covariates(design.assign(**added), [*design.attrs.get(COVARIATES, ()), *added])
+    adjusted.attrs[BASELINE_ENDS] = after.trial.baseline_ends
+    return table, adjusted
 
 
 def split_baseline(data: CheckedData, window: Window) -> CheckedData:
     """The curves after the window, with the baseline among the covariates."""
-    trial, channels = data.trial, {}
+    trial, channels, ends = data.trial, {}, []
     added: dict[Hashable, pd.Series] = {}
     for name, curves in data.channels.items():
         with naming_channel(name):
             before = _baseline_columns(curves.grid(), window, name)
             channels[name] = curves.cut(slice(before.stop, None))
             covariates = _covariates(curves.values[:, before], ~curves.empty, trial, name)
+        ending = "" if name is None else f"[{name}]"
+        ends.append((f"baseline{ending}", float(curves.grid().positions[before.stop - 1])))
         for kind, values in covariates.items():
-            label = kind if name is None else f"{kind}[{name}]"
+            label = kind + ending
             added[label] = pd.Series(values, data.design.index[trial.order], name=label)
-    if taken := [name for name in added if name in trial.covariates]:
+    _refuse_taken(added, trial.covariates)
+    if trial.varies_with_day:
+        text = "Each period's baseline is from its first day, as later days follow a dose."
+        tell("baseline-first-day", text)
+    trial = replace(trial, covariates={**trial.covariates, **added}, baseline_ends=tuple(ends))
+    return replace(data, trial=trial, channels=channels)
+
+
+def _refuse_taken(added: Iterable[Hashable], columns: Container[Hashable]) -> None:
+    if taken := [name for name in added if name in columns]:
         raise ValueError(
             f"The design already has a column {taken[0]!r}. Rename it or leave it out; curves "
             "need to be adjusted only once."
         )
-    if trial.varies_with_day:
-        text = "Each period's baseline is from its first day, as later days follow a dose."
-        tell("baseline-first-day", text)
-    trial = replace(trial, covariates={**trial.covariates, **added})
-    return replace(data, trial=trial, channels=channels)
 
 
 def _with_given_labels(

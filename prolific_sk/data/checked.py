@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from prolific_sk.data.calendar import with_periods
 from prolific_sk.data.channels import (
     PROFILE,
     VIEW,
@@ -21,6 +22,7 @@ from prolific_sk.data.design_builder import derive_carryover
 from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.gaps import GapFiller, fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, GridInput
+from prolific_sk.data.named_columns import only_named
 from prolific_sk.data.terms import carryover_arms
 from prolific_sk.data.trial import CheckedDesign, Trial, check_design
 from prolific_sk.formatting import counted, listing, option
@@ -149,8 +151,8 @@ class CheckedData:
         trial = self.trial
         if trial.carryover is not None or not trial.ordered:
             return self
-        follows = derive_carryover(trial, self.design.get("period", pd.Series(trial.periods)))
-        return self.with_trial(replace(trial, carryover=follows))
+        labels = self.design.get("period", pd.Series(trial.periods))
+        return self.with_trial(derive_carryover(trial, labels))
 
     def outcome(self, channel: Hashable, grid: GridInput, carryover: bool = False) -> Observations:
         """The curves for a test of one outcome. Empty curves are left out, and gaps are kept."""
@@ -191,7 +193,7 @@ def check_data(
     if not isinstance(y, pd.DataFrame):
         check_design(y)  # raises, with the remedy
     assert y is not None
-    design = y.copy()
+    design = only_named(with_periods(y.copy()), estimator)
     channels = check_channels(X, design, estimator)
     empty = np.all([curves.empty for curves in channels.values()], axis=0)
     trial = (known and known.trial_of(design)) or _check_rows(design, empty)
@@ -246,7 +248,8 @@ def _without_uncrossed_arms(trial: Trial) -> tuple[np.ndarray, Trial]:
         "uncrossed-arm",
         f"Nobody who had {listing(trial.arms[code] for code in lone)} had another arm, so it "
         f"cannot be compared within subjects. It was left out, as were all {single.sum():,} "
-        f"subjects with a single period: {trial.name_subjects(np.flatnonzero(single), 50)}.",
+        f"subjects with a single period "
+        f"(subjects {trial.name_subjects(np.flatnonzero(single), 50)}).",
     )
     keep = trial.unsort(~single[trial.subject])
     kept, remaining = trial.select(keep), np.setdiff1d(np.arange(len(trial.arms)), lone)

@@ -15,7 +15,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from prolific_sk.data.chunks import row_chunks
 from prolific_sk.data.design_columns import DESIGN_COLUMNS
 from prolific_sk.data.frames import pair_as_pandas
-from prolific_sk.data.grid import Grid, GridInput, clock_labels, label_kind, read_grid
+from prolific_sk.data.grid import Grid, GridInput, clock_labels, read_grid
+from prolific_sk.data.labels import label_kind
 from prolific_sk.formatting import listing
 from prolific_sk.parallel import in_threads
 

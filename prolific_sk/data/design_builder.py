@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data import design_columns
+from prolific_sk.data.calendar import with_periods
 from prolific_sk.data.frames import as_pandas
+from prolific_sk.data.named_columns import as_names, with_covariates
 from prolific_sk.data.sequences import UNKNOWN
 from prolific_sk.data.trial import CheckedDesign, Trial, check_design
 from prolific_sk.formatting import listing
@@ -31,6 +33,7 @@ def make_design(
     stratum: Hashable | None = None,
     mean_axis: Hashable | None = None,
     covariates: Iterable[Hashable] = (),
+    period_length: int | None = None,
 ) -> pd.DataFrame:
     """Pick and rename a table's columns to make the design, one row per curve.
 
@@ -41,14 +44,16 @@ def make_design(
     subject, treatment : column names
     period : column name or None, default="period"
         Numbers, dates, numbered labels (``"Visit 2"``) or an ordered Categorical. Without it,
-        periods are derived from a ``sequence`` that spells the order of the arms; failing that,
-        the order is taken as not recorded.
+        periods are derived from a ``sequence`` that spells the order of the arms, from study days,
+        or from a column ``date``; failing that, the order is taken as not recorded.
     day : column name or None, default="day"
-        Time since the period began. Left out if None, or if it is left at its default and the
-        table has no such column.
+        Time since the period began. Days that run on through the trial restart in each period, and
+        without periods it may hold dates. Left out if None, or if it is left at its default and
+        the table has no such column.
     control : label or list of labels, optional
-        The control arm, when ``treatment`` holds names. A list makes several labels the
-        control, such as ``["placebo", "washout"]``.
+        The control arm, unless it is called placebo, control, sham or vehicle, or is the first
+        level of an ordered Categorical. A list makes several labels the control, such as
+        ``["placebo", "washout"]``.
     carryover : "auto", column name or None, default="auto"
         ``"auto"`` marks each period that follows an active one in the subject's planned
         sequence, whether or not that one was recorded. None leaves carryover out.
@@ -56,13 +61,16 @@ def make_design(
         The randomised group, the randomisation stratum, and what the mean is smooth in.
     covariates : column names, default=()
         Columns to adjust for.
+    period_length : int, optional
+        Cut each subject's dates or study days into periods of this many days. By default a derived
+        period is a run of one arm.
 
     Returns
     -------
     DataFrame
         The design, always in pandas, with the table's index. With one active arm ``treatment``
-        is 0/1, and ``attrs["arm_names"]`` keeps the two names; with several it is a Categorical
-        whose first level is the control.
+        is 0/1, and ``attrs["arm_names"]`` keeps the two names; with several it is an ordered
+        Categorical whose first level is the control. ``attrs["covariates"]`` names the covariates.
 
     Examples
     --------
@@ -90,7 +98,7 @@ def make_design(
         "stratum": stratum,
         "mean_axis": mean_axis,
     }
-    return design_from_roles(table, roles, control, covariates)[0]
+    return design_from_roles(table, roles, control, covariates, period_length)[0]
 
 
 def design_from_roles(
@@ -98,6 +106,7 @@ def design_from_roles(
     roles: Mapping[str, Hashable | None],
     control: Control,
     covariates: Iterable[Hashable],
+    period_length: int | None = None,
 ) -> tuple[pd.DataFrame, CheckedDesign]:
     """``make_design``, with the column for each role in ``roles``.
 
@@ -110,7 +119,9 @@ def design_from_roles(
         for role, name in roles.items()
         if name is not None and role not in absent + derived
     }
-    for name in [covariates] if isinstance(covariates, str) else covariates:
+    if "period" not in sources and "date" in table and "date" not in sources.values():
+        sources["date"] = "date"
+    for name in (covariates := as_names(covariates)):
         if name in design_columns.DESIGN_COLUMNS:
             raise ValueError(f"A covariate cannot be called {name!r}. Rename the column.")
         sources[name] = name
@@ -125,16 +136,24 @@ def design_from_roles(
             name for name in table if design_columns.plain_name(name) in (role, f"{role}s")
         )
     design = pd.DataFrame({role: table[name].array for role, name in sources.items()}, table.index)
+    design = with_periods(design, period_length)
     if "period" not in design and "sequence" in design:
         _add_period(design)
+    if "date" not in covariates:
+        design = design.drop(columns="date", errors="ignore")
     design["treatment"], names = _code_arms(table[roles["treatment"]], control)
     if len(names) == 2:
         design.attrs[design_columns.ARM_NAMES] = tuple(names)
     trial = check_design(design)
+    if trial.day is not None and design["day"].dtype.kind in "iuf":
+        design["day"] = trial.unsort(trial.day).astype(design["day"].to_numpy().dtype)
     if derived and "period" in design:
-        trial = replace(trial, carryover=derive_carryover(trial, design["period"]))
+        trial = derive_carryover(trial, design["period"])
         follows = trial.unsort(np.asarray(trial.carryover, dtype=int))
         design.insert(list(design).index("treatment") + 1, "carryover", follows)
+        if trial.sequence is not None and "sequence" not in design:
+            design["sequence"] = trial.unsort(trial.sequence[trial.subject] + 1)
+    design = with_covariates(design, covariates)
     return design, CheckedDesign.of(design, trial)
 
 
@@ -160,23 +179,13 @@ def _code_arms(column: pd.Series, control: Control) -> tuple[Any, list[Any]]:
     codes, labels = design_columns.read_labels(column)
     if control is not None:
         controls = list(control) if isinstance(control, list | tuple | set) else [control]
-    elif isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+    elif design_columns.has_own_order(column):
         controls = [column.cat.categories[0]]
     elif set(labels) <= {0, 1}:
         return np.array(labels, dtype=int)[codes], []
-    elif isinstance(column.dtype, pd.CategoricalDtype):
-        controls = [column.cat.categories[0]]
-        if list(column.cat.categories) == sorted(column.cat.categories):
-            tell(
-                "control-assumed",
-                f"{controls[0]!r}, the first level of {column.name!r}, is taken as the control. "
-                "Pass control=... to confirm it.",
-            )
     else:
-        raise ValueError(
-            f"Column {column.name!r} holds the arms {listing(labels)}. Name the control arm "
-            "with control=..."
-        )
+        remedy = "Name the control arm with control=..."
+        controls = [design_columns.find_control(column.name, labels, remedy)]
     absent = [label for label in controls if label not in labels]
     if absent or not controls:
         raise ValueError(
@@ -191,12 +200,12 @@ def _code_arms(column: pd.Series, control: Control) -> tuple[Any, list[Any]]:
             f"List it with the control: control={[*controls, *resting]!r}."
         )
     arm = np.array([0 if label in controls else 1 + active.index(label) for label in labels])[codes]
-    names = [controls[0], *active]
-    return (arm if len(active) <= 1 else pd.Categorical.from_codes(arm, names)), names
+    names: list[Any] = [controls[0], *active]
+    return (arm if len(active) <= 1 else design_columns.as_arms(arm, names)), names
 
 
-def derive_carryover(trial: Trial, period: pd.Series) -> np.ndarray:
-    """In the trial's order, which curves follow an active period."""
+def derive_carryover(trial: Trial, period: pd.Series) -> Trial:
+    """The trial with a ``carryover`` that marks the curves that follow an active period."""
     _check_period_order(period, trial.periods)
     sequences = trial.sequences
     before = np.zeros_like(sequences.arm)
@@ -214,13 +223,15 @@ def derive_carryover(trial: Trial, period: pd.Series) -> np.ndarray:
                 "washout, with no carryover after it; pass a carryover column to say otherwise.",
             )
     previous = before[sequences.sequence[trial.subject], trial.period]
-    if (previous == UNKNOWN).any():
-        raise ValueError(
-            "Carryover cannot be derived for subjects "
-            f"{trial.name_subjects(trial.subject[previous == UNKNOWN])}: nobody in their sequence "
-            "was recorded in the period before. Pass a carryover column, or carryover=None."
-        )
-    return previous > 0
+    if not (previous == UNKNOWN).any():
+        return replace(trial, carryover=previous > 0)
+    tell(
+        "carryover-unknown",
+        f"For subjects {trial.name_subjects(trial.subject[previous == UNKNOWN])}, the arm of a "
+        "period that was not recorded is unknown. No carryover was assumed after it.",
+    )
+    # The sequences are kept, as that assumption must not settle them.
+    return replace(trial, carryover=previous > 0, sequence=sequences.sequence)
 
 
 def _check_period_order(column: pd.Series, labels: list[Any]) -> None:

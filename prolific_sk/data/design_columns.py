@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.formatting import listing, option
+from prolific_sk.notes import tell
 
 DESIGN_COLUMNS = (
     "subject",
@@ -23,7 +24,10 @@ DESIGN_COLUMNS = (
 )
 # Where a design's ``attrs`` keep the names of the two arms that were coded 0 and 1.
 ARM_NAMES = "arm_names"
-# Labels, as ``plain_name`` writes them, of periods in which no arm is given.
+# Where they keep the names of the covariates, and ``Trial.baseline_ends``.
+COVARIATES, BASELINE_ENDS = "covariates", "baseline_ends"
+# Labels, as ``plain_name`` writes them, of a control, and of periods in which no arm is given.
+CONTROLS = ("placebo", "control", "sham", "vehicle")
 RESTING = ("washout", "baseline", "runin")
 _OTHER_SPELLINGS = {"strata": "stratum", "seq": "sequence", "carry": "carryover"}
 # What may stand between the arms' names in a sequence, as in "A-B" or "A then B".
@@ -36,7 +40,7 @@ def plain_name(name: object) -> str:
 
 
 def check_names(columns: Iterable[Hashable]) -> None:
-    """Refuse repeated names, and misspelt ones that would otherwise be taken as covariates."""
+    """Refuse repeated names, and misspelt ones whose columns would otherwise go unused."""
     names = list(columns)
     repeated = [name for name in dict.fromkeys(names) if names.count(name) > 1]
     if repeated:
@@ -80,15 +84,8 @@ def require_complete(column: pd.Series, missing: np.ndarray | None = None) -> No
 
 
 def has_own_order(column: pd.Series) -> bool:
-    """Whether the user has put the column's levels in order.
-
-    That is so for an ordered Categorical. For periods it is also so if the categories are not in
-    sorted order, because somebody must then have arranged them.
-    """
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    arranged = column.name == "period" and not column.cat.categories.is_monotonic_increasing
-    return bool(column.cat.ordered or arranged)
+    """Only an ordered Categorical has one. Other categories come in an accidental order."""
+    return isinstance(column.dtype, pd.CategoricalDtype) and bool(column.cat.ordered)
 
 
 def read_labels(column: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
@@ -150,14 +147,33 @@ def read_indicator(column: pd.Series, remedy: str = "Recode it.") -> np.ndarray:
 
 def read_arms(column: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
     """Arm codes, 0 for the control, and the arms' labels."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if has_own_order(column):
         require_complete(column)
         return column.cat.codes.to_numpy(dtype=np.intp), column.cat.categories.tolist()
+    codes, labels = read_labels(column)
+    if set(labels) <= {0, 1}:
+        return np.array(labels, dtype=np.intp)[codes], [0, 1]
     remedy = (
-        "For named or several arms use make_design(..., control=...), or a Categorical whose "
-        "first level is the control. In polars, that must be an Enum."
+        "Name the control with make_design(..., control=...), or make the column an ordered "
+        "Categorical whose first level is the control (in polars, an Enum)."
     )
-    return read_indicator(column, remedy).astype(np.intp), [0, 1]
+    control = find_control(column.name, labels, remedy)
+    arms = [control, *(label for label in labels if label != control)]
+    return np.array([arms.index(label) for label in labels], dtype=np.intp)[codes], arms
+
+
+def find_control(name: Hashable, labels: list[Hashable], remedy: str) -> Hashable:
+    """The one arm that is called a control. A washout must be joined to it by the user."""
+    controls = [label for label in labels if plain_name(label) in CONTROLS + RESTING]
+    if len(controls) != 1 or plain_name(controls[0]) in RESTING:
+        raise ValueError(f"Column {name!r} holds the arms {listing(labels)}. {remedy}")
+    tell("control-found", f"The control is {controls[0]!r}.")
+    return controls[0]
+
+
+def as_arms(codes: np.ndarray, arms: Sequence[Hashable]) -> pd.Categorical:
+    """A design's ``treatment`` for arms of which the first is the control."""
+    return pd.Categorical.from_codes(codes, pd.Index(arms), ordered=True)
 
 
 def arm_name(arm: Hashable) -> str:

@@ -19,7 +19,7 @@ _TWO_LEVELS = re.compile(r"\('.*', .+\)")
 def as_pandas(table: Any) -> Any:
     """Another library's frame or series as pandas. Anything else is returned as it is.
 
-    Nulls become missing values. Enum and dictionary columns keep the order of their levels.
+    Nulls become missing values. An Enum becomes an ordered Categorical.
     """
     if table is None or isinstance(table, np.ndarray | pd.DataFrame | pd.Series):
         return table
@@ -42,8 +42,8 @@ def as_pandas(table: Any) -> Any:
     for name, dtype in frame.schema.items():
         if dtype == nw.Date and name in converted:
             converted[name] = pd.to_datetime(converted[name])
-        elif dtype == nw.Categorical and frame.implementation.is_polars():
-            converted[name] = _without_level_order(converted[name])
+        elif dtype == nw.Enum and frame.implementation.is_polars() and name in converted:
+            converted[name] = converted[name].cat.as_ordered()
     return converted
 
 
@@ -61,18 +61,6 @@ def pair_as_pandas(first: Any, second: Any) -> tuple[Any, Any]:
             if table is not original and isinstance(table.index, pd.RangeIndex):
                 table.index = other.index
     return tables
-
-
-def _without_level_order(column: pd.Series) -> pd.Series:
-    """For a polars Categorical. Unlike an Enum, it has its levels in an accidental order.
-
-    They are sorted, so that they are not taken for the order of the periods. In a design's
-    ``treatment`` the first level would be the control. That column becomes plain text instead, so
-    the user is asked to name the control.
-    """
-    if column.name == "treatment":
-        return column.astype(object)
-    return column.astype(object).astype("category")
 
 
 def _refuse_lost_channels(headings: pd.Index) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from prolific_sk.data.design_columns import as_arms
 from prolific_sk.formatting import listing, option
 
 PAPER_SEQUENCES = ("A-B-", "B-A-")
@@ -49,7 +50,7 @@ class PlannedSequences:
         """The design's ``treatment`` and ``carryover`` for curves with these codes."""
         arm = self.arm[sequence, period]
         return {
-            "treatment": arm if len(self.arms) == 2 else pd.Categorical.from_codes(arm, self.arms),
+            "treatment": arm if len(self.arms) == 2 else as_arms(arm, self.arms),
             "carryover": (self.carryover_arm[sequence, period] > 0).astype(int),
         }
 

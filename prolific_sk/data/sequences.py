@@ -18,12 +18,14 @@ class Sequences:
     """Sequences-by-periods tables, ``UNKNOWN`` where nobody in a sequence was recorded.
 
     ``arm`` is the arm given and ``carryover_arm`` the arm that may carry over (0 for none);
-    ``sequence`` is each subject's row in them.
+    ``sequence`` is each subject's row in them. If some subject's recorded periods could not have
+    told all sequences apart, permutations are ``restricted`` to subjects with the same periods.
     """
 
     arm: np.ndarray
     carryover_arm: np.ndarray
     sequence: np.ndarray
+    restricted: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ def find_sequences(recorded: Recorded, group: np.ndarray | None, n_arms: int) ->
 
     If there is no such column, infer the groups from the periods that were recorded.
     """
+    is_inferred = group is None
     group = _infer(recorded) if group is None else group
     table = np.full((group.max() + 1, len(recorded.periods)), UNKNOWN)
     np.maximum.at(table, group, recorded.table)
@@ -67,7 +70,7 @@ def find_sequences(recorded: Recorded, group: np.ndarray | None, n_arms: int) ->
                 f"period before, and periods in order ({ordered}). Or {leave_out}."
             )
     _check_carryover_follows(recorded, arm, sequence)
-    return Sequences(arm, carryover_arm, sequence)
+    return Sequences(arm, carryover_arm, sequence, is_inferred and _may_be_unsettled(recorded, arm))
 
 
 def latest_active(arm: np.ndarray) -> np.ndarray:
@@ -80,7 +83,7 @@ def latest_active(arm: np.ndarray) -> np.ndarray:
 
 
 def _infer(recorded: Recorded) -> np.ndarray:
-    """Each subject's group. A subject with missing periods must fit exactly one sequence."""
+    """Each subject's group. Incomplete records that fit several sequences form their own."""
     patterns, pattern = np.unique(recorded.table, axis=0, return_inverse=True)
     pattern = pattern.ravel()
     known = patterns != UNKNOWN
@@ -94,14 +97,18 @@ def _infer(recorded: Recorded) -> np.ndarray:
     fits = np.column_stack(
         [agree[:, fullest[group_of_fullest == group]].all(axis=1) for group in range(n_groups)]
     )
-    unsettled = fits.sum(axis=1) != 1
-    if unsettled.any():
-        raise ValueError(
-            f"The recorded periods of subjects "
-            f"{recorded.name_subjects(np.flatnonzero(unsettled[pattern]))} do not settle their "
-            "sequence. Add a 'sequence' column with each subject's randomised group."
-        )
-    return fits.argmax(axis=1)[pattern]
+    groups = np.where(fits.sum(axis=1) == 1, fits.argmax(axis=1), n_groups + np.arange(len(fits)))
+    return np.unique(groups, return_inverse=True)[1][pattern]
+
+
+def _may_be_unsettled(recorded: Recorded, arm: np.ndarray) -> bool:
+    """This does not ask which sequence a subject had, or the test would not be exact."""
+    known = recorded.table != UNKNOWN
+    for periods in np.unique(known[~known.all(axis=1)], axis=0):
+        rows = arm[:, periods][(arm[:, periods] != UNKNOWN).all(axis=1)]
+        if len(np.unique(rows, axis=0)) < len(rows):
+            return True
+    return False
 
 
 def _check_agreement(recorded: Recorded, group: np.ndarray, table: np.ndarray) -> None:

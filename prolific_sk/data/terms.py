@@ -4,13 +4,16 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from prolific_sk.data.covariates import Adjustment, adjustment_matrix, independent_columns
+from prolific_sk.data.design_columns import has_own_order, read_labels
+from prolific_sk.data.frames import as_pandas
 from prolific_sk.data.sequences import UNKNOWN, Sequences
-from prolific_sk.data.trial import Trial
+from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import listing, option
-from prolific_sk.notes import Note, tell
+from prolific_sk.notes import Note
 
 NO_ORDER = Note(
     "no-order",
@@ -69,6 +72,17 @@ class Terms:
                 indicators[contrast.carryover] = carryover_arm == code
         return indicators
 
+    def check_new(self, table: object) -> Trial:
+        """A design to predict for. Its control is the one arm that was not fitted as active."""
+        design, active = as_pandas(table), [contrast.arm for contrast in self.contrasts]
+        if isinstance(design, pd.DataFrame) and "treatment" in design and active != [1]:
+            arms = design["treatment"]
+            others = [label for label in read_labels(arms)[1] if label not in active]
+            if len(others) == 1 and not has_own_order(arms):
+                in_order = pd.CategoricalDtype([*others, *active], ordered=True)
+                design = design.assign(treatment=arms.astype(object).astype(in_order))
+        return check_design(design)
+
     def resolve(self, term: Hashable, others: list[str]) -> str:
         """The name of a term that the user gave by name or by its arm."""
         known = list(dict.fromkeys([*self.names, *others]))
@@ -90,7 +104,6 @@ def find_terms(trial: Trial, period_effects: bool, sequences: Sequences | None =
     permutation.
     """
     _check_arms(trial)
-    _check_day(trial)
     codes = range(1, len(trial.arms))
     arm, carryover_arm = trial.by_period(trial.arm), carryover_arms(trial)
     after = np.zeros_like(arm) if carryover_arm is None else trial.by_period(carryover_arm)
@@ -213,25 +226,6 @@ def _check_arms(trial: Trial) -> None:
         )
     if len(trial.arms) > 2 and "mean" in trial.arms[1:]:
         raise ValueError("An arm cannot be called 'mean', which is a term's name. Rename it.")
-
-
-def _check_day(trial: Trial) -> None:
-    if (
-        trial.day is None
-        or not trial.varies_with_day
-        or len(trial.periods) < 2
-        or not trial.ordered
-    ):
-        return
-    same_subject = np.diff(trial.subject) == 0
-    new_period = same_subject & (np.diff(trial.period) != 0)
-    first, last = trial.day[trial.period == 0], trial.day[trial.period == trial.period.max()]
-    if np.all(np.diff(trial.day)[new_period] > 0) and first.max() < last.min():
-        tell(
-            "day-keeps-rising",
-            "Column 'day' keeps rising from period to period. It should be the time since the "
-            "period began, not since the trial did.",
-        )
 
 
 def _gram(known: np.ndarray, blocks: list[np.ndarray], within: bool) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data import design_columns
+from prolific_sk.data.calendar import days_in_periods, with_periods
 from prolific_sk.data.frames import as_pandas
 from prolific_sk.data.sequences import Recorded, Sequences, find_sequences
 from prolific_sk.formatting import listing
@@ -32,7 +33,8 @@ class Trial:
     ``randomised``, no p-value is exact.
 
     ``carryover_arm`` is the arm that may carry over into each curve. It is set only for a part of a
-    larger trial, as the part alone may lack the period before.
+    larger trial, as the part alone may lack the period before. ``baseline_ends`` has each covariate
+    that is a baseline cut off the curves, with its last position.
     """
 
     order: np.ndarray
@@ -52,6 +54,7 @@ class Trial:
     arm_labels: tuple[Hashable, ...] | None = None
     carryover_arm: np.ndarray | None = None
     randomised: bool = True
+    baseline_ends: tuple[tuple[Hashable, float], ...] = ()
 
     @property
     def n_curves(self) -> int:
@@ -234,7 +237,11 @@ class CheckedDesign:
         if not (same_arms and _design_part(design).equals(self.columns)):
             return None
         design_columns.check_names(design.columns)
-        return replace(self.trial, covariates=_covariates(design, self.trial.order))
+        return replace(
+            self.trial,
+            covariates=_covariates(design, self.trial.order),
+            baseline_ends=design.attrs.get(design_columns.BASELINE_ENDS, ()),
+        )
 
 
 def _design_part(design: pd.DataFrame) -> pd.DataFrame:
@@ -249,11 +256,14 @@ def _covariates(design: pd.DataFrame, order: np.ndarray) -> dict[Hashable, pd.Se
 def check_design(table: object, *, blind: bool = False) -> Trial:
     """Check the design table. With ``blind``, no treatment, carryover or sequence is read."""
     design = _check_table(as_pandas(table), ("subject",) if blind else ("subject", "treatment"))
+    design = with_periods(design)
     subject, subjects = design_columns.read_labels(design["subject"])
     period, periods, ordered = _read_periods(design, subject)
     day = design_columns.read_numbers(design["day"]) if "day" in design else None
     order = np.lexsort((period, subject) if day is None else (day, period, subject))
     subject, period = subject[order], period[order]
+    if day is not None:
+        day = days_in_periods(subject, period, day[order]) if ordered else day[order]
 
     def per_subject(name: str) -> np.ndarray:
         codes = design_columns.read_labels(design[name])[0][order]
@@ -279,7 +289,7 @@ def check_design(table: object, *, blind: bool = False) -> Trial:
         subjects=subjects,
         period=period,
         periods=periods,
-        day=None if day is None else day[order],
+        day=day,
         mean_axis=design_columns.read_numbers(design["mean_axis"])[order] if has_axis else None,
         covariates=_covariates(design, order),
         arm=arm[order],
@@ -289,6 +299,7 @@ def check_design(table: object, *, blind: bool = False) -> Trial:
         stratum=per_subject("stratum") if "stratum" in design else np.zeros(len(subjects), int),
         ordered=ordered,
         arm_labels=design.attrs.get(design_columns.ARM_NAMES),
+        baseline_ends=design.attrs.get(design_columns.BASELINE_ENDS, ()),
     )
     if trial.sizes.max() > MAX_CURVES_PER_SUBJECT:
         crowded = np.flatnonzero(trial.sizes > MAX_CURVES_PER_SUBJECT)
@@ -319,7 +330,8 @@ def _read_periods(
             "The design has 'carryover' but no column 'period'. Add the periods, or leave out "
             "'carryover' if their order was not recorded."
         )
-    arm, arms = design_columns.read_labels(design["treatment"])
+    # The arms go by their names, so that a seed's draws do not depend on the control.
+    arm, arms = design_columns.read_labels(design["treatment"].astype(object))
     if len(np.unique(subject * len(arms) + arm)) == subject.max() + 1:  # parallel groups
         return np.zeros_like(subject), [1], True
     return arm, ["not recorded"] * len(arms), False

@@ -4,7 +4,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from prolific_sk.data.grid import Grid, Position, clock_hours, label_number
+from prolific_sk.data.grid import Grid, Position
+from prolific_sk.data.labels import clock_hours, label_number
 from prolific_sk.formatting import counted, joined, option
 from prolific_sk.notes import tell
 

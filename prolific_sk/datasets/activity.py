@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import expit
 
 from prolific_sk.data.grid import clock_labels
+from prolific_sk.data.named_columns import with_covariates
 from prolific_sk.data.planned_sequences import PAPER_SEQUENCES, parse_sequences
 from prolific_sk.parameters import RandomState, check_count, check_share, draw_seed
 
@@ -50,7 +51,7 @@ def make_activity_trial(
     -------
     counts : integer array or DataFrame of shape (n_curves, 1440)
     design : DataFrame
-        ``subject``, ``period``, ``day``, ``treatment``, ``carryover``, and the covariates
+        ``subject``, ``period``, ``day``, ``treatment``, ``carryover``, and the named covariates
         ``age`` (years, on that day), ``weight`` (kg), ``severity`` and ``weekend``.
 
     Examples
@@ -113,6 +114,7 @@ def make_activity_trial(
         # One draw for each four minutes makes bouts.
         active = np.repeat(rng.random((len(chance), 360)), 4, axis=1) < chance
         counts[start : start + 256][active] = np.ceil(rng.lognormal(3.8, 1.2, active.sum()))
+    design = with_covariates(design, ["age", "weight", "severity", "weekend"])
     return (pd.DataFrame(counts, columns=clock_labels(_HOURS)) if as_frame else counts), design
 
 

@@ -12,15 +12,13 @@ from prolific_sk.data.design_columns import DESIGN_COLUMNS, arm_name, read_numbe
 from prolific_sk.data.doses import doses_in_names
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window, overreach, window_columns
+from prolific_sk.endpoints.lost_samples import comparable
 from prolific_sk.endpoints.summaries import Readings, Summary
 from prolific_sk.formatting import counted, listing, number, option
 from prolific_sk.notes import tell
 
 # Both ends count. An end that is None or infinite is open.
 Between: TypeAlias = tuple[float | None, float | None] | None
-
-# A curve that spans less of the window, against the usual curve, is worth a note.
-_USUAL_COVER = 0.9
 
 
 def read_range(between: object) -> tuple[float, float]:
@@ -66,18 +64,18 @@ def measured_window(data: Observations, window: Window) -> slice:
     return slice(first, last + 1)
 
 
-def summarise(summary: Summary, curves: Readings, trial: Trial, used: np.ndarray) -> np.ndarray:
+def summarise(
+    summary: Summary, curves: Readings, trial: Trial, used: np.ndarray, ratios: bool
+) -> np.ndarray:
     """The ``used`` curves' summaries in the trial's order, and NaN for those that have none."""
-    grid, values, name = curves.grid, curves.values, summary.name
-    summaries, counts, spans = np.full((3, len(values)), np.nan)
-    wanted, subject = trial.unsort(used), trial.unsort(trial.subject)
+    wanted, subject, name = trial.unsort(used), trial.unsort(trial.subject), summary.name
+    if not used.all():
+        curves = replace(curves, values=np.where(wanted[:, None], curves.values, np.nan))
+    given, values = curves.values, comparable(curves, trial, summary, ratios).values
+    summaries, counts = np.full((2, len(values)), np.nan)
     for rows in row_chunks(values):
-        chunk = np.where(wanted[rows, None], values[rows], np.nan).astype(float, copy=False)
-        seen = ~np.isnan(chunk)
-        counts[rows] = seen.sum(axis=1)
-        spans[rows] = grid.positions[::-1][seen[:, ::-1].argmax(axis=1)]
-        spans[rows] -= grid.positions[seen.argmax(axis=1)]
-        summaries[rows] = summary.compute(replace(curves, values=chunk))
+        chunk = replace(curves, values=values[rows].astype(float, copy=False))
+        summaries[rows], counts[rows] = summary.compute(chunk), chunk.seen.sum(axis=1)
     if np.isinf(summaries).any():
         named = trial.name_subjects(subject[np.isinf(summaries)])
         raise ValueError(
@@ -95,28 +93,15 @@ def summarise(summary: Summary, curves: Readings, trial: Trial, used: np.ndarray
             f"Left out {counted(lacking.sum(), 'curve')} with too few values in the window for the "
             f"{name} (subjects {trial.name_subjects(subject[lacking])}).",
         )
-    incomplete = np.sum(counts[known] < len(grid))
-    # With their own sampling times, all curves lack most columns, and areas are made for that.
-    if incomplete and (name == "mean" or not curves.own_times):
+    incomplete = np.sum(counts[known] < len(curves.grid))
+    # With their own sampling times, all curves lack most columns.
+    if incomplete and values is given and not curves.own_times:
         tell(
             "summary-incomplete",
             f"Some positions of the window have no value in {incomplete:,} of "
             f"{counted(known.sum(), 'curve')}. The {name} uses each curve's measured points.",
         )
-    if not summary.is_area:
-        _tell_of_short_curves(trial, subject[known], spans[known])
     return summaries[trial.order]
-
-
-def _tell_of_short_curves(trial: Trial, subject: np.ndarray, spans: np.ndarray) -> None:
-    short = spans < _USUAL_COVER * np.quantile(spans, 0.9)
-    if short.any():
-        tell(
-            "summary-short",
-            f"In {counted(short.sum(), 'curve')}, the measurements cover clearly less of the "
-            "window than in the others (subjects "
-            f"{trial.name_subjects(subject[short])}). A window that all curves cover is safer.",
-        )
 
 
 def divisors(trial: Trial, per: str | None) -> tuple[Trial, np.ndarray]:

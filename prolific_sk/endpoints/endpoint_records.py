@@ -10,7 +10,7 @@ from prolific_sk.crossover.fits import Effects
 from prolific_sk.data.grid import Grid
 from prolific_sk.endpoints.margins import Margin
 from prolific_sk.endpoints.summary_permutation import SummaryPermutation
-from prolific_sk.stored import formerly
+from prolific_sk.stored import State
 
 
 @dataclass(frozen=True)
@@ -39,14 +39,14 @@ def confidence_level(alpha: float, has_margin: bool, alternative: str) -> float:
     return 1 - 2 * alpha if has_margin or alternative != "two-sided" else 1 - alpha
 
 
-@formerly(redrawn="permutation")
 @dataclass(frozen=True)
 class SummaryResult:
     """``model`` is the ordinary one if ``ordinary``, else ``robust``; both are before any exp.
 
-    If ``guarded``, a margin must be met by the robust interval too. ``regulatory`` is what
-    ``robust=False`` would report; a result of release 0.2.0 lacks it. ``comparisons`` has all
-    pairs of arms, or the slope of a trend, if ``compare`` asks for that.
+    ``regulatory`` is what ``robust=False`` would report; a stored result may lack it.
+    ``margin_p_values`` has each arm's test against the margin. ``comparisons`` has all pairs of
+    arms, or the slope of a trend, if ``compare`` asks for that. ``errors`` describes the standard
+    errors, for the methods.
     """
 
     setting: Setting
@@ -60,12 +60,16 @@ class SummaryResult:
     model_p_value: float
     permutation: SummaryPermutation
     summaries: pd.DataFrame
-    guarded: bool
+    margin_p_values: np.ndarray | None
+    errors: str
     regulatory: Effects | None = None
     interpolated: bool = False
     compare: str = "overall"
     comparisons: pd.DataFrame | None = None
     filled: tuple[str, ...] = ()
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(_stored_summary(state) if "guarded" in state else state)
 
     @property
     def level(self) -> float:
@@ -83,7 +87,7 @@ class SummaryResult:
         """Whether each arm's ordinary and robust intervals lie inside the margin, if any."""
         intervals = {"ordinary_equivalent": self.ordinary_effects, "robust_equivalent": self.robust}
         return {
-            name: self.margin_p_values(effects) < self.setting.alpha
+            name: self.margin.p_values(effects)[:, 0] < self.setting.alpha
             for name, effects in intervals.items()
             if self.margin is not None and effects is not None
         }
@@ -102,20 +106,24 @@ class SummaryResult:
             "robust_lower": robust["lower"],
             "robust_upper": robust["upper"],
         }
-        if self.margin is not None:
-            p_values = self.deciding_p_values()
+        if (p_values := self.margin_p_values) is not None:
             columns |= {"margin_p_value": p_values, "equivalent": p_values < alpha}
             columns |= self.verdicts()
         columns["adjusted_model_p_value"] = model["adjusted_p_value"]
         return pd.DataFrame(columns, index=self.setting.index)
 
-    def deciding_p_values(self) -> np.ndarray:
-        p_values = self.margin_p_values(self.model)
-        return np.fmax(p_values, self.margin_p_values(self.robust)) if self.guarded else p_values
 
-    def margin_p_values(self, effects: Effects) -> np.ndarray:
-        assert self.margin is not None
-        return self.margin.p_values(effects.estimate, effects.standard_error, effects.df)[:, 0]
+def _stored_summary(state: State) -> State:
+    """Before format 5, a ``guarded`` margin had to be met by both intervals. Its verdict stays."""
+    state = {"permutation" if name == "redrawn" else name: value for name, value in state.items()}
+    margin, p_values = state["margin"], None
+    deciding = [state["model"], state["robust"]] if state.pop("guarded") else [state["model"]]
+    if margin is not None:
+        p_values = np.fmax.reduce([margin.p_values(effects)[:, 0] for effects in deciding])
+    errors = "" if state["ordinary"] else " Standard errors were clustered by subject (CR2)."
+    if margin is not None and state["ordinary"] and len(deciding) > 1:
+        errors = " The interval with errors clustered by subject (CR2) had to meet the margin too."
+    return state | {"margin_p_values": p_values, "errors": errors}
 
 
 @dataclass(frozen=True)
@@ -133,9 +141,7 @@ class EquivalenceResult:
 
     @property
     def p_values(self) -> np.ndarray:
-        return self.margin.p_values(
-            self.effects.estimate, self.effects.standard_error, self.effects.df
-        )
+        return self.margin.p_values(self.effects)
 
     def bounds(self) -> pd.DataFrame:
         index, positions, p_values = self.setting.index, self.setting.grid.positions, self.p_values

@@ -33,7 +33,8 @@ def design_notes(model: CrossoverModel, carryover: bool) -> list[Note]:
     if model.within and len(single):
         text = (
             f"Only {trial.n_subjects - len(single):,} subjects inform the estimate: the others "
-            f"have a single {'period' if trial.ordered else 'arm'} ({trial.name_subjects(single)})."
+            f"have a single {'period' if trial.ordered else 'arm'} "
+            f"(subjects {trial.name_subjects(single)})."
         )
         notes.append(Note("single-period-subjects", text))
     if carryover and not model.carried:
@@ -42,24 +43,27 @@ def design_notes(model: CrossoverModel, carryover: bool) -> list[Note]:
     elif not carryover and any(item.carryover for item in model.terms.contrasts):
         text = (
             "The model assumes that there is no carryover. "
-            f"{option('carryover=True', '--primary-carryover')} adds a term for it."
+            f"{option('carryover=True', '--allow-for-carryover')} adds a term for it."
         )
         notes.append(Note("carryover-assumed-absent", text))
     return notes
 
 
-def summary_cautions(result: SummaryResult) -> list[Note]:
+def summary_cautions(result: SummaryResult, robust: bool | str) -> list[Note]:
     """Reasons to doubt the answer that decides."""
     alpha, permutation = result.setting.alpha, result.permutation
     if result.margin is not None:
-        met = result.margin_p_values(result.model) < alpha
-        doubted = result.setting.index[met & (result.margin_p_values(result.robust) >= alpha)]
+        met = result.margin.p_values(result.model) < alpha
+        doubted = result.setting.index[
+            (met & (result.margin.p_values(result.robust) >= alpha))[:, 0]
+        ]
         text = (
             f"For {listing(doubted)}, the margin is met by the ordinary confidence interval, which "
             "gives the regulatory verdict, but not by the robust one, which allows unequal "
             "variances."
         )
-        return [Note("margin-not-robust", text, AssumptionWarning)] if len(doubted) else []
+        is_doubted = len(doubted) > 0 and not robust
+        return [Note("margin-not-robust", text, AssumptionWarning)] if is_doubted else []
     if permutation.least <= alpha:
         return [ties_note(alpha, permutation.smallest)] if permutation.smallest > alpha else []
     count = permutation.n_assignments if permutation.complete else None
@@ -113,11 +117,11 @@ def _evidence(result: SummaryResult) -> str:
 
 
 def _margin_sentences(result: SummaryResult, notes: list[Note]) -> list[str]:
-    assert result.margin is not None
+    assert result.margin is not None and result.margin_p_values is not None
     setting, alpha, limits = result.setting, result.setting.alpha, result.margin.describe()
     question = "equivalence" if np.isfinite(result.margin.ends).all() else "the one-sided margin"
     sentences: list[str] = []
-    for index, (arm, p_value) in enumerate(zip(setting.arms[1:], result.deciding_p_values())):
+    for index, (arm, p_value) in enumerate(zip(setting.arms[1:], result.margin_p_values)):
         estimate, _ = _effect(result, result.model, index)
         verdict = f"shown to lie {limits}, so {question} holds"
         if not p_value < alpha:
@@ -131,15 +135,9 @@ def _margin_sentences(result: SummaryResult, notes: list[Note]) -> list[str]:
         "The ordinary interval gives the regulatory verdict, and the robust one allows unequal "
         "variances."
     ]
-    if not result.guarded:
-        sentences.append(
-            f"This analysis uses the {'ordinary' if result.ordinary else 'robust'} one."
-        )
-    elif with_code(notes, "margin-not-robust"):
-        sentences.append(
-            "This analysis requires both. To use the ordinary one alone, set "
-            f"{option('robust=False', '--ordinary')}."
-        )
+    sentences.append(
+        f"This analysis reports the {'ordinary' if result.ordinary else 'robust'} one."
+    )
     sentences.append(
         "For any difference from the control, the permutation test gives "
         f"{p_text(result.permutation.p_value, alpha)}."
@@ -162,7 +160,8 @@ def _interval_verdict(result: SummaryResult, effects: Effects, index: int) -> st
     _, interval = _effect(result, effects, index)
     if not interval:
         return "cannot be computed from so few subjects"
-    inside = result.margin_p_values(effects)[index] < result.setting.alpha
+    assert result.margin is not None
+    inside = result.margin.p_values(effects)[index, 0] < result.setting.alpha
     return f"({interval}) is {'inside' if inside else 'not inside'} the margin"
 
 
@@ -181,16 +180,15 @@ def _effect(result: SummaryResult, effects: Effects, index: int) -> tuple[str, s
 
 def summary_methods(result: SummaryResult) -> str:
     setting, permutation = result.setting, result.permutation
-    source = "as recorded" if setting.one_number else "from each curve's measured points"
-    sentences = [f"The outcome was {_what(result)}, {source}.", *result.filled]
+    sentences = [f"The outcome was {_what(result)}{', as recorded' * setting.one_number}."]
+    sentences += result.filled
     if result.interpolated:
         sentences.append("Values at the window's ends were interpolated linearly.")
     if result.log:
         sentences.append("The outcome was analysed on the log scale.")
     if result.summaries["n_curves"].max() > 1:
         sentences.append("The days of each subject's period were averaged.")
-    errors = "" if result.ordinary else ", with standard errors clustered by subject (CR2)"
-    sentences.append(f"The effect was estimated by {_model(setting)}{errors}.")
+    sentences.append(f"The effect was estimated by {_model(setting)}.{result.errors}")
     sides = "two-sided" if result.alternative == "two-sided" else "one-sided"
     assignments = f"{permutation.n_assignments - 1:,} random assignments"
     if permutation.complete:
@@ -205,13 +203,10 @@ def summary_methods(result: SummaryResult) -> str:
         family = "all pairs of arms" if result.compare == "pairs" else "each arm and the control"
         sentences.append(f"The model's t tests compared {family}, with Holm's adjustment.")
     if result.margin is not None:
-        rule = (
+        sentences.append(
             f"The margin was met if the model's {percent(result.level)} confidence interval lay "
-            f"{result.margin.describe()}"
+            f"{result.margin.describe()}."
         )
-        if result.guarded and result.ordinary:
-            rule += ", and so did the interval with standard errors clustered by subject (CR2)"
-        sentences.append(f"{rule}.")
     return " ".join(sentences)
 
 

@@ -10,6 +10,7 @@ from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.crossover.periods import on_days, period_means
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.grid import GridInput
+from prolific_sk.data.named_columns import Covariates
 from prolific_sk.data.windows import Days, Window, overreach, window_columns
 from prolific_sk.endpoints import endpoint_sentences
 from prolific_sk.endpoints.endpoint_base import EndpointTest
@@ -40,6 +41,9 @@ class CurveEquivalenceTest(EndpointTest[EquivalenceResult]):
     alpha : float, default=0.05
     days, carryover, channel, grid
         As for ``SummaryTest``.
+    covariates : list of column names, optional
+        The design's columns to adjust for, beside any that were named to ``make_design`` or
+        ``read_trial``. No other column is used.
     n_jobs, random_state, verbose
         Accepted so that this test can replace any other. They have no effect.
 
@@ -78,6 +82,7 @@ class CurveEquivalenceTest(EndpointTest[EquivalenceResult]):
         carryover: bool = False,
         channel: Hashable = None,
         grid: GridInput = None,
+        covariates: Covariates = None,
         n_jobs: int | None = None,
         random_state: RandomState = None,
         verbose: int = 0,
@@ -92,6 +97,7 @@ class CurveEquivalenceTest(EndpointTest[EquivalenceResult]):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.covariates = covariates
 
     def _fit(self, checked: CheckedData) -> tuple[EquivalenceResult, list[Note]]:
         data = checked.outcome(self.channel, self.grid, self.carryover)

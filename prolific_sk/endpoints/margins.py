@@ -7,7 +7,7 @@ from typing import TypeAlias, TypeGuard
 import numpy as np
 from scipy import stats
 
-from prolific_sk.crossover.fits import t_ratio
+from prolific_sk.crossover.fits import Effects, t_ratio
 from prolific_sk.formatting import option
 
 # A distance from no effect, or two ends of which one may be open.
@@ -30,13 +30,11 @@ class Margin:
                 np.log([self.lower, self.upper]) if self.log else np.array([self.lower, self.upper])
             )
 
-    def p_values(
-        self, estimate: np.ndarray, standard_error: np.ndarray, df: np.ndarray
-    ) -> np.ndarray:
+    def p_values(self, effects: Effects) -> np.ndarray:
         """The larger p-value of the two tests that the effect is at an end or beyond it."""
         lower, upper = self.ends
-        distance = np.minimum(estimate - lower, upper - estimate)
-        return stats.t.sf(t_ratio(distance, standard_error), df)
+        distance = np.minimum(effects.estimate - lower, upper - effects.estimate)
+        return stats.t.sf(t_ratio(distance, effects.standard_error), effects.df)
 
     def describe(self) -> str:
         lower, upper = np.isfinite(self.ends)

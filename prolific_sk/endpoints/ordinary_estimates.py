@@ -12,10 +12,15 @@ from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.design_columns import arm_name, read_numbers
 from prolific_sk.data.terms import carryover_arms
-from prolific_sk.endpoints.period_values import PeriodValues, error_sentence, washout_periods
+from prolific_sk.endpoints.period_values import (
+    PeriodValues,
+    error_sentence,
+    pooling_notes,
+    washout_periods,
+)
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import joined, listing, p_text, percent, with_interval
-from prolific_sk.notes import Note, collect, tell
+from prolific_sk.notes import Note, collect, emit, tell
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.permutation.multiplicity import holm
 
@@ -88,6 +93,7 @@ def estimate_effects(
     ordinary = _Estimates(outcome, model, errors)
     table = ordinary.rows(arms[1:], ORDINARY, level)
     _tell_of_missing_intervals(table, "The effect of")
+    emit(*pooling_notes(errors))
     differences = None if outcome.family is None else _differences(ordinary, table, level)
 
     carried = _carryover_in_washouts(outcome, model, robust, level)

@@ -9,15 +9,15 @@ from prolific_sk.crossover import variances
 from prolific_sk.crossover.families import FAMILIES, Family, check_range
 from prolific_sk.crossover.fits import CrossoverFit, Errors
 from prolific_sk.crossover.model import CrossoverModel
-from prolific_sk.crossover.periods import period_means
+from prolific_sk.crossover.periods import period_means, period_sums
 from prolific_sk.data.checked import Observations
 from prolific_sk.data.trial import Trial
-from prolific_sk.endpoints.sampling_times import has_equal_epochs
-from prolific_sk.endpoints.unequal_days import adjust_for_days
-from prolific_sk.endpoints.whole_curve_means import mean_by_period, rate_by_period
-
-# The value of ``robust`` that repeats the leading estimate of that release.
-AS_RELEASED = "0.3.0"
+from prolific_sk.endpoints.curve_summaries import summarise
+from prolific_sk.endpoints.lost_samples import proportional_fit
+from prolific_sk.endpoints.sampling_times import has_equal_epochs, has_own_times, trapezoid_weights
+from prolific_sk.endpoints.summaries import SUMMARIES, Readings
+from prolific_sk.endpoints.unequal_days import adjust_for_days, adjust_summaries
+from prolific_sk.notes import Note
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,17 @@ class PeriodValues:
     @classmethod
     def of_whole_curves(cls, data: Observations, family: str) -> "PeriodValues":
         """The mean of each period's curves, over the time that they cover."""
-        data, used = adjust_for_days(data, family), np.ones(data.trial.n_curves, bool)
+        if len(data.grid) > 2:
+            data.grid.check_spacing()
         name = "value" if len(data.grid) == 1 else "mean"
         name = name if has_equal_epochs(data.grid) else "time-weighted mean"
+        used = np.ones(data.trial.n_curves, bool)
         if family == "gaussian":
-            return cls(data.trial, used, mean_by_period(data), name)
+            curves = Readings.of(data)
+            by_curve = summarise(SUMMARIES["mean"], curves, data.trial, used, ratios=False)
+            return cls.of_numbers(data.trial, adjust_summaries(data.trial, by_curve), name)
         check_range(FAMILIES[family], data)
-        rates, exposure = rate_by_period(data)
+        rates, exposure = _rate_by_period(adjust_for_days(data, family))
         rates = np.minimum(rates, FAMILIES[family].highest)
         return cls(data.trial, used, rates, name, family=FAMILIES[family], exposure=exposure)
 
@@ -85,20 +89,17 @@ class PeriodValues:
     def errors(self, model: CrossoverModel, robust: bool | str = "auto") -> Errors:
         """The standard errors that ``robust`` asks for. For "auto" the design decides.
 
-        The ordinary ones come partly from the repeats of an arm, which say nothing of how
-        unequally subjects respond. So they are too small if any subject has an arm twice.
+        The ordinary ones pool the variance of all arms and repeats. That is right only if there are
+        two arms and each subject has each once, as the subjects' differences are then alike.
         """
-        if robust == AS_RELEASED and self.family is None:
-            if model.independent(self.present) and _mostly_washouts(self.trial):
-                return variances.of_contrasts
-            robust = False
-        repeats = model.repeats_an_arm(self.present)
-        robust = repeats if isinstance(robust, str) else robust
-        independent = model.independent(self.present)
-        if independent and not robust:
+        repeats, independent = model.repeats_an_arm(self.present), model.independent(self.present)
+        is_paired = model.within and model.arms.shape[2] == 1 and not repeats
+        if independent and (not robust or (robust == "auto" and is_paired)):
             return variances.ordinary
         if self.family is not None and (repeats or not independent):
             return variances.of_contrasts
+        if independent and robust == "auto" and not model.allows_clustering(self.present):
+            return variances.clustered_or_ordinary
         return variances.clustered
 
     def table(self) -> pd.DataFrame:
@@ -120,6 +121,26 @@ class PeriodValues:
         )
 
 
+def _rate_by_period(data: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """For counts: the time-weighted mean and the exposure, each as subjects by periods.
+
+    The exposure is in whole curves. A gap takes from it the share of a curve's counts that is
+    usual there, so a missing night costs less than a missing afternoon.
+    """
+    sums, counts = period_sums(data.trial, data.values)
+    measured, present = counts.any(axis=(0, 1)), counts.any(axis=2)
+    own_times = has_own_times(data.grid, np.where(counts > 0, sums, np.nan)[present])
+    sums, counts, shape = sums[:, :, measured], counts[:, :, measured], np.ones(measured.sum())
+    # With their own times, subjects share no columns whose spacing could weight them.
+    if not own_times:
+        if not has_equal_epochs(data.grid):
+            weights = len(shape) * trapezoid_weights(data.grid.positions[measured])
+            sums, counts = sums * weights, counts * weights
+        shape = proportional_fit(sums[present], counts[present])[1]
+    exposure = counts @ shape / shape.sum()
+    return sums.sum(axis=2) / np.where(exposure > 0, exposure * len(shape), np.nan), exposure
+
+
 def washout_periods(trial: Trial) -> np.ndarray:
     """Which periods have no active arm for anybody. A trial without an order has none."""
     return (trial.by_period(trial.arm).max(axis=0) == 0) & trial.ordered
@@ -130,13 +151,17 @@ def error_sentence(errors: Errors) -> str:
     sentences: dict[Errors, str] = {
         variances.clustered: " Standard errors were clustered by subject (CR2), with "
         "Satterthwaite's degrees of freedom.",
+        variances.clustered_or_ordinary: " Standard errors were clustered by subject (CR2) where "
+        "enough subjects inform an estimate, and otherwise were the ordinary ones.",
         variances.of_contrasts: " Standard errors came from the variation between the subjects' "
         "own effects.",
     }
     return sentences.get(errors, "")
 
 
-def _mostly_washouts(trial: Trial) -> bool:
-    """Whether there is a washout for each change of treatment."""
-    n_washouts = washout_periods(trial).sum()
-    return bool(n_washouts >= max(1, len(trial.periods) - n_washouts - 1))
+def pooling_notes(errors: Errors) -> list[Note]:
+    text = (
+        "Too few subjects inform some effects for a robust confidence interval. These have the "
+        "ordinary one, which assumes that all arms and subjects vary alike."
+    )
+    return [Note("ordinary-interval", text)] if errors is variances.clustered_or_ordinary else []

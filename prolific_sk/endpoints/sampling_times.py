@@ -1,5 +1,7 @@
 """Curves that were sampled at uneven times, or each at times of its own."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -78,22 +80,41 @@ def with_changes_of_rate(weights: np.ndarray, positions: np.ndarray) -> np.ndarr
 
     ``weights`` is 0 where a curve has no reading. The other curves keep theirs.
     """
-    seen = weights > 0
-    # On a grid that also holds the faster readings, each slower one is followed by a gap.
-    gappy = np.flatnonzero(np.sum(seen[:, :-1] & ~seen[:, 1:], axis=1) >= _LEAST_RUN)
-    if not len(gappy):
-        return weights
-    rows, columns = np.nonzero(seen[gappy])
+    rows, columns, rates, steps = _slower_readings(weights > 0, positions)
+    by_curve = pd.Series(rates).groupby(rows)
+    changed = (by_curve.transform("max") > 1.5 * by_curve.transform("min")).to_numpy()
+    weights = weights.astype(float)
+    weights[rows[changed], columns[changed]] = np.fmin(rates, steps)[changed]
+    return weights
+
+
+def with_held_readings(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Let each reading of a slower device stand for all the columns of its interval."""
+    rows, columns, rates, steps = _slower_readings(~np.isnan(values), positions)
+    until = np.where(steps < 1.25 * rates, steps, np.nan_to_num(rates)) * (1 - 1e-6)
+    counts = np.maximum(np.searchsorted(positions, positions[columns] + until) - columns, 1)
+    rows, columns = np.repeat(rows, counts), np.repeat(columns, counts)
+    later = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+    held = values.astype(float)
+    held[rows, columns + later] = values[rows, columns]
+    return held
+
+
+def _slower_readings(seen: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The readings of the curves that are, at least in part, slower than the grid.
+
+    Each has its row, its column, the interval of its steady stretch, and the step to the next.
+    """
+    alone = seen[:, 1:-1] & ~seen[:, :-2] & ~seen[:, 2:]
+    slower = np.flatnonzero(alone.sum(axis=1) >= _LEAST_RUN - 2)
+    rows, columns = np.nonzero(seen[slower])
     steps = np.diff(positions[columns], append=np.nan)
     steps[np.diff(rows, append=-1) != 0] = np.nan
     run = np.cumsum(~np.isclose(steps, np.roll(steps, 1), rtol=0.25, atol=0)) - 1
     lengths = np.bincount(run)
     steady = np.where(lengths >= _LEAST_RUN, np.bincount(run, steps) / lengths, np.nan)
     rates = pd.Series(steady[run]).groupby(rows).ffill().groupby(rows).bfill()
-    changes = (rates > 1.5 * rates.groupby(rows).transform("min")).groupby(rows).transform("any")
-    weights, changed = weights.astype(float), changes.to_numpy()
-    weights[gappy[rows[changed]], columns[changed]] = np.fmin(rates.to_numpy(), steps)[changed]
-    return weights
+    return slower[rows], columns, rates.to_numpy(), steps
 
 
 def interpolate_gaps(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -112,7 +133,7 @@ def with_column(grid: Grid, values: np.ndarray, position: float) -> tuple[Grid, 
     column = int(np.searchsorted(positions, position - slack))
     if column < len(positions) and positions[column] <= position + slack:
         return grid, values.astype(float), column
-    grid = Grid(np.insert(positions, column, position), grid.clock)
+    grid = replace(grid, positions=np.insert(positions, column, position))
     return grid, np.insert(values.astype(float), column, np.nan, axis=1), column
 
 

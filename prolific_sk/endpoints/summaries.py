@@ -6,9 +6,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from prolific_sk.data.checked import Observations
 from prolific_sk.data.grid import Grid
 from prolific_sk.endpoints.sampling_times import (
     has_equal_epochs,
+    has_own_times,
     own_time_weights,
     time_weights,
     with_changes_of_rate,
@@ -22,13 +24,19 @@ class Readings:
     """Curves in the window, with NaN where nothing was measured.
 
     ``own_times`` says that each curve was sampled at times of its own. ``between`` has the lowest
-    and the highest value that a share counts.
+    and the highest value that a share counts. Curves that are ``above_baseline`` have had it
+    subtracted.
     """
 
     grid: Grid
     values: np.ndarray
     own_times: bool
-    between: tuple[float, float]
+    between: tuple[float, float] = (-np.inf, np.inf)
+    above_baseline: bool = False
+
+    @classmethod
+    def of(cls, data: Observations) -> "Readings":
+        return cls(data.grid, data.values, data.has_gaps and has_own_times(data.grid, data.values))
 
     @property
     def seen(self) -> np.ndarray:
@@ -40,7 +48,7 @@ class Summary:
     """``compute`` gives a number or NaN for each curve.
 
     ``keeps_unit`` says that the number has the outcome's own unit. An area needs two readings, and
-    depends on how far apart they are.
+    depends on how far apart they are. Lost samples are allowed for only if it ``needs_same_times``.
     """
 
     name: str
@@ -48,13 +56,22 @@ class Summary:
     keeps_unit: bool = False
     is_area: bool = False
     needs_range: bool = False
+    is_mean: bool = False
+    needs_same_times: bool = True
+
+    @property
+    def is_integral(self) -> bool:
+        """Whether it is that of a line through the readings."""
+        return self.is_area or self.is_mean
 
 
 def _mean(curves: Readings) -> np.ndarray:
-    weights = curves.seen
-    if curves.grid.clock or has_equal_epochs(curves.grid):  # planned samples all count alike
-        weights = with_changes_of_rate(weights, curves.grid.positions)
-    return _weighted_mean(curves.values, weights)
+    """Weighted by time: equal epochs count alike, and otherwise it is the area over its span."""
+    seen, positions = curves.seen, curves.grid.positions
+    if has_equal_epochs(curves.grid):
+        return curves.values.mean(axis=1) if seen.all() else _weighted_mean(curves.values, seen)
+    spans = positions[::-1][seen[:, ::-1].argmax(axis=1)] - positions[seen.argmax(axis=1)]
+    return np.where(spans > 0, _area(curves) / np.where(spans > 0, spans, 1), _peak(curves))
 
 
 def _peak(curves: Readings) -> np.ndarray:
@@ -66,14 +83,16 @@ def _area(curves: Readings) -> np.ndarray:
 
 
 def _incremental_area(curves: Readings) -> np.ndarray:
-    """The area above the first value. Where the curve crosses that value, a triangle counts."""
+    """The area above the baseline or first value. Where the curve crosses, a triangle counts."""
 
     def mean_height(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         above, whole = np.maximum(left, 0) + np.maximum(right, 0), np.abs(left) + np.abs(right)
         return above**2 / (2 * np.where(whole > 0, whole, 1))
 
     first = np.take_along_axis(curves.values, curves.seen.argmax(axis=1)[:, None], axis=1)
-    return _sum_over_steps(curves, curves.values - first, mean_height)
+    return _sum_over_steps(
+        curves, curves.values - (0 if curves.above_baseline else first), mean_height
+    )
 
 
 def _share(curves: Readings) -> np.ndarray:
@@ -92,7 +111,7 @@ def _share(curves: Readings) -> np.ndarray:
 
 
 SUMMARIES = {
-    "mean": Summary("mean", _mean, keeps_unit=True),
+    "mean": Summary("mean", _mean, keeps_unit=True, is_mean=True),
     "area": Summary("area", _area, is_area=True),
     "incremental-area": Summary("incremental area", _incremental_area, is_area=True),
     "peak": Summary("peak", _peak, keeps_unit=True),
@@ -114,7 +133,7 @@ def users_summary(function: SummaryFunction) -> Summary:
         return np.array([of_curve(curves.grid.positions[seen], row[seen]) for row, seen in rows])
 
     name = getattr(function, "__name__", "")
-    return Summary(name if name.isidentifier() else "summary", compute)
+    return Summary(name if name.isidentifier() else "summary", compute, needs_same_times=False)
 
 
 def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from prolific_sk.crossover.periods import on_days
 from prolific_sk.data.checked import CheckedData, Observations
 from prolific_sk.data.doses import Doses, check_doses, read_doses, trend_note
 from prolific_sk.data.grid import Grid, GridInput
+from prolific_sk.data.named_columns import Covariates
 from prolific_sk.data.windows import Days, Window
 from prolific_sk.endpoints import curve_summaries, endpoint_sentences, window_ends
 from prolific_sk.endpoints.contrast_weights import all_pairs, slope
@@ -21,8 +22,7 @@ from prolific_sk.endpoints.curve_summaries import Between, range_words, read_ran
 from prolific_sk.endpoints.endpoint_base import EndpointTest, from_format_2, from_format_3
 from prolific_sk.endpoints.endpoint_records import SummaryResult, confidence_level
 from prolific_sk.endpoints.margins import Margin, MarginInput, read_margin
-from prolific_sk.endpoints.period_values import PeriodValues
-from prolific_sk.endpoints.sampling_times import has_own_times
+from prolific_sk.endpoints.period_values import PeriodValues, error_sentence, pooling_notes
 from prolific_sk.endpoints.summaries import (
     SUMMARIES,
     Readings,
@@ -31,7 +31,7 @@ from prolific_sk.endpoints.summaries import (
     users_summary,
 )
 from prolific_sk.endpoints.summary_permutation import permute_summary
-from prolific_sk.endpoints.unequal_days import adjust_summaries
+from prolific_sk.endpoints.unequal_days import ADJUSTED_FOR_DAY, adjust_summaries
 from prolific_sk.formatting import listing, option
 from prolific_sk.notes import Note, collect, emit, with_code
 from prolific_sk.parameters import RandomState, check_choice, check_count
@@ -40,8 +40,7 @@ from prolific_sk.stored import State
 
 
 def _from_format_2(test: object, state: State) -> State:
-    """Release 0.2.0 never interpolated an area."""
-    return from_format_2(test, state) | {"between": None, "area_ends": "samples"}
+    return from_format_2(test, state) | {"between": None}
 
 
 def _from_format_3(test: "SummaryTest", state: State) -> State:
@@ -51,10 +50,15 @@ def _from_format_3(test: "SummaryTest", state: State) -> State:
     return from_format_3(test, state)
 
 
+def _from_format_4(test: object, state: State) -> State:
+    return {name: value for name, value in state.items() if name != "area_ends"}
+
+
 class SummaryTest(EndpointTest[SummaryResult]):
     """Test one summary of each curve, such as its area, for a difference or within a margin.
 
-    Each curve is summarised from its own measured points, and the days of a period are averaged.
+    Each curve is summarised, and the days of a period are averaged. If samples were lost, a
+    subject's periods are compared at the times that all of them cover.
     Estimates and confidence intervals are those of the ordinary crossover model, R's
     ``lm(y ~ subject + period + treatment + covariates)``; parallel groups have no subject term.
     The test of no effect is an exact permutation test. A margin is judged by the model's
@@ -63,19 +67,16 @@ class SummaryTest(EndpointTest[SummaryResult]):
     Parameters
     ----------
     summary : {"mean", "area", "incremental-area", "peak", "share"} or callable, default="mean"
-        The mean of the points; the area by trapezoids; the area above the curve's first value in
-        the window, ignoring any below it; the highest value; or the share of the measured time in
-        the range ``between``. A function gets one curve's measured positions and values, and
-        returns a number or NaN. For one number a period, use "mean".
+        The mean, weighted by time; the area by trapezoids; the area above the baseline of
+        ``adjust_for_baseline``, or else above the first value in the window, ignoring any below it;
+        the highest value; or the share of the measured time in the range ``between``. A function
+        gets one curve's measured positions and values, and returns a number or NaN. For one number
+        a period, use "mean".
     between : pair of numbers, optional
         The lowest and highest value that "share" counts. One end may be None or infinite.
     window : pair of positions or clock times, optional
-        Both ends count. A curve that covers only part of it is summarised over that part.
-    area_ends : {"interpolate", "samples"}, default="interpolate"
-        Where subjects have their own sampling times, an area is interpolated to each end of the
-        window that has samples on both sides. No line is drawn across the dose: a curve without a
-        value at time 0 takes its last one before that. "samples" uses only the samples inside the
-        window.
+        Both ends count. Where subjects have their own sampling times, a mean or an area is
+        interpolated to each end that has samples on both sides.
     start_value : float, optional
         The value at the window's start for a curve that has none, such as 0 after a single dose.
     days : pair of numbers, optional
@@ -95,11 +96,10 @@ class SummaryTest(EndpointTest[SummaryResult]):
     carryover : bool, default=False
         Add a term for carryover to the model. If the design has no such column, it is derived.
     robust : bool or "auto", default="auto"
-        Whether to use the interval that allows every arm and subject a variance of its own. "auto"
-        uses it if any subject has an arm twice, washouts included, and otherwise the ordinary one
-        of ``lm``. With a margin, "auto" reports the ordinary interval, but the margin must be met
-        by both. False uses the ordinary one alone: that is the regulatory rule, but it passes too
-        often if variances differ.
+        Whether the interval allows every arm and subject a variance of its own. "auto" does so
+        unless two arms are each given once to each subject, where the ordinary interval of ``lm``
+        is right. False always gives that one: it is the regulatory rule for bioequivalence, but it
+        passes too often if variances differ.
     compare : {"overall", "pairs", "trend"}, default="overall"
         With several arms, "pairs" also compares every pair, and "trend" makes ``p_value_`` a test
         for a straight line in the dose.
@@ -109,6 +109,9 @@ class SummaryTest(EndpointTest[SummaryResult]):
         The outcome to test, if the curves have channels.
     grid : array, optional
         The columns' positions, if their labels do not give them.
+    covariates : list of column names, optional
+        The design's columns to adjust for, beside any that were named to ``make_design`` or
+        ``read_trial``. No other column is used.
     n_resamples : int, default=9999
     n_jobs : int, optional
     random_state : int, optional
@@ -155,7 +158,7 @@ class SummaryTest(EndpointTest[SummaryResult]):
     True
     """
 
-    _upgrades = {2: _from_format_2, 3: _from_format_3}
+    _upgrades = {2: _from_format_2, 3: _from_format_3, 4: _from_format_4}
 
     def __init__(
         self,
@@ -163,7 +166,6 @@ class SummaryTest(EndpointTest[SummaryResult]):
         *,
         between: Between = None,
         window: Window = None,
-        area_ends: str = "interpolate",
         start_value: float | None = None,
         days: Days = None,
         log: bool = False,
@@ -178,6 +180,7 @@ class SummaryTest(EndpointTest[SummaryResult]):
         channel: Hashable = None,
         grid: GridInput = None,
         n_resamples: int = 9999,
+        covariates: Covariates = None,
         n_jobs: int | None = None,
         random_state: RandomState = None,
         verbose: int = 0,
@@ -185,7 +188,6 @@ class SummaryTest(EndpointTest[SummaryResult]):
         self.summary = summary
         self.between = between
         self.window = window
-        self.area_ends = area_ends
         self.start_value = start_value
         self.days = days
         self.log = log
@@ -203,6 +205,7 @@ class SummaryTest(EndpointTest[SummaryResult]):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.covariates = covariates
 
     def _fit(self, checked: CheckedData) -> tuple[SummaryResult, list[Note]]:
         data = checked.outcome(self.channel, self.grid, self.carryover)
@@ -210,7 +213,7 @@ class SummaryTest(EndpointTest[SummaryResult]):
             grid, outcome = self.period_values(data)
         model = outcome.model(self.carryover)
         fit, arms = outcome.fit(model), model.arm_weights
-        errors = outcome.errors(model, self.reported_interval())
+        errors = outcome.errors(model, self.robust)
         effects = fit.contrast(arms, errors)
         _check_estimable(model, effects)
         compare = self.compare if len(arms) > 1 else "overall"
@@ -227,33 +230,37 @@ class SummaryTest(EndpointTest[SummaryResult]):
             outcome.values,
             alternative=self.alternative,
             doses=doses,
-            adjusted_for_day=bool(with_code(notes, "adjusted-for-day")),
+            adjusted_for_day=ADJUSTED_FOR_DAY in notes,
             n_resamples=self.n_resamples,
             seed=self.seed_,
             progress="Permuting" if self.verbose else None,
         )
+        margin = self._margin()
         result = SummaryResult(
             setting=self._setting(model, grid, outcome.used, len(data.grid) == 1),
             name=outcome.name,
             log=outcome.log,
             alternative=self.alternative,
-            margin=self._margin(),
+            margin=margin,
+            margin_p_values=None if margin is None else margin.p_values(effects)[:, 0],
             model=effects,
             robust=fit.contrast(arms, variances.clustered).with_intervals_only(),
             ordinary=errors is variances.ordinary,
+            errors=error_sentence(errors),
             model_p_value=model_p_value,
             permutation=permutation,
             summaries=outcome.table(),
-            guarded=self.robust == "auto",
             regulatory=fit.contrast(
                 arms, outcome.errors(model, robust=False)
             ).with_intervals_only(),
             interpolated=bool(with_code(notes, "area-interpolated")),
-            filled=tuple(with_code(notes, "value-at-dose", "start-value")),
+            filled=tuple(
+                with_code(notes, "value-at-dose", "start-value", "shared-times", "summary-gaps")
+            ),
             compare=compare,
             comparisons=comparisons,
         )
-        emit(*endpoint_sentences.summary_cautions(result))
+        emit(*pooling_notes(errors), *endpoint_sentences.summary_cautions(result, self.robust))
         assumptions = [*endpoint_sentences.design_notes(model, self.carryover), *permutation.notes]
         return result, assumptions if doses is None else [
             *assumptions,
@@ -266,7 +273,6 @@ class SummaryTest(EndpointTest[SummaryResult]):
         if not callable(self.summary):
             check_choice("summary", self.summary, tuple(SUMMARIES))
         self._check_between()
-        check_choice("area_ends", self.area_ends, ("interpolate", "samples"))
         if not (self.start_value is None or _is_finite(self.start_value)):
             raise ValueError(f"start_value must be a number, like 0, not {self.start_value!r}.")
         check_choice("robust", self.robust, (True, False, "auto"))
@@ -349,6 +355,8 @@ class SummaryTest(EndpointTest[SummaryResult]):
     def period_values(self, data: Observations) -> tuple[Grid, PeriodValues]:
         """The window's grid, and each period's summary as the model takes it."""
         summary = self.named()
+        changes = window_ends.above_baseline(data) if self.summary == "incremental-area" else None
+        data = changes or data
         if summary.is_area and len(data.grid) == 1:
             mean = option('summary="mean"', "--summary mean")
             raise ValueError(
@@ -363,19 +371,22 @@ class SummaryTest(EndpointTest[SummaryResult]):
         name = "value" if len(data.grid) == 1 and summary.keeps_unit else summary.name
         name = name if self.divisor is None else f"{name} per {self.divisor}"
         trial, divisors = curve_summaries.divisors(data.trial, self.per)
-        own_times = bool(data.has_gaps) and has_own_times(data.grid, data.values)
-        if summary.is_area:
-            interpolate = self.area_ends == "interpolate"
-            data = window_ends.with_area_ends(data, self.window, own_times, interpolate)
+        if summary.is_area or (len(data.grid) > 2 and self.summary != "peak"):
+            data.grid.check_spacing()
+        own_times = Readings.of(data).own_times
+        if summary.is_area or (summary.is_integral and own_times):
+            data = window_ends.with_area_ends(data, self.window, own_times)
         if self.start_value is not None:
             data = window_ends.with_start_value(data, self.window, self.start_value)
         window = curve_summaries.measured_window(data, self.window)
         between = read_range(self.between) if summary.needs_range else (-np.inf, np.inf)
-        curves = Readings(data.grid[window], data.values[:, window], own_times, between)
-        by_curve = curve_summaries.summarise(summary, curves, trial, on_days(trial, self.days))
+        curves = Readings(
+            data.grid[window], data.values[:, window], own_times, between, bool(changes)
+        )
+        used = on_days(trial, self.days)
+        by_curve = curve_summaries.summarise(summary, curves, trial, used, bool(self.log))
         if summary.is_area:
-            used = trial.unsort(~np.isnan(by_curve))
-            window_ends.check_cover(curves, trial, used, self.window, data.grid)
+            window_ends.check_start(curves, self.window, data.grid)
         if self.log:
             by_curve = curve_summaries.logarithms(by_curve, trial, summary.name) - np.log(divisors)
         else:
@@ -386,10 +397,6 @@ class SummaryTest(EndpointTest[SummaryResult]):
     def confidence_level(self) -> float:
         """The ``level_`` that a fit will have."""
         return confidence_level(self.alpha, self.margin is not None, self.alternative)
-
-    def reported_interval(self) -> bool | str:
-        """``robust`` for the interval that is reported. With a margin, it is the ordinary one."""
-        return False if self.robust == "auto" and self.margin is not None else self.robust
 
     def _margin(self) -> Margin | None:
         return None if self.margin is None else read_margin(self.margin, self.log, self.alternative)
@@ -428,8 +435,8 @@ class SummaryTest(EndpointTest[SummaryResult]):
 
     @property
     def margin_p_value_(self) -> float:
-        details = self._fitted
-        return np.nan if details.margin is None else float(details.deciding_p_values().max())
+        p_values = self._fitted.margin_p_values
+        return np.nan if p_values is None else float(p_values.max())
 
     @property
     def equivalent_(self) -> bool | None:

@@ -70,7 +70,7 @@ def permute_summary(
     best = np.array([arm_shares.min() for arm_shares in by_arm])
     design_p_value = whole.smallest_p_value(n_resamples, two_sided)
     if len(pairs) > 1:
-        whole = shuffle_arms(trial, sequences)
+        whole = shuffle_arms(trial, sequences, bool(model.carried))
         overall = shares(OverallSummary(model, values, alternative, doses), whole, 0)
         design_p_value = whole.smallest_overall(n_resamples, doses, two_sided)
         adjusted, best = _adjust(p_values, overall[0], doses), _adjust(best, 0, doses)

@@ -97,7 +97,8 @@ class ArmSummary:
 class OverallSummary:
     """All arms at once, for the assignments of an ``ArmShuffle``: F, or one-sided the largest t.
 
-    With ``doses``, it is the t statistic of a straight line in them.
+    With ``doses``, it is the t statistic of a straight line in them. If the assignments come with
+    their carryover, that is adjusted for.
     """
 
     def __init__(
@@ -114,9 +115,14 @@ class OverallSummary:
             self._coding = doses[:, None] / np.ptp(doses)
 
     def __call__(self, arms: np.ndarray) -> np.ndarray:
-        table = np.zeros((len(arms), *self._recorded.shape), dtype=arms.dtype)
-        table[:, self._recorded] = arms
-        t_statistics, r_squared = self._partial.regress(self._coding[table])
-        if self._alternative == "two-sided":
-            return r_squared
-        return _directed(t_statistics, self._alternative).max(axis=1)
+        tables = np.zeros((*arms.shape[:2], *self._recorded.shape), dtype=arms.dtype)
+        tables[..., self._recorded] = arms
+        tested = self._coding[tables[0]]
+        carryover = np.eye(len(self._coding))[:, 1:][tables[1:]]
+        t_statistics, r_squared = self._partial.regress(
+            np.concatenate([tested, *carryover], axis=3)
+        )
+        if self._alternative != "two-sided":
+            return _directed(t_statistics[:, : tested.shape[3]], self._alternative).max(axis=1)
+        without_arms = self._partial.regress(carryover[0])[1] if len(carryover) else 0
+        return (r_squared - without_arms) / (1 + _LEAST_UNEXPLAINED - without_arms)

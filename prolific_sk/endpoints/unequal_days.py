@@ -12,63 +12,54 @@ from prolific_sk.crossover.model import CrossoverModel
 from prolific_sk.crossover.periods import period_means
 from prolific_sk.data.checked import Observations
 from prolific_sk.data.trial import Trial
-from prolific_sk.notes import Note, caution, collect, emit
+from prolific_sk.notes import Note, collect, emit
 from prolific_sk.smoothing.basis import spline_basis
 
 _DAY_SPLINES = 5
-# The imbalance must be systematic, and must move an estimate by this many standard errors.
 _IMBALANCE_ALPHA = 0.01
-_LEAST_SHIFT = 0.5
-_PROBLEM = "The arms were measured on different days, and the outcome changes with the day."
-_ADJUSTED = Note(
+# With this note, no p-value is exact: the arms' labels decided that the trend was removed.
+ADJUSTED_FOR_DAY = Note(
     "adjusted-for-day",
-    f"{_PROBLEM} The trend over the days within periods was removed before averaging.",
+    "The arms were measured on different days. The trend over the days within periods was removed "
+    "before averaging, and the p-values of these averages are approximate.",
 )
 
 
 def adjust_for_days(data: Observations, family: str) -> Observations:
-    """Take the trend over the days out of the curves if it would bias the means, and say so."""
+    """Take the trend over the days out of the curves if the arms' days differ, and say so."""
     trial = data.trial
-    if not trial.varies_with_day or _is_balanced(trial):
+    if not _days_differ(trial, np.ones(trial.n_curves, bool)):
         return data
-    means = data.values.mean(axis=1, dtype=float)
-    means[np.isnan(means)] = np.nanmean(data.values[np.isnan(means)], axis=1, dtype=float)
-    by_curve = means[trial.order]
-    if not _days_bias(trial, by_curve):
-        return data
-    if family == "binomial":  # no change of 0/1 values can take a trend out
-        text = "This biases a mean over the days. Analyse only days that all arms have."
-        caution("unequal-days", f"{_PROBLEM} {text}")
-        return data
-    trend = trial.unsort(_day_trend(trial, by_curve))[:, None]
-    if family == "gaussian":
-        values = data.values - trend
-    else:
-        values = data.values / np.maximum(1 + trend / by_curve.mean(), 0.05)
-    emit(_ADJUSTED)
-    return replace(data, values=values)
+    emit(ADJUSTED_FOR_DAY)
+    means = np.nanmean(data.values, axis=1, dtype=float)
+    trend, level = trial.unsort(_day_trend(trial, means[trial.order]))[:, None], means.mean()
+    if family == "gaussian" or not trend.any():
+        return replace(data, values=data.values - trend)
+    scaled = data.values / np.maximum(1 + trend / level, 0.05)
+    if family == "binomial":  # a share is raised by scaling down its complement
+        raised = 1 - (1 - data.values) / (1 - np.minimum(trend, 0) / (1 - level))
+        scaled = np.where(trend < 0, raised, scaled)
+    return replace(data, values=scaled)
 
 
 def adjust_summaries(trial: Trial, by_curve: np.ndarray) -> np.ndarray:
     """The same for a number or NaN for each curve, in the trial's order."""
-    if not _days_bias(trial, by_curve):
+    if not _days_differ(trial, ~np.isnan(by_curve)):
         return by_curve
-    emit(_ADJUSTED)
+    emit(ADJUSTED_FOR_DAY)
     return by_curve - _day_trend(trial, by_curve)
 
 
-def _days_bias(trial: Trial, by_curve: np.ndarray) -> bool:
-    """``by_curve`` has a number or NaN for each curve, in the trial's order."""
-    used = ~np.isnan(by_curve)
+def _days_differ(trial: Trial, used: np.ndarray) -> bool:
+    """Whether the arms' days are systematically earlier, or more spread. No outcome is read."""
     if not trial.varies_with_day or (used.all() and _is_balanced(trial)):
         return False
-    both = np.column_stack([_day_trend(trial, by_curve), by_curve])
+    day = trial.axis() - trial.axis().mean()
+    moments = period_means(trial, trial.unsort(np.column_stack([day, day**2])), used)
     with collect(silent=True):  # the analysis itself gives the notes on this design
         model = CrossoverModel.of(trial, used)
-    effects = model.fit(period_means(trial, trial.unsort(both), used)).contrast(model.arm_weights)
-    systematic = effects.p_values("two-sided")[:, 0] < _IMBALANCE_ALPHA
-    large = np.abs(effects.estimate[:, 0]) > _LEAST_SHIFT * effects.standard_error[:, 1]
-    return bool(np.any(systematic & large))
+    p_values = model.fit(moments).contrast(model.arm_weights).p_values()
+    return bool(np.any(p_values < _IMBALANCE_ALPHA / p_values.size))
 
 
 def _is_balanced(trial: Trial) -> bool:

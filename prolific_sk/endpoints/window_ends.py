@@ -1,4 +1,4 @@
-"""The values at the ends of a summary's window, and areas that do not reach them."""
+"""The values at the ends of a summary's window, and the baseline that an area may start from."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,31 +6,38 @@ from dataclasses import replace
 import numpy as np
 
 from prolific_sk.data.checked import Observations
+from prolific_sk.data.design_columns import read_numbers
 from prolific_sk.data.grid import Grid
-from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window, window_columns, window_ends
 from prolific_sk.endpoints.sampling_times import has_equal_epochs, interpolate_at, with_column
 from prolific_sk.endpoints.summaries import SUMMARIES, Readings
 from prolific_sk.formatting import counted, joined, option
-from prolific_sk.notes import caution, tell
+from prolific_sk.notes import tell
 
 # A part of the window that would hold less than this share of a curve's area can be ignored.
 _NEGLIGIBLE = 0.01
 
 
-def with_area_ends(
-    data: Observations, window: Window, own_times: bool, interpolate: bool
-) -> Observations:
-    """The curves with a value at each end of the window that their samples give.
-
-    Without ``interpolate`` they stay as they are, and a note says what that costs.
-    """
+def with_area_ends(data: Observations, window: Window, own_times: bool) -> Observations:
+    """The curves with a value at each end of the window that their samples give."""
     ends = window_ends(data.grid, window)
     # A record at a fixed rate has no step across time 0 that is worth a correction.
-    joins_samples = own_times or (ends[0] < 0 and not has_equal_epochs(data.grid))
-    if interpolate and ends[1] > 0 and joins_samples:
+    if ends[1] > 0 and (own_times or (ends[0] < 0 and not has_equal_epochs(data.grid))):
         data = _with_value_at_dose(data, ends[0], own_times)
-    return _interpolated(data, ends, interpolate) if own_times else data
+    return _interpolated(data, ends) if own_times else data
+
+
+def above_baseline(data: Observations) -> Observations | None:
+    """The curves less the baseline that was cut off them, from time 0; None if none was."""
+    ends = {n: end for n, end in data.trial.baseline_ends if n in data.trial.covariates}
+    if len(ends) != 1:
+        return None
+    [(name, end)] = ends.items()
+    changes = data.values - data.trial.unsort(read_numbers(data.trial.covariates[name]))[:, None]
+    start = max(end, 0.0)
+    grid, values, column = with_column(data.grid, changes, start)
+    values[np.isnan(values[:, column]), column] = 0
+    return replace(data, grid=grid[column:], values=values[:, column:])
 
 
 def _with_value_at_dose(data: Observations, start: float, own_times: bool) -> Observations:
@@ -56,7 +63,7 @@ def _with_value_at_dose(data: Observations, start: float, own_times: bool) -> Ob
     return replace(data, grid=grid, values=values)
 
 
-def _interpolated(data: Observations, ends: tuple[float, float], interpolate: bool) -> Observations:
+def _interpolated(data: Observations, ends: tuple[float, float]) -> Observations:
     grid, values, changed, labels = data.grid, data.values, np.zeros(len(data.values), bool), []
     for end in ends:
         if data.grid.positions[0] < end < data.grid.positions[-1]:
@@ -66,20 +73,12 @@ def _interpolated(data: Observations, ends: tuple[float, float], interpolate: bo
                 labels.append(grid.label(end))
     if not labels:
         return data
-    if interpolate:
-        tell(
-            "area-interpolated",
-            f"In {_some_curves(changed)}, the value at {joined(labels, 'or')} was interpolated "
-            "between the samples on both sides, so that the area covers the whole window.",
-        )
-        return replace(data, grid=grid, values=values)
-    setting = option('area_ends="interpolate"', "--area-ends interpolate")
     tell(
-        "area-not-interpolated",
-        f"In {_some_curves(changed)}, the area leaves out part of the window, because no sample "
-        f"lies exactly at {joined(labels, 'or')}. Use {setting} to include that part.",
+        "area-interpolated",
+        f"In {_some_curves(changed)}, the value at {joined(labels, 'or')} was interpolated "
+        "between the samples on both sides, so that the area covers the whole window.",
     )
-    return data
+    return replace(data, grid=grid, values=values)
 
 
 def with_start_value(data: Observations, window: Window, value: float) -> Observations:
@@ -104,39 +103,25 @@ def with_start_value(data: Observations, window: Window, value: float) -> Observ
     return replace(data, grid=grid, values=values)
 
 
-def short_areas(curves: Readings, stated: Window) -> Iterator[tuple[np.ndarray, str, str]]:
-    """For each end: the curves whose area lacks a part that others have, what it lacks, a remedy.
+def short_areas(curves: Readings) -> Iterator[tuple[np.ndarray, str]]:
+    """For each end: the curves whose area lacks a part that most have, and what it lacks.
 
     Every curve must have an area.
     """
     positions, label = curves.grid.positions, curves.grid.label
     first, last = _first_and_last(curves)
-    # At an end that the user left open, one curve that goes on for longer shortens no other.
-    start, end = (None, None) if stated is None else stated
-    start = np.quantile(positions[first], 0.1 if start is None else 0, method="lower")
-    end = np.quantile(positions[last], 0.9 if end is None else 1, method="higher")
-    remedy = f"a {option('window', '--summary-window')} that all curves cover."
+    # One curve that goes on for longer shortens no other.
+    start = np.quantile(positions[first], 0.1, method="lower")
+    end = np.quantile(positions[last], 0.9, method="higher")
     if (late := _loses_area(curves, first, positions[first] - start)).any():
-        yield (
-            late,
-            f"begins after {label(start)}",
-            f"{_use_start_value()} Otherwise choose {remedy}",
-        )
+        yield late, f"begins after {label(start)}"
     if (early := _loses_area(curves, last, end - positions[last])).any():
-        yield early, f"ends before {label(end)}", f"Choose {remedy}"
+        yield early, f"ends before {label(end)}"
 
 
-def check_cover(
-    curves: Readings, trial: Trial, used: np.ndarray, stated: Window, whole: Grid
-) -> None:
-    """Warn of areas that cover less than the window. ``used`` is in the user's order."""
-    curves, subject = replace(curves, values=curves.values[used]), trial.unsort(trial.subject)[used]
-    for short, problem, remedy in short_areas(curves, stated):
-        caution(
-            "area-short",
-            f"In {_some_curves(short)}, the area {problem}, and so is smaller (subjects "
-            f"{trial.name_subjects(subject[short])}). {remedy}",
-        )
+def check_start(curves: Readings, stated: Window, whole: Grid) -> None:
+    """Say so if every area begins later than the window."""
+    curves = replace(curves, values=curves.values[curves.seen.sum(axis=1) > 1])
     asked, start = window_ends(whole, stated)[0], curves.grid.positions[0]
     if (
         stated is not None

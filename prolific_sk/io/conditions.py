@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from prolific_sk.data.grid import label_number
+from prolific_sk.data.labels import label_number
 from prolific_sk.formatting import listing
 
 Label: TypeAlias = str | float

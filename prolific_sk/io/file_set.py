@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
-from prolific_sk.data.grid import label_number
+from prolific_sk.data.labels import label_number
 from prolific_sk.formatting import listing
 from prolific_sk.io.file_contents import Contents, CurveTable, ReadCurves
 from prolific_sk.io.read_options import ReadOptions

@@ -9,9 +9,10 @@ import pandas as pd
 import pyarrow as pa
 
 from prolific_sk.data.design_columns import ARM_NAMES, arm_name
+from prolific_sk.data.labels import parse_number
 from prolific_sk.formatting import listing
 from prolific_sk.io import cells, censoring
-from prolific_sk.io.numbers import ANSWERS, parse_number, parse_numbers
+from prolific_sk.io.numbers import ANSWERS, parse_numbers
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.notes import tell
 

@@ -1,6 +1,5 @@
 """Numbers and yes/no answers as people write them."""
 
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from prolific_sk.data.labels import MISSING, NUMBER_PATTERNS
 from prolific_sk.io import cells
 from prolific_sk.notes import tell
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "–", "—"})
 _SAMPLE = 2_000
 _USUALLY_MISSING = pa.array(["", "NA", "."])
 ANSWERS = dict.fromkeys(
@@ -22,25 +21,6 @@ ANSWERS |= dict.fromkeys(
     ["0", "0.0", "0,0", "false", "f", "no", "n", "nee", "nein", "non", "falsch", "faux", "onwaar"],
     0,
 )
-
-
-def _pattern(decimal: str) -> re.Pattern[str]:
-    groups = "".join(mark for mark in ".,' \u00a0\u202f’" if mark != decimal)
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|\d+)"
-    return re.compile(
-        rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.ASCII
-    )
-
-
-_PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
-
-
-def parse_number(text: str, decimal: str) -> float | None:
-    """The number, NaN for a mark of a missing value, or None if it is neither."""
-    if _PATTERNS[decimal].fullmatch(text):
-        plain = re.sub(rf"[^-+\deE{decimal}]", "", text.replace("−", "-"))
-        return float(plain.replace(",", "."))
-    return np.nan if text.casefold() in MISSING else None
 
 
 def parse_numbers(
@@ -81,7 +61,7 @@ def _has_mark(texts: pa.Array, mark: str) -> bool:
 
 
 def _fits(texts: pa.Array, decimal: str) -> pa.Array:
-    return pc.match_substring_regex(texts, f"^{_PATTERNS[decimal].pattern}$")
+    return pc.match_substring_regex(texts, f"^{NUMBER_PATTERNS[decimal].pattern}$")
 
 
 def restore_decimals(values: np.ndarray) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import TypedDict
 
 from prolific_sk.data.design_columns import plain_name
-from prolific_sk.data.grid import clock_hours
+from prolific_sk.data.labels import clock_hours
 from prolific_sk.formatting import listing
 from prolific_sk.io.censoring import Replace, plain_code, read_replacements
 from prolific_sk.io.conditions import Condition, Where, as_list, read_conditions
@@ -76,6 +76,7 @@ class ReadKeywords(TypedDict, total=False):
     any_control: bool
     position_order: Sequence[str] | None
     absent: str | None
+    period_length: int | None
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,7 @@ class ReadOptions:
     any_control: bool = False
     position_order: Sequence[str] | None = None
     absent: str | None = None
+    period_length: int | None = None
 
     def __post_init__(self) -> None:
         unknown = [role for role in self.columns if role not in HEADINGS]

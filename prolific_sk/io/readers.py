@@ -8,6 +8,7 @@ from typing import TypeVar, Unpack
 import pandas as pd
 
 from prolific_sk.data.channels import by_channel
+from prolific_sk.data.named_columns import with_covariates
 from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
 from prolific_sk.io.background import Checksums
@@ -81,9 +82,12 @@ def read_trial(
         If no control is named or recognised, take the first arm in natural order. This is for
         contrasts, which do not depend on the control. ``factors`` imply it.
     covariates : list of str, optional
-        The columns to adjust for. If none are listed, ``design`` gets those other columns of its
-        table that can be covariates; see ``TrialData.unlisted_covariates``. With a schedule,
+        The columns to adjust for. If none are listed, ``design`` has those other columns that could
+        be covariates, for an estimator's ``covariates`` to choose from. With a schedule,
         ``"weekend"`` is derived from the dates.
+    period_length : int, optional
+        For a table without periods: the days in each. By default a period is a run of one arm in a
+        subject's dates or study days.
     carryover : bool, default=True
         False leaves out the carryover stage.
     encoding, decimal, date_order : str, optional
@@ -289,9 +293,10 @@ def _read(
         fields = read.fields.loc[table.index].assign(**table.filter(["subject", "period"]))
         if options.is_blind:
             table = table.assign(**fields.filter(["date"]))
+        named = covariate_names(table) if options.covariates else ()
         data = TrialData(
             select_curves(read.values, table.index),
-            table.reset_index(drop=True),
+            with_covariates(table.reset_index(drop=True), named),
             files=inputs.paths + ([design_path] if design_path else []),
             options=given,
             measured=None if read.measured is None else select_curves(read.measured, table.index),
@@ -319,8 +324,6 @@ def _design(
     lost_arms = with_code(notes, ARMS_LEFT_OUT)
     try:
         table, checked, others = build_design(read, inputs, name, options)
-        if lost_arms and checked:
-            _ = checked.trial.sequences  # an analysis would fail here, without naming the cause
     except ValueError as error:
         if not lost_arms:
             raise

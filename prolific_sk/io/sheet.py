@@ -11,9 +11,10 @@ import pandas as pd
 import pyarrow as pa
 
 from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.labels import MISSING
 from prolific_sk.formatting import listing
 from prolific_sk.io import cells
-from prolific_sk.io.numbers import MISSING, NumberReader, parse_numbers, restore_decimals
+from prolific_sk.io.numbers import NumberReader, parse_numbers, restore_decimals
 from prolific_sk.io.read_options import HEADINGS, ReadOptions
 from prolific_sk.io.timeline import dates, stamps
 from prolific_sk.io.timeline.clocks import wall_seconds

@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, TypeAlias, cast
 
 from prolific_sk.data.design_columns import plain_name
-from prolific_sk.data.grid import label_kind
+from prolific_sk.data.labels import label_kind
 from prolific_sk.formatting import listing
 from prolific_sk.io import read_options
 from prolific_sk.io.read_options import HEADINGS, ReadOptions

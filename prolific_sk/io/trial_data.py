@@ -7,8 +7,10 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from prolific_sk.data.named_columns import further_columns, with_covariates
 from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.io.read_options import ReadKeywords
+from prolific_sk.stored import State, current_state, marked, with_ordered_arms
 
 # With several outcomes, "unit" has one for each.
 Labels: TypeAlias = dict[str, str | Mapping[Hashable, str]]
@@ -37,7 +39,7 @@ class TrialData:
         Whichever the files name of ``"outcome"``, ``"unit"`` (by channel, if there are several),
         ``"position"`` and ``"day"``.
     unlisted_covariates : tuple of str
-        The design's columns that are covariates only because no ``covariates`` were listed.
+        If no ``covariates`` were listed: the design's columns that could be, but are not used.
     checksums : dict
         The SHA-256 of each of ``files``, as it was when it was read.
     unused_columns : tuple of str
@@ -82,6 +84,16 @@ class TrialData:
     epoch: int | None = None
     intervals: pd.DataFrame | None = None
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        # Older pickles lack these fields, and a field with a default_factory has no class default.
-        vars(self).update({"labels": {}, "checksums": {}, "roles": {}} | state)
+    def __getstate__(self) -> State:
+        return marked(vars(self))
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(current_state(self, state, {4: _from_format_4}))
+
+
+def _from_format_4(data: TrialData, state: State) -> State:
+    """Earlier formats had no mark, and may lack fields. Every listed column was a covariate."""
+    design = with_ordered_arms(state["design"])
+    listed = [n for n in further_columns(design) if n not in state.get("unlisted_covariates", ())]
+    lacking: State = {"labels": {}, "checksums": {}, "roles": {}}  # these have no class default
+    return lacking | state | {"design": with_covariates(design, listed)}

@@ -137,7 +137,7 @@ def select_curves(curves: pd.DataFrame, rows: pd.Index) -> pd.DataFrame:
 
 
 def check_named_columns(design: pd.DataFrame, options: ReadOptions) -> None:
-    """A column that the user named must not go unnoticed, nor one adjusted for unasked."""
+    """A column that the user named must not go unnoticed."""
     present = {plain_name(name) for name in design.columns}
     absent = [name for name in options.covariates or () if plain_name(name) not in present]
     absent += [
@@ -148,11 +148,6 @@ def check_named_columns(design: pd.DataFrame, options: ReadOptions) -> None:
     if absent:
         raise ValueError(
             f"There is no column {listing(absent)}; the design has {listing(design.columns, 15)}."
-        )
-    if options.covariates is None and covariate_names(design):
-        tell(
-            "unlisted-covariates",
-            f"These columns are used as covariates: {listing(covariate_names(design), 30)}.",
         )
 
 

@@ -1,17 +1,20 @@
 """Writing outputs whole or not at all, and never over an input."""
 
+import hashlib
 import os
 import signal
 import threading
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
 
+from prolific_sk.formatting import listing
 from prolific_sk.notes import tell
 
+TABLE_RECORD = ".prolific-tables.sha256"
 _STOPS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
 ]
@@ -32,6 +35,58 @@ def check_outputs(paths: Iterable[Path], inputs: Iterable[Path]) -> None:
             raise ValueError(f"{path} cannot be written: {nearest} is not a writable folder.")
 
 
+def check_report_name(path: Path) -> Path:
+    if path.suffix.lower() != ".html":
+        raise ValueError(
+            f"The report is a web page, so {path.name} would mislead. Name it {path.stem}.html; a "
+            "browser can then print it as a PDF."
+        )
+    return path
+
+
+def table_files(
+    folder: Path,
+    tables: Mapping[str, pd.DataFrame],
+    inputs: Collection[Path],
+    outdated: Collection[str] = (),
+) -> dict[Path, bytes]:
+    """What to write for these tables, if it would replace nothing but an earlier run's files.
+
+    The folder's ``TABLE_RECORD`` has the checksum of each file as it was written. An earlier table
+    with one of the ``outdated`` names is emptied, so that it cannot pass for a result of this run.
+    """
+    record = folder / TABLE_RECORD
+    written = set(record.read_text("utf-8").splitlines()) if record.is_file() else set()
+
+    def entry(path: Path, content: bytes) -> str:
+        return f"{hashlib.sha256(content).hexdigest()}  {path.name}"
+
+    files = {folder / f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
+    check_outputs(files, inputs)
+    present = {path: entry(path, path.read_bytes()) for path in files if path.exists()}
+    foreign = [
+        path.name
+        for path, found in present.items()
+        if found not in written and found != entry(path, files[path])
+    ]
+    if foreign:
+        raise ValueError(
+            f"{folder} has {listing(foreign)}, which will not be replaced: there is no record that "
+            "an earlier run wrote these contents. Choose another folder, or move them away."
+        )
+    kept = {path.resolve() for path in inputs}
+    for path in (folder / f"{name}.csv" for name in sorted(outdated) if name not in tables):
+        if (
+            path.is_file()
+            and path.resolve() not in kept
+            and entry(path, path.read_bytes()) in written
+        ):
+            files[path] = csv_bytes(pd.DataFrame({"term": []}))
+    others = [line for line in written if folder / line.partition("  ")[2] not in files]
+    lines = sorted([*others, *(entry(path, content) for path, content in files.items())])
+    return files | {record: "".join(f"{line}\n" for line in lines).encode()}
+
+
 def write_whole(contents: Mapping[Path, bytes], inputs: Iterable[Path] = ()) -> None:
     """Write every file beside its place, and only then move them all in."""
     check_outputs(contents, inputs)
@@ -41,7 +96,9 @@ def write_whole(contents: Mapping[Path, bytes], inputs: Iterable[Path] = ()) -> 
             for path, content in contents.items():
                 path.parent.mkdir(parents=True, exist_ok=True)
                 drafts[path].write_bytes(content)
-            replaced = [str(path) for path in contents if path.exists()]
+            replaced = [
+                str(path) for path in contents if path.exists() and path.name != TABLE_RECORD
+            ]
             _move_in(drafts)
         finally:
             for draft in drafts.values():

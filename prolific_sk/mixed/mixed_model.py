@@ -156,7 +156,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         ndarray of shape (n_rows,)
         """
         check_is_fitted(self)
-        trial = check_design(X)
+        trial = self._fit.layout.terms.check_new(X)
         check_levels(self._fit.layout.adjustments, trial)
         return trial.unsort(self._fit.predict(trial))
 

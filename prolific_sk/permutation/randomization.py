@@ -110,7 +110,7 @@ def find_randomization(
             return _sign_flips(trial, sequences, code)
         group = row_codes(np.column_stack([group, others[sequences.sequence]]))
     blocks, notes = sequence_blocks(
-        group, sequences.sequence, trial.by_period(trial.arm) != UNKNOWN
+        group, sequences.sequence, trial.by_period(trial.arm) != UNKNOWN, sequences.restricted
     )
     n_options = max(len(np.unique(sequences.sequence[block])) for block in blocks)
     options = np.zeros((trial.n_subjects, n_options), dtype=np.intp)

@@ -19,7 +19,7 @@ _COMPLETED = Note(
 _RESTRICTED = Note(
     "permutation-restricted",
     "Sequences were permuted only among subjects with the same recorded periods, because the "
-    "subjects who missed a period could fill the smallest sequence.",
+    "arms of the missed periods cannot always be known.",
 )
 
 
@@ -96,14 +96,17 @@ class ArmShuffle(Shuffle):
     """Assignments that move every arm. A cell is a subject's period, in ``Trial.cell``'s order.
 
     Cell ``i`` follows the option of unit ``units[i]``, and then has the arm ``arms[option, i]``.
+    ``carryover_arms`` has the arm that may carry over into it, if that was asked for.
     """
 
     units: np.ndarray
     arms: np.ndarray
+    carryover_arms: np.ndarray | None = None
 
     def encode(self, assignments: np.ndarray) -> np.ndarray:
-        """The arms' codes, of shape (n_assignments, n_cells)."""
-        return self.arms[assignments[:, self.units], np.arange(len(self.units))]
+        """The codes of the arms and of any carryover, of shape (1 or 2, n_assignments, n_cells)."""
+        cells = assignments[:, self.units], np.arange(len(self.units))
+        return np.array([t[cells] for t in (self.arms, self.carryover_arms) if t is not None])
 
     def smallest_overall(
         self, n_resamples: int, doses: np.ndarray | None = None, two_sided: bool = True
@@ -115,7 +118,7 @@ class ArmShuffle(Shuffle):
         """
         if self.n_assignments > n_resamples:
             return 1 / (n_resamples + 1)
-        arms = self.encode(self._enumerate())
+        arms = self.encode(self._enumerate())[0]
         codes, first, place = np.unique(arms[0], return_index=True, return_inverse=True)
         names = arms[(arms[:, first][:, place] == arms).all(axis=1)][:, first]
         if doses is not None:
@@ -126,7 +129,7 @@ class ArmShuffle(Shuffle):
         return float(tied.sum() / len(arms))
 
 
-def shuffle_arms(trial: Trial, sequences: Sequences) -> ArmShuffle:
+def shuffle_arms(trial: Trial, sequences: Sequences, carryover: bool = False) -> ArmShuffle:
     """Whole sequences among subjects; with no recorded order, each subject's arms."""
     first = trial.cell_starts
     subject, period = trial.subject[first], trial.period[first]
@@ -145,7 +148,7 @@ def shuffle_arms(trial: Trial, sequences: Sequences) -> ArmShuffle:
     if completed is not None:
         table, recorded = completed, recorded | (np.sum(~recorded, axis=1) == 1)[:, None]
     sequence = row_codes(place[table])[sequences.sequence]
-    blocks, notes = sequence_blocks(trial.stratum, sequence, recorded)
+    blocks, notes = sequence_blocks(trial.stratum, sequence, recorded, sequences.restricted)
     if not any(np.ptp(sequence[block]) for block in blocks):
         raise ValueError(
             "A permutation test is not possible: each stratum has a single sequence among "
@@ -155,15 +158,21 @@ def shuffle_arms(trial: Trial, sequences: Sequences) -> ArmShuffle:
         )
     if not np.array_equal(table, sequences.arm):
         notes = (_COMPLETED, *notes)
-    rows = table[sequences.sequence[np.unique(sequence, return_index=True)[1]]]
-    observed = sequence.astype(np.min_scalar_type(len(rows)))
+    options = sequences.sequence[np.unique(sequence, return_index=True)[1]]
+    before = np.pad(table, ((0, 0), (1, 0)))[:, :-1]
+    carried = np.maximum(np.where(sequences.arm == UNKNOWN, before, sequences.carryover_arm), 0)
     return ArmShuffle(
-        observed=observed, blocks=blocks, notes=notes, units=subject, arms=rows[:, period]
+        observed=sequence.astype(np.min_scalar_type(len(options))),
+        blocks=blocks,
+        notes=notes,
+        units=subject,
+        arms=table[options][:, period],
+        carryover_arms=carried[options][:, period] if carryover else None,
     )
 
 
 def sequence_blocks(
-    group: np.ndarray, sequence: np.ndarray, recorded: np.ndarray
+    group: np.ndarray, sequence: np.ndarray, recorded: np.ndarray, restricted: bool
 ) -> tuple[list[np.ndarray], tuple[Note, ...]]:
     """The blocks of subjects who can exchange sequences, and a note if a group had to be split."""
     notes: tuple[Note, ...] = ()
@@ -171,7 +180,9 @@ def sequence_blocks(
     # When any assignment could lead to this, subjects exchange sequences only with those who have
     # the same recorded periods. The rule must not depend on the observed assignment, or the test
     # would not be exact.
-    if np.sum(~recorded, axis=0).max() >= np.bincount(sequence).min():
+    if (restricted and not recorded.all()) or np.sum(~recorded, axis=0).max() >= np.bincount(
+        sequence
+    ).min():
         group = row_codes(np.column_stack([group, recorded]))
         notes = (_RESTRICTED,)
     return [np.flatnonzero(group == value) for value in np.unique(group)], notes

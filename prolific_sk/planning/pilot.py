@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from prolific_sk.data.channels import VIEW
 from prolific_sk.data.curves import CurveInput
+from prolific_sk.data.design_columns import COVARIATES, as_arms
 from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import GridInput
+from prolific_sk.data.named_columns import only_named
 from prolific_sk.data.planned_sequences import PAPER_SEQUENCES, PlannedSequences, parse_sequences
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.formatting import option
@@ -59,11 +62,13 @@ class Pilot:
         columns = {name: column.array[rows] for name, column in self.design.items()}
         columns |= {"subject": subject, "sequence": sequence[subject]}
         columns |= self.sequences.columns(sequence[subject], period)
-        return rows, pd.DataFrame(columns, copy=False)
+        design = pd.DataFrame(columns, copy=False)
+        design.attrs = self.design.attrs
+        return rows, design
 
     def all_on(self, arm: int, carryover: int) -> pd.DataFrame:
         """The pilot's design, as if every period had this arm and carryover."""
-        treatment = pd.Categorical.from_codes(np.full(len(self.design), arm), self.sequences.arms)
+        treatment = as_arms(np.full(len(self.design), arm), self.sequences.arms)
         return self.design.reset_index(drop=True).assign(treatment=treatment, carryover=carryover)
 
     def warn_if_small(self, n_subjects: int) -> None:
@@ -80,6 +85,7 @@ def read_pilot(
     curves: CurveInput,
     design: pd.DataFrame | None,
     *,
+    test: BaseEstimator,
     grid: GridInput,
     sequences: Sequence[Sequence[Hashable]] | None,
     control: Hashable,
@@ -103,11 +109,14 @@ def read_pilot(
     if "period" not in design:
         design = design.assign(period=_unrecorded_periods(design))
     design = design.drop(columns=["treatment", "carryover", "sequence", "stratum"], errors="ignore")
+    design = only_named(design, test)
+    design.attrs = {COVARIATES: design.attrs.get(COVARIATES, ())}
     trial = check_design(design, blind=True)
     n_periods = len(trial.periods) if len(trial.periods) > 1 else _record_length(trial)
     usual = _USUAL_SEQUENCES.get(n_periods, PAPER_SEQUENCES)
     planned = parse_sequences(usual) if sequences is None else parse_sequences(sequences, control)
     design = design.iloc[trial.order]
+    design = design if trial.day is None else design.assign(day=trial.day)
     if len(trial.periods) >= planned.n_periods:
         period, keep = trial.period, trial.period < planned.n_periods
         if days_per_period is not None:

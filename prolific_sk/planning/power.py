@@ -85,9 +85,10 @@ def estimate_power(
         time spent active and keeps its intensity: bouts are dropped, or repeated in nearby rest.
         "log" adds the effect to log(1 + value), and keeps values at or above zero. That moves the
         zeros too, which no treatment does, so it warns if there are many.
-    effect_spread : float, default=0.0
-        The coefficient of variation of subjects' responses, such as 0.5. Each subject's effect, or
-        log ratio, is multiplied by a gamma variable. The mean effect, or ratio, stays ``effect``.
+    effect_spread : float, default=0.5
+        The coefficient of variation of subjects' responses; 0 if all respond alike. Each subject's
+        effect, or log ratio, is multiplied by a gamma variable. The mean effect, or ratio, stays
+        ``effect``.
     effect_channels : list, optional
         The channels that the effect moves; by default all. An array's are numbered from 0.
     n_resamples : int or None, default=999

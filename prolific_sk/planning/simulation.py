@@ -23,6 +23,8 @@ from prolific_sk.planning.scenario import PilotCurves, Scenario
 from prolific_sk.planning.shared_work import SharedWork, share_work
 
 _BATCH = 5
+# No real treatment acts on everybody alike, and to assume so promises too much power.
+_USUAL_SPREAD = 0.5
 
 
 class SimulationOptions(TypedDict, total=False):
@@ -147,7 +149,7 @@ def prepare_simulation(
     dropout: float = 0.0,
     carryover_effect: EffectShape | None = None,
     effect_scale: str = "additive",
-    effect_spread: float | None = 0.0,
+    effect_spread: float | None = None,
     effect_channels: Sequence[Hashable] | None = None,
     n_resamples: int | None = 999,
     n_jobs: int | None = None,
@@ -181,6 +183,7 @@ def prepare_simulation(
         pilot = read_pilot(
             pilot_curves,
             pilot_design,
+            test=test,
             grid=grid,
             sequences=sequences,
             control=control,
@@ -189,7 +192,8 @@ def prepare_simulation(
             dropout=dropout,
         )
         scenario_source, arms = pilot, pilot.sequences.arms
-    spread = 0.0 if effect_spread is None else effect_spread
+    usual = 0.0 if effect is None and carryover_effect is None else _USUAL_SPREAD
+    spread = usual if effect_spread is None else effect_spread
     change = Effect(effect, carryover_effect, effect_scale, spread, effect_channels, arms)
     scenario = Scenario(scenario_source, change, grid)
     return PowerSimulation(test, scenario, draw_seed(random_state), n_jobs, verbose)

@@ -317,7 +317,8 @@ class CovariateDisplay:
     --------
     >>> from prolific_sk import CovariateDisplay, FunctionalCrossoverModel, make_crossover
     >>> curves, design = make_crossover(20, random_state=0)
-    >>> model = FunctionalCrossoverModel().fit(curves, design.assign(age=design["subject"] % 7))
+    >>> model = FunctionalCrossoverModel(covariates=["age"])
+    >>> model = model.fit(curves, design.assign(age=design["subject"] % 7))
     >>> CovariateDisplay.from_estimator(model).axes_[0].get_title()
     'age'
     """

@@ -172,7 +172,7 @@ def _test(setup: Setup) -> tuple[Result | None, str]:
         return None, setup.no_carryover_test
     test = clone(main).set_params(verbose=0) if main.null == "randomization" else PROLIFICTest()
     if len(data.trial.arms) > 2:
-        test.set_params(compare="overall", doses=None)
+        test.set_params(compare="overall", doses=None, carryover=False)
     step, alpha = setup.views or setup.profile, main.alpha_carryover
     if not 0 < alpha < 0.5:
         alpha = CarryoverTest().alpha

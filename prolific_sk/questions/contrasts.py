@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from prolific_sk.contrasts.planned import UNEQUAL_VARIANCES
 from prolific_sk.endpoints.pointwise.time_sentences import significant_times
 from prolific_sk.formatting import joined, p_cell, p_text
-from prolific_sk.notes import with_code
 from prolific_sk.plotting.forest_display import ForestDisplay, row_labels
 from prolific_sk.questions.description import Description
 from prolific_sk.questions.primary import PrimarySection
@@ -37,9 +35,6 @@ class ContrastSection(PrimarySection):
         )
         opening = "There is an effect" if result.reject else "No evidence of an effect"
         return f"{opening} in {which}: {evidence}", not result.reject
-
-    def warnings(self) -> list[str]:
-        return [*super().warnings(), *with_code(self.result.notes, UNEQUAL_VARIANCES)]
 
     def table(self) -> TextTable:
         rows, estimand, scale = self.result.table, self.estimand, self.result.scale

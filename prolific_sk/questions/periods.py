@@ -4,7 +4,7 @@ CONSORT's extension to crossover trials asks for these (Dwan and others, 2019, B
 """
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -96,7 +96,10 @@ class PeriodsSection(Section):
             effects = summary.effects.set_index("period").drop(columns="level")
             effects = effects.rename(columns=AS_RATIOS) if summary.ratios else effects
             heading = f"Each period against the first, with its {percent(summary.level)} CI"
-            blocks.append(Block(heading, table=as_text(effects, about.alpha)))
+            aside = (
+                "Adjusted for the subjects, the arms and any baseline, but for no other covariate."
+            )
+            blocks.append(Block(heading, aside, table=as_text(effects, about.alpha)))
         title = "Means by sequence and period" if about.ordered else "Means by arm"
         return [Part(title, blocks, folded=len(means) > 3 * _MOST_SEQUENCES)]
 
@@ -148,6 +151,13 @@ def ask(setup: Setup, estimates: EstimatesSection) -> PeriodsSection:
 def _summarise(setup: Setup, estimates: EstimatesSection, channel: Hashable) -> PeriodSummary:
     outcome, level = setup.period_values(channel), estimates.estimates[channel].level
     model = outcome.model(estimates.allows_for_carryover(channel))
+    has_sd = model.within and outcome.family is None
+    within_sd = outcome.fit(model).residual_sd if has_sd else np.nan
+    # A covariate that moves with time, such as age, would take over the periods' effects.
+    cut_off = dict(outcome.trial.baseline_ends)
+    baselines = {name: c for name, c in outcome.trial.covariates.items() if name in cut_off}
+    unadjusted = replace(outcome, trial=replace(outcome.trial, covariates=baselines))
+    model = unadjusted.model(estimates.allows_for_carryover(channel))
     fit, errors = outcome.fit(model), outcome.errors(model, setup.robust(channel))
     (periods, weights), ratios = model.period_weights(), outcome.scale != "difference"
     effects, p_value = pd.DataFrame(), np.nan
@@ -169,7 +179,7 @@ def _summarise(setup: Setup, estimates: EstimatesSection, channel: Hashable) -> 
         level=level,
         ratios=ratios,
         log=outcome.log,
-        within_sd=fit.residual_sd if model.within and outcome.family is None else np.nan,
+        within_sd=within_sd,
     )
 
 

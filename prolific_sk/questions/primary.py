@@ -7,7 +7,7 @@ from typing import ClassVar
 import pandas as pd
 
 from prolific_sk.formatting import capital, joined, p_text, percent, with_interval
-from prolific_sk.notes import code_of, with_code
+from prolific_sk.notes import code_of
 from prolific_sk.permutation.engine import UNREACHABLE
 from prolific_sk.plotting import style
 from prolific_sk.plotting.equivalence_display import EquivalenceDisplay
@@ -63,17 +63,12 @@ class PrimarySection(Section):
         margin = f"{'ratio' if estimand.ratios else 'difference'} {estimand.margin_text}"
         if estimand.summary is None:
             margin += " at every point"
-        if _verdicts_differ(table) and table["ordinary_equivalent"].all():
-            return (
-                f"The margin ({margin}) is met by the ordinary confidence interval, which is the "
-                "regulatory one, but not by the robust one"
-            ), False
         met = table["equivalent"]
         line = f"The margin ({margin}) is {'met' if met.all() else 'not met'}"
         if met.any() and not met.all():
             line += f" by {joined(map(names.the_arm, met.index[~met]), 'or')}"
         if _verdicts_differ(table):
-            line += "; the ordinary confidence interval is the regulatory one"
+            line += "; the robust and the ordinary (regulatory) confidence interval disagree"
         return line, False
 
     def verdict(self) -> Verdict:
@@ -82,9 +77,6 @@ class PrimarySection(Section):
         return Verdict(
             self.about.subject_line(self.result), capital(headline), no_evidence, closing
         )
-
-    def warnings(self) -> list[str]:
-        return with_code(self.result.notes, "area-short")
 
     def basis(self, what: str) -> str:
         """The footnote that says what was estimated."""
@@ -107,10 +99,14 @@ class PrimarySection(Section):
         table = self.result.table
         if not _verdicts_differ(table):
             return {"margin met": _yes_or_no(table["equivalent"])} if len(table) > 1 else {}
-        bounds = table[["estimate", "robust_lower", "robust_upper"]].to_numpy()
+        result = self.result
+        name, other = (
+            ("robust", result.robust) if result.ordinary else ("ordinary", result.regulatory)
+        )
+        bounds = result.rows(other)[["estimate", "lower", "upper"]].to_numpy()
         both = zip(*(_yes_or_no(table[f"{kind}_equivalent"]) for kind in ("ordinary", "robust")))
         return {
-            "robust CI": [with_interval(*row, ratios=self.estimand.ratios)[1] for row in bounds],
+            f"{name} CI": [with_interval(*row, ratios=self.estimand.ratios)[1] for row in bounds],
             "margin met": [f"ordinary {ordinary}, robust {robust}" for ordinary, robust in both],
         }
 
@@ -125,7 +121,7 @@ class PrimarySection(Section):
         if code_of(note) == UNREACHABLE:
             return not self.result.enough_assignments
         said = ("carryover-assumed-absent", "margin-not-robust")
-        return code_of(note) in said or note in self.warnings()
+        return code_of(note) in said
 
     def methods(self) -> str:
         return self.result.methods

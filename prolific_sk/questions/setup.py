@@ -20,13 +20,13 @@ from prolific_sk.data.grid import Grid, GridInput
 from prolific_sk.data.trial import Trial
 from prolific_sk.data.windows import Window
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
-from prolific_sk.endpoints.period_values import AS_RELEASED, PeriodValues
+from prolific_sk.endpoints.period_values import PeriodValues
 from prolific_sk.endpoints.pointwise.bins import Edges, check_bins
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
 from prolific_sk.formatting import listing, option
 from prolific_sk.io.trial_data import TrialData
-from prolific_sk.notes import Note, caution, collect, emit
+from prolific_sk.notes import Note, collect, emit
 from prolific_sk.parameters import check_choice, check_count
 from prolific_sk.questions.description import ActivityDays, Description, Extent
 from prolific_sk.questions.scope import Scope
@@ -57,7 +57,7 @@ class AnalysisOptions:
         check_choice("family", self.family, ("gaussian", "poisson", "binomial"))
         check_choice("ignore_order", self.ignore_order, (True, False))
         check_choice("carryover", self.carryover, (True, False))
-        check_choice("robust", self.robust, (True, False, "auto", AS_RELEASED))
+        check_choice("robust", self.robust, (True, False, "auto"))
         check_bins(self.bins)
         if self.n_grid_knots != "auto":
             check_count(option("n_grid_knots", "--knots"), self.n_grid_knots)
@@ -92,18 +92,12 @@ class Setup:
     def __post_init__(self) -> None:
         whole, options = self.whole, self.options
         self._values: dict[Hashable, PeriodValues] = {}
-        after = self.of_primary = whole.after_baseline(options.baseline)
-        is_incremental = self.summary is not None and self.summary.summary == "incremental-area"
-        if is_incremental and options.baseline is not None:
-            caution(
-                "incremental-after-baseline",
-                "The baseline is left out of the curves, so the incremental area is above the "
-                "first value after it. For the area above the fasting value, give no baseline.",
-            )
+        after = whole.after_baseline(options.baseline)
         # A column of doses that the primary question divides by is no covariate of the others.
         per = self.summary.per if self.summary else None
         # A period's days are pooled by column, which is fair to every sensor only in common epochs.
         pooled = Scope.of(after.shared) if self.given.epoch else after
+        self.of_primary = pooled if self._is_mean else after
         self.curves = pooled.without_covariates([] if per in (None, "treatment") else [per])
         if self.profile is not None:
             self.of_primary, self.estimated = after.as_days(), self.curves.as_days()
@@ -124,12 +118,13 @@ class Setup:
         if self.primary is not None:
             # Only a margin at every position needs shared positions. The others use the readings.
             is_margin = isinstance(self.primary, CurveEquivalenceTest)
-            in_epochs = self.given.epoch and self.summary is None
-            data = self.of_primary.shared if is_margin or in_epochs else self.of_primary.measured
+            data = self.of_primary.shared if is_margin else self.of_primary.measured
             if isinstance(self.primary, ContrastTest):
                 data = self.with_columns(self.with_carryover(data), self.primary.factor_names())
             with naming("The primary question"):
                 self.primary.fit(data)
+        if self.allows_carryover and "carryover" in self.test.get_params(deep=False):
+            self.test.set_params(carryover=True)
         tested = self.curves.shared
         if self.views is not None:
             tested = tested.with_curves(self.views.fit_transform(tested.channels[None]))
@@ -154,13 +149,19 @@ class Setup:
         return self.primary if isinstance(self.primary, SummaryTest) else None
 
     @property
+    def _is_mean(self) -> bool:
+        """Whether the leading estimate is of the mean, for which a device's epochs are common."""
+        return self.summary is None or self.summary.named().is_mean
+
+    @property
     def has_contrasts(self) -> bool:
         return isinstance(self.primary, ContrastTest)
 
     @property
     def allows_carryover(self) -> bool:
-        """Whether the leading estimates have a term for carryover."""
-        return (self.summary or self.primary or self.options).carryover
+        """Whether any part was asked for a term for carryover. All of them then have it."""
+        parts = (self.summary, self.primary, self.options, self.test)
+        return any(part is not None and part.carryover for part in parts)
 
     def with_columns(self, data: CheckedData, names: Iterable[Hashable]) -> CheckedData:
         """With these of the columns that were set aside among the covariates."""
@@ -185,7 +186,7 @@ class Setup:
         trial = self.curves.shared.trial
         if not trial.ordered:
             return f"the order of the arms was {'not recorded' if trial.randomised else 'ignored'}"
-        if self.given.options.get("carryover") is False and not self.options.carryover:
+        if self.given.options.get("carryover") is False and not self.allows_carryover:
             return "it was assumed absent"
         if why_untestable(self.curves.shared) is not None:
             return "this design cannot separate it from treatment and period"
@@ -217,7 +218,7 @@ class Setup:
     def robust(self, channel: Hashable) -> bool | str:
         """Which intervals this channel's estimates have."""
         if self.summary is not None and channel in self.about.leading:
-            return self.summary.reported_interval()
+            return self.summary.robust
         if isinstance(self.primary, ContrastTest):
             return self.primary.robust
         return self.options.robust

@@ -242,6 +242,7 @@ def ask(
     scope, days = setup.estimated, setup.about.days
     # The user may change the curves before a fit is asked for. A memmap is too large to copy.
     data = scope.measured if isinstance(setup.given.curves, np.memmap) else _copy(scope.measured)
+    data = _as_asked(data, setup)
     used = scope.shared.analysed[0] if scope.interpolated else None
     fits: dict[str, Surfaces | Callable[[], Surfaces]]
     fits = {"plain": partial(_fit_channels, model, "gaussian", data, used)}
@@ -249,13 +250,20 @@ def ask(
         fits["ratios"] = partial(_fit_channels, model, setup.family, data, used)
     if days is not None and setup.profile is not None:
         profiles = tested.channel(PROFILE) if tested.has_views else tested
-        profiles = _where_measured(profiles, setup.curves.shared, setup.profile)
+        profiles = _as_asked(_where_measured(profiles, setup.curves.shared, setup.profile), setup)
         fits["plain"] = partial(_fit_channels, model, "gaussian", profiles)
         fits["active"] = lambda: _fit_channels(
             model, "binomial", active_epochs(data, days.threshold)
         )
     controls = {channel: table.iloc[:, 0] for channel, table in means.items()}
     return SmoothSection(setup.about, model.get_params(), fits, controls, notes)
+
+
+def _as_asked(data: CheckedData, setup: Setup) -> CheckedData:
+    """The model has a term for carryover whenever the design has that column."""
+    if setup.allows_carryover:
+        return setup.with_carryover(data)
+    return data.with_trial(replace(data.trial, carryover=None, carryover_arm=None))
 
 
 def of_outcomes(

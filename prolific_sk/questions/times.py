@@ -175,7 +175,7 @@ def ask(setup: Setup, smooth: SmoothSection) -> TimesSection:
             family=setup.family,
             alpha=test.alpha,
             n_resamples=test.n_resamples,
-            carryover=options.carryover,
+            carryover=setup.allows_carryover,
             n_jobs=test.n_jobs,
             random_state=test.seed_,
         )

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from prolific_sk.data.named_columns import how_to_adjust
 from prolific_sk.data.sequences import UNKNOWN
 from prolific_sk.data.trial import Trial
-from prolific_sk.formatting import option
-from prolific_sk.notes import Note, code_of
+from prolific_sk.notes import code_of
 from prolific_sk.plotting import band_drawing, style
 from prolific_sk.plotting.arm_means import ArmMeansDisplay, arm_means
 from prolific_sk.questions.description import Description
@@ -57,7 +57,7 @@ class DataSection(Section):
             return []
         names, n_more = ", ".join(self.unused[:_MOST_NAMED]), len(self.unused) - _MOST_NAMED
         names += f" and {n_more} more" if n_more > 0 else ""
-        return [Line("Not used", f"{names}. {_how_to_adjust()}")]
+        return [Line("Not used", f"{names}. {how_to_adjust()}")]
 
     def covers(self, note: str) -> bool:
         said = ("control-found", "no-order", "fixed-order", "unused-columns")
@@ -130,16 +130,6 @@ class DataSection(Section):
             "unused_columns": self.unused,
             **self.tables(),
         }
-
-
-def _how_to_adjust() -> str:
-    setting = option("covariates= in read_trial", "--covariates")
-    return f"To adjust for a column, name it with {setting}."
-
-
-def unused_note(columns: tuple[str, ...]) -> Note:
-    text = f"These columns were not named, so they were not used: {', '.join(columns)}."
-    return Note("unused-columns", f"{text} {_how_to_adjust()}")
 
 
 def ask(setup: Setup, accounting: pd.DataFrame, unused: tuple[str, ...]) -> DataSection:

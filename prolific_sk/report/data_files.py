@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from prolific_sk.io.writing import csv_bytes
+from prolific_sk.io.writing import table_files
 from prolific_sk.report.section import Section
 
 FORMAT_VERSION = 1
@@ -23,16 +23,8 @@ def json_values(sections: Sequence[Section]) -> dict[str, object]:
 def csv_files(
     sections: Sequence[Section], folder: Path, inputs: Collection[Path]
 ) -> dict[Path, bytes]:
-    """An empty table takes the place of one that is left over from an earlier run."""
-    paths = {name: folder / f"{name}.csv" for name in sorted(Section.all_table_names)}
-    kept = {path.resolve() for path in inputs}
-    left_over = [
-        name for name, path in paths.items() if path.is_file() and path.resolve() not in kept
-    ]
-    tables = dict.fromkeys(left_over, pd.DataFrame({"term": []}))
-    for section in sections:
-        tables |= section.files()
-    return {folder / f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
+    tables = {name: table for section in sections for name, table in section.files().items()}
+    return table_files(folder, tables, inputs, Section.all_table_names)
 
 
 def plain(value: object) -> object:

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from prolific_sk.data.grid import Grid, label_number
+from prolific_sk.data.grid import Grid
+from prolific_sk.data.labels import label_number
 from prolific_sk.formatting import capital
 
 _NOUNS = ("time", "second", "minute", "hour", "day", "week", "point", "position")

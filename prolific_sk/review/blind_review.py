@@ -11,12 +11,13 @@ import pandas as pd
 from prolific_sk.data.checked import check_channels
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.frames import pair_as_pandas
+from prolific_sk.endpoints.lost_samples import MOST_SAMPLES
 from prolific_sk.endpoints.summaries import Readings
 from prolific_sk.endpoints.window_ends import short_areas
 from prolific_sk.formatting import capital, counted, number
 from prolific_sk.io.sources import PathLike
 from prolific_sk.io.trial_data import TrialData
-from prolific_sk.io.writing import write_whole
+from prolific_sk.io.writing import check_report_name, write_whole
 from prolific_sk.plotting.style import with_unit
 from prolific_sk.report import data_files, page, printed
 from prolific_sk.report.names import Names
@@ -30,8 +31,6 @@ from prolific_sk.review.records import Records, records_of
 TITLE = "Blind review of the data"
 _OF_ARMS = ("treatment", "carryover", "sequence")
 _MOST_LISTED = 12
-# A curve with more columns is a device's record, whose gaps the heat map shows.
-_MOST_SAMPLES = 40
 
 
 def check_trial(trial: TrialData | CurveInput, design: pd.DataFrame | None = None) -> "BlindReview":
@@ -79,10 +78,11 @@ def check_trial(trial: TrialData | CurveInput, design: pd.DataFrame | None = Non
 
 def _short_curves(records: Records) -> Iterator[Finding]:
     grid, used = records.curves.grid(), records.n_readings > 1
-    if grid.names or records.n_readings.max() > _MOST_SAMPLES or not used.any():
+    if grid.names or records.n_readings.max() > MOST_SAMPLES or not used.any():
         return
-    curves = Readings(grid, records.values[used].astype(float), False, (-np.inf, np.inf))
-    for short, problem, remedy in short_areas(curves, None):
+    curves = Readings(grid, records.values[used].astype(float), False)
+    remedy = "An analysis will compare that subject's periods only where all have samples."
+    for short, problem in short_areas(curves):
         marked = used.copy()
         marked[used] = short
         problem = (
@@ -141,7 +141,9 @@ class BlindReview:
         report : path
         title : str, optional
         """
-        write_whole({Path(report): self.to_html(title).encode()}, self._section.inputs)
+        write_whole(
+            {check_report_name(Path(report)): self.to_html(title).encode()}, self._section.inputs
+        )
 
     def __repr__(self) -> str:
         return self.to_text()

@@ -17,8 +17,8 @@ from prolific_sk.data.covariates import check_levels
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.grid import GridInput
+from prolific_sk.data.named_columns import Covariates
 from prolific_sk.data.terms import find_terms
-from prolific_sk.data.trial import check_design
 from prolific_sk.data.windows import Days, Window
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import listing
@@ -80,6 +80,9 @@ class FunctionalCrossoverModel(StoredEstimator):
         Take each subject's own mean curve out of the contrasts. With this and
         ``period_effects`` False, the fit is the paper's, and that of
         ``MarginalFPCA(blind=False)``.
+    covariates : list of column names, optional
+        The design's columns to adjust for, beside any that were named to ``make_design`` or
+        ``read_trial``. No other column is used.
     random_state : int, default=0
         Seeds the sign flips that set the width of simultaneous bands.
 
@@ -138,6 +141,7 @@ class FunctionalCrossoverModel(StoredEstimator):
         family: str = "gaussian",
         period_effects: bool = True,
         subject_levels: bool = True,
+        covariates: Covariates = None,
         random_state: RandomState = 0,
     ) -> None:
         self.n_grid_knots = n_grid_knots
@@ -147,6 +151,7 @@ class FunctionalCrossoverModel(StoredEstimator):
         self.period_effects = period_effects
         self.subject_levels = subject_levels
         self.random_state = random_state
+        self.covariates = covariates
 
     @one_blas_thread()
     def fit(self, X: CurveInput | CheckedData, y: pd.DataFrame | None = None) -> Self:
@@ -233,7 +238,7 @@ class FunctionalCrossoverModel(StoredEstimator):
             In the curves' own units; NaN where the row's arm was not measured.
         """
         check_is_fitted(self)
-        trial = check_design(X)
+        trial = self._columns.terms.check_new(X)
         check_levels(self._columns.adjustments, trial)
         return trial.unsort(self._estimates.predict(trial))
 

@@ -80,7 +80,7 @@ def small_count_case():
     rng = np.random.RandomState(3)
     subject, period, day = np.indices((6, 3, 3)).reshape(3, -1)
     letters = np.array([list(word) for word in ("ABC", "BCA", "CAB", "CBA", "ACB", "BAC")])
-    arms = pd.Categorical(letters[subject, period])
+    arms = pd.Categorical(letters[subject, period], ordered=True)
     design = pd.DataFrame({"subject": subject, "period": period, "day": day, "treatment": arms})
     levels = rng.normal(0, 0.7, 6)[subject] + rng.normal(0, 0.3, (6, 3))[subject, period]
     curves = rng.poisson(np.exp(levels + 0.3 * arms.codes)[:, None], (len(design), 20))
@@ -95,7 +95,7 @@ def factorial_case():
     subject, period = np.indices((14, 5)).reshape(2, -1)
     arm = (subject + np.array([0, 1, 3, 1, 4])[period]) % 6
     design = pd.DataFrame({"subject": subject, "period": period, "dose": arm // 2, "diet": arm % 2})
-    design["treatment"] = pd.Categorical(np.array(list("ABCDEF"))[arm])
+    design["treatment"] = pd.Categorical(np.array(list("ABCDEF"))[arm], ordered=True)
     design["site"] = np.where(subject % 2 == 0, "north", "south")
     responses = rng.normal(0, 0.6, (14, 6))[subject, arm]
     values = rng.normal(size=14)[subject] + 0.3 * arm + responses + rng.normal(0, 0.4, len(arm))

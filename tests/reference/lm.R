@@ -24,6 +24,7 @@ fit <- function(case, table, control, level = 0.95, back = identity) {
              overall = anova(model)["arm", "Pr(>F)"])
 }
 average <- function(x, y) mean(y)
+time_weighted <- function(x, y) trapezoids(x, y) / diff(range(x))
 peak <- function(x, y) max(y)
 
 arterial <- with(read("trials/arterial.csv.gz"),
@@ -35,9 +36,18 @@ qt <- aggregate(value ~ subject + period + arm + time, FUN = mean, data = with(r
 doses <- with(subset(read("trials/mavoglurant.csv.gz"), DV > 0 & DOSE != 37.5),
               data.frame(subject = ID, period = OCC, arm = DOSE, time = TIME, value = DV / DOSE))
 doses <- aggregate(value ~ subject + period + arm + time, doses, mean)  # a time that is listed twice
+# Each subject's periods are cut to the span that all of them cover.
+doses <- do.call(rbind, lapply(split(doses, doses$subject), function(own) {
+  first <- max(tapply(own$time, own$period, min)); last <- min(tapply(own$time, own$period, max))
+  do.call(rbind, lapply(split(own, own$period), function(part) {
+    time <- sort(unique(c(first, last, part$time[part$time > first & part$time < last])))
+    data.frame(part[1, c("subject", "period", "arm")], time, value = approx(part$time, part$value, time)$y,
+               row.names = NULL)
+  }))
+}))
 
 write.csv(rbind(
-  fit("arterial mean", cells(arterial, average, c(-Inf, Inf)), "A"),
+  fit("arterial mean", cells(arterial, time_weighted, c(-Inf, Inf)), "A"),
   fit("arterial area, baseline", cells(arterial, trapezoids, c(15, 120), -15), "A"),
   fit("dogs mean", cells(dogs, average, c(1, Inf)), "0"),
   fit("dogs log peak, baseline", transform(cells(dogs, peak, c(1, 12), 0), y = log(y)), "0", back = exp),

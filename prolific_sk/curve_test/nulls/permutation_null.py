@@ -147,13 +147,15 @@ class OverallPermutationTest:
     def __init__(self, study: Study, doses: np.ndarray | None, exact: bool) -> None:
         assert study.sequences is not None
         self.study, self.doses, self.exact = study, doses, exact
-        self.shuffle = shuffle_arms(study.trial, study.sequences)
+        carryover = study.settings.carryover and any(c.carryover for c in study.terms.contrasts)
+        self.shuffle = shuffle_arms(study.trial, study.sequences, carryover)
 
     @property
     def source(self) -> str:
         question = "any difference between the arms" if self.doses is None else "a trend"
         extent = _extent(self.shuffle.n_assignments, self.study.settings.n_resamples)
-        return f"a permutation test of {question} {extent}"
+        adjusted = "" if self.shuffle.carryover_arms is None else ", allowing for carryover,"
+        return f"a permutation test of {question}{adjusted} {extent}"
 
     def test(self) -> Verdict:
         statistics, assignments = self._prepare()

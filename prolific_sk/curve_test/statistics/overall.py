@@ -73,8 +73,20 @@ class OverallStatistics:
         )
 
     def __call__(self, arms: np.ndarray) -> np.ndarray:
-        # T has the shape (n_assignments, n_terms, n_cells).
-        terms = self._arm_coding[:, arms[:, self._cells]].swapaxes(0, 1)
+        """If the assignments come with their carryover, R² is the partial one beside its terms."""
+        terms = self._arm_coding[:, arms[0][:, self._cells]].swapaxes(0, 1)
+        if len(arms) == 1:
+            r_squared = self._r_squared(terms)
+        else:
+            indicators = np.eye(self._arm_coding.shape[1])[1:]
+            carryover = indicators[:, arms[1][:, self._cells]].swapaxes(0, 1)
+            alone, both = self._r_squared(carryover), self._r_squared(np.hstack([terms, carryover]))
+            r_squared = np.clip((both - alone) / np.maximum(1 - alone, 1e-9), 0, 1)
+        log_factors = log_bayes_factors(r_squared, self._df)
+        return np.array([log_mean_exp(log_factors[:, p > 0], p[p > 0]) for p in self._priors])
+
+    def _r_squared(self, terms: np.ndarray) -> np.ndarray:
+        """For each assignment and measure. T has the shape (n_assignments, n_terms, n_cells)."""
         # X'X = T'WT - s(2 - s) Σ tt'/w - T'QQ'T. The sum is over subjects, with weighted totals
         # t and total weight w, and s is the share of a subject's level that C removes.
         weighted, flat = terms * self._precision, terms.reshape(-1, terms.shape[2])
@@ -95,9 +107,7 @@ class OverallStatistics:
         cross = (flat @ self._residuals).reshape(*terms.shape[:2], -1)
         scores = eigenvectors.swapaxes(1, 2) @ cross / np.sqrt(eigenvalues)[..., None]
         scores = (scores.reshape(len(flat), -1) @ self._dictionary).reshape(*terms.shape[:2], -1)
-        r_squared = np.minimum(np.einsum("atf,atf->af", scores, scores), 1)
-        log_factors = log_bayes_factors(r_squared, self._df)
-        return np.array([log_mean_exp(log_factors[:, p > 0], p[p > 0]) for p in self._priors])
+        return np.minimum(np.einsum("atf,atf->af", scores, scores), 1)
 
     def _centre(self, values: np.ndarray) -> np.ndarray:
         """W^½ C: the cells' values minus their subject's level, scaled to equal precision."""

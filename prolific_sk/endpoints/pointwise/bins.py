@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from prolific_sk.data.chunks import row_chunks
-from prolific_sk.data.grid import Grid, clock_hours, label_number
+from prolific_sk.data.grid import Grid
+from prolific_sk.data.labels import clock_hours, label_number
 from prolific_sk.formatting import counted, option
 from prolific_sk.notes import tell
 

@@ -11,6 +11,7 @@ from prolific_sk.crossover.families import FAMILIES, check_range
 from prolific_sk.crossover.model import CrossoverModel, curve_columns
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.grid import GridInput
+from prolific_sk.data.named_columns import Covariates
 from prolific_sk.data.terms import (
     covariates_of_sequence,
     sequence_cautions,
@@ -27,8 +28,8 @@ from prolific_sk.endpoints.pointwise.pointwise_record import (
     with_ratios,
 )
 from prolific_sk.endpoints.pointwise.time_sentences import pointwise_conclusion, pointwise_methods
-from prolific_sk.endpoints.unequal_days import adjust_for_days
-from prolific_sk.notes import Note, emit
+from prolific_sk.endpoints.unequal_days import ADJUSTED_FOR_DAY, adjust_for_days
+from prolific_sk.notes import Note, collect, emit
 from prolific_sk.parameters import (
     RandomState,
     check_alpha,
@@ -67,6 +68,9 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
         test is then approximate. If the design has no such column, it is derived.
     grid : array, optional
         The columns' positions, if their labels do not give them.
+    covariates : list of column names, optional
+        The design's columns to adjust for, beside any that were named to ``make_design`` or
+        ``read_trial``. No other column is used.
     n_jobs : int, optional
     random_state : int, optional
     verbose : int, default=0
@@ -109,6 +113,7 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
         n_resamples: int = 9999,
         carryover: bool = False,
         grid: GridInput = None,
+        covariates: Covariates = None,
         n_jobs: int | None = None,
         random_state: RandomState = None,
         verbose: int = 0,
@@ -124,6 +129,7 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.covariates = covariates
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
@@ -138,8 +144,8 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
         data = checked.outcome(self.channel, self.grid, self.carryover)
         if self.family != "gaussian":
             check_range(FAMILIES[self.family], data)
-        if self.along == "position":
-            data = adjust_for_days(data, self.family)
+        with collect() as notes:
+            data = adjust_for_days(data, self.family) if self.along == "position" else data
         trial, values, grid = data.trial, data.values, data.grid
         if self.along == "day" and not trial.varies_with_day:
             raise ValueError(
@@ -192,7 +198,7 @@ class PointwiseTest(ModelTest[PointwiseDetails]):
                 np.concatenate([result.overall_p_values for result in results]), index
             ),
             smallest_p_value=min(smallest, 1.0),
-            exact=trial.randomised and not (fewest.flips or revealing),
+            exact=trial.randomised and not (fewest.flips or revealing or ADJUSTED_FOR_DAY in notes),
             flips=fewest.flips,
             n_assignments=min(result.n_assignments for result in results),
             complete=fewest.n_assignments <= self.n_resamples,

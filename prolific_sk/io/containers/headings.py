@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from prolific_sk.data.design_columns import plain_name
-from prolific_sk.data.grid import label_number
+from prolific_sk.data.labels import label_number
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import categorize, clean
 from prolific_sk.io.read_options import HEADINGS, ReadOptions

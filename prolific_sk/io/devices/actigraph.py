@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from prolific_sk.data.grid import clock_hours
+from prolific_sk.data.labels import clock_hours
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import clean
 from prolific_sk.io.containers.delimited import find_delimiter

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.labels import MISSING
 from prolific_sk.formatting import counted, listing
 from prolific_sk.io.cells import group_codes
-from prolific_sk.io.numbers import MISSING
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.notes import tell
 

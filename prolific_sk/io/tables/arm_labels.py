@@ -5,14 +5,13 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import pandas as pd
 
-from prolific_sk.data.design_columns import RESTING, natural_key, plain_name
-from prolific_sk.data.grid import label_number
+from prolific_sk.data.design_columns import CONTROLS, RESTING, natural_key, plain_name
+from prolific_sk.data.labels import label_number
 from prolific_sk.formatting import listing
 from prolific_sk.io.conditions import Label, as_list, match_label
 from prolific_sk.io.numbers import ANSWERS
 from prolific_sk.notes import tell
 
-_CONTROLS = ("placebo", "control", "sham", "vehicle")
 _WORD_LETTERS = 4
 _SLIP_SHARE = 0.1
 
@@ -64,7 +63,7 @@ def _families(labels: Iterable[str]) -> list[list[str]]:
 
 
 def _is_one_arm(fields: pd.DataFrame, family: list[str], families: list[list[str]]) -> bool:
-    if plain_name(family[0]) in (*_CONTROLS, *RESTING):
+    if plain_name(family[0]) in (*CONTROLS, *RESTING):
         return True
     keys = [key for key in ("subject", "sequence", "period", "treatment") if key in fields]
     rows = fields.loc[fields["treatment"].isin(family), keys].drop_duplicates()
@@ -104,7 +103,7 @@ def find_controls(
             )
     controls: list[Label] = [c for name in given for c in match_label(name, labels) or [str(name)]]
     if not controls:
-        controls = [label for label in labels if plain_name(label) in _CONTROLS]
+        controls = [label for label in labels if plain_name(label) in CONTROLS]
         if any_control:
             arms_given = [label for label in labels if plain_name(label) not in RESTING]
             controls = [*(controls or arms_given or labels)[:1]]

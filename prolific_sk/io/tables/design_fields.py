@@ -8,10 +8,11 @@ import pandas as pd
 
 from prolific_sk.data.design_builder import design_from_roles
 from prolific_sk.data.design_columns import DESIGN_COLUMNS, check_names, natural_key, plain_name
+from prolific_sk.data.labels import MISSING
 from prolific_sk.data.trial import CheckedDesign
 from prolific_sk.formatting import listing
 from prolific_sk.io.censoring import means_missing
-from prolific_sk.io.numbers import ANSWERS, MISSING
+from prolific_sk.io.numbers import ANSWERS
 from prolific_sk.io.read_options import ReadOptions
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables import adam
@@ -251,7 +252,7 @@ def to_design(
         role: role if role in fields else None
         for role in ("day", "sequence", "stratum", "mean_axis")
     }
-    if "date" in fields and "day" not in fields:
+    if "date" in fields and "day" not in fields and "period" in fields:
         tell(
             "no-day-column",
             f"{name} has dates but no day column, so the effect is one curve for all days.",
@@ -267,7 +268,7 @@ def to_design(
     }
     any_control = options.any_control or bool(options.factors)
     control = find_controls(fields["treatment"], options.control, any_control)
-    design, checked = design_from_roles(fields, roles, control, covariates)
+    design, checked = design_from_roles(fields, roles, control, covariates, options.period_length)
     if "period" not in design:
         tell(
             "no-period-column",

@@ -1,21 +1,24 @@
 """Which columns of a wide table are the points of the curve, and at what positions."""
 
-import math
 import re
 from typing import TypeAlias
 
 import numpy as np
 
 from prolific_sk.data.design_columns import plain_name
-from prolific_sk.data.grid import Grid, label_kind, label_number, series_number
+from prolific_sk.data.grid import Grid, digits_as_clock
+from prolific_sk.data.labels import (
+    colon_hours,
+    duration_hours,
+    is_elapsed,
+    read_headings,
+)
 from prolific_sk.formatting import listing
 from prolific_sk.io.conditions import quoted
 from prolific_sk.io.containers.headings import NO_HEADING
 from prolific_sk.io.file_contents import Positions
-from prolific_sk.io.numbers import parse_number
 from prolific_sk.io.read_options import HEADINGS
 from prolific_sk.io.sheet import Sheet
-from prolific_sk.io.tables.positions import colon_hours, duration_hours, is_elapsed
 
 # The position of each heading, by kind: "number", "clock", "duration", or a stem such as "m#".
 Families: TypeAlias = dict[str, dict[str, float]]
@@ -27,11 +30,8 @@ LEAST_POINTS = 8
 def find_families(sheet: Sheet) -> Families:
     """The sets of columns that are headed alike and hold numbers, the largest first."""
     taken = {*map(sheet.find, HEADINGS), *map(sheet.column, sheet.options.named_columns)}
-    with_comma = (name for name in sheet.columns if "," in name and parse_number(name, ".") is None)
-    decimal = "," if any(parse_number(name, ",") is not None for name in with_comma) else "."
     families: Families = {}
-    for name in sheet.columns:
-        kind, position = _read_heading(name, decimal)
+    for name, (kind, position) in zip(sheet.columns, read_headings(list(sheet.columns))):
         if kind and name not in taken:
             families.setdefault(kind, {})[name] = position
     kinds = [kind for kind in families if len(families[kind]) > 1]
@@ -153,22 +153,6 @@ def _resembles(heading: str, kind: str) -> bool:
     return is_digits or duration_hours(heading) is not None or colon_hours(heading) is not None
 
 
-def _read_heading(heading: str, decimal: str) -> tuple[str | None, float]:
-    """Its kind, which is that of ``label_kind`` or "duration", and its position."""
-    if ":" in heading and (hours := colon_hours(heading)) is not None:
-        return "clock", hours
-    number = parse_number(heading, decimal)
-    if re.fullmatch(r"[-+\d.]+_[\d_.]+", heading):  # Python would read 0_25 as 25
-        return None, math.nan
-    number = label_number(heading) if number is None else number
-    if number is not None:
-        return ("number" if math.isfinite(number) else None), number
-    if (hours := duration_hours(heading)) is not None:
-        return "duration", hours
-    kind = label_kind(heading)
-    return kind, (series_number(heading) if kind else math.nan)
-
-
 def _in_order(columns: list[str], kind: str, positions: np.ndarray) -> tuple[list[str], Positions]:
     is_clock = kind == "clock"
     elapsed = is_clock and is_elapsed(positions)
@@ -182,9 +166,6 @@ def _in_order(columns: list[str], kind: str, positions: np.ndarray) -> tuple[lis
             f"The columns {listing(columns[alike[0] : alike[0] + 2])} are at the same position. "
             "Keep one."
         )
-    hours, minutes = np.divmod(grid.positions, 100)
-    if not grid.even and minutes.max() < 60 and all(name[-4:].isdigit() for name in columns):
-        as_clock = Grid(hours + minutes / 60, clock=True)  # 0000, 0030, 0100
-        if as_clock.even:
-            return columns, Positions(as_clock.positions, True, is_elapsed(as_clock.positions))
+    if (hours := digits_as_clock(grid, columns)) is not None:
+        return columns, Positions(hours, True, is_elapsed(hours))
     return columns, Positions(grid.positions, is_clock, elapsed)

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from prolific_sk.data.design_columns import plain_name
-from prolific_sk.data.grid import clock_hours, label_kind
+from prolific_sk.data.labels import clock_hours, colon_hours, duration_hours, label_kind
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import varies_within
 from prolific_sk.io.file_contents import Contents
@@ -26,7 +26,7 @@ from prolific_sk.io.tables.grid_headings import (
 from prolific_sk.io.tables.long import read_long
 from prolific_sk.io.tables.other_columns import with_exclusions
 from prolific_sk.io.tables.outcome_columns import name_outcome
-from prolific_sk.io.tables.positions import colon_hours, duration_hours, holds_elapsed_times
+from prolific_sk.io.tables.positions import holds_elapsed_times
 from prolific_sk.io.tables.row_selection import select_rows
 from prolific_sk.io.tables.series import series_names
 from prolific_sk.io.tables.timed import read_timed

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
-from prolific_sk.data.grid import label_number
+from prolific_sk.data.labels import MISSING, label_number
 from prolific_sk.formatting import listing
 from prolific_sk.io.cells import first_rows, group_codes, varies_within
 from prolific_sk.io.conditions import quoted
-from prolific_sk.io.numbers import MISSING
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables.outcome_columns import (
     MOST_OUTCOMES,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
-from prolific_sk.data.grid import clock_hours
+from prolific_sk.data.labels import clock_hours
 from prolific_sk.io.cells import first_rows, group_codes, group_rows, run_starts
 from prolific_sk.io.conditions import quoted
 from prolific_sk.io.file_contents import Contents, OtherColumns

@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 import pandas as pd
 
 from prolific_sk.data.design_columns import plain_name
+from prolific_sk.data.labels import MISSING
 from prolific_sk.formatting import listing
-from prolific_sk.io.numbers import MISSING
 from prolific_sk.io.sheet import Sheet
 from prolific_sk.io.tables.outcome_columns import outcome_names
 from prolific_sk.notes import tell

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from prolific_sk.data.grid import label_kind
+from prolific_sk.data.labels import label_kind
 from prolific_sk.io.cells import group_codes
 from prolific_sk.io.file_contents import Contents, CurveTable, Positions
 from prolific_sk.io.measurements import read_measurements

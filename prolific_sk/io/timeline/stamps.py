@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from prolific_sk.data.grid import AFTER_HOUR, label_number
+from prolific_sk.data.labels import AFTER_HOUR, label_number
 from prolific_sk.io import cells
 from prolific_sk.io.background import map_ahead
 from prolific_sk.io.timeline.dates import check_not_half_typed, parse_dates

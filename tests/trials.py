@@ -1,9 +1,10 @@
-"""The simulated trials on which released numbers were recorded."""
+"""Simulated trials in many designs."""
 
 import numpy as np
 import pandas as pd
 
 import prolific_sk as sk
+from prolific_sk.data.named_columns import further_columns, with_covariates
 
 WILLIAMS_3 = ["ABC", "BCA", "CAB", "CBA", "ACB", "BAC"]
 DESIGNS = {
@@ -42,10 +43,15 @@ def untidy_trial():
         site=design["subject"].mod(3).map(dict(enumerate("xyz"))),
         mean_axis=design["period"] + design["day"],
     )
-    return pd.DataFrame(curves, columns=np.arange(24) ** 1.3), design
+    return pd.DataFrame(curves, columns=np.arange(24) ** 1.3), named(design)
 
 
 def write_csv(curves, design, folder):
     path = folder / "trial.csv"
     design.join(pd.DataFrame(curves)).to_csv(path, index=False)
     return path
+
+
+def named(design):
+    """The design with all its further columns as covariates."""
+    return with_covariates(design, further_columns(design))
