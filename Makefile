@@ -29,7 +29,7 @@ test-oldest:
 	.venv-oldest/bin/pip install --quiet -c .venv-oldest/bounds.txt -e ".[test,dask]"
 	.venv-oldest/bin/pytest -n 2
 
-.venv/installed: pyproject.toml setup.py prolific_sk/_kernels.c
+.venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -e .
 	touch $@

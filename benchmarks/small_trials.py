@@ -262,10 +262,11 @@ def report_other_outcomes(study: Study) -> None:
 def report_unpaired(study: Study) -> None:
     rows = []
     for name in ("QT + 40 ms", "steps × 1.4, difference", "steps × 2, ratio"):
+        n_trials = 1000 if name.startswith("QT") else 400
         for design, sequences in UNPAIRED.items():
             for n in (8, 18)[: 1 if study.quick else None]:
                 work = partial(unpaired, OUTCOMES[name], sequences, n)
-                runs = study.run(f"unpaired, {name}, {design}, {n}", work, 1000)
+                runs = study.run(f"unpaired, {name}, {design}, {n}", work, n_trials)
                 width = f"{runs.pop('width').mean():.2f}"
                 row = {"outcome": name, "design": design, "subjects": n} | dict(runs.apply(rate))
                 rows.append(row | {"width ÷ `lm`'s": width})

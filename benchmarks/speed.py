@@ -37,9 +37,7 @@ TIMING = """
 import json, pickle, sys, time
 import prolific_sk as sk
 
-compiled, (warm_up, trial) = pickle.load(sys.stdin.buffer)
-if not compiled:
-    sk.kernels.compiled = None
+warm_up, trial = pickle.load(sys.stdin.buffer)
 times = {}
 for name, make in [("as published", sk.PROLIFICTest.as_published), ("default", sk.PROLIFICTest)]:
     for data in (warm_up, trial):
@@ -48,7 +46,7 @@ for name, make in [("as published", sk.PROLIFICTest.as_published), ("default", s
         times[name] = time.perf_counter() - start
 print(json.dumps(times))
 """
-VERSIONS = {"": True, ", without the C kernels": False}
+KNOTS_AND_PVES = {"fpca__pve": [0.8, 0.9, 0.99], "model__n_knots": [5, 20]}
 
 
 def analyse(name: str, curves: np.ndarray, design: pd.DataFrame, n_jobs: int = 1) -> float:
@@ -80,12 +78,8 @@ def cat_sized(study: Study, subjects: int = 1, grid: int = 1) -> tuple[np.ndarra
 def against_r(study: Study, folder: Path, rng: np.random.Generator) -> dict[str, float]:
     """One trial through each, back to back, so that they meet the same load."""
     trials = [make_crossover(6 if study.quick else 50, random_state=rng) for _ in range(2)]
-    times = {}
-    for version, compiled in list(VERSIONS.items())[: 1 if study.quick else None]:
-        command = [sys.executable, "-W", "ignore::UserWarning", "-c", TIMING]
-        task = pickle.dumps((compiled, trials))
-        timed = json.loads(subprocess.check_output(command, cwd=ROOT, input=task))
-        times |= {name + version: value for name, value in timed.items()}
+    command = [sys.executable, "-W", "ignore::UserWarning", "-c", TIMING]
+    times = json.loads(subprocess.check_output(command, cwd=ROOT, input=pickle.dumps(trials)))
     if study.quick or not shutil.which("Rscript"):
         return times | {"R": np.nan}
     curves, design = trials[1]
@@ -156,10 +150,7 @@ if __name__ == "__main__":
             times = study.run(f"scaling, {name}", partial(scaling, study, name), 5)
             peaks = study.run(f"memory, {name}", partial(memory, study, name, Path(scratch)), 1)
             columns[name] = {
-                f"times faster than R{version}": spread(paired["R"] / paired[name + version], 0)
-                for version in VERSIONS
-                if name + version in paired
-            } | {
+                "times faster than R": spread(paired["R"] / paired[name], 0),
                 "time for ten times the subjects": spread(times["subjects"], 1),
                 "time for ten times the grid": spread(times["grid"], 1),
                 "time over its floor, ten times the subjects": spread(times["subjects floor"], 1),

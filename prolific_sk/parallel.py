@@ -113,7 +113,16 @@ def meanwhile(function: Callable[[], Output]) -> Callable[[], Output]:
     The return value is a function. Call it to wait for the result.
     """
     active = _pool.get()
-    return function if active is None else active[0].submit(function).result
+    return (
+        function
+        if active is None
+        else active[0].submit(copy_context().run, _serially, function).result
+    )
+
+
+def _serially(function: Callable[[], Output]) -> Output:
+    _pool.set(None)
+    return function()
 
 
 def _call(function: Callable[[Item], Output], item: Item) -> Output:

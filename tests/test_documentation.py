@@ -59,10 +59,8 @@ def run_installed(tmp_path_factory):
     """Runs Python in a folder, with the package as a wheel installs it, and gives the output."""
     folder = tmp_path_factory.mktemp("wheel")
     source = folder / "source"
-    shutil.copytree(
-        ROOT / "prolific_sk", source / "prolific_sk", ignore=shutil.ignore_patterns("*.so")
-    )
-    for name in ("pyproject.toml", "README.md", "setup.py"):
+    shutil.copytree(ROOT / "prolific_sk", source / "prolific_sk")
+    for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
     subprocess.run([*pip, "--target", folder / "site", source], check=True)

@@ -1,4 +1,4 @@
-"""The permutation engine, its compiled kernels, and what fit must know at once."""
+"""The permutation engine, and what fit must know at once."""
 
 import dataclasses
 import pickle
@@ -10,47 +10,35 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from prolific_sk import MarginalFPCA, PROLIFICTest, SmoothMixedModel, kernels, make_crossover
+from prolific_sk import MarginalFPCA, PROLIFICTest, SmoothMixedModel, make_crossover
 from prolific_sk.curve_test.two_stage import decide_by_ranks, decisive_scan_rank
 from prolific_sk.data.chunks import inner_products
-from prolific_sk.mixed.whitening import whiten_blocks
+from prolific_sk.data.trial import check_design
+from prolific_sk.mixed.covariance import fit_covariances
+from prolific_sk.mixed.whitening import Precision
 from prolific_sk.parallel import in_threads, threads
 from prolific_sk.permutation.engine import redraw, settle, share_as_large
 from prolific_sk.permutation.shuffles import Shuffle
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
-needs_kernels = pytest.mark.skipif(kernels.compiled is None, reason="built without a C compiler")
 
 
-@needs_kernels
-@given(
-    seed=st.integers(0, 99),
-    sequences=st.sampled_from([["A-B-", "B-A-"], ["AB", "BA"], ["ABC", "BCA", "CAB"]]),
-    n_days=st.sampled_from([1, 2, 3, 4, 7, None]),
-    degree=st.integers(1, 3),
-)
-def test_the_kernels_give_what_numpy_gives(seed, sequences, n_days, degree):
-    data = make_crossover(12, 0.02, 1.0, seed, sequences=sequences, n_days=n_days, n_points=8)
-    test = PROLIFICTest(compare="control", n_resamples=58, random_state=0)
-    test.set_params(model__degree=degree)
-    fast = test.fit(*data).result_.pairs[0].channels[0]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(kernels, "compiled", None)
-        plain = test.fit(*data).result_.pairs[0].channels[0]
-    assert_allclose(fast.statistics, plain.statistics, rtol=1e-7, atol=1e-9)
-    assert_allclose(fast.null, plain.null, rtol=1e-5, atol=1e-7)
-    assert fast.global_p_value == plain.global_p_value
-
-
-@pytest.mark.parametrize("size", [1, 5, 38, 201])
-def test_whitening_is_a_solve_with_the_cholesky_factor(size):
-    rng = np.random.default_rng(size)
-    roots, columns = rng.normal(size=(2, size, size + 3)), rng.normal(size=(2, size, 7))
-    covariances = roots @ roots.swapaxes(1, 2)
-    expected = np.linalg.solve(np.linalg.cholesky(covariances), columns)
-    assert_allclose(whiten_blocks(np.dstack([covariances, columns])), expected, atol=1e-8)
-    with pytest.raises(np.linalg.LinAlgError):
-        whiten_blocks(np.dstack([-covariances, columns]))
+@pytest.mark.parametrize("kind", ["nested", "smooth", "independent"])
+@pytest.mark.parametrize("n_days", [None, 1, 5])
+def test_the_precision_is_the_inverse_of_the_covariance(kind, n_days):
+    curves, design = make_crossover(
+        9, random_state=0, n_days=n_days, n_points=4, dropout=0.2, serial_correlation=0.6
+    )
+    trial, weights = check_design(design), np.linspace(0.5, 2, 9)
+    columns = curves[trial.order]
+    [covariance] = fit_covariances(kind, trial, columns[:, 1:2] - columns[:, 1].mean())
+    inverse = np.zeros((trial.n_curves,) * 2)
+    for rows in trial.batches:
+        for own, matrix in zip(rows, covariance.matrices(trial, rows)):
+            inverse[np.ix_(own, own)] = np.linalg.inv(matrix) * weights[trial.subject[own[0]]]
+    precision = Precision.of(covariance, trial).weighted(weights)
+    assert_allclose(precision.gram(columns), columns.T @ inverse @ columns)
+    assert_allclose(precision.times(columns[:, 0]), inverse @ columns[:, 0], atol=1e-9)
 
 
 def test_skipping_zeros_leaves_the_product_as_it_is():

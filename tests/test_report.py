@@ -312,7 +312,7 @@ def test_checksums_and_versions_are_those_of_the_analysis(tmp_path, monkeypatch)
     path.write_text("another file")
     monkeypatch.setattr("prolific_sk.analysis.run.__version__", "9.9")
     page = prose(pickle.loads(stored).to_html())
-    assert digest in page and f"prolific_sk {sk.__version__}; C kernels" in page
+    assert digest in page and f"prolific_sk {sk.__version__}" in page
 
 
 @pytest.mark.parametrize("compare", ["control", "overall"])

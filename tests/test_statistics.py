@@ -5,14 +5,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from numpy.polynomial.polynomial import polyval
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.optimize import minimize_scalar
 from scipy.stats import rankdata
 
 from prolific_sk import AdaptedZCTest, PROLIFICTest, SmoothMixedModel, make_crossover
+from prolific_sk.curve_test.nulls import stacks
 from prolific_sk.curve_test.nulls.spectral import draw_squares, simulate_null, stage_statistics
 from prolific_sk.curve_test.projection import mid_ranks
-from prolific_sk.curve_test.statistics import stacks, stages
+from prolific_sk.curve_test.statistics.by_direction import RATIOS
 from prolific_sk.curve_test.two_stage import decide_by_ranks
 from prolific_sk.permutation.engine import share_as_large
 from prolific_sk.permutation.multiplicity import holm
@@ -57,39 +60,60 @@ def test_default_statistics():
     test = PROLIFICTest("passthrough", SmoothMixedModel(8)).fit(values[:, None], design)
     found = observed_statistics(test)[0][0]
 
-    [prepared] = test._study.channels[0].responses({})
+    [prepared] = test._study.channels[0].null_responses(test._outcome.null.pairs[0])
     covariance = dense.nested_covariance(design, prepared.covariance.weights)
     squares = (dense.inverse_root(covariance) @ prepared.residual) ** 2
     scales = (np.bincount(design["subject"], squares) + 6) / (24 + 6)
     whitener = dense.inverse_root(covariance * scales[design["subject"]])
     (line, *_), (hinges, *_) = dense.spline_terms(design, 8)
-    left, sizes, _ = np.linalg.svd(
-        hinges - line @ np.linalg.lstsq(line, hinges, rcond=None)[0], False
+    response, fixed = whitener @ prepared.values, np.hstack([line, np.eye(4)[design["period"], 1:]])
+    fixed, random = whitener @ fixed, whitener @ hinges
+    best = minimize_scalar(
+        lambda log: dense.deviance(response, [fixed], [random], [np.exp(log)]), bounds=(-9, 9)
     )
-    leading, periods = left * sizes, np.eye(4)[design["period"], 1:]
-    on = [design[[name]].to_numpy() for name in ("treatment", "carryover")]
-    fixed = [whitener @ block for block in (np.hstack([line, periods]), line * on[0], line * on[1])]
-    random = [
-        whitener @ block
-        for block in (leading[:, :6], leading[:, :4] * on[0], leading[:, :4] * on[1])
-    ]
-    response = whitener @ values
+    maker = dense.residual_maker(fixed, dense.marginal([random], [np.exp(best.x)], len(design)))
 
-    def best(grid, place, ratios):
-        tried = [[*ratios[:place], value, *ratios[place + 1 :]] for value in grid]
-        return min(
-            tried, key=lambda r: dense.deviance(response, fixed[: len(r)], random[: len(r)], r)
-        )
+    # Both sequences are equally likely. So the terms are their mean, plus or minus a rest.
+    basis, washout = np.hstack([line, hinges]), design[["period"]].to_numpy() % 2
+    terms = np.hstack([basis * design[[name]].to_numpy() for name in ("treatment", "carryover")])
+    mean = whitener @ np.hstack([basis * (1 - washout), basis * washout]) / 2
+    rest, shared = whitener @ terms - mean, mean.T @ maker @ response
+    information = mean.T @ maker @ mean
+    chi_square = shared @ np.linalg.pinv(information, 1e-11) @ shared
+    usual = 2 * np.linalg.matrix_rank(information, 1e-8) + 10
+    trust = min(usual / chi_square, 1) ** 2
+    scores, gram = rest.T @ maker @ response + trust * shared, rest.T @ rest + trust * information
 
-    mean = best(np.geomspace(1e-2, 1e3, 30), 0, [0])
-    for reach in (1.5, 1.05, 1.005):
-        mean = best(mean[0] * np.geomspace(1 / reach, reach, 21), 0, mean)
-    grid = stages._RATIOS / (np.sum((whitener @ leading[:, 0]) ** 2) / 4)
-    simple = best(grid, 1, [*mean, 0])
-    full = best(grid, 1, best(grid, 2, [*simple, 0]))
-    expected = [dense.statistic(response, fixed, random, full, tested) for tested in (2, 1)]
-    expected.append(dense.statistic(response, fixed[:2], random[:2], simple, 1))
-    assert_allclose(found, expected, rtol=1e-4)
+    def stage(tested, other):
+        """The largest log-likelihood ratio of the scores, whose covariance is G + λ G Z Z'G."""
+        used, known = np.r_[other, tested], np.r_[other, tested[:2]].astype(int)
+        root = np.linalg.cholesky(gram[np.ix_(used, used)]).T
+        y, columns = np.linalg.solve(root.T, scores[used]), np.split(root, [len(known)], axis=1)
+        before = y @ y - np.sum(y[: len(other)] ** 2)
+        spline = columns[1][len(known) :]
+        largest, y = np.linalg.norm(spline, 2) ** 2, y[len(known) :]
+        marginals = [np.eye(8) + ratio / largest * spline @ spline.T for ratio in RATIOS]
+        return before - min(y @ np.linalg.solve(v, y) + np.linalg.slogdet(v)[1] for v in marginals)
+
+    treatment, carryover = np.arange(10), np.arange(10, 20)
+    pairs = [(carryover, treatment), (treatment, carryover), (treatment, carryover[:0])]
+    assert_allclose(found, [stage(*pair) for pair in pairs], rtol=1e-4)
+
+
+@pytest.mark.parametrize("sequences", [["A-B-", "B-A-"], ["ABC", "BCA", "CAB"]])
+def test_the_knots_decide_whether_a_weekly_rhythm_is_found(sequences):
+    curves, design = make_crossover(18, random_state=0, sequences=sequences, n_days=21, n_points=12)
+    day = design.groupby(["subject", "period"]).cumcount()
+    treated = design["treatment"].isin([1, "A"])
+    rhythm = treated * np.cos(2 * np.pi * (day - 10) / 7)
+    curves += np.outer(0.7 * rhythm, np.sin(np.linspace(0, 2 * np.pi, 12)))
+    few, many = (
+        PROLIFICTest(model=SmoothMixedModel(n_knots), n_resamples=999, random_state=0)
+        .fit(curves, design)
+        .global_p_value_
+        for n_knots in (1, 15)
+    )
+    assert many < 0.02 < few
 
 
 def test_stacked_profile_is_the_dense_one():
@@ -102,7 +126,8 @@ def test_stacked_profile_is_the_dense_one():
             np.eye(30) + ratio * matrices[..., :4] @ matrices[..., :4].transpose(0, 2, 1)
         )
         expected = np.einsum("bi,bij,bj->b", matrices[..., 4], inverse, matrices[..., 4])
-        assert_allclose(profile.rss(np.full(7, ratio)), expected, rtol=1e-6)
+        rss = polyval(ratio, profile.weighted_rss) / polyval(ratio, profile.determinant)
+        assert_allclose(rss, expected, rtol=1e-6)
 
 
 def test_spectral_null_is_the_distribution_of_the_statistic():

@@ -7,7 +7,6 @@ from importlib.metadata import version
 
 import pandas as pd
 
-from prolific_sk import kernels
 from prolific_sk.analysis import choices
 from prolific_sk.analysis.asking import ask_all
 from prolific_sk.analysis.record import Analysis
@@ -197,7 +196,7 @@ def _named_columns(
 
 def _software_versions() -> dict[str, str]:
     libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn", "pandas")}
-    ours = {"prolific_sk": __version__, "C kernels": kernels.status()}
+    ours = {"prolific_sk": __version__}
     return ours | {"python": platform.python_version()} | libraries
 
 

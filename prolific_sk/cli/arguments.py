@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import cast
 
-from prolific_sk import kernels
 from prolific_sk.cli import options
 from prolific_sk.cli.parser import Parser
 from prolific_sk.cli.reading import add_reading
@@ -54,7 +53,7 @@ def build_parsers() -> tuple[Parser, dict[str, Parser]]:
     parser = Parser(
         prog="prolific", description="Test and plan crossover trials whose outcome is a curve."
     )
-    version = f"prolific_sk {__version__}, C kernels: {kernels.status()}"
+    version = f"prolific_sk {__version__}"
     parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True)
 

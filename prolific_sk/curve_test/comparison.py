@@ -16,6 +16,7 @@ from prolific_sk.notes import Note
 from prolific_sk.parallel import threads
 from prolific_sk.permutation.engine import unreachable_note
 from prolific_sk.permutation.multiplicity import behind_gate, equal_pairs, from_the_top, holm
+from prolific_sk.sharing import sharing
 
 QUESTIONS = ("overall", "control", "pairs", "trend")
 
@@ -48,7 +49,7 @@ class Comparison:
 
     @cached_property
     def result(self) -> CurvePValues:
-        with threads(self.study.settings.n_jobs):
+        with threads(self.study.settings.n_jobs), sharing():
             pairs = tuple(self.null.test(pair) for pair in self.null.pairs)
             verdicts = [pair.verdict for pair in pairs]
             verdict = any_of(verdicts) if self.gate is None else self.gate.test()
@@ -71,7 +72,7 @@ class Comparison:
     def rejects(self) -> bool:
         """The global decision alone."""
         settings, pairs = self.study.settings, self.null.pairs
-        with threads(settings.n_jobs):
+        with threads(settings.n_jobs), sharing():
             if self.gate is not None:
                 return self.gate.rejects(settings.alpha)
             return any(self.null.rejects(pair, settings.alpha / len(pairs)) for pair in pairs)

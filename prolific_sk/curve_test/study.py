@@ -14,18 +14,21 @@ from prolific_sk.data.trial import Trial
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.mixed.mixed_columns import Columns, MixedColumns
 from prolific_sk.mixed.mixed_fit import (
+    PILOT_COMPONENTS,
     MixedFit,
     Response,
     fit_mixed,
     prepare_responses,
+    responses_given,
     standardise,
 )
 from prolific_sk.mixed.mixed_model import SmoothMixedModel
 from prolific_sk.mixed.reml import MixedProblem
+from prolific_sk.sharing import once
 from prolific_sk.stored import formerly
 
-# For resampling, each spline keeps only this many principal components. Little is lost: a term's
-# fifth component has under 1% of the variance of its first.
+# The competitor's bootstrap keeps so many principal components of a tested term. The mean that a
+# test takes out keeps so many too.
 TERM_COMPONENTS = 4
 MEAN_COMPONENTS = 6
 
@@ -60,15 +63,14 @@ class Pair:
 
 @dataclass(frozen=True)
 class PairColumns:
-    """The columns for the test of one pair of arms.
+    """The competitor's columns for the test of one pair of arms.
 
-    ``nuisance`` has the mean and the terms of the other arms, and ``others`` marks the curves that
-    those terms apply to. ``basis`` has the columns of one tested term, as if it applied to every
+    ``nuisance`` has the mean and the terms of the other arms.
+    ``basis`` has the columns of one tested term, as if it applied to every
     curve. Its first ``n_fixed`` columns are fixed effects. ``n_terms`` is 2 if carryover is tested
     as well as treatment, and otherwise 1.
     """
 
-    others: dict[str, np.ndarray]
     nuisance: Columns
     basis: np.ndarray
     n_fixed: int
@@ -91,29 +93,47 @@ class ProjectedChannel:
     def fits(self) -> list[MixedFit]:
         """The full mixed model in each direction, with the observed labels."""
         fit = partial(fit_mixed, self.trial, self.layout, self.layout.build(self.trial))
-        return [fit(response) for response in self.responses(None)]
+        return [fit(response) for response in self.responses()]
 
-    def responses(self, indicators: dict[str, np.ndarray] | None) -> list[Response]:
-        """The projections, each with its covariance.
-
-        The covariance is estimated from the residuals of a model with the terms in ``indicators``.
-        None stands for all terms.
-        """
+    def responses(self) -> list[Response]:
+        """The projections, each with the covariance of the full model's residuals."""
         projections = self.projected.projections
         if projections.shape[1] == 0:
             return []
-        return prepare_responses(self.trial, self.layout, projections, self.covariance, indicators)
+        return prepare_responses(self.trial, self.layout, projections, self.covariance)
 
-    def columns(self, pair: Pair) -> PairColumns:
-        """The model's columns if the pair's two arms were the same."""
+    def nuisance(self, pair: Pair, n_components: int) -> Columns:
+        """The mean and the other arms' terms, if the pair's two arms were the same."""
+        return self.layout.build(self.trial, self._other_terms(pair), n_components)
+
+    def pilot_columns(self, pair: Pair) -> np.ndarray:
+        """The same for residuals that only weight the curves, whatever knots the user set."""
+
+        def build() -> np.ndarray:
+            layout = self.layout.with_usual_knots(self.trial)
+            return layout.build(self.trial, self._other_terms(pair), PILOT_COMPONENTS).matrix
+
+        # The settings of a search can differ in whether they have period effects.
+        return once(build, "pilot", self.trial, len(self.layout.adjustments), *pair.codes)
+
+    def null_responses(self, pair: Pair) -> list[Response]:
+        """The projections, each with the covariance of its residuals without the pair's terms."""
+        columns, projections = self.pilot_columns(pair), self.projected.projections
+        fit = partial(responses_given, self.trial, columns, projections, self.covariance)
+        return once(fit, "responses", columns, self.projected, self.covariance)
+
+    def _other_terms(self, pair: Pair) -> dict[str, np.ndarray]:
         indicators = self.layout.terms.indicators(self.trial)
         others = {name: rows for name, rows in indicators.items() if name not in pair.tested.names}
         if pair.other is not None:
             for name, twin in zip(pair.tested.names, [*pair.other.names, "shared carryover"]):
                 others[twin] = indicators[name] | others.get(twin, False)
+        return others
+
+    def columns(self, pair: Pair) -> PairColumns:
+        """The model's columns if the pair's two arms were the same."""
         return PairColumns(
-            others,
-            self.layout.build(self.trial, others, MEAN_COMPONENTS),
+            self.nuisance(pair, MEAN_COMPONENTS),
             self.layout.basis(pair.tested.treatment, self.trial, TERM_COMPONENTS),
             self.layout.day_spline.degree + 1,
             len(pair.tested.names),

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from prolific_sk.data import design_columns
 from prolific_sk.data.calendar import days_in_periods, with_periods
@@ -17,6 +18,8 @@ from prolific_sk.stored import formerly
 # A subject's covariance matrix is dense, so its cost grows with the cube of this number.
 MAX_CURVES_PER_SUBJECT = 2_000
 _BATCH_ELEMENTS = 100_000
+# From this size on, a sparse product sums a matrix's rows faster than numpy does.
+_FEW_VALUES = 20_000
 
 
 @formerly(lingering="carryover_arm")
@@ -108,12 +111,12 @@ class Trial:
 
         Each batch is an array of shape (n_subjects, n_curves).
         """
-        batches = []
-        for size in np.unique(self.sizes):
-            rows = self.starts[self.sizes == size, None] + np.arange(size)
-            step = max(1, _BATCH_ELEMENTS // size**2)
-            batches += [rows[start : start + step] for start in range(0, len(rows), step)]
-        return batches
+        return _batches(self.starts, self.sizes)
+
+    @cached_property
+    def cell_batches(self) -> list[np.ndarray]:
+        """The same for cells with the same number of curves."""
+        return _batches(self.cell_starts, np.bincount(self.cell))
 
     @cached_property
     def sequences(self) -> Sequences:
@@ -129,8 +132,13 @@ class Trial:
             raise ValueError(f"The model was fitted with {name!r}. Add it to the design.")
         return values
 
-    def subject_sums(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, self.starts, axis=0)
+    def subject_sums(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Over each subject's entries. A matrix's rows may have ``weights``."""
+        if weights is None and (values.ndim != 2 or values.size < _FEW_VALUES):
+            return np.add.reduceat(values, self.starts, axis=0)
+        weights = np.ones(self.n_curves, int) if weights is None else weights
+        ends = np.append(self.starts, self.n_curves)
+        return sparse.csr_array((weights, np.arange(self.n_curves), ends)) @ values
 
     def subject_means(self, values: np.ndarray) -> np.ndarray:
         """For each entry, the mean of ``values`` over all entries of its subject."""
@@ -215,6 +223,15 @@ class Trial:
     def unsort(self, values: np.ndarray) -> np.ndarray:
         """Put per-curve values back in the user's row order."""
         return values[np.argsort(self.order)]
+
+
+def _batches(starts: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+    batches = []
+    for size in np.unique(sizes):
+        rows = starts[sizes == size, None] + np.arange(size)
+        step = max(1, _BATCH_ELEMENTS // size**2)
+        batches += [rows[start : start + step] for start in range(0, len(rows), step)]
+    return batches
 
 
 @dataclass(frozen=True)

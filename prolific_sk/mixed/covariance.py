@@ -27,6 +27,10 @@ class Covariance(Protocol):
         """One matrix for each subject of a batch."""
         ...
 
+    def factors(self, trial: Trial) -> np.ndarray:
+        """Curves by components. Their product is the part that links a subject's periods."""
+        ...
+
 
 @dataclass(frozen=True)
 class IndependentCovariance:
@@ -34,6 +38,9 @@ class IndependentCovariance:
 
     def matrices(self, trial: Trial, rows: np.ndarray) -> np.ndarray:
         return np.tile(self.nugget * np.eye(rows.shape[1]), (len(rows), 1, 1))
+
+    def factors(self, trial: Trial) -> np.ndarray:
+        return np.empty((trial.n_curves, 0))
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,19 @@ class NestedCovariance:
             + self.weights[0]
         )
 
+    def factors(self, trial: Trial) -> np.ndarray:
+        day = _scaled_days(trial, self.days)
+        return np.column_stack([np.ones(trial.n_curves), day]) * np.sqrt(self.weights[:2])
+
+    def period_matrices(self, trial: Trial, rows: np.ndarray) -> np.ndarray:
+        """The rest, for a batch of periods. If all have the same days, there is one matrix."""
+        day = _scaled_days(trial, self.days)[rows]
+        day = day[:1] if np.all(day == day[0]) else day
+        matrices = self.weights[2] + self.nugget * np.eye(rows.shape[1])[None]
+        for weight, reach in zip(self.weights[3:5], _RANGES):
+            matrices = matrices + weight * _decay(day, reach) if weight else matrices
+        return matrices
+
 
 @dataclass(frozen=True)
 class SmoothCovariance:
@@ -76,21 +96,6 @@ class SmoothCovariance:
     def matrices(self, trial: Trial, rows: np.ndarray) -> np.ndarray:
         factors = self.factors(trial)[rows]
         return factors @ factors.transpose(0, 2, 1) + self.nugget * np.eye(rows.shape[1])
-
-
-def stack_matrices(covariances: list[Covariance], trial: Trial, rows: np.ndarray) -> np.ndarray:
-    """The covariances of a batch, of shape (n_directions, n_subjects, n_curves, n_curves).
-
-    Nested covariances differ only in their weights, so their parts are computed once.
-    """
-    nested = [item for item in covariances if isinstance(item, NestedCovariance)]
-    if not nested:
-        return np.array([item.matrices(trial, rows) for item in covariances])
-    weights = np.array([item.weights for item in nested])
-    parts = _part_matrices(trial, rows, nested[0].days)
-    matrices = weights[:, 1:] @ parts.reshape(len(parts), -1)
-    matrices += weights[:, :1]
-    return matrices.reshape(-1, *parts.shape[1:])
 
 
 def fit_covariances(kind: str, trial: Trial, residuals: np.ndarray) -> list[Covariance]:
@@ -117,14 +122,21 @@ def _part_matrices(trial: Trial, rows: np.ndarray, days: tuple[float, float] | N
     same = period[:, :, None] == period[:, None, :]
     parts[1], parts[4] = same, np.eye(rows.shape[1])
     if days is not None:
-        day = (trial.axis()[rows] - days[0]) / days[1] - 0.5
+        day = _scaled_days(trial, days)[rows]
         np.multiply(day[:, :, None], day[:, None, :], out=parts[0])
         for part, reach in zip(parts[2:], _RANGES):
-            # exp(-|a - b|) is the smaller of exp(a) / exp(b) and its mirror image.
-            ratios = np.exp(day / reach)[:, :, None] * np.exp(day / -reach)[:, None, :]
-            np.minimum(ratios, ratios.swapaxes(1, 2), out=part)
-            part *= parts[1]
+            np.multiply(_decay(day, reach), parts[1], out=part)
     return parts
+
+
+def _scaled_days(trial: Trial, days: tuple[float, float] | None) -> np.ndarray:
+    return np.zeros(trial.n_curves) if days is None else (trial.axis() - days[0]) / days[1] - 0.5
+
+
+def _decay(day: np.ndarray, reach: float) -> np.ndarray:
+    # exp(-|a - b|) is the smaller of exp(a) / exp(b) and its mirror image.
+    ratios = np.exp(day / reach)[:, :, None] * np.exp(day / -reach)[:, None, :]
+    return np.minimum(ratios, ratios.swapaxes(1, 2))
 
 
 def _fit_nested(trial: Trial, residuals: np.ndarray) -> list[Covariance]:

@@ -1,6 +1,6 @@
 """The mixed model's columns: polynomials as fixed effects, truncated powers as random ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -93,6 +93,10 @@ class MixedColumns:
     def spline(self, name: str) -> TruncatedSpline:
         return self.mean_spline if name == "mean" else self.day_spline
 
+    def with_usual_knots(self, trial: Trial) -> "MixedColumns":
+        mean, day = _splines(trial, "auto", degree=1)
+        return replace(self, mean_spline=mean, day_spline=day)
+
     def axis(self, name: str, trial: Trial) -> np.ndarray:
         if self.spline(name).degree == 0:
             return np.zeros(trial.n_curves)
@@ -143,7 +147,15 @@ def mixed_columns(
     """Place the knots and code the adjustments. Neither depends on who was treated."""
     adjustments = find_adjustments(trial, period_effects)
     check_covariates(trial, terms, adjustments)
+    splines = _splines(trial, n_knots, degree)
+    return MixedColumns(terms, adjustments, *splines, trial.mean_axis is not None)
+
+
+def _splines(
+    trial: Trial, n_knots: int | str, degree: int
+) -> tuple[TruncatedSpline, TruncatedSpline]:
+    """Those of the mean and of the day."""
     day = truncated_spline(trial.day if trial.varies_with_day else None, n_knots, degree)
-    on_axis = trial.mean_axis is not None
-    mean = truncated_spline(trial.mean_axis, n_knots, degree) if on_axis else day
-    return MixedColumns(terms, adjustments, mean, day, on_axis)
+    if trial.mean_axis is None:
+        return day, day
+    return truncated_spline(trial.mean_axis, n_knots, degree), day

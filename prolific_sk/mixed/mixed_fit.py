@@ -53,18 +53,18 @@ def standardise(projections: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
 
 
 def prepare_responses(
-    trial: Trial,
-    layout: MixedColumns,
-    projections: np.ndarray,
-    covariance: str,
-    indicators: dict[str, np.ndarray] | None = None,
+    trial: Trial, layout: MixedColumns, projections: np.ndarray, covariance: str
 ) -> list[Response]:
-    """Standardise each projection, and fit its covariance.
+    """Standardise each projection, and fit its covariance to the residuals of a pilot fit."""
+    matrix = layout.build(trial, leading=PILOT_COMPONENTS).matrix
+    return responses_given(trial, matrix, projections, covariance)
 
-    The covariance is estimated from the residuals of a model with the terms in ``indicators``.
-    """
+
+def responses_given(
+    trial: Trial, matrix: np.ndarray, projections: np.ndarray, covariance: str
+) -> list[Response]:
+    """The same for a pilot fit with these columns."""
     standard, centres, scales = standardise(projections)
-    matrix = layout.build(trial, indicators, PILOT_COMPONENTS).matrix
     residuals = pilot_residuals(trial, matrix, standard)
     covariances = fit_covariances(covariance, trial, residuals)
     parts = zip(standard.T.copy(), centres, scales, residuals.T.copy(), covariances)

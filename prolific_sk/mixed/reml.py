@@ -26,6 +26,12 @@ from prolific_sk.stored import formerly
 _SEARCH = np.concatenate([[0], np.geomspace(1e-2, 1e9, 45)])
 
 
+def shrinkage(eigenvalues: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """λμ / (1 + λμ) as eigenvalues by ratios, and log det V for each ratio."""
+    scaled = np.outer(eigenvalues, ratios)
+    return scaled / (1 + scaled), np.log1p(scaled).sum(axis=0)
+
+
 @dataclass(frozen=True)
 class Spectrum:
     """One term's random effects, with the fixed effects and the other terms taken out."""
@@ -151,9 +157,9 @@ class MixedProblem:
     def _scan(self, name: str, ratios: dict[str, float]) -> bool:
         spectrum = self.spectrum(name, ratios)
         candidates = np.append(_SEARCH / self._reduced[2][name], ratios[name])
-        scaled = np.outer(candidates, spectrum.eigenvalues)
-        rss = np.maximum(spectrum.rss - scaled / (1 + scaled) @ spectrum.squares, 1e-300)
-        value = self.df * np.log(rss) + np.log1p(scaled).sum(axis=1)
+        shares, log_determinants = shrinkage(spectrum.eigenvalues, candidates)
+        rss = np.maximum(spectrum.rss - spectrum.squares @ shares, 1e-300)
+        value = self.df * np.log(rss) + log_determinants
         better = bool(value.min() < value[-1] - 1e-6)
         if better:
             ratios[name] = float(candidates[np.argmin(value)])

@@ -1,14 +1,15 @@
 """Making a subject's projections uncorrelated."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg.lapack import dtrtri
 
-from prolific_sk import kernels
 from prolific_sk.data.trial import Trial
-from prolific_sk.mixed.covariance import Covariance, SmoothCovariance
+from prolific_sk.mixed.covariance import Covariance, NestedCovariance, SmoothCovariance
 
 Factors: TypeAlias = Iterable[tuple[np.ndarray, np.ndarray]]
 
@@ -18,8 +19,6 @@ PRIOR_CURVES = 6
 # The variance between a subject's periods is taken as half of the variance from day to day. The
 # mean of n curves then has a variance proportional to (n + 2) / n.
 _DAILY_OVER_PERIOD_VARIANCE = 2
-# Above this many curves a subject, LAPACK is the faster.
-_LARGEST_FOR_KERNEL = 200
 
 
 def remove_fit(trial: Trial, matrix: np.ndarray, responses: np.ndarray) -> np.ndarray:
@@ -82,18 +81,63 @@ def _inverse_factors(matrices: np.ndarray) -> np.ndarray:
     return factors
 
 
-def whiten_blocks(blocks: np.ndarray) -> np.ndarray:
-    """Whiten a stack of matrices, each a covariance with some columns to its right.
+@dataclass(frozen=True)
+class Precision:
+    """V⁻¹, for a covariance V = K + LL' whose K has a block for each period of each subject.
 
-    ``blocks`` is overwritten, and the whitened columns are returned.
+    By Woodbury's identity V⁻¹ = K⁻¹ - AA', where A = K⁻¹L R and RR' = (I + L'K⁻¹L)⁻¹ in each
+    subject. So only the periods' small matrices are inverted.
     """
-    size, width = blocks.shape[-2:]
-    if kernels.compiled is None or size > _LARGEST_FOR_KERNEL:
-        flat = blocks.reshape(-1, size, width)
-        flat[..., size:] = _inverse_factors(flat[..., :size]) @ flat[..., size:]
-    elif not kernels.compiled.whiten(blocks, size, width):
-        raise np.linalg.LinAlgError("A subject's covariance is not positive definite.")
-    return blocks[..., size:]
+
+    trial: Trial
+    inverses: list[np.ndarray]  # of K, for each of the trial's batches of cells
+    links: sparse.csr_array  # A', with a row for each component of each subject
+
+    @classmethod
+    def of(cls, covariance: Covariance, trial: Trial) -> "Precision":
+        if isinstance(covariance, NestedCovariance):
+            blocks = [covariance.period_matrices(trial, rows) for rows in trial.cell_batches]
+        else:
+            blocks = [covariance.nugget * np.eye(rows.shape[1]) for rows in trial.cell_batches]
+        inverses = [np.linalg.inv(block) for block in blocks]
+        loadings = covariance.factors(trial)
+        solved, rank = _solve_blocks(trial, inverses, loadings), loadings.shape[1]
+        inner = np.eye(rank) + trial.subject_sums(loadings[:, :, None] * solved[:, None])
+        roots = np.linalg.cholesky(np.linalg.inv(inner))
+        links = np.einsum("cr,crs->sc", solved, roots[trial.subject])
+        ends = np.append(0, np.cumsum(np.tile(trial.sizes, rank)))
+        curves = np.tile(np.arange(trial.n_curves), rank)
+        shape = rank * trial.n_subjects, trial.n_curves
+        return cls(trial, inverses, sparse.csr_array((links.ravel(), curves, ends), shape))
+
+    def weighted(self, weights: np.ndarray) -> "Precision":
+        """With each subject's block multiplied by a weight."""
+        of_curves, links = weights[self.trial.subject], self.links.copy()
+        links.data *= np.sqrt(of_curves)[links.indices]
+        batches = zip(self.trial.cell_batches, self.inverses)
+        inverses = [block * of_curves[rows[:, :1], None] for rows, block in batches]
+        return Precision(self.trial, inverses, links)
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """V⁻¹ times a vector with an entry for each curve."""
+        product = _solve_blocks(self.trial, self.inverses, vector[:, None])[:, 0]
+        return product - self.links.T @ (self.links @ vector)
+
+    def gram(self, columns: np.ndarray) -> np.ndarray:
+        """X'V⁻¹X."""
+        linked, width = self.links @ columns, columns.shape[1]
+        gram = -linked.T @ linked
+        for rows, inverses in zip(self.trial.cell_batches, self.inverses):
+            part = columns[rows]
+            gram += part.reshape(-1, width).T @ (inverses @ part).reshape(-1, width)
+        return gram
+
+
+def _solve_blocks(trial: Trial, inverses: list[np.ndarray], columns: np.ndarray) -> np.ndarray:
+    solved = np.empty(columns.shape)
+    for rows, batch in zip(trial.cell_batches, inverses):
+        solved[rows] = batch @ columns[rows]
+    return solved
 
 
 def _low_rank_inverse_factors(

@@ -20,6 +20,7 @@ Statistic: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 # Two statistics that differ by less than this are equal apart from rounding, and count as tied.
 TIED = 1e-9
+_TIED_IN_SINGLE_PRECISION = 1e-5
 # The code of the note that a test cannot reject, whatever the data.
 UNREACHABLE = "alpha-unreachable"
 # Assignments are evaluated in batches that fit in the processor's cache. The size is not a power of
@@ -30,7 +31,8 @@ _DOUBT = 1e-4
 _LEEWAY = 1.5
 # Zellner's g / (1 + g), for effects whose prior SD is three standard errors.
 _SHRINKAGE = 0.9
-_LARGEST_EXPONENT = 600
+# Up to this exponent, sums of exponentials are finite in single precision.
+_LARGEST_EXPONENT = 80
 
 
 def unreachable_note(alpha: float, smallest: float, n_assignments: float | None) -> Note:
@@ -105,10 +107,10 @@ def among_the_top(
 
     The observed assignment is counted too.
     """
-    values = np.empty(0)
+    parts = []
     for batch in np.split(assignments, [_FIRST_LOOK] if len(assignments) > _FIRST_LOOK else []):
-        values = np.append(values, redraw([statistic], shuffle, batch)[0])
-        if np.count_nonzero(values >= values[0] - TIED * (1 + abs(values[0]))) > count:
+        parts.append(redraw([statistic], shuffle, batch)[0])
+        if np.count_nonzero(np.concatenate(parts) >= _floor(parts[0][:1])) > count:
             return False
     return True
 
@@ -131,12 +133,18 @@ def _rank(values: np.ndarray) -> np.ndarray:
         raise FloatingPointError(
             "A test statistic is not finite. Please report this with the data."
         )
-    floors, smaller = ascending - TIED * (1 + np.abs(ascending)), np.arange(len(values))
+    floors, smaller = _floor(ascending), np.arange(len(values))
     tied = 1 + np.flatnonzero(ascending[:-1] >= floors[1:])
     smaller[tied] = np.searchsorted(ascending, floors[tied])
     shares = np.empty(len(values))
     shares[order] = (len(values) - smaller) / len(values)
     return shares
+
+
+def _floor(values: np.ndarray) -> np.ndarray:
+    """The least value that is tied with each."""
+    tied = _TIED_IN_SINGLE_PRECISION if values.dtype == np.float32 else TIED
+    return values - tied * (1 + np.abs(values))
 
 
 def pool(p_values: np.ndarray, weights: Sequence[float]) -> np.ndarray:
@@ -155,7 +163,7 @@ def log_bayes_factors(r_squared: np.ndarray, df: int) -> np.ndarray:
 
 def log_mean_exp(log_factors: np.ndarray, prior: np.ndarray) -> np.ndarray:
     """log Σ prior * exp(row), for each row. It overwrites the non-negative ``log_factors``."""
-    peak = np.zeros(1)
+    peak = np.zeros(1, log_factors.dtype)
     if log_factors.max() > _LARGEST_EXPONENT:
         peak = log_factors.max(axis=1)
         log_factors -= peak[:, None]

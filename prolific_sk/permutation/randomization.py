@@ -41,7 +41,8 @@ class Randomization(Shuffle):
         """
         options = np.arange(1, self.treatment.shape[1], dtype=assignments.dtype)
         chosen = np.ones((len(assignments), assignments.shape[1] * len(options) + 1))
-        chosen[:, :-1] = (assignments[:, :, None] == options).reshape(len(assignments), -1)
+        for place, option in enumerate(options):
+            chosen[:, place : -1 : len(options)] = assignments == option
         return chosen
 
     @staticmethod

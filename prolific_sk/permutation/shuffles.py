@@ -56,12 +56,16 @@ class Shuffle:
             if self.coins:
                 assignments[1:, block] = rng.integers(2, size=(n_resamples, 1))
                 continue
-            # numpy shuffles full-size integers much faster than bytes. They take more memory, so
-            # only a few rows are shuffled at a time.
-            options = np.sort(self.observed[block]).astype(np.intp)
+            # Each option is put into the last bits of a random number, and each row is sorted.
+            # numpy does that several times faster than it shuffles.
+            options = np.sort(self.observed[block]).astype(np.uint64)
+            last_bits = np.uint64(2 ** int(options[-1]).bit_length() - 1)
             for rows in np.array_split(assignments[1:], 1 + n_resamples * len(block) // 2**16):
-                drawn = np.tile(options, (len(rows), 1))
-                rows[:, block] = rng.permuted(drawn, axis=1, out=drawn)
+                keys = rng.bit_generator.random_raw((len(rows), len(block)))
+                keys &= ~last_bits
+                keys |= options
+                keys.sort(axis=1)
+                rows[:, block] = keys & last_bits
         return assignments
 
     def smallest_p_value(self, n_resamples: int, two_sided: bool = True) -> float:

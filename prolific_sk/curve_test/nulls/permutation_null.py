@@ -10,7 +10,7 @@ from prolific_sk.curve_test.statistics.by_direction import DirectionStatistics
 from prolific_sk.curve_test.statistics.options import ChannelOptions
 from prolific_sk.curve_test.statistics.overall import OverallStatistics
 from prolific_sk.curve_test.statistics.scan import ScanStatistic
-from prolific_sk.curve_test.study import Pair, Study
+from prolific_sk.curve_test.study import Pair, ProjectedChannel, Study
 from prolific_sk.curve_test.two_stage import channels_by_ranks, decide_by_ranks, decisive_scan_rank
 from prolific_sk.data.terms import covariates_of_sequence, sequence_cautions
 from prolific_sk.notes import Note
@@ -25,6 +25,7 @@ from prolific_sk.permutation.engine import (
 )
 from prolific_sk.permutation.randomization import find_randomization
 from prolific_sk.permutation.shuffles import shuffle_arms
+from prolific_sk.sharing import once
 
 
 class PermutationNull(Null):
@@ -57,19 +58,31 @@ class PermutationNull(Null):
         """For each channel, the stages in its directions and then its scan."""
         statistics: list[Statistic] = []
         for channel in self.study.channels:
-            options = ChannelOptions(self.study, channel, self.randomizations[pair])
-            columns = channel.columns(pair)
-            if channel.projected.features is None:
-                statistics.append(DirectionStatistics(channel, columns, options))
-            else:
-                scan = meanwhile(partial(ScanStatistic, channel, columns.nuisance.matrix, options))
-                statistics += [DirectionStatistics(channel, columns, options), scan()]
+            statistics.append(self._directions(channel, pair))
+            if channel.projected.features is not None:
+                statistics.append(self._scan(channel, pair))
         return statistics
 
     def test(self, pair: Pair) -> PairResult:
-        assignments = meanwhile(partial(self._draw, pair))
-        drawn = (self.statistics(pair), self.randomizations[pair], assignments())
-        return self._conclude(pair, redraw(*drawn, self._progress(pair)))
+        randomization, progress = self.randomizations[pair], self._progress(pair)
+        assignments = once(partial(self._draw, pair), "assignments", self.study.trial, *pair.codes)
+
+        def scanned(channel: ProjectedChannel) -> np.ndarray:
+            return redraw([self._scan(channel, pair)], randomization, assignments)[0]
+
+        values = []
+        for channel in self.study.channels:
+            # The scan depends on no direction and no knot, so the settings of a search share it.
+            key = "scan", channel.pilot_columns(pair), assignments
+            has_scan = channel.projected.features is not None
+            scans = [meanwhile(partial(once, partial(scanned, channel), *key))] if has_scan else []
+            stages = np.empty((0, 3, len(assignments)))
+            if channel.projected.names:
+                [stages] = redraw(
+                    [self._directions(channel, pair)], randomization, assignments, progress
+                )
+            values += [stages, *(scan() for scan in scans)]
+        return self._conclude(pair, values)
 
     def rejects(self, pair: Pair, alpha: float) -> bool:
         randomization, assignments = self.randomizations[pair], self._draw(pair)
@@ -79,13 +92,10 @@ class PermutationNull(Null):
         else:
             # The scan takes less time than the directions, so run it first. If it is extreme
             # enough, the test rejects whatever the directions give.
-            options = ChannelOptions(self.study, channel, randomization)
-            columns = channel.columns(pair)
-            scan = ScanStatistic(channel, columns.nuisance.matrix, options)
-            rank = decisive_scan_rank(len(assignments), alpha)
+            scan, rank = self._scan(channel, pair), decisive_scan_rank(len(assignments), alpha)
             if among_the_top(scan, randomization, assignments, rank):
                 return True
-            statistics = [DirectionStatistics(channel, columns, options), scan]
+            statistics = [self._directions(channel, pair), scan]
 
         def p_value(values: list[np.ndarray]) -> float:
             return self._conclude(pair, values).verdict.p_value
@@ -116,6 +126,14 @@ class PermutationNull(Null):
             sequence = study.trial.sequences.sequence[study.places(channel)[0]]
             names += covariates_of_sequence(channel.trial, sequence, channel.layout.adjustments)
         return list(dict.fromkeys(names))
+
+    def _directions(self, channel: ProjectedChannel, pair: Pair) -> Statistic:
+        options = ChannelOptions(self.study, channel, self.randomizations[pair])
+        return DirectionStatistics(channel, pair, options, self.study.settings.n_jobs)
+
+    def _scan(self, channel: ProjectedChannel, pair: Pair) -> Statistic:
+        options = ChannelOptions(self.study, channel, self.randomizations[pair])
+        return ScanStatistic(channel, channel.pilot_columns(pair), options)
 
     def _draw(self, pair: Pair) -> np.ndarray:
         settings = self.study.settings

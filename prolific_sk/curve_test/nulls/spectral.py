@@ -7,13 +7,13 @@ import numpy as np
 
 from prolific_sk.curve_test.nulls.interface import ModelNull
 from prolific_sk.curve_test.p_values import CARRYOVER, WITHOUT_CARRYOVER
-from prolific_sk.curve_test.statistics.stages import f_statistic
 from prolific_sk.curve_test.study import Pair, ProjectedChannel
 from prolific_sk.curve_test.two_stage import choose_stage, observed_p_values
 from prolific_sk.data.terms import Contrast
 from prolific_sk.exceptions import AssumptionWarning
 from prolific_sk.formatting import option
 from prolific_sk.mixed.mixed_fit import MixedFit
+from prolific_sk.mixed.reml import shrinkage
 from prolific_sk.notes import Note
 from prolific_sk.parallel import in_threads
 
@@ -126,11 +126,11 @@ def simulate_null(
     fixed_gain = 2 * rng.standard_gamma(n_fixed / 2, len(squares))
     gain = np.zeros(len(squares))
     if len(eigenvalues):
-        scaled = np.outer(eigenvalues / eigenvalues[0], _RATIOS)
+        shares, log_determinants = shrinkage(eigenvalues / eigenvalues[0], _RATIOS)
         # REML minimises (rss - gain) * determinant ** (1 / df). That is linear in the
         # draws, so the whole search is one matrix product.
-        growth = np.expm1(np.log1p(scaled).sum(axis=0) / df)
-        weights = np.vstack([-scaled / (1 + scaled) * (1 + growth), growth]).astype(np.float32)
+        growth = np.expm1(log_determinants / df)
+        weights = np.vstack([-shares * (1 + growth), growth]).astype(np.float32)
         places = np.arange(len(_RATIOS), dtype=np.uint8)[:, None]
         for start in range(0, len(squares), _CHUNK):
             rows = slice(start, start + _CHUNK)
@@ -139,3 +139,10 @@ def simulate_null(
             best = np.max((change == lowest) * places, axis=0)  # argmin, several times faster
             gain[rows] = (rss[rows] * growth[best] - lowest) / (1 + growth[best])
     return f_statistic(rss + fixed_gain, rss - gain, n_curves)
+
+
+def f_statistic(
+    reduced_rss: np.ndarray | float, full_rss: np.ndarray | float, n_curves: int
+) -> np.ndarray:
+    """The paper's pseudo generalised F: n (reduced RSS - full RSS) / full RSS."""
+    return n_curves * np.maximum(reduced_rss - full_rss, 0) / full_rss

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prolific_sk.curve_test.nulls import stacks
 from prolific_sk.curve_test.nulls.interface import ModelNull
 from prolific_sk.curve_test.p_values import CARRYOVER, WITH_CARRYOVER, WITHOUT_CARRYOVER
-from prolific_sk.curve_test.statistics import stacks
-from prolific_sk.curve_test.statistics.stages import fit_stages, term_scales
 from prolific_sk.curve_test.study import Pair, PairColumns, ProjectedChannel
 from prolific_sk.data.trial import Trial
 from prolific_sk.exceptions import AssumptionWarning
@@ -37,7 +36,7 @@ class ZhangChen(ModelNull):
             rng = np.random.default_rng(pair.seed(self.study.settings.seed))
             return np.hstack([norm.model.norms(norm.total), self.draws(norm, rng)])
 
-        return np.array(in_threads(work, channel.responses(None), self._progress(pair)))
+        return np.array(in_threads(work, channel.responses(), self._progress(pair)))
 
 
 class Bootstrap(ZhangChen):
@@ -137,7 +136,7 @@ class SquaredNorm:
         problem = MixedProblem(gram, nuisance.fixed, nuisance.random, len(whitened))
         used, system = problem.system(problem.solve()[0])
         squares = 4 * np.sum(whitened[:, first:][:, : basis.shape[1]] ** 2, axis=0)
-        scales = term_scales(squares, columns.n_fixed)
+        scales = stacks.term_scales(squares, columns.n_fixed)
         scaled = whitened[:, first:-1] / np.resize(scales, terms.shape[1])
         to_unit = np.linalg.inv(np.linalg.cholesky(system)).T
         penalty = to_unit.T @ (system - gram[np.ix_(used, used)]) @ to_unit
@@ -169,10 +168,10 @@ class _Model:
     def smoothers(self, stack: np.ndarray) -> list[tuple[int, slice, np.ndarray, np.ndarray]]:
         """For each stage: its index, the term's place, the Gram matrices and their smoothers."""
         width = len(self.metric)
-        fits = fit_stages(stack, self.n_fixed, width, self.df)
+        alone, *together = stacks.stage_ratios(stack, self.n_fixed, width, self.df)
         grams = stack.T[:, triangle_places(stacks.size_of(stack))]
 
-        def smoother(ratios: tuple[np.ndarray, ...]) -> np.ndarray:
+        def smoother(ratios: list[np.ndarray]) -> np.ndarray:
             random = np.arange(width) >= self.n_fixed
             penalty = np.hstack([random / np.maximum(ratio, 1e-12)[:, None] for ratio in ratios])
             size = penalty.shape[1]
@@ -180,9 +179,9 @@ class _Model:
                 grams[:, :size, :size] + (penalty + 1e-9)[..., None] * np.eye(size)
             )
 
-        stages = [(WITHOUT_CARRYOVER, slice(0, width), grams, smoother((fits.simple_ratio,)))]
-        if fits.full_ratios is not None:
-            full = smoother(fits.full_ratios)
+        stages = [(WITHOUT_CARRYOVER, slice(0, width), grams, smoother([alone]))]
+        if together:
+            full = smoother(together)
             stages.append((CARRYOVER, slice(width, None), grams, full))
             stages.append((WITH_CARRYOVER, slice(0, width), grams, full))
         return stages

@@ -21,6 +21,9 @@ from prolific_sk.data.terms import separate_arms
 from prolific_sk.mixed.whitening import period_precisions, pilot_residuals
 from prolific_sk.permutation.engine import log_bayes_factors, log_mean_exp
 
+# The prior probability that an effect in a direction follows a course that is no straight line.
+_BEND_SHARE = 0.2
+
 
 class OverallStatistics:
     """A call returns log mean Bayes factors, of shape (n_parts, n_assignments).
@@ -49,11 +52,24 @@ class OverallStatistics:
         means = np.add.reduceat(residuals, first) / sizes
         self._precision = period_precisions(trial, residuals, negligible=1e-18 * trial.n_curves)
         if trial.varies_with_day:
-            day = trial.axis()[:, None]
-            day = (day - (np.add.reduceat(day, first) / sizes)[trial.cell]) / np.ptp(day)
-            means = np.hstack([means, np.add.reduceat(residuals * day, first) / sizes])
+            spline = channel.layout.day_spline
+            courses = spline.leading(trial.axis(), len(spline.knots))[:, 1:]
+            courses -= (np.add.reduceat(courses, first) / sizes)[trial.cell]
+            means = np.hstack([means, np.add.reduceat(residuals * courses[:, :1], first) / sizes])
             dictionary = block_diag(dictionary, dictionary)
             self._priors = np.hstack([self._priors * (1 - TREND_SHARE), self._priors * TREND_SHARE])
+            # The directions are the first measures. They also get the spline's other courses.
+            n_directions, bends = len(channel.projected.names), courses[:, 1:]
+            if n_directions and bends.size:
+                bends /= np.abs(bends).max(axis=0) + 1e-150
+                products = residuals[:, :n_directions, None] * bends[:, None]
+                products = np.add.reduceat(products.reshape(trial.n_curves, -1), first) / sizes
+                means = np.hstack([means, products])
+                dictionary = block_diag(dictionary, np.eye(products.shape[1]))
+                prior = np.tile(1 / np.arange(1, bends.shape[1] + 1), n_directions)
+                self._priors = np.pad(self._priors, [(0, 0), (0, len(prior))])
+                self._priors[0] *= 1 - _BEND_SHARE
+                self._priors[0, -len(prior) :] = _BEND_SHARE * prior / prior.sum()
 
         # Q and r. The dictionary combines columns into measures, and is scaled so that r'r = 1.
         fixed = np.add.reduceat(nuisance.matrix[:, nuisance.fixed["mean"]], first) / sizes

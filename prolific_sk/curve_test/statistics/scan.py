@@ -16,11 +16,10 @@ is log Σ prior * exp(0.45 z²) over the features: the logarithm of a mean Bayes
 import numpy as np
 
 from prolific_sk.curve_test.projection import Features
-from prolific_sk.curve_test.statistics.options import ChannelOptions, OptionColumns
+from prolific_sk.curve_test.statistics.options import ChannelOptions, variance_left
 from prolific_sk.curve_test.study import ProjectedChannel
 from prolific_sk.data.trial import Trial
 from prolific_sk.mixed.whitening import PRIOR_CURVES, pilot_residuals
-from prolific_sk.parallel import in_threads
 from prolific_sk.permutation.engine import log_mean_exp
 
 # For an effect whose prior SD is k standard errors, the Bayes factor is proportional to
@@ -44,21 +43,20 @@ class ScanStatistic:
         self.scores = randomization.standardise(scores)
         shares = [1 - TREND_SHARE, TREND_SHARE] if trial.varies_with_day else [1.0]
         self.prior = np.outer(shares, features.prior).ravel()
-        self._summands = np.sqrt(_SHARPNESS) * randomization.summands(self.scores)
-        self._overlaps = None
-        if randomization.flips:
-            overlaps = _overlaps(options, nuisance)
-            self._overlaps = np.array([options.for_all(course) for course in overlaps])
+        self._summands = (np.sqrt(_SHARPNESS) * randomization.summands(self.scores)).astype(
+            np.float32
+        )
+        self._overlaps = (
+            options.overlaps(_courses(trial), nuisance) if randomization.flips else None
+        )
 
     def __call__(self, chosen: np.ndarray) -> np.ndarray:
-        log_factors = chosen @ self._summands
+        log_factors = chosen.astype(np.float32) @ self._summands
         np.square(log_factors, out=log_factors)
         if self._overlaps is not None:
-            variance_left = 1 - np.sum(((2 * chosen[:, :-1] - 1) @ self._overlaps) ** 2, axis=-1).T
-            log_factors /= np.repeat(
-                np.maximum(variance_left, 1e-3), len(self.prior) // variance_left.shape[1], axis=1
-            )
-        return log_mean_exp(log_factors, self.prior)
+            by_course = log_factors.reshape(len(chosen), len(self._overlaps), -1)
+            by_course /= variance_left(self._overlaps, chosen)[..., None]
+        return log_mean_exp(log_factors, self.prior.astype(np.float32))
 
 
 def _scores(options: ChannelOptions, features: Features, nuisance: np.ndarray) -> np.ndarray:
@@ -72,21 +70,21 @@ def _scores(options: ChannelOptions, features: Features, nuisance: np.ndarray) -
     residuals /= max(residuals.max(), -residuals.min()) or 1.0
     residuals = pilot_residuals(trial, nuisance, residuals)
     means = trial.subject_sums(residuals) / trial.sizes[:, None]
-    levels, columns = means @ dictionary, OptionColumns(options, courses, 1, nuisance)
+    levels, centred = means @ dictionary, residuals - means[trial.subject]
 
-    n_options = randomization.treatment.shape[1]
+    # The scores are those of the changes from a subject's first option, which thus has 0.
+    n_options, changes = randomization.treatment.shape[1], options.changes(courses, 1, nuisance)
+    contrasts = np.zeros((trial.n_subjects, n_options * courses.shape[1], dictionary.shape[1]))
+    exposures = np.zeros((*contrasts.shape[:2], 1))
+    for place, column in enumerate(np.hstack(list(changes)).T, start=courses.shape[1]):
+        contrasts[:, place] = trial.subject_sums(centred, column) @ dictionary
+        exposures[:, place, 0] = trial.subject_sums(column)
     squares = np.empty(levels.shape)
-    contrasts = np.empty((trial.n_subjects, n_options * courses.shape[1], dictionary.shape[1]))
-    exposures = np.empty((*contrasts.shape[:2], 1))
+    for rows in trial.batches:
+        products = centred[rows].swapaxes(1, 2) @ centred[rows] @ dictionary
+        squares[trial.subject[rows[:, 0]]] = np.einsum("svf,vf->sf", products, dictionary)
+    np.maximum(squares, 0, out=squares)
 
-    def work(rows: np.ndarray) -> None:
-        subjects, exposure = trial.subject[rows[:, 0]], columns(rows)
-        centred = (residuals[rows] - means[subjects, None]) @ dictionary
-        squares[subjects] = np.einsum("smf,smf->sf", centred, centred)
-        contrasts[subjects] = exposure.swapaxes(1, 2) @ centred
-        exposures[subjects] = exposure.sum(axis=1)[..., None]
-
-    in_threads(work, trial.batches)
     # ``between`` is b. ``within`` is w_i, shrunk towards the pooled variance.
     sizes = trial.sizes[:, None]
     between = np.mean(levels**2, axis=0)
@@ -111,21 +109,3 @@ def _courses(trial: Trial) -> np.ndarray:
         return np.ones((trial.n_curves, 1))
     day = trial.axis()
     return np.column_stack([np.ones(trial.n_curves), (day - day.mean()) / np.ptp(day)])
-
-
-def _overlaps(options: ChannelOptions, nuisance: np.ndarray) -> np.ndarray:
-    """Q_i'x_i, of shape (n_courses, n_subjects, n_nuisance), for orthonormal nuisance columns Q.
-
-    The observed contrast is orthogonal to Q, but a flipped contrast is not. With signs s_i,
-    adjusting for Q leaves only the share 1 - |Σ s_i Q_i'x_i|² of its variance, so z² is divided by
-    that share. Otherwise the flipped values would be too small, and the test would reject too
-    often.
-    """
-    trial = options.trial
-    vectors, singular_values, _ = np.linalg.svd(trial.mostly_centred(nuisance), full_matrices=False)
-    basis = vectors[:, singular_values > 1e-8 * singular_values[0]]
-    signed = OptionColumns(options, _courses(trial), 1, nuisance).signed
-    assert signed is not None
-    contrasts = trial.mostly_centred(signed)
-    contrasts /= np.maximum(np.linalg.norm(contrasts, axis=0), 1e-150)
-    return np.array([trial.subject_sums(basis * contrast[:, None]) for contrast in contrasts.T])

@@ -1,4 +1,4 @@
-"""Thousands of small Gram matrices, solved side by side.
+"""The competitor's bootstrap refits its model thousands of times, side by side.
 
 A stack has one row for each entry of the upper triangle, read row by row, and one column per
 matrix. The response is the last variable, so the last row ends up as the residual sum of
@@ -13,6 +13,11 @@ from functools import cache
 import numpy as np
 
 from prolific_sk.surfaces.equations import triangle_places
+
+# Variance ratios, for components scaled so that the first has a sum of squares near 1.
+_RATIOS = np.concatenate([[0], np.geomspace(0.1, 1e5, 23)])
+_FLOOR = 1e-9
+_LEAST_RSS = 1e-10
 
 
 def size_of(stack: np.ndarray) -> int:
@@ -76,11 +81,6 @@ class Profile:
     determinant: np.ndarray
     weighted_rss: np.ndarray
 
-    def rss(self, ratio: np.ndarray) -> np.ndarray:
-        return np.polyval(self.weighted_rss[::-1], ratio) / np.polyval(
-            self.determinant[::-1], ratio
-        )
-
     def best_ratio(self, ratios: np.ndarray, df: int) -> np.ndarray:
         """The one of ``ratios`` that minimises REML's df * log(rss) + log(determinant)."""
         powers = ratios ** np.arange(len(self.determinant))[:, None]
@@ -107,3 +107,36 @@ def profile(stack: np.ndarray, floor: float, least_rss: float) -> Profile:
         orders = np.concatenate([orders, orders + 1])
     collect = (orders == np.arange(orders.max() + 1)[:, None]).astype(float)
     return Profile(collect @ minors, collect @ (minors * np.maximum(states[0], least_rss)))
+
+
+def stage_ratios(stack: np.ndarray, n_fixed: int, width: int, df: int) -> list[np.ndarray]:
+    """REML's ratios, by one sweep over a grid: of treatment alone, then of it and of carryover.
+
+    The variables are the treatment's ``width`` columns, the carryover's if there is any, and
+    the response, all with the mean taken out. Each term has ``n_fixed`` fixed columns first.
+    """
+    size, n_random = size_of(stack), width - n_fixed
+    treatment, carryover, response = list(range(width)), list(range(width, size - 1)), [size - 1]
+
+    def best_ratio(part: np.ndarray, n_terms: int) -> np.ndarray:
+        left = max(df - n_terms * n_fixed, 1)
+        return profile(part, _FLOOR, _LEAST_RSS * df).best_ratio(_RATIOS, left)
+
+    alone = best_ratio(absorb_fixed(select(stack, treatment + response), n_fixed, _FLOOR), 1)
+    if not carryover:
+        return [alone]
+    order = treatment[:n_fixed] + carryover[:n_fixed] + treatment[n_fixed:] + carryover[n_fixed:]
+    both = absorb_fixed(select(stack, order + response), 2 * n_fixed, _FLOOR)
+    exchanged = select(both, [*range(n_random, 2 * n_random), *range(n_random), -1])
+    of_carryover = best_ratio(absorb_random(both, n_random, alone), 2)
+    return [alone, best_ratio(absorb_random(exchanged, n_random, of_carryover), 2), of_carryover]
+
+
+def term_scales(squares: np.ndarray, n_fixed: int) -> np.ndarray:
+    """Divisors for a term's columns, from their sums of squares.
+
+    They bring the columns to a size for which the grid ``_RATIOS`` covers the useful range.
+    """
+    scales = np.sqrt(squares / 4)  # a term applies to about a quarter of the curves
+    scales[n_fixed:] = scales[n_fixed : n_fixed + 1]
+    return scales
