@@ -44,11 +44,13 @@ from .plotting.forest_display import ForestDisplay as ForestDisplay
 from .plotting.null_and_power import NullDistributionDisplay as NullDistributionDisplay
 from .plotting.null_and_power import PowerCurveDisplay as PowerCurveDisplay
 from .plotting.pointwise_display import PointwiseDisplay as PointwiseDisplay
+from .plotting.search_display import SearchDisplay as SearchDisplay
 from .plotting.summary_display import SummaryDisplay as SummaryDisplay
 from .plotting.surface_displays import CovariateDisplay as CovariateDisplay
 from .plotting.surface_displays import EffectDisplay as EffectDisplay
 from .plotting.surface_displays import EffectMapDisplay as EffectMapDisplay
 from .review.blind_review import BlindReview as BlindReview
 from .review.blind_review import check_trial as check_trial
+from .search import PermutationSearch as PermutationSearch
 from .surfaces.surface_model import FunctionalCrossoverModel as FunctionalCrossoverModel
 from .version import __version__ as __version__

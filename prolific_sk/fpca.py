@@ -1,6 +1,7 @@
 """MarginalFPCA: the directions in which the curves vary most."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -27,6 +28,7 @@ from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.directions import Decomposition, decompose
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice, check_count, check_share
+from prolific_sk.sharing import once
 from prolific_sk.stored import State, with_new_parameters
 
 
@@ -119,7 +121,10 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
             values, trial, filler = self._complete(curves, grid, y)
         if len(values) < 2:
             raise ValueError("MarginalFPCA needs at least 2 curves, but got 1 sample.")
-        decomposition = decompose(values, grid, trial, n_knots=self.n_knots, blind=self.blind)
+        compute = partial(decompose, values, grid, trial, n_knots=self.n_knots, blind=self.blind)
+        decomposition = once(
+            compute, "decomposition", values, grid, trial, self.n_knots, self.blind
+        )
         shares = decomposition.eigenvalues / decomposition.eigenvalues.sum()
         if self.n_components is None:
             count = min(int(np.sum(np.cumsum(shares) < self.pve - 1e-12)) + 1, len(shares))
@@ -186,12 +191,14 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
         ndarray of shape (n_curves, n_components_)
             NaN for a curve with no value at all.
         """
-        curves = self._check_new_curves(X)
-        values = curves.values
-        if curves.n_missing.any():
-            warn_of_gaps(curves.n_missing, self.n_features_in_)
-            values = self._gap_filler().fill(values)
+        values = self._filled(self._check_new_curves(X))
         return inner_products(values, (self.components_ * self.weights_).T)
+
+    def _filled(self, curves: Curves) -> np.ndarray:
+        if not curves.n_missing.any():
+            return curves.values
+        warn_of_gaps(curves.n_missing, self.n_features_in_)
+        return self._gap_filler().fill(curves.values)
 
     def inverse_transform(self, X: CurveInput) -> np.ndarray:
         """The curves that have these projections and otherwise follow the mean.
@@ -210,6 +217,43 @@ class MarginalFPCA(ClassNamePrefixFeaturesOutMixin, CurveTransformer):
             raise ValueError(f"X needs {self.n_components_} columns, one per component.")
         centre = self.components_ @ (self.weights_ * self.mean_)
         return self.mean_ + (scores - centre) @ self.components_
+
+    @one_blas_thread()
+    def score(self, X: CurveInput, y: object = None) -> float:
+        """The mean log-likelihood of curves under probabilistic PCA, as ``PCA.score``.
+
+        Outside the components, a curve is the mean plus white noise. So this is a density of whole
+        curves, and it can compare numbers of components.
+
+        Parameters
+        ----------
+        X : array or DataFrame of shape (n_curves, n_points)
+        y : DataFrame, optional
+            The design. Without it, every curve is compared with ``mean_``.
+
+        Returns
+        -------
+        float
+        """
+        check_is_fitted(self)
+        X, y = pair_as_pandas(X, y)
+        surfaces, weights = self._decomposition.surfaces, self.weights_
+        if surfaces is not None and self.blind and isinstance(y, pd.DataFrame):
+            data = self.read(X, y)
+            mean = surfaces.origin + surfaces.predict(data.trial, blind=True) @ surfaces.functions.T
+            residuals = data.values[data.trial.order] - mean
+        else:
+            curves = self._check_new_curves(X)
+            residuals = self._filled(curves)[rows_with_values(curves.empty)] - self.mean_
+        along = np.mean((residuals @ (self.components_ * weights).T) ** 2, axis=0)
+        outside = max(np.mean(residuals**2 @ weights) - along.sum(), 0)
+        n_left, total = len(weights) - self.n_components_, self._decomposition.residual_variance
+        noise = max(total - self.explained_variance_.sum(), 1e-10 * total) / max(n_left, 1)
+        variances = np.maximum(self.explained_variance_, noise if n_left else 0)
+        deviance = np.sum(np.log(2 * np.pi * variances) + along / variances)
+        if n_left:
+            deviance += n_left * np.log(2 * np.pi * noise) + outside / noise
+        return float(np.log(weights).sum() - deviance) / 2
 
     def get_covariance(self) -> np.ndarray:
         """The smoothed marginal covariance, before truncation.

@@ -151,7 +151,7 @@ def designs(draw):
     design = sk.make_crossover(6, sequences=sequences, n_days=2, n_points=1, random_state=0)[1]
     first_arm = design.groupby("subject")["treatment"].transform("first")
     design = design.assign(
-        sequence=pd.factorize(first_arm)[0],
+        sequence=pd.factorize(first_arm)[0] + 7,  # 0 and 1 could spell the order of the arms
         stratum=design["subject"] % 3,
         mean_axis=rng.random(len(design)),
         age=rng.random(len(design)),
@@ -190,8 +190,6 @@ def test_selecting_rows_gives_what_checking_them_gives(design, seed, share):
 def test_a_trial_without_its_order_is_that_of_a_table_without_periods(design):
     trial = check_design(design).without_order()
     bare = design.drop(columns=["period", "carryover", "sequence"], errors="ignore")
-    if len(trial.arms) > 2:  # so that the table's arms, too, are sorted with the control first
-        bare["treatment"] = bare["treatment"].cat.as_ordered()
     assert not trial.randomised
     assert sorted(trial.order) == list(range(len(design)))
     # Curves of one arm and day may come in either order, so compare them row by row.

@@ -2,13 +2,14 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_array_equal
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
@@ -30,6 +31,7 @@ from prolific_sk import (
     make_crossover,
 )
 from prolific_sk.curve_test.nulls.permutation_null import PermutationNull
+from prolific_sk.data.terms import Terms
 from prolific_sk.data.trial import check_design
 from tests import dense
 
@@ -195,7 +197,7 @@ def test_neither_the_split_nor_the_score_reads_a_label(trial):
     assert scores[0] == scores[1]
 
 
-def test_score_is_the_density_of_whole_curves():
+def test_score_is_the_density_of_whole_curves_over_that_of_white_noise():
     curves, design = make_crossover(10, n_days=3, n_points=8, random_state=0)
     grid, new = [0, 1, 2, 4, 5, 7, 8, 9], design["subject"] == 10
     test = PROLIFICTest(MarginalFPCA(n_components=2, grid=grid), n_extra=1).fit(
@@ -210,9 +212,9 @@ def test_score_is_the_density_of_whole_curves():
     variance = np.mean(((curves[~new] - surface(~new)) @ outside) ** 2 @ test.fpca_.weights_) / 5
     mean = surface(new) @ outside
     covariance = np.kron(np.eye(12), outside.T @ np.diag(variance / test.fpca_.weights_) @ outside)
-    for fit, direction in zip(
-        prolific_sk.curve_test.likelihood.blind_fits(test._study.channels[0]), test.directions_
-    ):
+    channel = test._study.channels[0]
+    blind = replace(channel, layout=replace(channel.layout, terms=Terms()))
+    for fit, direction in zip(blind.fits, test.directions_):
         mean += np.outer(fit.predict(check_design(design[new])), direction)
         within = (
             dense.nested_covariance(design[new], fit.covariance.weights)
@@ -220,8 +222,10 @@ def test_score_is_the_density_of_whole_curves():
             * fit.variance
         )
         covariance += np.kron(within, np.outer(direction, direction))
-    expected = multivariate_normal(mean.ravel(), covariance).logpdf(curves[new].ravel()) / 12
-    assert test.score(curves[new], design[new]) == pytest.approx(expected)
+    expected = multivariate_normal(mean.ravel(), covariance).logpdf(curves[new].ravel())
+    noise = np.mean((curves[~new] - surface(~new)) ** 2 @ test.fpca_.weights_) / 8
+    expected -= norm.logpdf(curves[new], surface(new), np.sqrt(noise / test.fpca_.weights_)).sum()
+    assert test.score(curves[new], design[new]) == pytest.approx(expected / 12)
 
 
 def test_passthrough_tests_what_an_earlier_step_projected(trial):
@@ -281,6 +285,7 @@ def test_public_names_have_examples():
 
 PUBLIC = {name: getattr(prolific_sk, name) for name in prolific_sk.__all__}
 REQUIRED = {
+    "PermutationSearch": {"estimator": PROLIFICTest(), "param_grid": {"n_extra": [0, 3]}},
     "ContrastTest": {"contrasts": "treatment - control"},
     "SubgroupTest": {"column": "site"},
     "CurveEquivalenceTest": {"margin": 1e3},

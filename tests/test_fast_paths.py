@@ -82,4 +82,6 @@ def test_the_scan_is_the_standardised_generalised_least_squares_score():
         sums[:, feature] += treated @ np.linalg.solve(covariance, residuals[subject, :, feature])
     z = (sums - sums.mean(axis=0)) / sums.std(axis=0)
     expected = np.log(np.exp(0.45 * z**2).mean(axis=1))
-    assert_allclose(redraw([scan], randomization, assignments)[0], expected)
+    assert_allclose(
+        redraw([scan], randomization, assignments)[0], expected, rtol=1e-5
+    )  # single precision

@@ -56,8 +56,20 @@ def test_predictions_and_errors_are_hendersons():
     weights = columns[treated] * np.isin(np.arange(30), [2, 3, *range(14, 22)])
     effect = model.effect("treatment", design["day"][treated])
     assert_allclose(effect["estimate"], weights @ inverse @ columns.T @ response, atol=1e-8)
-    variances = np.diag(weights @ inverse @ weights.T) * model.residual_variance_
-    assert_allclose(effect["standard_error"], np.sqrt(variances), rtol=1e-6)
+    scores = np.eye(14)[design["subject"]].T @ (
+        columns * (response - model.predict(design))[:, None]
+    )
+    meat = 14 / 13 * scores.T @ scores + model.residual_variance_ * np.diag(penalty)
+
+    def standard_errors(rows):
+        modelled = np.diag(rows @ inverse @ rows.T) * model.residual_variance_
+        return np.sqrt(np.maximum(modelled, np.diag(rows @ inverse @ meat @ inverse @ rows.T)))
+
+    assert_allclose(effect["standard_error"], standard_errors(weights), rtol=1e-6)
+    table = model.coefficients_
+    assert_allclose(table["estimate"], (inverse @ columns.T @ response)[:6], atol=1e-8)
+    assert_allclose(table["standard_error"], standard_errors(np.eye(30)[:6]), rtol=1e-6)
+    assert_allclose(table["upper"] - table["estimate"], 2.1788 * table["standard_error"], rtol=1e-4)
 
 
 def test_nested_covariance_recovers_its_weights():

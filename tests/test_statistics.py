@@ -8,6 +8,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.polynomial.polynomial import polyval
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import sqrtm
 from scipy.optimize import minimize_scalar
 from scipy.stats import rankdata
 
@@ -15,7 +16,7 @@ from prolific_sk import AdaptedZCTest, PROLIFICTest, SmoothMixedModel, make_cros
 from prolific_sk.curve_test.nulls import stacks
 from prolific_sk.curve_test.nulls.spectral import draw_squares, simulate_null, stage_statistics
 from prolific_sk.curve_test.projection import mid_ranks
-from prolific_sk.curve_test.statistics.by_direction import RATIOS
+from prolific_sk.curve_test.statistics.by_direction import RATIOS, ROUGH_RATIOS
 from prolific_sk.curve_test.two_stage import decide_by_ranks
 from prolific_sk.permutation.engine import share_as_large
 from prolific_sk.permutation.multiplicity import holm
@@ -92,7 +93,9 @@ def test_default_statistics():
         before = y @ y - np.sum(y[: len(other)] ** 2)
         spline = columns[1][len(known) :]
         largest, y = np.linalg.norm(spline, 2) ** 2, y[len(known) :]
-        marginals = [np.eye(8) + ratio / largest * spline @ spline.T for ratio in RATIOS]
+        smooth = spline @ spline.T / largest
+        marginals = [np.eye(8) + ratio * smooth for ratio in RATIOS]
+        marginals += [np.eye(8) + ratio * sqrtm(sqrtm(smooth)) for ratio in ROUGH_RATIOS]
         return before - min(y @ np.linalg.solve(v, y) + np.linalg.slogdet(v)[1] for v in marginals)
 
     treatment, carryover = np.arange(10), np.arange(10, 20)

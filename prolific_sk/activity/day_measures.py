@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from prolific_sk.data.channels import LOG_TOTAL, SPREAD, WHOLE_DAY
-from prolific_sk.data.chunks import row_chunks
+from prolific_sk.data.chunks import each_value, row_chunks
 from prolific_sk.data.grid import Grid, clock_label
 from prolific_sk.formatting import counted
 from prolific_sk.notes import tell
@@ -86,7 +86,7 @@ def _tally_chunk(values: np.ndarray, bins: DayBins, threshold: float) -> tuple[n
     if missing.any():
         values, measured = np.where(missing, 0, values), measured - bins.sums(missing)
     active = values > threshold
-    logs = np.log(np.where(active, values, 1), dtype=float)
+    logs = each_value(lambda x: np.log(np.where(x > threshold, x, 1), dtype=float), values)
     # Activity just after a gap is not counted as a new bout, as it may continue the last one.
     bouts = np.count_nonzero(active[:, 1:] & ~(active | missing)[:, :-1], axis=1) + active[:, 0]
     # A peak is the mean of the highest share of the active epochs. A fixed length, such as the best
@@ -111,6 +111,14 @@ def measures_by_view(tallies: Tallies, bins: DayBins, usual: UsualDay) -> dict[s
         "intensity": intensity(tallies, bins),
         "timing": timing(tallies, bins, usual_active),
     }
+
+
+@lru_cache(maxsize=16)
+def measure_names(bins: DayBins) -> tuple[tuple[str, str], ...]:
+    """The view and the name of each column of ``measure_table``."""
+    blank = tally(np.zeros((1, bins.n_epochs)), bins, 0)
+    views = measures_by_view(blank, bins, usual_day(blank))
+    return tuple((view, name) for view, measures in views.items() for name in measures)
 
 
 def measure_table(tallies: Tallies, bins: DayBins, usual: UsualDay) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From a day of activity counts to the paper's response curve."""
 
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from prolific_sk.data.chunks import row_chunks
+from prolific_sk.data.chunks import each_value, row_chunks
 from prolific_sk.data.curves import CurveInput, Curves, CurveTransformer, check_curves
 from prolific_sk.data.gaps import fit_gap_filler, warn_of_gaps
 from prolific_sk.data.grid import Grid, Position, clock_labels
@@ -17,6 +18,8 @@ from prolific_sk.data.windows import Window, check_pair
 from prolific_sk.notes import tell
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.parameters import check_choice
+
+_DAYS_FOR_LATER_GAPS = 300
 
 
 class ActivityProfile(CurveTransformer):
@@ -87,7 +90,9 @@ class ActivityProfile(CurveTransformer):
         self._columns = profile_columns(day, self.window)
         self.grid_ = day.positions[self._columns]
         self.n_missing_ = curves.n_missing
-        self._filler = fit_gap_filler(rescale(curves.values, self.log), day)
+        # Without gaps, the filler is needed only for later curves, and a sample of days will do.
+        step = 1 if curves.n_missing.any() else max(len(curves.values) // _DAYS_FOR_LATER_GAPS, 1)
+        self._filler = fit_gap_filler(rescale(curves.values[::step], self.log), day)
         return self
 
     @one_blas_thread()
@@ -112,7 +117,7 @@ class ActivityProfile(CurveTransformer):
             if curves.n_missing[rows].any():
                 self._filler.fill(chunk, copy=False)
             if self.cumulative:
-                chunk = running_mean(chunk)
+                chunk = running_mean(chunk[:, : self._columns.stop])
             profiles[rows] = chunk[:, self._columns]
         return profiles
 
@@ -162,7 +167,9 @@ class ActivityProfile(CurveTransformer):
 
 def rescale(counts: np.ndarray, log: bool) -> np.ndarray:
     """A new array of the counts, or of log(1 + count)."""
-    return np.log1p(counts, dtype=float) if log else np.array(counts, dtype=float)
+    return (
+        each_value(partial(np.log1p, dtype=float), counts) if log else np.array(counts, dtype=float)
+    )
 
 
 def running_mean(values: np.ndarray) -> np.ndarray:

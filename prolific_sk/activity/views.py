@@ -157,9 +157,7 @@ class ActivityViews(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         return tallies
 
     def _columns(self) -> list[tuple[str, Hashable]]:
-        blank = day_measures.tally(np.zeros((1, self.n_features_in_)), self._bins, self.threshold_)
-        views = day_measures.measures_by_view(blank, self._bins, self._usual)
-        labels = [(view, name) for view, measures in views.items() for name in measures]
+        labels = day_measures.measure_names(self._bins)
         return [*labels, *((PROFILE, time) for time in self.profile_.get_feature_names_out())]
 
     def _views(self, X: CurveInput, curves: Curves, tallies: Tallies) -> pd.DataFrame:

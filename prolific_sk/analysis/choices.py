@@ -3,7 +3,9 @@
 from typing import TypeAlias
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
 
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
@@ -15,26 +17,32 @@ from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
 from prolific_sk.formatting import listing, option
 from prolific_sk.parameters import draw_seed
+from prolific_sk.questions.composite import Composite
 from prolific_sk.questions.setup import AnalysisOptions, Primary, Setup
+from prolific_sk.search import PermutationSearch
 
 Activity: TypeAlias = bool | ActivityProfile | ActivityViews
 
 
 def choose_tests(
-    test: PROLIFICTest | None, primary: Primary | None, random_state: int | None
-) -> tuple[PROLIFICTest, Primary | None]:
-    """Copies of both, with one seed unless each was given its own."""
-    if not (test is None or isinstance(test, PROLIFICTest)):
+    given: BaseEstimator | None, primary: Primary | None, random_state: int | None
+) -> tuple[PROLIFICTest, Primary | None, Composite | None]:
+    """Copies of both tests, with one seed unless each has its own; and what holds the first."""
+    composite = None
+    if isinstance(given, Pipeline | GridSearchCV | PermutationSearch):
+        composite = Composite.of(given)
+    test = composite.steps.test if composite else clone(given or PROLIFICTest(), safe=False)
+    if not isinstance(test, PROLIFICTest):
         raise ValueError(
-            f"test must be a PROLIFICTest or an AdaptedZCTest, not {test!r}. A SummaryTest, "
-            "ContrastTest or CurveEquivalenceTest goes in primary=."
+            "test must be a PROLIFICTest or an AdaptedZCTest, or a Pipeline or a search around "
+            f"one, not {test!r}. A SummaryTest, ContrastTest or CurveEquivalenceTest goes in "
+            "primary=."
         )
     if not (primary is None or isinstance(primary, Primary)):
         raise ValueError(
             f"primary must be a SummaryTest, ContrastTest or CurveEquivalenceTest, not {primary!r}."
         )
-    test = clone(PROLIFICTest() if test is None else test)
-    if test.fpca == "passthrough":
+    if test.fpca == "passthrough" and not (composite and composite.steps.transformers):
         raise ValueError("analyze needs the curves themselves, not fpca='passthrough'.")
     if random_state is not None:
         test.set_params(random_state=random_state)
@@ -44,7 +52,7 @@ def choose_tests(
         seed = draw_seed(own if test.random_state is None else test.random_state)
         primary.set_params(random_state=seed if own is None or test.random_state is None else own)
         test.set_params(random_state=seed)
-    return test, primary
+    return test, primary, composite
 
 
 def complete_primary(primary: Primary, setup: Setup) -> Primary:
@@ -82,10 +90,17 @@ def question_of_one_number(setup: Setup) -> SummaryTest | None:
 
 
 def choose_activity(
-    activity: Activity, test: PROLIFICTest, window: Window
+    activity: Activity, test: PROLIFICTest, window: Window, composite: Composite | None
 ) -> tuple[ActivityViews | None, ActivityProfile | None]:
     """Copies of the views, if they are to be tested, and of the profile."""
     views = None
+    if composite and (step := composite.activity) is not None:
+        if not isinstance(activity, bool):
+            raise ValueError(f"The Pipeline has its own {type(step).__name__}. Leave out activity.")
+        if window is not None:
+            name = "profile__window" if isinstance(step, ActivityViews) else "window"
+            step.set_params(**{name: tuple(window)})
+        activity = step
     if isinstance(activity, ActivityViews):
         views, profile = clone(activity), clone(activity.profile or ActivityProfile())
     elif isinstance(activity, ActivityProfile):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
@@ -72,6 +73,9 @@ class Analysis:
     Attributes
     ----------
     test : PROLIFICTest or AdaptedZCTest
+        After a ``PermutationSearch``, its ``pooled_`` test, whose p-values allow for the search.
+    search : PermutationSearch, GridSearchCV or None
+        The fitted copy, if ``analyze`` was given one.
     primary : SummaryTest, ContrastTest, CurveEquivalenceTest or None
     tables : dict of DataFrame
         ``tables["estimates"]`` has the size of the effect.
@@ -119,6 +123,7 @@ class Analysis:
     plan: Protocol | None = None
     results: tuple[Section, ...] | None = None
     software: dict[str, str] = field(default_factory=dict)
+    search: BaseEstimator | None = None
 
     if not TYPE_CHECKING:
         model = _FromSmoothFits(_plain_model)
@@ -280,10 +285,13 @@ class Analysis:
         settings = {"test": type(test).__name__, **test.get_params(deep=False)}
         settings["random_state"] = test.seed_
         for part, estimator in parts.items():
-            parameters = {} if estimator is None else estimator.get_params()
+            parameters = estimator.get_params() if isinstance(estimator, BaseEstimator) else {}
             settings |= {f"{part}__{key}": value for key, value in parameters.items()}
         smooth = self.section(SmoothSection).settings
         settings |= {f"surfaces__{key}": value for key, value in smooth.items()}
+        if self.search is not None:
+            settings["search"] = type(self.search).__name__
+            settings["search__param_grid"] = str(self.search.param_grid)
         if self.primary is not None:
             settings["primary"] = type(self.primary).__name__
         if self.views is not None:

@@ -6,11 +6,11 @@ from dataclasses import replace
 from importlib.metadata import version
 
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from prolific_sk.analysis import choices
 from prolific_sk.analysis.asking import ask_all
 from prolific_sk.analysis.record import Analysis
-from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.accounting import count_curves, curve_use
 from prolific_sk.data.calendar import with_periods
 from prolific_sk.data.curves import CurveInput
@@ -41,7 +41,7 @@ def analyze(
     *,
     covariates: Covariates = None,
     activity: choices.Activity = False,
-    test: PROLIFICTest | None = None,
+    test: BaseEstimator | None = None,
     primary: Primary | None = None,
     baseline: Window = None,
     window: Window = None,
@@ -69,10 +69,12 @@ def analyze(
     activity : bool, ActivityViews or ActivityProfile, default=False
         The curves are days of counts. True tests their ``ActivityViews``, or their profile alone
         if the test is no permutation test. Effects are then given as ratios.
-    test : PROLIFICTest or AdaptedZCTest, optional
+    test : PROLIFICTest, AdaptedZCTest, Pipeline, GridSearchCV or PermutationSearch, optional
         The test of the whole curves, with its ``compare`` and ``doses``. By default
         ``PROLIFICTest()``. A copy is fitted. Its ``alpha``, ``alpha_carryover`` and
-        ``n_resamples`` also apply to the tests of time and carryover.
+        ``n_resamples`` also apply to the tests of time and carryover. A Pipeline that starts with
+        ``ActivityViews`` or ``ActivityProfile`` sets ``activity``. Its other steps apply to this
+        test and to that of carryover; the estimates are of the curves as they were measured.
     primary : SummaryTest, ContrastTest or CurveEquivalenceTest, optional
         The primary question; the test of the whole curves is then secondary. A copy is fitted
         to the values as measured, also with ``activity``. With one number a period, it is by
@@ -126,9 +128,9 @@ def analyze(
     options = AnalysisOptions(
         baseline, window, family, bins, n_grid_knots, ignore_order, carryover, robust, subgroups
     )
-    test, primary = choices.choose_tests(test, primary, random_state)
-    views, profile = choices.choose_activity(activity, test, window)
-    grid = getattr(test.fpca, "grid", None) if profile is None else None
+    main, primary, composite = choices.choose_tests(test, primary, random_state)
+    views, profile = choices.choose_activity(activity, main, window, composite)
+    grid = getattr(main.fpca, "grid", None) if profile is None else None
     named = [*as_names(covariates), *named_by(test, "covariates"), *named_by(primary, "covariates")]
     notes = without_code(given.notes, "unlisted-covariates")
     with collect() as new_notes:
@@ -140,24 +142,25 @@ def analyze(
         else:
             choices.check_activity(whole.shared, options)
         if grid is not None and (baseline is not None or window is not None):
-            test.set_params(fpca__grid=None)  # it no longer has one position for each column
+            main.set_params(fpca__grid=None)  # it no longer has one position for each column
         given = replace(given, design=given.design.copy())
-        setup = Setup(given, options, test, primary, views, profile, whole, set_aside)
+        setup = Setup(given, options, main, primary, views, profile, whole, set_aside, composite)
         primary = primary or choices.question_of_one_number(setup)
         setup.primary = primary and choices.complete_primary(primary, setup)
         tested = setup.fit()
         use = curve_use(setup.curves.shared)
         accounting = count_curves(whole.shared.trial, use.n_missing, use.used)
         sections = ask_all(setup, accounting, notes, tested, unused)
-    notes += [note for note in new_notes if note not in test.notes_]
+    notes += [note for note in new_notes if note not in setup.test.notes_]
     return Analysis(
-        test=test,
+        test=setup.test,
+        search=composite and composite.search,
         model=None,
         profile=setup.profile,
         accounting=accounting,
         notes=notes,
         data=given,
-        views=views,
+        views=setup.views,
         primary=primary,
         options=options.changed(),
         used=use.used,

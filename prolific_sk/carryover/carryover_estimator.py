@@ -1,5 +1,7 @@
 """CarryoverTest: whether a treatment still acts in the period after it."""
 
+from dataclasses import replace
+
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
@@ -8,17 +10,18 @@ from prolific_sk.base import ModelTest, TrialTest
 from prolific_sk.carryover.approximate import ModelPValues, model_p_values
 from prolific_sk.carryover.carryover_results import CarryoverDetails, model_result, washout_result
 from prolific_sk.carryover.period_measures import curve_measures, plain_measures
-from prolific_sk.carryover.pipeline_steps import Steps, split_steps, tested_part
 from prolific_sk.carryover.washouts import (
     CarryoverDesign,
     carryover_design,
     compares_within_subjects,
     washout_data,
 )
+from prolific_sk.crossover.periods import on_days
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.curves import look_like_activity
 from prolific_sk.data.named_columns import Covariates
+from prolific_sk.data.windows import analysed_columns
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.formatting import option
@@ -26,6 +29,7 @@ from prolific_sk.notes import Note, collect, tell, with_code
 from prolific_sk.parallel import threads
 from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
 from prolific_sk.permutation.engine import UNREACHABLE
+from prolific_sk.pipeline_steps import Steps, split_steps
 from prolific_sk.results import Result
 
 _N_RESAMPLES = 9999
@@ -190,7 +194,7 @@ class CarryoverTest(ModelTest[CarryoverDetails]):
         tested: TrialTest = steps.test.fit(transformed)
         self._with_margin = None if steps.setting("margin") is None else tested
         if isinstance(tested, CurveEquivalenceTest):  # it has no p-value for "no effect"
-            tested = self._steps(None).test.fit(tested_part(transformed, tested))
+            tested = self._steps(None).test.fit(_tested_part(transformed, tested))
         self.test_, self._tested = steps.whole(), tested
 
         model = None
@@ -217,13 +221,26 @@ class CarryoverTest(ModelTest[CarryoverDetails]):
             trial, measures = outcome.trial, [plain_measures(outcome.values, test.channel)]
             self._outcome = "the summary"
         else:
-            data = tested_part(data, test)
+            data = _tested_part(data, test)
             trial = data.trial
             measures = curve_measures(data, are_columns=steps.setting("fpca") == "passthrough")
             self._outcome = "the activity measures" if data.has_views else "the mean outcome"
         with threads(test.n_jobs):
             n_resamples = getattr(test, "n_resamples", self.n_resamples or _N_RESAMPLES)
             return model_p_values(trial, measures, self.alpha, n_resamples, self.seed_)
+
+
+def _tested_part(data: CheckedData, test: TrialTest) -> CheckedData:
+    """Cut the data to the channel, the window and the days that the test's parameters name."""
+    params = test.get_params(deep=False)
+    if "channel" in params:
+        data = data.channel(getattr(test, "channel", None))
+    if (window := getattr(test, "window", None)) is not None:
+        curves = data.channels[None]
+        grid = curves.grid(getattr(test, "grid", None))
+        cut = replace(curves, positions=grid).cut(analysed_columns(grid, window))
+        data = replace(data, channels={None: cut})
+    return data.select(data.trial.unsort(on_days(data.trial, getattr(test, "days", None))))
 
 
 def _note_weaknesses(washouts: CheckedData, estimable: bool, is_default: bool) -> None:

@@ -13,7 +13,9 @@ from prolific_sk.data.labels import clock_hours, label_number
 from prolific_sk.endpoints.equivalence import CurveEquivalenceTest
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
+from prolific_sk.parameters import check_count
 from prolific_sk.questions.setup import Primary
+from prolific_sk.search import PermutationSearch
 
 _MAX_RESAMPLES = 1_000_000
 _OF_A_SUMMARY = ("between", "log", "alternative", "per_dose", "per", "start_value")
@@ -28,11 +30,27 @@ def choose_test(args: Namespace) -> PROLIFICTest:
         compare=args.compare or ("trend" if args.doses else test.compare),
         doses=_doses(args.doses),
         n_resamples=args.resamples,
-        fpca__pve=args.pve,
         **_running(args),
     )
-    test.check_params()
+    for n_knots in args.day_knots or ():
+        check_count("--day-knots", n_knots)
+    test.set_params(**{name: values[0] for name, values in _grid(args).items()}).check_params()
     return test
+
+
+def with_search(test: PROLIFICTest, args: Namespace) -> PROLIFICTest | PermutationSearch:
+    """A search around the test, if an option has several values."""
+    grid = {name: values for name, values in _grid(args).items() if len(values) > 1}
+    if not grid:
+        return test
+    search = PermutationSearch(test, grid, n_resamples=args.resamples, **_running(args))
+    search.check_params()
+    return search
+
+
+def _grid(args: Namespace) -> dict[str, list[float]]:
+    given = {"fpca__pve": args.pve, "model__n_knots": args.day_knots}
+    return {name: list(dict.fromkeys(values)) for name, values in given.items() if values}
 
 
 def choose_activity(args: Namespace) -> ActivityViews | ActivityProfile | None:

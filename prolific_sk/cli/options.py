@@ -147,8 +147,19 @@ def add_analysis(parser: argparse.ArgumentParser, planning: bool) -> None:
     add(
         "--pve",
         type=float,
-        default=0.95,
-        help="the share of variance that the directions explain (default: %(default)s)",
+        nargs="+",
+        default=[0.95],
+        metavar="P",
+        help="the share of variance that the directions explain (default: 0.95); several values "
+        "are searched, with one exact p-value",
+    )
+    add(
+        "--day-knots",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="knots of the test's splines in the day (default: 20 to 40); several values are "
+        "searched",
     )
     add(
         "--resamples",

@@ -95,7 +95,8 @@ def _planned_test(args: Namespace) -> tuple[BaseEstimator, Doses]:
             "in these, like --contrast '(A + C) / 2 - (B + D) / 2'."
         )
     if (primary := estimators.choose_primary(args)) is None:
-        return make_pipeline(activity, test) if activity else test, test.doses
+        tested = estimators.with_search(test, args)
+        return make_pipeline(activity, tested) if activity else tested, test.doses
     if primary.window is None and activity:
         primary.set_params(window=estimators.span(args, "window"))
     return primary, test.doses

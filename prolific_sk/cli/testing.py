@@ -66,7 +66,7 @@ def test(args: Namespace) -> Output:
             "The curves look like raw counts of activity and were analysed as they are. Consider "
             "--activity.",
         )
-    _match_doses(choices["test"], data)
+    _match_doses(getattr(choices["test"], "estimator", choices["test"]), data)
     analysis = analyze(data, **choices).extended(plan=args.protocol)
     return _present(analysis, args)
 
@@ -80,7 +80,7 @@ def _choices(args: Namespace) -> dict[str, Any]:
         "day": args.day_name,
     }
     return {
-        "test": estimators.choose_test(args),
+        "test": estimators.with_search(estimators.choose_test(args), args),
         "activity": estimators.choose_activity(args) or False,
         "primary": estimators.choose_primary(args),
         "baseline": estimators.span(args, "baseline"),

@@ -1,8 +1,8 @@
 """The attributes and methods through which a fitted test shows its result."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from html import escape
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from prolific_sk.base import TrialTest
 from prolific_sk.curve_test import curve_sentences
 from prolific_sk.curve_test.comparison import Comparison
 from prolific_sk.curve_test.nulls.interface import Null
+from prolific_sk.curve_test.over_settings import pool_settings
 from prolific_sk.curve_test.p_values import CurvePValues, PairResult, Verdict
 from prolific_sk.curve_test.study import Study
 from prolific_sk.data.accounting import CurveUse
@@ -23,6 +24,8 @@ from prolific_sk.mixed.mixed_model import SmoothMixedModel
 from prolific_sk.parallel import one_blas_thread
 from prolific_sk.permutation.multiplicity import bonferroni
 from prolific_sk.results import Result
+
+Test = TypeVar("Test", bound="TwoStageTest")
 
 
 class TwoStageTest(TrialTest):
@@ -347,3 +350,21 @@ class TwoStageTest(TrialTest):
             f"{escape(p_text(self.global_p_value_))}</p>"
             f"<p style='max-width:50em'>{escape(self.conclusion())}</p>{body}</div>"
         )
+
+
+def pool_tests(tests: Sequence[Test]) -> tuple[Test, Verdict]:
+    """A copy of the first test that has the result of all, and their own p-values as channels.
+
+    The tests must have one seed, and must not have been resampled yet.
+    """
+    comparisons = [cast(Comparison, test._outcome) for test in tests]  # noqa: SLF001
+    if not all(comparisons[0].draws_like(other) for other in comparisons):
+        raise ValueError(
+            "The settings leave different subjects or periods with values, so they cannot share "
+            "their assignments. Leave out those periods first, or choose other windows."
+        )
+    pooled, (result, by_setting) = object.__new__(type(tests[0])), pool_settings(comparisons)
+    notes = list(dict.fromkeys(note for test in tests for note in test.notes_))
+    changes = {"_outcome": result, "notes_": notes, "exact_": result.verdict.exact}
+    pooled.__dict__.update(vars(tests[0]) | changes)
+    return pooled, by_setting

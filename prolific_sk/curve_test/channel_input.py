@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from prolific_sk.data.grid import Grid
 from prolific_sk.formatting import counted, listing
 from prolific_sk.fpca import MarginalFPCA
 from prolific_sk.notes import tell
+from prolific_sk.sharing import once
 
 # The views' weights in the combined test. A change in intensity or timing stands out clearly from
 # the noise, so these views need less weight. The profile gets most, as it is the only view with
@@ -41,6 +43,10 @@ class ChannelCurves:
 
 def prepare_channels(data: CheckedData, fpca: MarginalFPCA | None) -> list[ChannelCurves]:
     """Drop what is empty and fill gaps, saying so. Without ``fpca``, columns are projections."""
+    return once(partial(_prepare, data, fpca), "channels", data, fpca is None, fpca and fpca.grid)
+
+
+def _prepare(data: CheckedData, fpca: MarginalFPCA | None) -> list[ChannelCurves]:
     channels = []
     for name, curves in data.channels.items():
         kind = "columns" if fpca is None else "curves"

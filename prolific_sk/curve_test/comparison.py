@@ -7,7 +7,7 @@ import numpy as np
 
 from prolific_sk.curve_test.nulls.interface import Null
 from prolific_sk.curve_test.nulls.permutation_null import OverallPermutationTest, PermutationNull
-from prolific_sk.curve_test.p_values import CurvePValues
+from prolific_sk.curve_test.p_values import CurvePValues, PairResult, Verdict
 from prolific_sk.curve_test.study import Pair, Study
 from prolific_sk.curve_test.two_stage import any_of
 from prolific_sk.data.doses import Doses, read_doses, trend_note
@@ -51,8 +51,12 @@ class Comparison:
     def result(self) -> CurvePValues:
         with threads(self.study.settings.n_jobs), sharing():
             pairs = tuple(self.null.test(pair) for pair in self.null.pairs)
-            verdicts = [pair.verdict for pair in pairs]
-            verdict = any_of(verdicts) if self.gate is None else self.gate.test()
+            verdict = self.gate.test() if self.gate else any_of([pair.verdict for pair in pairs])
+        return self.conclude(verdict, pairs)
+
+    def conclude(self, verdict: Verdict, pairs: tuple[PairResult, ...]) -> CurvePValues:
+        """Adjust the pairs' p-values, behind the global verdict."""
+        verdicts = [pair.verdict for pair in pairs]
         adjusted = self._adjust([item.p_value for item in verdicts], verdict.p_value)
         smallest = self._adjust([item.smallest_p_value for item in verdicts], 0).min()
         source = (self.gate or self.null).source
@@ -76,6 +80,12 @@ class Comparison:
             if self.gate is not None:
                 return self.gate.rejects(settings.alpha)
             return any(self.null.rejects(pair, settings.alpha / len(pairs)) for pair in pairs)
+
+    def draws_like(self, other: "Comparison") -> bool:
+        """Whether one seed gives both the same assignments."""
+        ours, theirs = self.study.trial, other.study.trial
+        same_periods = np.array_equal(ours.by_period(ours.arm), theirs.by_period(theirs.arm))
+        return ours.subjects == theirs.subjects and same_periods
 
     def notes(self) -> list[Note]:
         notes = [*(self.gate.shuffle.notes if self.gate else ()), *self.null.notes()]

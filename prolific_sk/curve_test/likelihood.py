@@ -1,4 +1,8 @@
-"""The likelihood of new subjects' whole curves, under a model that knows of no treatment."""
+"""How well a model that knows of no treatment describes new subjects' curves.
+
+A plain log-likelihood is higher for fewer numbers, and depends on their unit. So each score is the
+gain over the log-likelihood that the same numbers have as independent noise.
+"""
 
 from dataclasses import replace
 
@@ -16,13 +20,15 @@ from prolific_sk.data.frames import pair_as_pandas
 from prolific_sk.data.terms import Terms
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.formatting import listing
-from prolific_sk.mixed.mixed_fit import MixedFit, fit_mixed, prepare_responses
+from prolific_sk.mixed.mixed_fit import prepare_responses
+from prolific_sk.mixed.reml import MixedProblem
+from prolific_sk.mixed.whitening import Precision
 
 
 def score_channels(
     test: BaseEstimator, channels: list[ProjectedChannel], X: CurveInput, y: pd.DataFrame
 ) -> float:
-    """The log-likelihood per curve, summed over the channels as if they were independent.
+    """The gain per curve, summed over the channels as if they were independent.
 
     Views that have no directions have no model, and are left out.
     """
@@ -40,42 +46,38 @@ def score_channels(
         if channel.fpca is None:
             checked = check_curves(test if single else None, curves, design, reset=False)
             data = complete(blind_observations(checked, column_grid(checked), design), "columns")
-            log_likelihood = projections_log_likelihood(
-                channel, data.trial, data.values[data.trial.order]
-            )
+            new, seen = data.values[data.trial.order], channel.projected.projections
+            squares = (new - seen.mean(axis=0)) ** 2 / seen.var(axis=0)
+            noise = -0.5 * np.sum(squares + np.log(2 * np.pi * seen.var(axis=0)))
+            gain = _log_likelihood(channel, data.trial, new) - noise
         else:
             data = channel.fpca.read(curves, design)
-            log_likelihood = curves_log_likelihood(channel, data.trial, data.values)
-        total += log_likelihood / data.trial.n_curves
+            gain = _gain_for_curves(channel, data.trial, data.values)
+        total += gain / data.trial.n_curves
+    return float(total)
+
+
+def _log_likelihood(fitted: ProjectedChannel, trial: Trial, projections: np.ndarray) -> float:
+    """Under each direction's mixed model without treatment or carryover, taken as independent."""
+    layout, seen = replace(fitted.layout, terms=Terms()), fitted.trial
+    columns, new_columns = layout.build(seen), layout.build(trial).matrix
+    responses = prepare_responses(seen, layout, fitted.projected.projections, fitted.covariance)
+    total = 0.0
+    for response, new in zip(responses, projections.T):
+        precision = Precision.of(response.covariance, seen)
+        gram = precision.gram(np.column_stack([columns.matrix, response.values]))
+        problem = MixedProblem(gram, columns.fixed, columns.random, seen.n_curves)
+        ratios = problem.solve()[0]
+        used, system = problem.system(ratios)
+        mean = new_columns[:, used] @ np.linalg.solve(system, gram[used, -1])
+        variance = response.scale**2 * problem.rss(ratios) / problem.df
+        residual = new - response.centre - response.scale * mean
+        total += Precision.of(response.covariance, trial).log_density(residual, variance)
     return total
 
 
-def blind_fits(fitted: ProjectedChannel) -> list[MixedFit]:
-    """Each direction's mixed model, without treatment or carryover."""
-    layout = replace(fitted.layout, terms=Terms())
-    columns = layout.build(fitted.trial)
-    responses = prepare_responses(
-        fitted.trial, layout, fitted.projected.projections, fitted.covariance
-    )
-    return [fit_mixed(fitted.trial, layout, columns, response) for response in responses]
-
-
-def projections_log_likelihood(
-    fitted: ProjectedChannel, trial: Trial, projections: np.ndarray
-) -> float:
-    """The sum of the directions' log-likelihoods, as if they were independent."""
-    return sum(
-        fit.log_likelihood(trial, new) for fit, new in zip(blind_fits(fitted), projections.T)
-    )
-
-
-def curves_log_likelihood(fitted: ProjectedChannel, trial: Trial, values: np.ndarray) -> float:
-    """The log-likelihood of whole curves.
-
-    Outside the directions, a curve is taken as the mean plus white noise, as in probabilistic PCA.
-    The result is thus a density of the same data for any number of directions, and models with
-    different numbers can be compared.
-    """
+def _gain_for_curves(fitted: ProjectedChannel, trial: Trial, values: np.ndarray) -> float:
+    """Outside the directions, a curve is the mean plus white noise, as in probabilistic PCA."""
     assert fitted.fpca is not None
     decomposition, directions = fitted.fpca.decomposition_, fitted.projected.directions
     surfaces, weights = decomposition.surfaces, decomposition.grid.weights
@@ -89,24 +91,22 @@ def curves_log_likelihood(fitted: ProjectedChannel, trial: Trial, values: np.nda
     )
     along, on_functions = np.split(new.coefficients, [len(directions)], axis=1)
     projections = along + new.origin * on_directions[-1]
-    total = (
-        projections_log_likelihood(fitted, trial, projections)
-        + 0.5 * len(values) * np.log(weights).sum()
-    )
-    n_left = len(weights) - len(directions)
-    if n_left <= 0:
-        return float(total)
-
-    fitted_mean = surfaces.predict(fitted.trial) @ on_directions[:-1]
-    inside = fitted.projected.projections - surfaces.origin * on_directions[-1] - fitted_mean
-    variance = decomposition.residual_variance - np.sum(inside**2) / len(inside)
-    variance = max(variance, 1e-10 * decomposition.residual_variance) / n_left
-
     mean = surfaces.predict(trial, blind=True)
     mean = np.column_stack([mean, np.full(len(mean), surfaces.origin - new.origin)])
     squares = new.squares.sum() - 2 * np.vdot(mean, on_functions)
     squares += np.vdot(mean @ (functions.T * weights @ functions), mean)
+
+    def white_noise(n_points: int, variance: float, squares: float) -> float:
+        """The log-likelihood, if the variance is spread evenly over so many coordinates."""
+        each = variance / n_points
+        return -0.5 * (len(values) * n_points * np.log(2 * np.pi * each) + squares / each)
+
+    whole = decomposition.residual_variance
+    gain = _log_likelihood(fitted, trial, projections) - white_noise(len(weights), whole, squares)
+    if (n_left := len(weights) - len(directions)) <= 0:
+        return gain
+    fitted_mean = surfaces.predict(fitted.trial) @ on_directions[:-1]
+    inside = fitted.projected.projections - surfaces.origin * on_directions[-1] - fitted_mean
+    variance = max(whole - np.sum(inside**2) / len(inside), 1e-10 * whole)
     outside = max(squares - np.sum((along - mean @ on_directions) ** 2), 0)
-    return float(
-        total - 0.5 * (len(values) * n_left * np.log(2 * np.pi * variance) + outside / variance)
-    )
+    return gain + white_noise(n_left, variance, outside)

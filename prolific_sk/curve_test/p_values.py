@@ -35,7 +35,8 @@ class Verdict:
     """One hypothesis, tested over all channels.
 
     ``smallest_p_value`` is the smallest that any assignment could have given. In a permutation
-    test, ``combined`` is the statistic for each assignment, with the observed one first.
+    test, ``combined`` is the statistic for each assignment, with the observed one first. With
+    several channels, ``by_channel`` has each one's p-value for each assignment.
     """
 
     p_value: float
@@ -44,6 +45,7 @@ class Verdict:
     channel_p_values: np.ndarray
     channel_adjusted_p_values: np.ndarray
     combined: np.ndarray | None = None
+    by_channel: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """From a channel's curves to the few numbers per curve that are tested."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from prolific_sk.data.trial import Trial
 from prolific_sk.directions import extra_directions
 from prolific_sk.formatting import listing
 from prolific_sk.fpca import MarginalFPCA
+from prolific_sk.sharing import once
 
 _FEWEST_TO_RANK = 8
 _FINEST = 32
@@ -30,6 +33,36 @@ class Features:
 
 
 @dataclass(frozen=True)
+class Measures:
+    """A view's separate measures as ``Features``. Only the permutations need them, not a score.
+
+    In a crossover with many days, the measures are ranked within each subject. Otherwise, days of
+    little wear or of unusual exercise would dominate. But ranks can hide an effect that is confined
+    to a few extreme days. So the measure of the whole day is used both ranked and unranked, and the
+    ``SPREAD`` measures only unranked.
+    """
+
+    given: np.ndarray
+    labels: list[Hashable]
+    trial: Trial
+
+    def features(self) -> Features:
+        trial = self.trial
+        whole = np.array([label == WHOLE_DAY for label in self.labels])
+        spread = np.array([str(label).startswith(SPREAD) for label in self.labels])
+        values, group = _standardise(self.given, trial), whole + 2 * spread
+        crosses_over = np.any((np.diff(trial.subject) == 0) & (np.diff(trial.arm) != 0))
+        if crosses_over and np.median(trial.sizes) >= _FEWEST_TO_RANK:
+            ranks = self.given[:, ~spread]
+            for rows in trial.batches:
+                ranks[rows] = _shares_below(ranks[rows])
+            values = np.hstack([_standardise(ranks, trial), values[:, whole | spread]])
+            group = np.append(group[~spread], group[whole | spread])
+        prior = 1 / np.bincount(group)[group]
+        return Features(values, np.eye(len(prior)), prior / prior.sum())
+
+
+@dataclass(frozen=True)
 class Projected:
     """A channel's projections, with a row for each curve in the trial's order.
 
@@ -40,17 +73,24 @@ class Projected:
     names: list[str]
     explained: np.ndarray
     projections: np.ndarray
-    features: Features | None = None
+    features: Features | Measures | None = None
     level: np.ndarray | None = None
+
+    def to_scan(self) -> Features | None:
+        if isinstance(self.features, Measures):
+            return once(self.features.features, "measures", self.features)
+        return self.features
 
 
 def project(
     curves: ChannelCurves, fpca: MarginalFPCA | None, n_extra: int, scan: bool
 ) -> Projected:
     """Project a channel. If it holds curves, ``fpca`` has been fitted to them."""
-    if fpca is not None:
-        return _project_curves(curves.data, fpca, n_extra, scan)
-    return _take_measures(curves.data) if curves.kind == "measures" else _take_columns(curves.data)
+    if fpca is None:
+        take = _take_measures if curves.kind == "measures" else _take_columns
+        return once(partial(take, curves.data), "projected", curves)
+    key = "projected", curves, fpca.decomposition_, fpca.n_components_, n_extra, scan
+    return once(partial(_project_curves, curves.data, fpca, n_extra, scan), *key)
 
 
 def _project_curves(data: Observations, fpca: MarginalFPCA, n_extra: int, scan: bool) -> Projected:
@@ -72,7 +112,8 @@ def _project_curves(data: Observations, fpca: MarginalFPCA, n_extra: int, scan: 
     features = None
     if scan:
         dictionary = window_dictionary(windows.sum(axis=0))
-        features = Features(sums, dictionary, np.full(dictionary.shape[1], 1 / dictionary.shape[1]))
+        prior = np.full(dictionary.shape[1], 1 / dictionary.shape[1])
+        features = once(partial(Features, sums, dictionary, prior), "features", data)
     return Projected(
         directions[keep],
         [name for name, kept in zip(names, keep) if kept],
@@ -126,29 +167,12 @@ def _take_columns(data: Observations) -> Projected:
 
 
 def _take_measures(data: Observations) -> Projected:
-    """Prepare a view, whose columns are separate measures, for the scan.
-
-    In a crossover with many days, the measures are ranked within each subject. Otherwise, days of
-    little wear or of unusual exercise would dominate. But ranks can hide an effect that is confined
-    to a few extreme days. So the measure of the whole day is used both ranked and unranked, and the
-    ``SPREAD`` measures only unranked.
-    """
     trial, labels = data.trial, data.curves.labels or []
     given = data.values[trial.order].astype(float)
-    whole = np.array([label == WHOLE_DAY for label in labels])
-    spread = np.array([str(label).startswith(SPREAD) for label in labels])
-    values, group = _standardise(given, trial), whole + 2 * spread
-    level = values[:, whole.argmax()] if whole.any() else None
-    crosses_over = np.any((np.diff(trial.subject) == 0) & (np.diff(trial.arm) != 0))
-    if crosses_over and np.median(trial.sizes) >= _FEWEST_TO_RANK:
-        ranks = given[:, ~spread]
-        for rows in trial.batches:
-            ranks[rows] = _shares_below(ranks[rows])
-        values = np.hstack([_standardise(ranks, trial), values[:, whole | spread]])
-        group = np.append(group[~spread], group[whole | spread])
-    prior = 1 / np.bincount(group)[group]
-    features = Features(values, np.eye(len(prior)), prior / prior.sum())
-    nothing = np.empty((len(values), 0))
+    level = None
+    if WHOLE_DAY in labels:
+        level = _standardise(given[:, [labels.index(WHOLE_DAY)]], trial)[:, 0]
+    features, nothing = Measures(given, labels, trial), np.empty((len(given), 0))
     return Projected(np.empty((0, len(labels))), [], np.empty(0), nothing, features, level)
 
 

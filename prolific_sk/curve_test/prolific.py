@@ -29,6 +29,7 @@ from prolific_sk.mixed.mixed_model import SmoothMixedModel
 from prolific_sk.notes import emit
 from prolific_sk.parallel import one_blas_thread, threads
 from prolific_sk.parameters import RandomState, check_choice, check_count, check_share, draw_seed
+from prolific_sk.sharing import once, sharing
 
 
 class PROLIFICTest(TwoStageTest):
@@ -190,9 +191,9 @@ class PROLIFICTest(TwoStageTest):
         """
         self.__dict__.pop("_outcome", None)  # a failed refit must not leave the old result
         null, fpca, model = self._parts()
-        with threads(self.n_jobs):
+        with threads(self.n_jobs), sharing():
             data = check_data(X, y, self)
-            data = data.with_carryover() if self.carryover else data
+            data = once(data.with_carryover, "carryover", data) if self.carryover else data
             inputs, trial = prepare_channels(data, fpca), data.analysed[1]
             sequences = trial.sequences if null.permutes else None
             # A permutation test compares subjects within a period. So the treatment must be
@@ -244,11 +245,11 @@ class PROLIFICTest(TwoStageTest):
 
     @one_blas_thread()
     def score(self, X: CurveInput, y: pd.DataFrame, sample_weight: None = None) -> float:
-        """The log-likelihood of other subjects' whole curves, per curve.
+        """How much better the model describes other subjects' curves than independent noise does.
 
-        It reads no treatment label, so a test tuned on it stays exact. With
-        ``fpca="passthrough"`` it covers the given columns alone, and cannot compare numbers of
-        them.
+        It is the gain in log-likelihood, per curve. A direction adds to it only what the model
+        explains there, so it compares any numbers of directions, also with ``fpca="passthrough"``.
+        It reads no treatment label, so a test tuned on it stays exact.
 
         Parameters
         ----------

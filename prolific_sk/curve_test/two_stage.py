@@ -115,7 +115,9 @@ def channels_by_ranks(
     # No channel is named unless the test over all of them rejects.
     adjusted = np.maximum(step_down(sharpened / np.array(weights)[:, None]), p_values[0])
     observed = by_channel[:, 0].copy()
-    return Verdict(float(p_values[0]), float(p_values.min()), exact, observed, adjusted, pooled)
+    kept = None if len(combined) == 1 else sharpened.astype(np.float32)
+    smallest = float(p_values.min())
+    return Verdict(float(p_values[0]), smallest, exact, observed, adjusted, pooled, kept)
 
 
 def channels_by_holm(results: Sequence[ArmResult]) -> Verdict:

@@ -47,7 +47,7 @@ def split_channels(X: Any) -> dict[Hashable, Any] | None:
         if (codes < 0).any():
             raise ValueError("Some columns of the curves have no channel. Name it.")
         return {
-            name: X.iloc[:, codes == code].droplevel(0, axis=1)
+            name: X.iloc[:, _compact(np.flatnonzero(codes == code))].droplevel(0, axis=1)
             for code, name in enumerate(names.tolist())
         }
     if isinstance(X, list | tuple) and len(X) and np.ndim(X[0]) == 2:
@@ -55,6 +55,11 @@ def split_channels(X: Any) -> dict[Hashable, Any] | None:
     if getattr(X, "ndim", 2) != 3:
         return None
     return {channel: X[:, channel] for channel in range(X.shape[1])}
+
+
+def _compact(places: np.ndarray) -> np.ndarray | slice:
+    """Neighbouring columns as a slice, which copies nothing."""
+    return slice(places[0], places[-1] + 1) if np.ptp(places) + 1 == len(places) else places
 
 
 def by_channel(X: Any) -> dict[Hashable, Any]:

@@ -18,6 +18,17 @@ def row_chunks(values: np.ndarray) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, len(values), step))
 
 
+def each_value(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """``function(values)``. For counts, it is worked out once for each number that they reach."""
+    if (
+        values.dtype.kind in "iu"
+        and values.min() >= 0
+        and (most := int(values.max())) < values.size
+    ):
+        return function(np.arange(most + 1)).take(values)
+    return function(values)
+
+
 @dataclass(frozen=True)
 class Projection:
     """Inner products and weighted sums of squares of the curves minus ``origin``."""

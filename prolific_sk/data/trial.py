@@ -202,8 +202,9 @@ class Trial:
         A subject's periods on the same arm become one period.
         """
         day = np.zeros(self.n_curves) if self.day is None else self.day
-        place = np.lexsort((day, self.arm, self.subject))
-        arms, period = np.unique(self.arm[place], return_inverse=True)
+        by_name = design_columns.read_labels(pd.Series(self.arms, dtype=object))[0][self.arm]
+        place = np.lexsort((day, by_name, self.subject))
+        arms, period = np.unique(by_name[place], return_inverse=True)
         return replace(
             self,
             order=self.order[place],

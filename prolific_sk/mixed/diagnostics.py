@@ -83,16 +83,13 @@ def check_residuals(trial: Trial, residual: np.ndarray) -> ResidualChecks:
     }
 
 
-def subject_influence(
-    trial: Trial, weights: np.ndarray, residual: np.ndarray, standard_errors: np.ndarray
-) -> np.ndarray:
+def subject_influence(shifts: np.ndarray, standard_errors: np.ndarray) -> np.ndarray:
     """How far each subject moves a treatment curve, in standard errors.
 
     The shift is the root mean square over ``INFLUENCE_DAYS`` days, for the arm where it is largest.
-    ``weights`` turns the whitened response into each arm's curve on those days.
+    ``shifts`` has each subject's part of each arm's curve on those days.
     """
-    shifts = trial.subject_sums(weights * residual[:, None])
-    shifts /= np.where(standard_errors > 0, standard_errors, np.inf)
+    shifts = shifts / np.where(standard_errors > 0, standard_errors, np.inf)
     squares = (
         shifts.reshape(len(shifts), len(standard_errors) // INFLUENCE_DAYS, INFLUENCE_DAYS) ** 2
     )

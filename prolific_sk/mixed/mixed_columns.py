@@ -1,6 +1,7 @@
 """The mixed model's columns: polynomials as fixed effects, truncated powers as random ones."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from prolific_sk.data.covariates import Adjustment, adjustment_matrix, find_adjustments
 from prolific_sk.data.terms import Terms, check_covariates
 from prolific_sk.data.trial import Trial
+from prolific_sk.sharing import once
 
 # Columns, and the 0/1 factor that switches them on for each curve.
 _SwitchedBlock: TypeAlias = tuple[np.ndarray, np.ndarray | float]
@@ -147,7 +149,8 @@ def mixed_columns(
     """Place the knots and code the adjustments. Neither depends on who was treated."""
     adjustments = find_adjustments(trial, period_effects)
     check_covariates(trial, terms, adjustments)
-    splines = _splines(trial, n_knots, degree)
+    key = "splines", trial.day, trial.mean_axis, n_knots, degree
+    splines = once(partial(_splines, trial, n_knots, degree), *key)
     return MixedColumns(terms, adjustments, *splines, trial.mean_axis is not None)
 
 

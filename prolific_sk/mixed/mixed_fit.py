@@ -1,7 +1,7 @@
 """Fitting the mixed model to the projections on each direction."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -16,17 +16,13 @@ from prolific_sk.mixed.diagnostics import (
 from prolific_sk.mixed.mixed_columns import Columns, MixedColumns
 from prolific_sk.mixed.reml import MixedProblem
 from prolific_sk.mixed.whitening import (
+    Precision,
     inverse_factors,
-    log_density,
     pilot_residuals,
     whiten,
-    whitened_gram,
 )
 
 PILOT_COMPONENTS = 4
-# The whitening factors are needed twice. If they have more values than this, they are computed
-# again and not kept, to save memory.
-_KEPT_FACTOR_VALUES = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,9 @@ class Response:
     covariance: Covariance
 
     def whiten(self, trial: Trial, matrix: np.ndarray) -> np.ndarray:
-        return whiten(inverse_factors(self.covariance, trial), matrix, self.values)
+        return whiten(
+            inverse_factors(self.covariance, trial), np.column_stack([matrix, self.values])
+        )
 
 
 def standardise(projections: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -85,6 +83,8 @@ class MixedFit:
     coefficients: np.ndarray
     checks: ResidualChecks
     influence: np.ndarray
+    # Each subject's part of C'V⁻¹r, for the columns C. Earlier releases did not store it.
+    subject_scores: np.ndarray | None = None
 
     @cached_property
     def rss(self) -> float:
@@ -97,45 +97,49 @@ class MixedFit:
     def predict(self, trial: Trial) -> np.ndarray:
         return self.centre + self.scale * (self.layout.build(trial).matrix @ self.coefficients)
 
-    def log_likelihood(self, trial: Trial, projection: np.ndarray) -> float:
-        """The log-likelihood of new subjects' projections under the fitted model."""
-        residual = projection - self.predict(trial)
-        return log_density(self.covariance, trial, residual, self.scale**2 * self.variance)
-
     def effect(self, name: str, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A term's curve and its standard error, which allows for the smoothing's bias.
-
-        The variance of w'β is σ² w'(C'C + D)⁻¹w, with Henderson's matrix C'C + D (Ruppert, Wand
-        and Carroll, 2003, Semiparametric Regression, Section 6.4).
-        """
+        """A term's curve and its standard error."""
         weights = _curve_weights(self.layout, self.problem, name, days)
-        used, system = self.problem.system(self.ratios)
-        variances = np.sum(weights[:, used].T * np.linalg.solve(system, weights[:, used].T), axis=0)
         estimate = self.scale * weights @ self.coefficients
-        if name == "mean":
-            estimate += self.centre
-        return estimate, self.scale * np.sqrt(self.variance * variances)
+        return estimate + (self.centre if name == "mean" else 0), self.standard_errors(weights)
+
+    def standard_errors(self, weights: np.ndarray) -> np.ndarray:
+        """Of w'β for each row w: the larger of the model's and the one clustered by subject.
+
+        With Henderson's matrix A = C'C + D, the model's variance is σ² w'A⁻¹w (Ruppert, Wand and
+        Carroll, 2003, Semiparametric Regression, Section 6.4). Its part from D allows for the
+        smoothing's bias. The part from C'C is too small if subjects respond unequally, so the
+        clustered variance has the subjects' scores in its place.
+        """
+        used, system = self.problem.system(self.ratios)
+        solved = np.linalg.solve(system, weights[:, used].T)
+        variances = self.variance * np.sum(weights[:, used].T * solved, axis=0)
+        if (scores := self.subject_scores) is not None:
+            modelled = np.sum(solved * (self.problem.gram[used][:, used] @ solved), axis=0)
+            clustered = np.sum((scores[:, used] @ solved) ** 2, axis=0)
+            clustered *= len(scores) / max(len(scores) - 1, 1)
+            variances += np.maximum(clustered - self.variance * modelled, 0)
+        return self.scale * np.sqrt(variances)
 
 
 def fit_mixed(trial: Trial, layout: MixedColumns, columns: Columns, response: Response) -> MixedFit:
     """Whiten the data, estimate the variance ratios, and check the residuals."""
-    factors = partial(inverse_factors, response.covariance, trial)
-    if np.sum(trial.sizes**2) <= _KEPT_FACTOR_VALUES:
-        factors = partial(iter, list(factors()))
-    gram = whitened_gram(factors(), columns.matrix, response.values)
+    precision = Precision.of(response.covariance, trial)
+    gram = precision.gram(np.column_stack([columns.matrix, response.values]))
     problem = MixedProblem(gram, columns.fixed, columns.random, trial.n_curves)
     ratios, converged = problem.solve()
     used, system = problem.system(ratios)
     spline = layout.day_spline
     days = spline.low + spline.span * (np.arange(INFLUENCE_DAYS) + 0.5) / INFLUENCE_DAYS
     curves = [_curve_weights(layout, problem, c.treatment, days) for c in layout.terms.contrasts]
-    # One solve gives the coefficients, and each curve's weights on the whitened response.
+    # One solve gives the coefficients, and each curve's weights on the subjects' scores.
     targets = np.vstack([problem.gram[-1, :-1], *curves]).T
     solved = np.zeros(targets.shape)
     solved[used] = np.linalg.solve(system, targets[used])
-    whitened = whiten(factors(), columns.matrix @ solved, response.values)
-    residual = whitened[:, -1] - whitened[:, 0]
-    standard_errors = np.sqrt(np.sum(targets * solved, axis=0)[1:] * np.mean(residual**2))
+    residual = response.values - columns.matrix @ solved[:, 0]
+    scores = trial.subject_sums(columns.matrix, precision.times(residual))
+    whitened = whiten(inverse_factors(response.covariance, trial), residual[:, None])[:, 0]
+    standard_errors = np.sqrt(np.sum(targets * solved, axis=0)[1:] * np.mean(whitened**2))
     return MixedFit(
         layout,
         response.centre,
@@ -145,8 +149,9 @@ def fit_mixed(trial: Trial, layout: MixedColumns, columns: Columns, response: Re
         ratios,
         converged,
         solved[:, 0].copy(),
-        check_residuals(trial, residual),
-        subject_influence(trial, whitened[:, 1:-1], residual, standard_errors),
+        check_residuals(trial, whitened),
+        subject_influence(scores @ solved[:, 1:], standard_errors),
+        scores,
     )
 
 

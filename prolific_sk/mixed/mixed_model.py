@@ -1,13 +1,15 @@
-"""SmoothMixedModel: the effect over the days, in one projection."""
+"""SmoothMixedModel: the effect over the days, in each projection."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from prolific_sk.data.covariates import check_levels
@@ -44,6 +46,12 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
 
     Attributes
     ----------
+    coefficients_ : DataFrame
+        A row for each fixed effect, with ``estimate``, ``standard_error``, and ``lower`` and
+        ``upper``, the 95% confidence interval. These allow subjects to respond unequally.
+    estimators_ : list of SmoothMixedModel
+        If ``y`` has several columns, the model of each. The tables here then have the projection
+        as a further index level, and the other attributes an entry or a column for each.
     variance_ratios_ : Series
         By term: the variance of the spline's coefficients over the residual variance.
     fixed_effects_ : Series
@@ -86,19 +94,52 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         ----------
         X : DataFrame
             The design.
-        y : array of shape (n_curves,)
-            One projection. Rows where it is NaN are left out, with a warning.
+        y : array of shape (n_curves,) or (n_curves, n_projections)
+            Each column gets a model of its own. Rows without a value are left out, with a warning.
 
         Returns
         -------
         self
         """
         X, y = pair_as_pandas(X, y)
-        trial, projection = _read(X, y)
+        trial, projections, names = _read(X, y)
+        self.__dict__.pop("estimators_", None)
         validate_data(self, X.iloc[:1], skip_check_array=True)
         layout = self.layout(trial, find_terms(trial, self.period_effects))
-        [response] = prepare_responses(trial, layout, projection[:, None], self.covariance)
-        return self.adopt(fit_mixed(trial, layout, layout.build(trial), response))
+        responses = prepare_responses(trial, layout, projections, self.covariance)
+        fits = list(map(partial(fit_mixed, trial, layout, layout.build(trial)), responses))
+        if len(fits) == 1:
+            return self.adopt(fits[0])
+        self.adopt(fits[0])
+        self.estimators_ = [clone(self).adopt(fit) for fit in fits]
+        self._names = pd.Index(names, name="projection", tupleize_cols=False)
+        for name in ("variance_ratios_", "fixed_effects_"):
+            parts = [getattr(model, name) for model in self.estimators_]
+            setattr(self, name, pd.concat(parts, axis=1, keys=self._names))
+        for name in ("rss_", "residual_variance_", "converged_"):
+            setattr(self, name, np.array([getattr(model, name) for model in self.estimators_]))
+        self.diagnostics_ = self._stacked(lambda model: model.diagnostics_)
+        return self
+
+    def _stacked(self, table: Callable[["SmoothMixedModel"], pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat(map(table, self.estimators_), keys=self._names)
+
+    @property
+    def coefficients_(self) -> pd.DataFrame:
+        check_is_fitted(self)
+        if hasattr(self, "estimators_"):
+            return self._stacked(lambda model: model.coefficients_)
+        estimates, weights = _fixed_effects(self._fit)
+        standard_errors = np.where(estimates.isna(), np.nan, self._fit.standard_errors(weights))
+        table = self._with_interval(estimates.to_numpy(), standard_errors, 0.95)
+        return table.set_axis(estimates.index.rename("term"))
+
+    def _with_interval(
+        self, estimate: np.ndarray, standard_error: np.ndarray, level: float
+    ) -> pd.DataFrame:
+        half_width = t_multiplier(self.n_subjects_, level) * standard_error
+        ends = {"lower": estimate - half_width, "upper": estimate + half_width}
+        return pd.DataFrame({"estimate": estimate, "standard_error": standard_error} | ends)
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid."""
@@ -130,7 +171,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         self.n_subjects_ = len(fit.influence)
         nugget = fit.covariance.nugget
         self.variance_ratios_ = pd.Series(fit.ratios, name="variance_ratio") / nugget
-        self.fixed_effects_ = _fixed_effects(fit)
+        self.fixed_effects_ = _fixed_effects(fit)[0]
         self.rss_ = float(fit.scale**2 * nugget * fit.rss)
         self.residual_variance_ = self.rss_ / fit.problem.df
         self.converged_ = fit.converged
@@ -153,9 +194,11 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
 
         Returns
         -------
-        ndarray of shape (n_rows,)
+        ndarray of shape (n_rows,) or (n_rows, n_projections)
         """
         check_is_fitted(self)
+        if hasattr(self, "estimators_"):
+            return np.column_stack([model.predict(X) for model in self.estimators_])
         trial = self._fit.layout.terms.check_new(X)
         check_levels(self._fit.layout.adjustments, trial)
         return trial.unsort(self._fit.predict(trial))
@@ -163,7 +206,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
     def effect(
         self, term: Hashable = "treatment", days: ArrayLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """A term's curve over the days. Its standard errors rest on the covariance model.
+        """A term's curve over the days. Its standard errors allow subjects to respond unequally.
 
         Parameters
         ----------
@@ -182,6 +225,8 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         check_share("level", level)
+        if hasattr(self, "estimators_"):
+            return self._stacked(lambda model: model.effect(term, days, level))
         name = self._fit.layout.terms.resolve(term, ["mean"])
         spline = self._fit.layout.spline(name)
         if days is None:
@@ -192,50 +237,62 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
                 f"days must lie between {spline.low:g} and {spline.low + spline.span:g}, as in "
                 "the design."
             )
-        estimate, standard_error = self._fit.effect(name, np.nan_to_num(days))
-        half_width = t_multiplier(self.n_subjects_, level) * standard_error
-        return pd.DataFrame(
-            {
-                "day": days,
-                "estimate": estimate,
-                "standard_error": standard_error,
-                "lower": estimate - half_width,
-                "upper": estimate + half_width,
-            }
+        table = self._with_interval(*self._fit.effect(name, np.nan_to_num(days)), level)
+        table.insert(0, "day", days)
+        return table
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+def _read(design: pd.DataFrame, y: ArrayLike | None) -> tuple[Trial, np.ndarray, list[Hashable]]:
+    """The trial, the projections in its order, and their names."""
+    is_design = [isinstance(t, pd.DataFrame) and "subject" in t for t in (design, y)]
+    if is_design == [False, True]:
+        raise ValueError(
+            "SmoothMixedModel takes the design first and the projections second, so it cannot "
+            "follow MarginalFPCA in a Pipeline. To estimate, write SmoothMixedModel().fit(design, "
+            "MarginalFPCA().fit_transform(curves, design)). To test, write "
+            "PROLIFICTest(fpca=MarginalFPCA(), model=SmoothMixedModel()).fit(curves, design)."
         )
-
-
-def _read(design: pd.DataFrame, projection: ArrayLike | None) -> tuple[Trial, np.ndarray]:
-    trial = check_design(design, blind=projection is None)
-    if projection is None:
+    trial = check_design(design, blind=y is None)
+    if y is None:
         raise ValueError("SmoothMixedModel requires y to be passed, but the target y is None.")
-    if isinstance(projection, pd.Series):
-        projection = projection.to_frame("projection")
-    elif not isinstance(projection, pd.DataFrame) and np.ndim(projection) == 1:
-        projection = np.asanyarray(projection)[:, None]  # keeps a mask
-    curves = check_curves(None, projection, design)
-    if curves.values.shape[1] != 1:
-        raise ValueError(f"y must be one projection, but it has {curves.values.shape[1]} columns.")
+    if isinstance(y, pd.Series):
+        y = y.to_frame("projection")
+    elif not isinstance(y, pd.DataFrame) and np.ndim(y) == 1:
+        y = np.asanyarray(y)[:, None]  # keeps a mask
+    curves = check_curves(None, y, design)
+    if (partial_rows := (curves.n_missing > 0) & ~curves.empty).any():
+        raise ValueError(
+            f"y has only some of its projections in rows {listing(design.index[partial_rows])}. "
+            "Leave out those rows, or fit each column alone."
+        )
     if curves.empty.any():
         tell(
             "empty-curves",
             f"y is missing in rows {listing(design.index[curves.empty])}, which were left out.",
         )
         trial = check_design(design[~curves.empty])
-    return trial, curves.values[~curves.empty, 0][trial.order].astype(float)
+    names = curves.labels or list(range(curves.values.shape[1]))
+    return trial, curves.values[~curves.empty][trial.order].astype(float), names
 
 
-def _fixed_effects(fit: MixedFit) -> pd.Series:
-    values = np.full(len(fit.coefficients), np.nan)
-    values[fit.problem.estimable] = fit.scale * fit.coefficients[fit.problem.estimable]
-    effects: dict[str, float] = {}
+def _fixed_effects(fit: MixedFit) -> tuple[pd.Series, np.ndarray]:
+    """The fixed effects in the data's units, and their weights on the model's coefficients."""
+    unit = np.eye(len(fit.coefficients))
+    weights: dict[str, np.ndarray] = {}
     for name, places in fit.problem.fixed.items():
         axis = "mean_axis" if name == "mean" and fit.layout.uses_mean_axis else "day"
         labels = [name, f"{name}:{axis}", f"{name}:{axis}^2", f"{name}:{axis}^3"]
-        effects |= dict(zip(labels[: fit.layout.spline(name).degree + 1], values[places]))
-    effects["mean"] += fit.centre
+        weights |= dict(zip(labels[: fit.layout.spline(name).degree + 1], unit[places]))
     places = fit.problem.fixed["mean"][fit.layout.mean_spline.degree + 1 :]
-    for item, value in zip(fit.layout.adjustments, values[places]):
-        effects[item.name] = value / item.scale
-        effects["mean"] -= np.nan_to_num(value) * item.centre / item.scale
-    return pd.Series(effects, name="estimate")
+    for item, row in zip(fit.layout.adjustments, unit[places]):
+        weights[item.name] = row / item.scale
+        weights["mean"] = weights["mean"] - row * item.centre / item.scale
+    matrix = np.array(list(weights.values()))
+    effects = pd.Series(fit.scale * matrix @ fit.coefficients, list(weights), name="estimate")
+    effects["mean"] += fit.centre
+    return effects.where(matrix[:, fit.problem.estimable].any(axis=1)), matrix

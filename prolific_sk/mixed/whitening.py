@@ -1,7 +1,7 @@
 """Making a subject's projections uncorrelated."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -92,6 +92,7 @@ class Precision:
     trial: Trial
     inverses: list[np.ndarray]  # of K, for each of the trial's batches of cells
     links: sparse.csr_array  # A', with a row for each component of each subject
+    inner_log_determinant: float  # Σ log det(I + L'K⁻¹L), which is log det V - log det K
 
     @classmethod
     def of(cls, covariance: Covariance, trial: Trial) -> "Precision":
@@ -108,7 +109,8 @@ class Precision:
         ends = np.append(0, np.cumsum(np.tile(trial.sizes, rank)))
         curves = np.tile(np.arange(trial.n_curves), rank)
         shape = rank * trial.n_subjects, trial.n_curves
-        return cls(trial, inverses, sparse.csr_array((links.ravel(), curves, ends), shape))
+        matrix = sparse.csr_array((links.ravel(), curves, ends), shape)
+        return cls(trial, inverses, matrix, np.linalg.slogdet(inner)[1].sum())
 
     def weighted(self, weights: np.ndarray) -> "Precision":
         """With each subject's block multiplied by a weight."""
@@ -116,7 +118,7 @@ class Precision:
         links.data *= np.sqrt(of_curves)[links.indices]
         batches = zip(self.trial.cell_batches, self.inverses)
         inverses = [block * of_curves[rows[:, :1], None] for rows, block in batches]
-        return Precision(self.trial, inverses, links)
+        return replace(self, inverses=inverses, links=links)
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         """V⁻¹ times a vector with an entry for each curve."""
@@ -131,6 +133,13 @@ class Precision:
             part = columns[rows]
             gram += part.reshape(-1, width).T @ (inverses @ part).reshape(-1, width)
         return gram
+
+    def log_density(self, residual: np.ndarray, scale: float) -> float:
+        """Of Gaussian residuals whose covariance is ``scale`` times V."""
+        log_determinant = self.inner_log_determinant + len(residual) * np.log(2 * np.pi * scale)
+        for rows, inverses in zip(self.trial.cell_batches, self.inverses):
+            log_determinant -= len(rows) * np.mean(np.linalg.slogdet(inverses)[1])
+        return -0.5 * float(log_determinant + residual @ self.times(residual) / scale)
 
 
 def _solve_blocks(trial: Trial, inverses: list[np.ndarray], columns: np.ndarray) -> np.ndarray:
@@ -163,30 +172,8 @@ def _low_rank_inverse_factors(
         yield rows, factors
 
 
-def whiten(factors: Factors, matrix: np.ndarray, response: np.ndarray) -> np.ndarray:
-    """The whitened columns, with the whitened response as the last."""
-    whitened = np.column_stack([matrix, response])
+def whiten(factors: Factors, columns: np.ndarray) -> np.ndarray:
+    whitened = np.empty(columns.shape)
     for rows, factor in factors:
-        whitened[rows] = factor @ whitened[rows]
+        whitened[rows] = factor @ columns[rows]
     return whitened
-
-
-def whitened_gram(factors: Factors, matrix: np.ndarray, response: np.ndarray) -> np.ndarray:
-    """The cross-products of what ``whiten`` gives, from a batch of it at a time."""
-    gram = np.zeros((matrix.shape[1] + 1,) * 2)
-    for rows, factor in factors:
-        whitened = np.empty((*rows.shape, len(gram)))
-        np.matmul(factor, matrix[rows], out=whitened[..., :-1])
-        whitened[..., -1:] = factor @ response[rows][..., None]
-        flat = whitened.reshape(-1, len(gram))
-        gram += flat.T @ flat
-    return gram
-
-
-def log_density(covariance: Covariance, trial: Trial, residual: np.ndarray, scale: float) -> float:
-    """The Gaussian log density of residuals whose covariance is ``scale`` times the model's."""
-    total = -0.5 * len(residual) * np.log(2 * np.pi * scale)
-    for rows, factors in inverse_factors(covariance, trial):
-        total += np.log(np.diagonal(factors, axis1=1, axis2=2)).sum()
-        total -= 0.5 * np.sum((factors @ residual[rows][..., None]) ** 2) / scale
-    return float(total)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 import pandas as pd
@@ -140,6 +140,8 @@ class _PowerScorer:
     effect: PlannedEffect
     n_subjects: int
     options: dict[str, Any]  # keywords of estimate_power, which checks them
+
+    blind: ClassVar[bool] = True  # it reads no treatment label
 
     def __call__(self, estimator: BaseEstimator, X: CurveInput, y: pd.DataFrame) -> float:
         with collect(silent=True) as notes:

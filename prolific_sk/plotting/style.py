@@ -32,8 +32,9 @@ def fitted(estimator: BaseEstimator, kind: type[Estimator], name: str = "") -> E
     """The estimator of this kind inside a search or at the end of a Pipeline."""
     estimator = getattr(estimator, "best_estimator_", estimator)
     estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator
-    if not isinstance(estimator, kind):
-        estimator = getattr(estimator, "fpca_", estimator)
+    for part in ("pooled_", "fpca_"):
+        if not isinstance(estimator, kind):
+            estimator = getattr(estimator, part, estimator)
     if isinstance(estimator, dict):
         raise ValueError("Each channel has directions of its own. Pass test.fpca_[channel].")
     if not isinstance(estimator, kind):

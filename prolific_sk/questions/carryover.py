@@ -173,7 +173,11 @@ def _test(setup: Setup) -> tuple[Result | None, str]:
     test = clone(main).set_params(verbose=0) if main.null == "randomization" else PROLIFICTest()
     if len(data.trial.arms) > 2:
         test.set_params(compare="overall", doses=None, carryover=False)
-    step, alpha = setup.views or setup.profile, main.alpha_carryover
+    step, alpha, steps = setup.views or setup.profile, main.alpha_carryover, [test]
+    if setup.composite and main.null == "randomization":
+        steps = [*map(clone, setup.composite.earlier_steps()), test]
+    if step is not None:
+        steps.insert(0, clone(step))
     if not 0 < alpha < 0.5:
         alpha = CarryoverTest().alpha
         tell(
@@ -182,7 +186,7 @@ def _test(setup: Setup) -> tuple[Result | None, str]:
             f"level of the test of carryover, so that test used {alpha:g}.",
         )
     carryover = CarryoverTest(
-        test if step is None else make_pipeline(clone(step), test),
+        make_pipeline(*steps) if len(steps) > 1 else test,
         alpha=alpha,
         n_resamples=main.n_resamples,
         n_jobs=main.n_jobs,

@@ -91,7 +91,7 @@ def _hypotheses(about: Description, tables: Tables) -> list[pd.DataFrame]:
 
 
 def _null_distribution(about: Description, test: PROLIFICTest, result: Result) -> Picture:
-    if isinstance(test.fpca_, dict) or not about.has_curves:
+    if isinstance(test.fpca_, dict | str) or not about.has_curves:
         canvas = Canvas(height=1.9)
         return canvas.picture(_draw_null(about, test, result, canvas.axes[0]))
     canvas = Canvas(2, columns=1, height=1.8, right=1.7)

@@ -7,6 +7,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
@@ -28,6 +29,7 @@ from prolific_sk.formatting import listing, option
 from prolific_sk.io.trial_data import TrialData
 from prolific_sk.notes import Note, collect, emit
 from prolific_sk.parameters import check_choice, check_count
+from prolific_sk.questions.composite import Composite
 from prolific_sk.questions.description import ActivityDays, Description, Extent
 from prolific_sk.questions.scope import Scope
 from prolific_sk.report.names import Names
@@ -78,6 +80,7 @@ class Setup:
     Of the scopes, ``whole`` is everything, and ``of_primary`` what follows the baseline. ``curves``
     is in the window too. ``estimated`` is the same with the clock times of days of activity.
     ``set_aside`` has the columns of factors and subgroups, which are no covariates.
+    ``composite`` is the Pipeline or the search that ``test`` is part of.
     """
 
     given: TrialData
@@ -88,6 +91,7 @@ class Setup:
     profile: ActivityProfile | None
     whole: Scope
     set_aside: pd.DataFrame | None = None
+    composite: Composite | None = None
 
     def __post_init__(self) -> None:
         whole, options = self.whole, self.options
@@ -125,7 +129,13 @@ class Setup:
                 self.primary.fit(data)
         if self.allows_carryover and "carryover" in self.test.get_params(deep=False):
             self.test.set_params(carryover=True)
-        tested = self.curves.shared
+        tested, composite = self.curves.shared, self.composite
+        takes_counts = composite is not None and composite.activity is not None
+        if composite and takes_counts:
+            self.test = composite.fit(tested)
+            step = clone(composite.activity, safe=False)
+            self.views = step if isinstance(step, ActivityViews) else None
+            self.profile = step if isinstance(step, ActivityProfile) else self.profile
         if self.views is not None:
             tested = tested.with_curves(self.views.fit_transform(tested.channels[None]))
             self.profile = self.views.profile_.set_output(transform="pandas")
@@ -133,7 +143,8 @@ class Setup:
             self.profile.set_output(transform="pandas")
             profiles = self.profile.fit_transform(tested.channels[None])
             tested = tested.with_curves(profiles.set_axis(tested.design.index))
-        self.test.fit(tested)
+        if not takes_counts:
+            self.test = composite.fit(tested) if composite else self.test.fit(tested)
         return tested
 
     @property

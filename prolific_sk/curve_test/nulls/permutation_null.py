@@ -73,7 +73,7 @@ class PermutationNull(Null):
         values = []
         for channel in self.study.channels:
             # The scan depends on no direction and no knot, so the settings of a search share it.
-            key = "scan", channel.pilot_columns(pair), assignments
+            key = "scan", channel.projected.features, channel.pilot_columns(pair), assignments
             has_scan = channel.projected.features is not None
             scans = [meanwhile(partial(once, partial(scanned, channel), *key))] if has_scan else []
             stages = np.empty((0, 3, len(assignments)))

@@ -13,7 +13,9 @@ Twice the log-likelihood ratio for the term, with λ the variance ratio of its s
 
     f'f + max over λ of [Σ z² λμ / (1 + λμ) - Σ log(1 + λμ)].
 
-For all assignments and a grid of λ, that is two matrix products.
+For all assignments and a grid of λ, that is two matrix products. The eigenvalues fall as the fourth
+power of a component's frequency, which leaves little room for a brief effect or a weekly rhythm. So
+the maximum also runs over a rougher spline, whose eigenvalues are the fourth roots of μ.
 
 T is its mean M over the assignments, plus a rest D. The rest is balanced by the randomisation, and
 so almost orthogonal to the model's other columns: G = E[D'V⁻¹D] + M'PM, for the covariance V.
@@ -37,6 +39,7 @@ from prolific_sk.sharing import once
 
 # The variance ratios that are tried, multiplied by the largest eigenvalue.
 RATIOS = np.concatenate([[0], np.geomspace(1, 1e6, 11)])
+ROUGH_RATIOS = np.geomspace(2, 50, 4)
 # A component is dropped if even the largest ratio gives it less than this weight.
 _LEAST_WEIGHT = 0.01
 # M compares the periods that may be treated with the others, such as washouts. It is used for so
@@ -153,13 +156,13 @@ class _Terms:
             largest = eigenvalues.max(initial=0)
             kept = eigenvalues > _LEAST_WEIGHT * largest / RATIOS[-1]
             kept &= eigenvalues > _SINGULAR * (axes**2).T @ lengths**2
-            shares, log_determinants = shrinkage(eigenvalues[kept] / (largest or 1.0), RATIOS)
+            relative = eigenvalues[kept] / (largest or 1.0)
+            priors = shrinkage(relative, RATIOS), shrinkage(relative**0.25, ROUGH_RATIOS)
+            shares, log_determinants = (np.hstack(parts) for parts in zip(*priors))
             spline = (axes[:, kept] / np.sqrt(eigenvalues[kept])).T @ spline
             unused = self._width - len(fixed) - len(spline)
             rows = np.vstack([fixed, spline, np.zeros((unused, len(gram)))])
-            shares = np.vstack(
-                [np.ones((len(fixed), len(RATIOS))), shares, np.zeros((unused, len(RATIOS)))]
-            )
+            shares = np.pad(shares, [(len(fixed), unused), (0, 0)], constant_values=1)
             return rows @ summands, shares.T, log_determinants[:, None]
 
         stages = {WITHOUT_CARRYOVER: stage(treatment, carryover[:0])}

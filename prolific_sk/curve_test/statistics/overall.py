@@ -144,7 +144,7 @@ def _measures(channel: ProjectedChannel) -> tuple[np.ndarray, np.ndarray, np.nda
     if count:
         scaled = projected.projections / projected.projections.std(axis=0)
         parts.append((scaled, np.eye(count), np.full(count, 1 / count)))
-    if (features := projected.features) is not None:
+    if (features := projected.to_scan()) is not None:
         parts.append((features.values, features.dictionary, features.prior))
     weights = [1.0] * len(parts)
     if projected.level is not None:

@@ -36,7 +36,7 @@ class ScanStatistic:
         self, channel: ProjectedChannel, nuisance: np.ndarray, options: ChannelOptions
     ) -> None:
         trial, randomization = channel.trial, options.randomization
-        features = channel.projected.features
+        features = channel.projected.to_scan()
         assert features is not None
         scores = options.for_all(_scores(options, features, nuisance))
         # Shape (n_subjects, n_options, n_features). An assignment's sum of them is z.

@@ -1,6 +1,6 @@
-"""Taking apart the test or Pipeline that a ``CarryoverTest`` is given, and feeding its steps."""
+"""Taking apart a test or a Pipeline that ends in one, and feeding its steps."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,12 @@ from sklearn.pipeline import Pipeline
 from prolific_sk.activity.profile import ActivityProfile
 from prolific_sk.activity.views import ActivityViews
 from prolific_sk.base import TrialTest
-from prolific_sk.crossover.periods import on_days
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.channels import VIEW, join_channels
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.data.curves import Curves, column_labels
-from prolific_sk.data.windows import analysed_columns
+
+_OF_THE_ASSIGNMENT = ("treatment", "carryover", "sequence")
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,25 @@ class Steps:
     name: str = "test"
 
     def transform(self, data: CheckedData) -> CheckedData:
-        """Fit the transformers to these rows, and to no others."""
+        """Fit the transformers to these rows, and to no others.
+
+        For a permutation test they get the design without the arms, so that they cannot use them.
+        """
         if self.transformers is None:
             return data
         takes_checked = type(self.transformers[0]) in (ActivityViews, ActivityProfile)
-        X = data.channels[None] if takes_checked and not data.has_channels else _as_given(data)
-        return data.with_curves(self.transformers.fit_transform(X, data.design))
+        X = data.channels[None] if takes_checked and not data.has_channels else as_given(data)
+        design = data.design
+        if self.setting("null") in (None, "randomization"):
+            design = design.drop(columns=list(_OF_THE_ASSIGNMENT), errors="ignore")
+            if any(
+                k.endswith("__blind") and not v for k, v in self.transformers.get_params().items()
+            ):
+                raise ValueError(
+                    "With blind=False a step depends on the treatment, so a permutation test "
+                    "after it would not be exact. Use blind=True."
+                )
+        return data.with_curves(self.transformers.fit_transform(X, design))
 
     def offer(self, **params: object) -> None:
         """Set these parameters on the test, and ignore any that it does not have."""
@@ -64,20 +77,7 @@ def split_steps(given: object) -> Steps:
     return Steps(copy[:-1] if len(copy) > 1 else None, copy[-1], copy.steps[-1][0])
 
 
-def tested_part(data: CheckedData, test: TrialTest) -> CheckedData:
-    """Cut the data to the channel, the window and the days that the test's parameters name."""
-    params = test.get_params(deep=False)
-    if "channel" in params:
-        data = data.channel(getattr(test, "channel", None))
-    if (window := getattr(test, "window", None)) is not None:
-        curves = data.channels[None]
-        grid = curves.grid(getattr(test, "grid", None))
-        cut = replace(curves, positions=grid).cut(analysed_columns(grid, window))
-        data = replace(data, channels={None: cut})
-    return data.select(data.trial.unsort(on_days(data.trial, getattr(test, "days", None))))
-
-
-def _as_given(data: CheckedData) -> np.ndarray | pd.DataFrame:
+def as_given(data: CheckedData) -> np.ndarray | pd.DataFrame:
     """Checked curves as the array or table that any transformer takes."""
     tables = {name: _table(curves, data.design.index) for name, curves in data.channels.items()}
     labelled = any(c.labels is not None or c.positions is not None for c in data.channels.values())
