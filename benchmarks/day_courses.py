@@ -1,4 +1,4 @@
-"""Power for effects that come and go over the days, with 15 knots."""
+"""Power for effects that come and go over the days, with 15 knots; and the model's intervals."""
 
 from functools import partial
 
@@ -9,7 +9,7 @@ from benchmarks.study import open_study, rate
 from prolific_sk import PointwiseTest, PROLIFICTest, SmoothMixedModel, make_crossover
 
 N_SUBJECTS, N_DAYS, N_POINTS, N_KNOTS = 20, 20, 24, 15
-# The effect on each day. The sizes give the published test a power of about 0.7 to 0.9.
+# The effect on each day. The sizes were set so that the published test often finds it.
 COURSES = {
     "none": lambda day: 0 * day,
     "steady": lambda day: 0.17 + 0 * day,
@@ -44,6 +44,22 @@ def trial(course: str, shape: str, rng: np.random.Generator) -> dict[str, float]
     return {name: test.fit(*data).result_.p_value for name, test in tests.items()}
 
 
+def intervals(n_subjects: int, spread: float, rng: np.random.Generator) -> dict[str, float]:
+    """A steady effect of 1 on one number, with this standard deviation between subjects."""
+    curves, design = make_crossover(n_subjects, n_days=10, n_points=8, random_state=rng)
+    sizes = rng.normal(1, spread, n_subjects)[design["subject"] - 1]
+    model = SmoothMixedModel().fit(design, curves[:, 2] + design["treatment"] * sizes)
+    middle, table = model.effect().iloc[10], model.coefficients_
+    return {
+        "`effect` holds the truth": middle["lower"] < 1 < middle["upper"],
+        "it excludes 0": middle["lower"] > 0,
+        "the intercept holds it": table.loc["treatment", "lower"]
+        < 1
+        < table.loc["treatment", "upper"],
+        "a period's holds it": table["lower"].iloc[-1] < 0 < table["upper"].iloc[-1],
+    }
+
+
 if __name__ == "__main__":
     with open_study("day_courses", __doc__) as study:
         rows = []
@@ -53,3 +69,9 @@ if __name__ == "__main__":
                 row = {"what changes": "nothing" if course == "none" else shape, "when": course}
                 rows.append(row | dict((found <= 0.05).apply(rate)))
         study.report("day courses", rows)
+        rows = []
+        for n_subjects, spread in [(10, 0), (10, 1.5), (24, 1.5)]:
+            work = partial(intervals, n_subjects, spread)
+            found = study.run(f"intervals, {n_subjects}, {spread}", work, 500)
+            rows.append({"subjects": n_subjects, "SD": spread} | dict(found.apply(rate)))
+        study.report("mixed intervals", rows)

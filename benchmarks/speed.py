@@ -1,6 +1,7 @@
 """Time and memory, as ratios within one run. Use an idle machine; R needs mgcv and nlme.
 
 BASELINE_R names another script of the paper's recipe to time in place of baseline.R.
+OTHER_CHECKOUT names a built checkout of another version, to time beside this one.
 """
 
 import json
@@ -25,6 +26,7 @@ from benchmarks.study import ROOT, Study, open_study
 from prolific_sk import (
     ActivityProfile,
     ActivityViews,
+    PermutationSearch,
     PROLIFICTest,
     make_activity_trial,
     make_crossover,
@@ -44,6 +46,16 @@ for name, make in [("as published", sk.PROLIFICTest.as_published), ("default", s
         start = time.perf_counter()
         make(random_state=0).fit(*data).global_p_value_
         times[name] = time.perf_counter() - start
+if "--search" in sys.argv:  # the README's, at the cat study's size
+    from sklearn.model_selection import GridSearchCV
+    from sklearn.pipeline import Pipeline
+
+    data = sk.make_activity_trial(58, effect=0.4, n_days=20, random_state=0)
+    pipeline = Pipeline([("views", sk.ActivityViews()), ("test", sk.PROLIFICTest(random_state=0))])
+    grid = {"test__fpca__pve": [0.9, 0.99], "test__model__n_knots": [2, 5]}
+    start = time.perf_counter()
+    GridSearchCV(pipeline, grid, cv=sk.SubjectKFold(3)).fit(*data)
+    times["GridSearchCV"] = time.perf_counter() - start
 print(json.dumps(times))
 """
 KNOTS_AND_PVES = {"fpca__pve": [0.8, 0.9, 0.99], "model__n_knots": [5, 20]}
@@ -75,11 +87,31 @@ def cat_sized(study: Study, subjects: int = 1, grid: int = 1) -> tuple[np.ndarra
     )
 
 
+def timed(checkout: Path | str, trials: list[Any], *options: str) -> dict[str, float]:
+    command = [sys.executable, "-W", "ignore::UserWarning", "-c", TIMING, *options]
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    task = pickle.dumps(trials)
+    return json.loads(subprocess.check_output(command, cwd=checkout, env=environment, input=task))
+
+
+def against_other(checkout: str, rng: np.random.Generator) -> dict[str, float]:
+    trials = [make_crossover(50, random_state=rng) for _ in range(2)]
+    ours, theirs = (timed(path, trials, "--search") for path in (ROOT, checkout))
+    return {name: theirs[name] / ours[name] for name in ours}
+
+
+def cost_of_search(study: Study, rng: np.random.Generator) -> dict[str, float]:
+    data = make_crossover(6 if study.quick else 50, random_state=rng)
+    search = PermutationSearch(PROLIFICTest(), KNOTS_AND_PVES, random_state=0)
+    return {
+        "ratio": seconds(partial(search.fit, *data)) / seconds(partial(analyse, "default", *data))
+    }
+
+
 def against_r(study: Study, folder: Path, rng: np.random.Generator) -> dict[str, float]:
     """One trial through each, back to back, so that they meet the same load."""
     trials = [make_crossover(6 if study.quick else 50, random_state=rng) for _ in range(2)]
-    command = [sys.executable, "-W", "ignore::UserWarning", "-c", TIMING]
-    times = json.loads(subprocess.check_output(command, cwd=ROOT, input=pickle.dumps(trials)))
+    times = timed(ROOT, trials)
     if study.quick or not shutil.which("Rscript"):
         return times | {"R": np.nan}
     curves, design = trials[1]
@@ -167,6 +199,15 @@ if __name__ == "__main__":
         columns["default"]["time with the views over that with the profile"] = spread(
             views["ratio"], 1
         )
+        search = study.run("search", partial(cost_of_search, study), 5)
+        columns["default"]["time of a `PermutationSearch` over six settings, in fits"] = spread(
+            search["ratio"], 1
+        )
+        if other := os.environ.get("OTHER_CHECKOUT"):
+            gains = study.run("against another version", partial(against_other, other), 7)
+            study.show(
+                "times faster than the other checkout", [{n: spread(gains[n], 2) for n in gains}]
+            )
         study.report(
             "speed", pd.DataFrame(columns).fillna("").reset_index(names="ratio").to_dict("records")
         )

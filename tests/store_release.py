@@ -51,6 +51,14 @@ def fitted_estimators():
         (sk.PROLIFICTest(compare="pairs", **DRAWS).fit(*three_arms), CURVE_TEST),
         (sk.PROLIFICTest.as_published(**DRAWS).fit(curves, design), "it.p_values_"),
         (sk.AdaptedZCTest(**DRAWS).fit(curves, design), "it.p_values_"),
+        (
+            sk.PermutationSearch(sk.PROLIFICTest(), {"n_extra": [0, 3]}, **DRAWS).fit(*three_arms),
+            "[it.global_p_value_, *it.results_['p_value'], *it.comparisons_['adjusted_p_value']]",
+        ),
+        (
+            sk.SmoothMixedModel().fit(design, curves[:, :2]),
+            "it.coefficients_.to_numpy().ravel()",
+        ),
         (sk.MarginalFPCA().fit(curves, design), "np.abs(it.transform(curves))"),
         (
             (sk.SmoothMixedModel().fit(design, curves[:, 0]), design),

@@ -208,6 +208,13 @@ def test_the_report_of_a_search_has_its_p_value(hours):
     assert "The search over settings" in pickle.loads(pickle.dumps(analysis)).to_html()
 
 
+def test_a_search_over_profiles_is_not_said_to_test_only_one(hours):
+    pipeline = make_pipeline(sk.ActivityProfile(), PROLIFICTest())
+    for name, said in [("activityprofile__log", False), ("prolifictest__scan", True)]:
+        search = PermutationSearch(pipeline, {name: [True, False]}, **DRAWS)
+        assert ("only the running mean" in sk.analyze(*hours, test=search).to_text()) == said
+
+
 def test_analyze_takes_a_pipeline_and_a_blind_search(small):
     pipeline = make_pipeline(MarginalFPCA(), PROLIFICTest("passthrough", **DRAWS))
     analysis = sk.analyze(*small, test=pipeline)

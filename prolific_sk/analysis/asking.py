@@ -49,7 +49,14 @@ def ask_all(
     is_secondary = setup.primary is not None
     one_number = is_secondary and setup.one_number
     curves = CurvesSection(
-        about, setup.test, setup.options.window, is_secondary, per_dose, one_number, accounting
+        about,
+        setup.test,
+        setup.options.window,
+        is_secondary,
+        per_dose,
+        one_number,
+        accounting,
+        several_profiles=bool(setup.composite and setup.composite.searches_activity),
     )
     sizes = estimates.ask(setup, None if is_secondary else curves.fallback())
     data = trial_data.ask(setup, accounting, unused)

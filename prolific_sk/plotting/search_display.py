@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Self
 
@@ -64,7 +65,8 @@ class SearchDisplay:
         search = style.fitted(estimator, PermutationSearch)
         settings = search.parameters_
         table = search.results_.set_axis([", ".join(row) for row in settings.to_numpy()])
-        label = ", ".join(settings.columns)
+        short = [name.rpartition("__")[2] for name in settings]
+        label = ", ".join(short if len(set(short)) == len(short) else settings.columns)
         return cls(table, search.global_p_value_, alpha=search.result_.alpha, label=label).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
@@ -84,7 +86,11 @@ class SearchDisplay:
         ax.set(xlabel="p-value", ylim=(len(rows) - 0.5, -0.5))
         ax.set_yticks(rows, list(map(style.literal, self.table.index)))
         title = f"The whole search: {p_text(self.global_p_value, self.alpha)}"
-        ax.set_title(f"{title}\nRows: {style.literal(self.label)}", size=10, loc="left")
+        ax.set_title(
+            f"{title}\n{textwrap.fill(f'Rows: {style.literal(self.label)}', 50)}",
+            size=10,
+            loc="left",
+        )
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
         style.tidy(ax)
         style.use_fallback_fonts(self.figure_)

@@ -46,6 +46,14 @@ class Composite:
         first = self.steps.transformers[0] if self.steps.transformers else None
         return first if isinstance(first, ActivityViews | ActivityProfile) else None
 
+    @property
+    def searches_activity(self) -> bool:
+        """Whether the p-value is pooled over settings of that step."""
+        if self.activity is None or not isinstance(self.search, PermutationSearch):
+            return False
+        step = self.steps.whole().steps[0][0]
+        return any(name.partition("__")[0] == step for name in self.search.parameters_)
+
     def fit(self, data: CheckedData) -> PROLIFICTest:
         """Gives the fitted test, which for a ``PermutationSearch`` has the pooled p-values."""
         search, whole = self.search, self.steps.whole()

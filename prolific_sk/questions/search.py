@@ -30,7 +30,9 @@ class SearchSection(Section):
         return [Line("Search", f"the whole-curve p allows for {tried}; alone, they give {span}")]
 
     def parts(self) -> list[Part]:
-        canvas = Canvas(height=1.1 + 0.2 * len(self.search.results_), top=0.5, left=2.0, right=1.5)
+        longest = max(len(", ".join(row)) for row in self.search.parameters_.to_numpy())
+        left = min(0.4 + 0.075 * longest, 4.0)
+        canvas = Canvas(height=1.1 + 0.2 * len(self.search.results_), top=0.5, left=left, right=1.5)
         SearchDisplay.from_estimator(self.search, ax=canvas.axes[0])
         table = self._table().set_index(list(self.search.parameters_) or pd.Index([1]))
         block = Block(
@@ -98,4 +100,4 @@ def ask(setup: Setup) -> list[Section]:
         n_settings = len(search.cv_results_["params"])
     steps = tuple(" ".join(repr(step).split()) for step in composite.earlier_steps())
     searched = [SearchSection(search)] if isinstance(search, PermutationSearch) else []
-    return [*searched, StepsSection(steps, chosen, n_settings)]
+    return [*searched, *([StepsSection(steps, chosen, n_settings)] if steps or chosen else [])]

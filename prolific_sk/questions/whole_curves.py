@@ -26,7 +26,8 @@ class CurvesSection(Section):
     """The test is ``secondary`` beside a primary question, which may be ``per_dose``.
 
     ``window`` is the part of the curves that was asked for. With ``one_number`` a period, a primary
-    question tests the same, so this section only keeps its tables and JSON.
+    question tests the same, so this section only keeps its tables and JSON. A search may have
+    tested ``several_profiles`` of days of activity.
     """
 
     about: Description
@@ -36,6 +37,7 @@ class CurvesSection(Section):
     per_dose: bool
     one_number: bool
     accounting: pd.DataFrame
+    several_profiles: bool = False
 
     table_names = ("contrasts", "comparisons", "channels", "directions", "diagnostics", "influence")
 
@@ -89,7 +91,7 @@ class CurvesSection(Section):
         """What the test covers, if that is not all that was measured."""
         names, days, extents = self.about.names, self.about.days, self.about.extents.values()
         label, extent = "Secondary tests" if self.secondary else "Tested", next(iter(extents))
-        if days is not None and not days.has_views:
+        if days is not None and not (days.has_views or self.several_profiles):
             profile = "log counts" if days.log else "counts"
             text = f"only the running mean of {profile}" if days.cumulative else f"only {profile}"
             if len(days.profile) < len(extent.grid):
