@@ -27,7 +27,7 @@ def test_the_tutorial_runs_and_draws():
     shown = [
         output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
     ]
-    assert sum("image/png" in data for data in shown) == 9
+    assert sum("image/png" in data for data in shown) == 10
     assert any("There is evidence" in data.get("text/html", "") for data in shown)
 
 

@@ -92,9 +92,10 @@ class LinearFit:
 class CountFit(LinearFit):
     """Poisson or logistic regression for one outcome, so that an effect is a ratio of means.
 
-    A sandwich standard error would rest on the one or two subjects with the most counts. So the
-    residuals are scaled by a working variance, and their dispersion is pooled over the subjects
-    (compare Pan, 2001, Biometrika 88, 901-906).
+    The residuals are scaled by a working variance. The ordinary standard errors pool their
+    dispersion over the subjects (compare Pan, 2001, Biometrika 88, 901-906). For the clustered
+    ones, the working variance gives the degrees of freedom, which fall if a few subjects have most
+    of the counts.
     """
 
     def __init__(

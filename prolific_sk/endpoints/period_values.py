@@ -96,8 +96,6 @@ class PeriodValues:
         is_paired = model.within and model.arms.shape[2] == 1 and not repeats
         if independent and (not robust or (robust == "auto" and is_paired)):
             return variances.ordinary
-        if self.family is not None and (repeats or not independent):
-            return variances.of_contrasts
         if independent and robust == "auto" and not model.allows_clustering(self.present):
             return variances.clustered_or_ordinary
         return variances.clustered
@@ -153,8 +151,6 @@ def error_sentence(errors: Errors) -> str:
         "Satterthwaite's degrees of freedom.",
         variances.clustered_or_ordinary: " Standard errors were clustered by subject (CR2) where "
         "enough subjects inform an estimate, and otherwise were the ordinary ones.",
-        variances.of_contrasts: " Standard errors came from the variation between the subjects' "
-        "own effects.",
     }
     return sentences.get(errors, "")
 

@@ -68,7 +68,8 @@ class DirectionStatistics:
             self._overlaps = options.overlaps(np.ones((trial.n_curves, 1)), terms.fixed)
         responses = channel.null_responses(pair)
         weighted = [once(partial(_Weighted.of, r, trial), "weighted", r) for r in responses]
-        self._stages = run_each(terms.stages, weighted, n_jobs=n_jobs, prefer="threads")
+        # Left as None in a worker of a cluster, joblib would send the directions out again.
+        self._stages = run_each(terms.stages, weighted, n_jobs=n_jobs or 1, prefer="threads")
 
     def __call__(self, chosen: np.ndarray) -> np.ndarray:
         statistics = np.full((len(self._stages), 3, len(chosen)), np.nan, np.float32)
