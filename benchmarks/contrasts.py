@@ -102,7 +102,6 @@ def brief_effect(
     return {
         "along the curve": row["curve_p_value"] <= ALPHA,
         "max-t": max_t(changes, rng) <= ALPHA,
-        "summary": row["p_value"] <= ALPHA,
     }
 
 
@@ -132,11 +131,15 @@ def subgroups(
     }
 
 
-def on_real_noise(study: Study, trial: Callable, designs: list[str], n_trials: int) -> list[dict]:
+def on_real_noise(
+    study: Study, trial: Callable, designs: list[str], sizes: tuple[int, ...], of_steps: int
+) -> list[dict]:
+    """1,000 trials a cell, but ``of_steps`` for the step counts, which take longer."""
     rows = []
     for name in STRONG:
+        n_trials = 1000 if name.startswith("QT") else of_steps
         for design in designs:
-            for n in (12, 20)[: 1 if study.quick else None]:
+            for n in sizes[: 1 if study.quick else None]:
                 work = partial(trial, OUTCOMES[name], DESIGNS[design], n)
                 runs = study.run(f"{trial.__name__}, {name}, {design}, {n}", work, n_trials)
                 rows.append(
@@ -161,8 +164,11 @@ if __name__ == "__main__":
     with open_study("contrasts", __doc__) as study:
         data_folder()
         study.report("subgroups", of_subgroups(study))
-        rows = on_real_noise(study, null_contrasts, list(DESIGNS), 1000)
-        study.report("null contrasts", rows, lambda row: row["subjects"] == 12)
+        study.report(
+            "null contrasts", on_real_noise(study, null_contrasts, list(DESIGNS), (12,), 400)
+        )
         others = list(DESIGNS)[1:]
-        study.report("brief contrast", on_real_noise(study, brief_effect, others, 1000))
-        study.report("two active arms", on_real_noise(study, two_active_arms, others[:1], 1000))
+        study.report("brief contrast", on_real_noise(study, brief_effect, others, (12, 20), 1000))
+        study.report(
+            "two active arms", on_real_noise(study, two_active_arms, others[:1], (12,), 400)
+        )

@@ -154,8 +154,8 @@ class PermutationSearch(TrialTest):
         values = {name: _distinct(column) for name, column in self.parameters_.items()}
         tried = joined(f"{name} ({', '.join(own)})" for name, own in values.items())
         return (
-            f"That was the first of {counted(len(self.results_), 'setting')}"
-            f"{tried and f' of {tried}'}, which were run over the same assignments. Their p-values "
+            f"That was the first of {counted(len(self.results_), 'setting')} of {tried}, "
+            "which were run over the same assignments. Their p-values "
             "were pooled by the sum of their reciprocals, and this sum was ranked among the "
             "assignments, so that the p-value allows for the search."
         )
@@ -213,7 +213,7 @@ class PermutationSearch(TrialTest):
             )
             steps.test.check_params()
             settings.append((params, steps))
-        if not settings:
+        if not any(params for params, _ in settings):
             raise ValueError("param_grid is empty. Give a dict of lists, like {'n_extra': [0, 3]}.")
         return settings
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import prolific_sk as sk
+from prolific_sk.data.calendar import with_periods
 from prolific_sk.data.trial import Trial, check_design
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -151,7 +152,7 @@ def designs(draw):
     design = sk.make_crossover(6, sequences=sequences, n_days=2, n_points=1, random_state=0)[1]
     first_arm = design.groupby("subject")["treatment"].transform("first")
     design = design.assign(
-        sequence=pd.factorize(first_arm)[0] + 7,  # 0 and 1 could spell the order of the arms
+        sequence=pd.factorize(first_arm)[0],
         stratum=design["subject"] % 3,
         mean_axis=rng.random(len(design)),
         age=rng.random(len(design)),
@@ -179,6 +180,8 @@ def assert_same_trial(actual, expected, but=()):
 def test_selecting_rows_gives_what_checking_them_gives(design, seed, share):
     rows = np.random.default_rng(seed).random(len(design)) < share
     assume(rows.any())
+    # Among a few rows, the days can happen to order the arms, and then give periods.
+    assume(("period" in with_periods(design[rows])) == ("period" in design))
     whole, expected = check_design(design), check_design(design[rows])
     # If rows without an order become parallel groups, the arms alone give the sequences.
     ignored = ["sequence"] if expected.ordered and not whole.ordered else []

@@ -121,7 +121,9 @@ def test_earlier_steps_cannot_see_the_arms(small):
             assert {"subject", "day"} <= set(y) and not {"treatment", "carryover"} & set(y)
             return super().fit(X)
 
-    search = PermutationSearch(make_pipeline(Spy(), PROLIFICTest()), {}, **DRAWS)
+    search = PermutationSearch(
+        make_pipeline(Spy(), PROLIFICTest()), {"spy__with_std": [True]}, **DRAWS
+    )
     assert search.fit(*small).exact_
     unblind = make_pipeline(MarginalFPCA(), PROLIFICTest("passthrough"))
     with pytest.raises(ValueError, match="blind=True"):
@@ -138,7 +140,7 @@ def test_earlier_steps_cannot_see_the_arms(small):
         (PROLIFICTest.as_published(), {"n_extra": [0]}, "needs the permutation test"),
         (sk.SummaryTest(), {"log": [True]}, "must be a PROLIFICTest"),
         (PROLIFICTest(), {"fpca__pve": [0.9, 2]}, "between 0 and 1"),
-        (PROLIFICTest(), [], "is empty"),
+        (PROLIFICTest(), {}, "is empty"),
     ],
 )
 def test_what_a_search_refuses(estimator, grid, message, small):

@@ -34,9 +34,9 @@ def choose_tests(
     test = composite.steps.test if composite else clone(given or PROLIFICTest(), safe=False)
     if not isinstance(test, PROLIFICTest):
         raise ValueError(
-            "test must be a PROLIFICTest or an AdaptedZCTest, or a Pipeline or a search around "
-            f"one, not {test!r}. A SummaryTest, ContrastTest or CurveEquivalenceTest goes in "
-            "primary=."
+            "test must be a PROLIFICTest or an AdaptedZCTest, a Pipeline that ends in one, or a "
+            f"GridSearchCV or PermutationSearch around either, not {given!r}. A SummaryTest, "
+            "ContrastTest or CurveEquivalenceTest goes in primary=."
         )
     if not (primary is None or isinstance(primary, Primary)):
         raise ValueError(

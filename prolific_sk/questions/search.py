@@ -34,7 +34,7 @@ class SearchSection(Section):
         left = min(0.4 + 0.075 * longest, 4.0)
         canvas = Canvas(height=1.1 + 0.2 * len(self.search.results_), top=0.5, left=left, right=1.5)
         SearchDisplay.from_estimator(self.search, ax=canvas.axes[0])
-        table = self._table().set_index(list(self.search.parameters_) or pd.Index([1]))
+        table = self._table().set_index(list(self.search.parameters_))
         block = Block(
             aside="Report the p-value of the whole search, and not the smallest of these. The "
             "directions, the diagnostics and the test of carryover are those of the first setting.",
