@@ -3,7 +3,7 @@
 To first order, the error of a contrast is the sum of w * e over all periods, for its ``influence``
 w and errors e. Arrays are subjects by periods by contrasts, or by outcomes for the residuals. Q is
 the orthonormal ``basis`` of the model's columns, and the index i marks one subject's part.
-The first three functions give the standard errors as contrasts by outcomes, and the
+The first four functions give the standard errors as contrasts by outcomes, and the
 degrees of freedom.
 """
 
@@ -18,6 +18,27 @@ def ordinary(fit: LeastSquares, influence: np.ndarray, residuals: np.ndarray) ->
     """One variance for all periods, as in R's ``lm``: w'w e'e / df."""
     variance = np.sum(residuals**2, axis=(0, 1)) / max(fit.df, 1)
     return np.sqrt(np.outer(np.sum(influence**2, axis=(0, 1)), variance)), np.array(fit.df)
+
+
+def of_contrasts(fit: LeastSquares, influence: np.ndarray, residuals: np.ndarray) -> Variances:
+    """One variance for all subjects, from the differences between their own contrasts.
+
+    Differences between periods on one arm say nothing of how unequally subjects respond, so they
+    are left out. In a complete trial of two sequences this gives the two-sample t test of the
+    subjects' contrasts (Jones and Kenward, 2015, Design and Analysis of Cross-Over Trials).
+
+    With c_i the subject's influence at unit length, the contrasts u_i = c_i'e_i have a covariance
+    proportional to G = I - FF', where F has the rows c_i'Q_i. The variance of one is u'u / tr(G),
+    with Satterthwaite's tr(G)² / tr(GG) degrees of freedom.
+    """
+    lengths = np.linalg.norm(influence, axis=1, keepdims=True)
+    informative = lengths > 1e-8 * lengths.max(axis=0)
+    unit = influence / np.where(informative, lengths, np.inf)
+    trace, trace_of_square = _traces(fit, unit)
+    trace = np.where(trace < 1e-6, np.nan, trace)
+    variance = np.sum((unit.swapaxes(1, 2) @ residuals) ** 2, axis=0) / trace[:, None]
+    standard_error = np.sqrt(variance * np.sum(influence**2, axis=(0, 1))[:, None])
+    return standard_error, (trace**2 / trace_of_square)[:, None]
 
 
 def clustered(fit: LeastSquares, influence: np.ndarray, residuals: np.ndarray) -> Variances:

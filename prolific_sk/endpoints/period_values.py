@@ -96,9 +96,12 @@ class PeriodValues:
         is_paired = model.within and model.arms.shape[2] == 1 and not repeats
         if independent and (not robust or (robust == "auto" and is_paired)):
             return variances.ordinary
-        if independent and robust == "auto" and not model.allows_clustering(self.present):
-            return variances.clustered_or_ordinary
-        return variances.clustered
+        if model.allows_clustering(self.present):
+            return variances.clustered
+        if self.family is not None and (repeats or not independent):
+            return variances.of_contrasts
+        is_free = independent and robust == "auto"
+        return variances.clustered_or_ordinary if is_free else variances.clustered
 
     def table(self) -> pd.DataFrame:
         """A row for each subject's period that has a value, in the outcome's own scale."""
@@ -151,6 +154,8 @@ def error_sentence(errors: Errors) -> str:
         "Satterthwaite's degrees of freedom.",
         variances.clustered_or_ordinary: " Standard errors were clustered by subject (CR2) where "
         "enough subjects inform an estimate, and otherwise were the ordinary ones.",
+        variances.of_contrasts: " Standard errors came from the variation between the subjects' "
+        "own effects.",
     }
     return sentences.get(errors, "")
 
