@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import multivariate_normal
 
 from prolific_sk import MarginalFPCA, PROLIFICTest, SmoothMixedModel, make_crossover
 from prolific_sk.curve_test.two_stage import decide_by_ranks, decisive_scan_rank
@@ -29,14 +30,19 @@ def test_the_precision_is_the_inverse_of_the_covariance(kind, n_days):
     curves, design = make_crossover(
         9, random_state=0, n_days=n_days, n_points=4, dropout=0.2, serial_correlation=0.6
     )
-    trial, weights = check_design(design), np.linspace(0.5, 2, 9)
+    trial = check_design(design)
     columns = curves[trial.order]
     [covariance] = fit_covariances(kind, trial, columns[:, 1:2] - columns[:, 1].mean())
     inverse = np.zeros((trial.n_curves,) * 2)
     for rows in trial.batches:
         for own, matrix in zip(rows, covariance.matrices(trial, rows)):
-            inverse[np.ix_(own, own)] = np.linalg.inv(matrix) * weights[trial.subject[own[0]]]
-    precision = Precision.of(covariance, trial).weighted(weights)
+            inverse[np.ix_(own, own)] = np.linalg.inv(matrix)
+    precision = Precision.of(covariance, trial)
+    density = multivariate_normal(cov=2 * np.linalg.inv(inverse)).logpdf(columns[:, 0])
+    assert precision.log_density(columns[:, 0], 2) == pytest.approx(density)
+    if kind == "nested":
+        weights = np.linspace(0.5, 2, 9)
+        precision, inverse = precision.weighted(weights), inverse * weights[trial.subject]
     assert_allclose(precision.gram(columns), columns.T @ inverse @ columns)
     assert_allclose(precision.times(columns[:, 0]), inverse @ columns[:, 0], atol=1e-9)
 

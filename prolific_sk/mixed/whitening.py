@@ -90,17 +90,16 @@ class Precision:
     """
 
     trial: Trial
-    inverses: list[np.ndarray]  # of K, for each of the trial's batches of cells
+    inverses: list[np.ndarray] | float  # of K, for each batch of cells; or of a nugget alone
     links: sparse.csr_array  # A', with a row for each component of each subject
     inner_log_determinant: float  # Σ log det(I + L'K⁻¹L), which is log det V - log det K
 
     @classmethod
     def of(cls, covariance: Covariance, trial: Trial) -> "Precision":
+        inverses: list[np.ndarray] | float = 1 / covariance.nugget
         if isinstance(covariance, NestedCovariance):
             blocks = [covariance.period_matrices(trial, rows) for rows in trial.cell_batches]
-        else:
-            blocks = [covariance.nugget * np.eye(rows.shape[1]) for rows in trial.cell_batches]
-        inverses = [np.linalg.inv(block) for block in blocks]
+            inverses = [np.linalg.inv(block) for block in blocks]
         loadings = covariance.factors(trial)
         solved, rank = _solve_blocks(trial, inverses, loadings), loadings.shape[1]
         inner = np.eye(rank) + trial.subject_sums(loadings[:, :, None] * solved[:, None])
@@ -114,6 +113,7 @@ class Precision:
 
     def weighted(self, weights: np.ndarray) -> "Precision":
         """With each subject's block multiplied by a weight."""
+        assert isinstance(self.inverses, list)
         of_curves, links = weights[self.trial.subject], self.links.copy()
         links.data *= np.sqrt(of_curves)[links.indices]
         batches = zip(self.trial.cell_batches, self.inverses)
@@ -129,6 +129,8 @@ class Precision:
         """X'V⁻¹X."""
         linked, width = self.links @ columns, columns.shape[1]
         gram = -linked.T @ linked
+        if not isinstance(self.inverses, list):
+            return gram + columns.T @ columns * self.inverses
         for rows, inverses in zip(self.trial.cell_batches, self.inverses):
             part = columns[rows]
             gram += part.reshape(-1, width).T @ (inverses @ part).reshape(-1, width)
@@ -137,12 +139,19 @@ class Precision:
     def log_density(self, residual: np.ndarray, scale: float) -> float:
         """Of Gaussian residuals whose covariance is ``scale`` times V."""
         log_determinant = self.inner_log_determinant + len(residual) * np.log(2 * np.pi * scale)
-        for rows, inverses in zip(self.trial.cell_batches, self.inverses):
-            log_determinant -= len(rows) * np.mean(np.linalg.slogdet(inverses)[1])
+        if isinstance(self.inverses, list):
+            for rows, inverses in zip(self.trial.cell_batches, self.inverses):
+                log_determinant -= len(rows) * np.mean(np.linalg.slogdet(inverses)[1])
+        else:
+            log_determinant -= len(residual) * np.log(self.inverses)
         return -0.5 * float(log_determinant + residual @ self.times(residual) / scale)
 
 
-def _solve_blocks(trial: Trial, inverses: list[np.ndarray], columns: np.ndarray) -> np.ndarray:
+def _solve_blocks(
+    trial: Trial, inverses: list[np.ndarray] | float, columns: np.ndarray
+) -> np.ndarray:
+    if not isinstance(inverses, list):
+        return columns * inverses
     solved = np.empty(columns.shape)
     for rows, batch in zip(trial.cell_batches, inverses):
         solved[rows] = batch @ columns[rows]
