@@ -116,7 +116,8 @@ def test_the_interval_for_a_crossing_holds_the_true_one():
 
 
 def test_required_subjects_and_detectable_effect_agree_with_the_t_test():
-    options = {"n_trials": 50, "random_state": 0}
+    # The t-test's formula is for subjects who all respond alike.
+    options = {"n_trials": 50, "effect_spread": 0, "random_state": 0}
     size = required_subjects(ONE_NUMBER, SIMULATE, None, 0.5, **options)
     effect = detectable_effect(ONE_NUMBER, SIMULATE, None, 1.0, 30, **options)
     assert (
