@@ -11,6 +11,9 @@ from prolific_sk.formatting import nearest, option
 
 RandomState: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 
+# The parameters that every permutation test has, and that one analysis or search gives to all.
+SHARED_PARAMETERS = ("alpha", "n_resamples", "n_jobs", "random_state", "verbose")
+
 # The command's option for each argument that it passes on unchecked.
 _FLAGS = {
     "alpha": "--alpha",

@@ -61,8 +61,8 @@ class Steps:
         return Pipeline([*self.transformers.steps, (self.name, self.test)])
 
 
-def split_steps(given: object) -> Steps:
-    """Raise unless this is None, a test of the package, or a Pipeline that ends in one."""
+def split_steps(given: object, **params: object) -> Steps:
+    """A copy, with these parameters, of None, a test, or a Pipeline that ends in one."""
     given = PROLIFICTest() if given is None else given
     is_pipeline = isinstance(given, Pipeline)
     test = given[-1] if isinstance(given, Pipeline) else given
@@ -71,7 +71,7 @@ def split_steps(given: object) -> Steps:
             "test must be a test of the treatment, such as PROLIFICTest() or SummaryTest(), or a "
             f"Pipeline that ends in one, not {given!r}."
         )
-    copy = clone(given)
+    copy = clone(given).set_params(**clone(params, safe=False))
     if not is_pipeline:
         return Steps(None, copy)
     return Steps(copy[:-1] if len(copy) > 1 else None, copy[-1], copy.steps[-1][0])

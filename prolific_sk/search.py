@@ -7,7 +7,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
@@ -20,14 +20,19 @@ from prolific_sk.data.checked import CheckedData, check_data
 from prolific_sk.data.curves import CurveInput
 from prolific_sk.formatting import counted, joined, option
 from prolific_sk.notes import collect
-from prolific_sk.parameters import RandomState, check_count, check_share, draw_seed
+from prolific_sk.parameters import (
+    SHARED_PARAMETERS,
+    RandomState,
+    check_count,
+    check_share,
+    draw_seed,
+)
 from prolific_sk.pipeline_steps import Steps, split_steps
 from prolific_sk.results import Result
 from prolific_sk.sharing import once, sharing
 
 ParamGrid: TypeAlias = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Sequence[Any]]]
 
-_OF_THE_SEARCH = ("alpha", "n_resamples", "n_jobs", "random_state", "verbose")
 _OF_THE_QUESTION = ("alpha", "compare", "doses", "carryover", "covariates", "null")
 
 
@@ -207,7 +212,7 @@ class PermutationSearch(TrialTest):
         settings = []
         for params in ParameterGrid(self.param_grid):
             _check_searchable(params, name)
-            steps = split_steps(clone(self.estimator).set_params(**clone(params, safe=False)))
+            steps = split_steps(self.estimator, **params)
             steps.offer(
                 alpha=self.alpha, n_resamples=self.n_resamples, n_jobs=self.n_jobs, verbose=0
             )
@@ -234,7 +239,7 @@ def _check_searchable(params: Mapping[str, Any], last_step: str | None) -> None:
                 f"param_grid has {name}, which changes the question, so the settings could not "
                 "share one p-value. Choose its value in advance, and leave it out of the grid."
             )
-        if own in _OF_THE_SEARCH:
+        if own in SHARED_PARAMETERS:
             raise ValueError(
                 f"param_grid has {name}, but all settings share their assignments. Give {own} to "
                 "PermutationSearch itself."

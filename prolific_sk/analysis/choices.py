@@ -16,7 +16,7 @@ from prolific_sk.data.windows import Window
 from prolific_sk.endpoints.summary import SummaryTest
 from prolific_sk.exceptions import naming
 from prolific_sk.formatting import listing, option
-from prolific_sk.parameters import draw_seed
+from prolific_sk.parameters import SHARED_PARAMETERS, draw_seed
 from prolific_sk.questions.composite import Composite
 from prolific_sk.questions.setup import AnalysisOptions, Primary, Setup
 from prolific_sk.search import PermutationSearch
@@ -85,8 +85,7 @@ def question_of_one_number(setup: Setup) -> SummaryTest | None:
     if not (setup.one_number and setup.family == "gaussian" and test.null == "randomization"):
         return None
     test.set_params(random_state=draw_seed(test.random_state))
-    names = ("alpha", "n_resamples", "n_jobs", "random_state", "verbose")
-    return SummaryTest(**{name: getattr(test, name) for name in names})
+    return SummaryTest(**{name: getattr(test, name) for name in SHARED_PARAMETERS})
 
 
 def choose_activity(

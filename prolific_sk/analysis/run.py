@@ -199,8 +199,7 @@ def _named_columns(
 
 def _software_versions() -> dict[str, str]:
     libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn", "pandas")}
-    ours = {"prolific_sk": __version__}
-    return ours | {"python": platform.python_version()} | libraries
+    return {"prolific_sk": __version__, "python": platform.python_version()} | libraries
 
 
 def _named(data: TrialData, labels: Mapping[str, Label] | None) -> TrialData:

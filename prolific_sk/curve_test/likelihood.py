@@ -21,7 +21,6 @@ from prolific_sk.data.terms import Terms
 from prolific_sk.data.trial import Trial, check_design
 from prolific_sk.formatting import listing
 from prolific_sk.mixed.mixed_fit import prepare_responses
-from prolific_sk.mixed.reml import MixedProblem
 from prolific_sk.mixed.whitening import Precision
 
 
@@ -64,12 +63,10 @@ def _log_likelihood(fitted: ProjectedChannel, trial: Trial, projections: np.ndar
     responses = prepare_responses(seen, layout, fitted.projected.projections, fitted.covariance)
     total = 0.0
     for response, new in zip(responses, projections.T):
-        precision = Precision.of(response.covariance, seen)
-        gram = precision.gram(np.column_stack([columns.matrix, response.values]))
-        problem = MixedProblem(gram, columns.fixed, columns.random, seen.n_curves)
+        problem = response.model(seen, columns)[0]
         ratios = problem.solve()[0]
         used, system = problem.system(ratios)
-        mean = new_columns[:, used] @ np.linalg.solve(system, gram[used, -1])
+        mean = new_columns[:, used] @ np.linalg.solve(system, problem.gram[used, -1])
         variance = response.scale**2 * problem.rss(ratios) / problem.df
         residual = new - response.centre - response.scale * mean
         total += Precision.of(response.covariance, trial).log_density(residual, variance)

@@ -17,7 +17,6 @@ from prolific_sk.mixed.mixed_columns import Columns, MixedColumns
 from prolific_sk.mixed.reml import MixedProblem
 from prolific_sk.mixed.whitening import (
     Precision,
-    inverse_factors,
     pilot_residuals,
     whiten,
 )
@@ -36,9 +35,13 @@ class Response:
     covariance: Covariance
 
     def whiten(self, trial: Trial, matrix: np.ndarray) -> np.ndarray:
-        return whiten(
-            inverse_factors(self.covariance, trial), np.column_stack([matrix, self.values])
-        )
+        return whiten(self.covariance, trial, np.column_stack([matrix, self.values]))
+
+    def model(self, trial: Trial, columns: Columns) -> tuple[MixedProblem, Precision]:
+        """The mixed model with these columns, and the V⁻¹ that weights it."""
+        precision = Precision.of(self.covariance, trial)
+        gram = precision.gram(np.column_stack([columns.matrix, self.values]))
+        return MixedProblem(gram, columns.fixed, columns.random, trial.n_curves), precision
 
 
 def standardise(projections: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -124,9 +127,7 @@ class MixedFit:
 
 def fit_mixed(trial: Trial, layout: MixedColumns, columns: Columns, response: Response) -> MixedFit:
     """Whiten the data, estimate the variance ratios, and check the residuals."""
-    precision = Precision.of(response.covariance, trial)
-    gram = precision.gram(np.column_stack([columns.matrix, response.values]))
-    problem = MixedProblem(gram, columns.fixed, columns.random, trial.n_curves)
+    problem, precision = response.model(trial, columns)
     ratios, converged = problem.solve()
     used, system = problem.system(ratios)
     spline = layout.day_spline
@@ -138,7 +139,7 @@ def fit_mixed(trial: Trial, layout: MixedColumns, columns: Columns, response: Re
     solved[used] = np.linalg.solve(system, targets[used])
     residual = response.values - columns.matrix @ solved[:, 0]
     scores = trial.subject_sums(columns.matrix, precision.times(residual))
-    whitened = whiten(inverse_factors(response.covariance, trial), residual[:, None])[:, 0]
+    whitened = whiten(response.covariance, trial, residual[:, None])[:, 0]
     standard_errors = np.sqrt(np.sum(targets * solved, axis=0)[1:] * np.mean(whitened**2))
     return MixedFit(
         layout,

@@ -108,9 +108,9 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         layout = self.layout(trial, find_terms(trial, self.period_effects))
         responses = prepare_responses(trial, layout, projections, self.covariance)
         fits = list(map(partial(fit_mixed, trial, layout, layout.build(trial)), responses))
-        if len(fits) == 1:
-            return self.adopt(fits[0])
         self.adopt(fits[0])
+        if len(fits) == 1:
+            return self
         self.estimators_ = [clone(self).adopt(fit) for fit in fits]
         self._names = pd.Index(names, name="projection", tupleize_cols=False)
         for name in ("variance_ratios_", "fixed_effects_"):

@@ -1,8 +1,7 @@
 """Making a subject's projections uncorrelated."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -10,8 +9,6 @@ from scipy.linalg.lapack import dtrtri
 
 from prolific_sk.data.trial import Trial
 from prolific_sk.mixed.covariance import Covariance, NestedCovariance, SmoothCovariance
-
-Factors: TypeAlias = Iterable[tuple[np.ndarray, np.ndarray]]
 
 # A subject's variance is shrunk towards the common one, as if the subject had this many more curves
 # with the common variance.
@@ -181,8 +178,8 @@ def _low_rank_inverse_factors(
         yield rows, factors
 
 
-def whiten(factors: Factors, columns: np.ndarray) -> np.ndarray:
+def whiten(covariance: Covariance, trial: Trial, columns: np.ndarray) -> np.ndarray:
     whitened = np.empty(columns.shape)
-    for rows, factor in factors:
+    for rows, factor in inverse_factors(covariance, trial):
         whitened[rows] = factor @ columns[rows]
     return whitened

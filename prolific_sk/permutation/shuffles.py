@@ -184,9 +184,8 @@ def sequence_blocks(
     # When any assignment could lead to this, subjects exchange sequences only with those who have
     # the same recorded periods. The rule must not depend on the observed assignment, or the test
     # would not be exact.
-    if (restricted and not recorded.all()) or np.sum(~recorded, axis=0).max() >= np.bincount(
-        sequence
-    ).min():
+    most_missing = np.sum(~recorded, axis=0).max()
+    if (restricted and most_missing > 0) or most_missing >= np.bincount(sequence).min():
         group = row_codes(np.column_stack([group, recorded]))
         notes = (_RESTRICTED,)
     return [np.flatnonzero(group == value) for value in np.unique(group)], notes

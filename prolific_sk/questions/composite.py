@@ -10,10 +10,9 @@ from prolific_sk.activity.views import ActivityViews
 from prolific_sk.curve_test.prolific import PROLIFICTest
 from prolific_sk.data.checked import CheckedData
 from prolific_sk.notes import collect
+from prolific_sk.parameters import SHARED_PARAMETERS
 from prolific_sk.pipeline_steps import Steps, as_given, split_steps
 from prolific_sk.search import PermutationSearch
-
-_SHARED = ("alpha", "n_resamples", "n_jobs", "random_state", "verbose")
 
 
 @dataclass
@@ -32,7 +31,7 @@ class Composite:
         steps = split_steps(given if search is None else search.estimator)
         if isinstance(search, PermutationSearch):
             search.check_params()
-            steps.offer(**{name: getattr(search, name) for name in _SHARED})
+            steps.offer(**{name: getattr(search, name) for name in SHARED_PARAMETERS})
         elif search is not None and search.scoring and not getattr(search.scoring, "blind", False):
             raise ValueError(
                 "A score that can read the treatment would make the p-value invalid. Leave out "
@@ -59,14 +58,15 @@ class Composite:
         search, whole = self.search, self.steps.whole()
         fixed = {name: self.steps.setting(name) for name in ("random_state", "carryover")}
         if isinstance(search, PermutationSearch):
-            shared = {name: self.steps.setting(name) for name in _SHARED}
+            shared = {name: self.steps.setting(name) for name in SHARED_PARAMETERS}
             search.set_params(estimator=whole, **shared).fit(data)
-            self._set(ParameterGrid(search.param_grid)[0])
+            self.steps = split_steps(whole, **ParameterGrid(search.param_grid)[0])
             return search.pooled_
         if search is not None:
             search.set_params(estimator=whole, refit=False, error_score="raise")
             with collect(silent=True):  # the fit to all subjects says the same
-                self._set(search.fit(as_given(data), data.design).best_params_)
+                search.fit(as_given(data), data.design)
+            self.steps = split_steps(whole, **search.best_params_)
             self.steps.offer(**fixed)
         assert isinstance(self.steps.test, PROLIFICTest)
         return self.steps.test.fit(self.steps.transform(data))
@@ -75,6 +75,3 @@ class Composite:
         """The transformers that the description of days of activity does not cover."""
         steps = self.steps.transformers.steps if self.steps.transformers else []
         return [step for _, step in steps if step not in (self.activity, None, "passthrough")]
-
-    def _set(self, params: dict[str, object]) -> None:
-        self.steps = split_steps(clone(self.steps.whole()).set_params(**clone(params, safe=False)))

@@ -49,9 +49,6 @@ class SearchSection(Section):
     def tables(self) -> Tables:
         return {"search": self._table().rename_axis("setting").rename(index=lambda row: row + 1)}
 
-    def values(self) -> dict[str, object]:
-        return dict(self.tables())
-
     def _table(self) -> pd.DataFrame:
         return self.search.parameters_.join(self.search.results_[["p_value", "adjusted_p_value"]])
 
