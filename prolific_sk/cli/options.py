@@ -216,7 +216,7 @@ def add_primary(parser: argparse.ArgumentParser, planning: bool) -> None:
     add("--log", action="store_true", help="analyse the summary's logarithm, and give ratios")
     add("--alternative", choices=["two-sided", "greater", "less"], help="default: two-sided")
     add("--primary-outcome", metavar="NAME", help="with --outcome, the one that it is about")
-    add("--primary-carryover", action="store_true", help="the same as --allow-for-carryover")
+    add("--primary-carryover", action="store_true", help="give every model a term for carryover")
     if not planning:
         add("--per-dose", action="store_true", help="divide by the dose in each arm's name")
         add("--per", metavar="COLUMN", help="divide by this covariate, such as the dose taken")

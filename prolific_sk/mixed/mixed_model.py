@@ -93,7 +93,7 @@ class SmoothMixedModel(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : DataFrame
-            The design.
+            The design. As for any regressor, all its columns are used: further ones are covariates.
         y : array of shape (n_curves,) or (n_curves, n_projections)
             Each column gets a model of its own. Rows without a value are left out, with a warning.
 
