@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 from prolific_sk import fetch_trial
-from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
+from prolific_sk._datasets import PUBLIC_TRIALS
 from tests.trial_server import closed_port, real_files, serving, simulated_files
 
 

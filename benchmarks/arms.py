@@ -10,7 +10,7 @@ from benchmarks.designs import WILLIAMS_3, WILLIAMS_4
 from benchmarks.placebo import data_folder
 from benchmarks.study import open_study, rate
 from prolific_sk import PROLIFICTest, make_crossover
-from prolific_sk.data.planned_sequences import parse_sequences
+from prolific_sk._trial.sequences import parse_sequences
 
 SQUARES = {"Williams, 4 arms": WILLIAMS_4, "Latin square, 3 arms": WILLIAMS_3[:3]}
 NOISE = {"n_days": 2, "n_points": 24, "serial_correlation": 0.5, "period_drift": 0.3}

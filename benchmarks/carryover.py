@@ -13,7 +13,7 @@ from benchmarks.effects import HOURS, brisker
 from benchmarks.placebo import data_folder, step_counts
 from benchmarks.study import Study, open_study, rate
 from prolific_sk import ActivityViews, CarryoverTest, PROLIFICTest
-from prolific_sk.data.planned_sequences import parse_sequences
+from prolific_sk._trial.sequences import parse_sequences
 
 ALPHA = 0.10
 N_RESAMPLES = 199

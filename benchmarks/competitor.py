@@ -11,9 +11,13 @@ import numpy as np
 from benchmarks.paper_size import ALPHAS, PUBLISHED
 from benchmarks.study import open_study, rate
 from prolific_sk import AdaptedZCTest, make_crossover
-from prolific_sk.curve_test.nulls.zhang_chen import ChiSquare, SquaredNorm, matched_chi_square
-from prolific_sk.curve_test.p_values import CARRYOVER, WITH_CARRYOVER, WITHOUT_CARRYOVER
-from prolific_sk.curve_test.two_stage import decide_by_bonferroni
+from prolific_sk._method.competitor import ChiSquare, SquaredNorm, matched_chi_square
+from prolific_sk._method.two_stage import (
+    CARRYOVER,
+    WITH_CARRYOVER,
+    WITHOUT_CARRYOVER,
+    decide_by_bonferroni,
+)
 
 _DRAWS = 3999
 WEIGHTS = ("smooth part", "one subject's matrix", "all subjects' matrix")

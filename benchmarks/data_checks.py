@@ -9,10 +9,10 @@ import pandas as pd
 from benchmarks.placebo import data_folder, step_counts
 from benchmarks.study import open_study, rate
 from prolific_sk import check_trial, read_curves
-from prolific_sk.data.checked import check_data
-from prolific_sk.questions.data_checks import gaps_by_arm
-from prolific_sk.report.names import Names
-from prolific_sk.review.records import records_of
+from prolific_sk._output.sections import Names
+from prolific_sk._report.trial import gaps_by_arm
+from prolific_sk._review.checks import records_of
+from prolific_sk._trial.checked import check_data
 
 Table = tuple[pd.DataFrame, pd.DataFrame]
 

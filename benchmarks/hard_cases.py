@@ -8,8 +8,8 @@ from scipy.special import expit
 
 from benchmarks.study import leading_estimates, open_study, rate
 from prolific_sk import PointwiseTest, SummaryTest, make_crossover
-from prolific_sk.data.checked import check_data
-from prolific_sk.notes import collect, with_code
+from prolific_sk._notes import collect, with_code
+from prolific_sk._trial.checked import check_data
 
 N_POINTS = 8
 

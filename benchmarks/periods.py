@@ -10,9 +10,7 @@ from benchmarks.placebo import data_folder
 from benchmarks.small_trials import DESIGNS, Outcome, draw_trial, holds
 from benchmarks.study import open_study, rate
 from prolific_sk import PROLIFICTest, analyze
-from prolific_sk.questions.carryover import CarryoverSection
-from prolific_sk.questions.estimates import EstimatesSection
-from prolific_sk.questions.periods import PeriodsSection
+from prolific_sk._report.estimates import CarryoverSection, EstimatesSection, PeriodsSection
 
 OUTCOME = Outcome("QT", "gaussian", 20)
 SEQUENCES = {"Williams, 3 arms": WILLIAMS_3} | {

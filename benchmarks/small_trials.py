@@ -11,9 +11,9 @@ from scipy.integrate import trapezoid
 from benchmarks.margins import qt_records
 from benchmarks.placebo import data_folder, step_counts
 from benchmarks.study import Study, leading_estimates, open_study, rate
-from prolific_sk.data.checked import check_data
-from prolific_sk.data.named_columns import with_covariates
-from prolific_sk.endpoints.ordinary_estimates import baseline_imbalance
+from prolific_sk._questions.estimates import baseline_imbalance
+from prolific_sk._trial.checked import check_data
+from prolific_sk._trial.columns import with_covariates
 
 # A is the drug and B the control. A small letter is the washout after that arm.
 DESIGNS = {

@@ -31,7 +31,7 @@ from prolific_sk import (
     make_activity_trial,
     make_crossover,
 )
-from prolific_sk.parallel import one_blas_thread
+from prolific_sk._parallel import one_blas_thread
 
 TESTS = {"as published": PROLIFICTest.as_published, "default": PROLIFICTest}
 # Each test meets the trial once, as R does. Another trial has loaded what is imported late.

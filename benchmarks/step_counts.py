@@ -11,8 +11,8 @@ from benchmarks.placebo import count_trial, data_folder
 from benchmarks.rivals import CONTRASTS, RIVALS, rival_p_values
 from benchmarks.study import open_study, rate
 from prolific_sk import ActivityProfile, ActivityViews, PROLIFICTest
-from prolific_sk.data.channels import PROFILE, VIEWS
-from prolific_sk.plotting.style import COLORS
+from prolific_sk._plots.style import COLORS
+from prolific_sk._trial.checked import PROFILE, VIEWS
 
 EFFECTS = DESIGNED_ON | HELD_OUT
 AGAINST_ALL = "best, with the washouts"

@@ -17,10 +17,10 @@ import pandas as pd
 from joblib import effective_n_jobs, parallel_config
 from tqdm import tqdm
 
-from prolific_sk.data.checked import check_data
-from prolific_sk.endpoints.ordinary_estimates import EffectEstimates, estimate_effects
-from prolific_sk.endpoints.period_values import PeriodValues
-from prolific_sk.parallel import run_each
+from prolific_sk._parallel import run_each
+from prolific_sk._questions.estimates import EffectEstimates, estimate_effects
+from prolific_sk._questions.period_values import PeriodValues
+from prolific_sk._trial.checked import check_data
 
 ROOT = Path(__file__).resolve().parent.parent
 VALIDATION = ROOT / "docs" / "validation"

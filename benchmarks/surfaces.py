@@ -16,8 +16,10 @@ from benchmarks.effects import HOURS, brisker
 from benchmarks.placebo import count_trial, data_folder
 from benchmarks.study import Study, open_study, rate
 from prolific_sk import FunctionalCrossoverModel, make_activity_trial, make_crossover
-from prolific_sk.notes import with_code
-from prolific_sk.surfaces import basis_size, estimates, surface_model
+from prolific_sk._notes import with_code
+from prolific_sk._surfaces import effects as basis_size
+from prolific_sk._surfaces import fit as estimates
+from prolific_sk._surfaces import model as surface_model
 
 Data = tuple[np.ndarray, pd.DataFrame]
 POSITIONS = np.linspace(0, 1, 201)

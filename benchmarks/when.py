@@ -15,11 +15,10 @@ import rdata
 from benchmarks.placebo import data_folder, step_counts
 from benchmarks.study import Study, open_study, rate
 from prolific_sk import PointwiseTest, make_design, read_trial
-from prolific_sk.data.grid import clock_labels
-from prolific_sk.data.named_columns import with_covariates
-from prolific_sk.endpoints.pointwise.pointwise_record import PointwiseDetails
-from prolific_sk.endpoints.pointwise.time_claims import Stretch, find_claims
-from prolific_sk.endpoints.pointwise.time_sentences import time_course
+from prolific_sk._questions.bin_inference import PointwiseDetails
+from prolific_sk._questions.pointwise import Stretch, find_claims, time_course
+from prolific_sk._trial.columns import with_covariates
+from prolific_sk._trial.grid import clock_labels
 
 ALPHA = 0.05
 RESAMPLES = 999

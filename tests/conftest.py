@@ -8,8 +8,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from prolific_sk import make_crossover
-from prolific_sk.cli import main
-from prolific_sk.parallel import one_blas_thread
+from prolific_sk._cli import main
+from prolific_sk._parallel import one_blas_thread
 
 matplotlib.use("agg")
 settings.register_profile(

@@ -1,6 +1,6 @@
 """Reaching into a fitted test for the statistics of any assignment."""
 
-from prolific_sk.permutation.engine import redraw
+from prolific_sk._engine.permutation import redraw
 
 
 def pair_parts(test, arm=0):

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from unittest.mock import patch
 
-from prolific_sk.cli import main
+from prolific_sk._cli import main
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"

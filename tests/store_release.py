@@ -16,9 +16,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
 
 import prolific_sk as sk
-from prolific_sk.cli import main
+from prolific_sk._cli import main
 
 DRAWS = {"n_resamples": 99, "random_state": 0}
 WILLIAMS_3 = ["ABC", "BCA", "CAB", "CBA", "ACB", "BAC"]
@@ -45,6 +48,13 @@ def fitted_estimators():
     knots = {"n_grid_knots": 8, "n_day_knots": 2}
     primary = sk.SummaryTest(margin=2, **DRAWS)
     contrast = sk.ContrastTest(["C - A", "A - B"], **DRAWS)
+    search = sk.PermutationSearch(sk.PROLIFICTest(), {"n_extra": [0, 3]}, **DRAWS)
+    blind_search = GridSearchCV(
+        make_pipeline(sk.ActivityProfile(), sk.PROLIFICTest(**DRAWS)),
+        {"prolifictest__n_extra": [0, 3]},
+        cv=sk.SubjectKFold(2),
+        scoring=sk.make_power_scorer(1.0, 8, n_trials=1),
+    )
     return curves, [
         (sk.PROLIFICTest(**DRAWS).fit(curves, design), CURVE_TEST),
         (sk.PROLIFICTest(**DRAWS).fit(channels, design), CURVE_TEST),
@@ -52,7 +62,7 @@ def fitted_estimators():
         (sk.PROLIFICTest.as_published(**DRAWS).fit(curves, design), "it.p_values_"),
         (sk.AdaptedZCTest(**DRAWS).fit(curves, design), "it.p_values_"),
         (
-            sk.PermutationSearch(sk.PROLIFICTest(), {"n_extra": [0, 3]}, **DRAWS).fit(*three_arms),
+            clone(search).fit(*three_arms),
             "[it.global_p_value_, *it.results_['p_value'], *it.comparisons_['adjusted_p_value']]",
         ),
         (
@@ -113,6 +123,8 @@ def fitted_estimators():
         ),
         (sk.analyze(*three_arms, test=sk.PROLIFICTest(**DRAWS), primary=primary), ANALYSIS),
         (sk.analyze(counts, days, activity=True, test=sk.PROLIFICTest(**DRAWS)), ANALYSIS),
+        (sk.analyze(curves, design, test=search, primary=sk.CurveEquivalenceTest(2)), ANALYSIS),
+        (sk.analyze(counts, days, test=blind_search), ANALYSIS),
     ]
 
 

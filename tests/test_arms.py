@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import AssumptionWarning, DataWarning, PROLIFICTest, make_crossover, make_design
-from prolific_sk.curve_test.statistics.overall import OverallStatistics
-from prolific_sk.permutation.multiplicity import behind_gate, equal_pairs, from_the_top
+from prolific_sk._engine.permutation import behind_gate, equal_pairs, from_the_top
+from prolific_sk._method.statistics import OverallStatistics
 from tests.test_exactness import UNTIDY, assign
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")

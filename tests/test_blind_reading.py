@@ -5,7 +5,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from prolific_sk import read_trial
-from prolific_sk.io.readers import read_blind
+from prolific_sk._io.readers import read_blind
 from tests.exports import actigraph, concentrations, saved, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")

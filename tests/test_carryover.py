@@ -34,10 +34,10 @@ from prolific_sk import (
     make_crossover,
     required_subjects,
 )
-from prolific_sk.carryover.washouts import why_untestable
-from prolific_sk.data.checked import check_data
-from prolific_sk.data.planned_sequences import parse_sequences
-from prolific_sk.notes import code_of
+from prolific_sk._notes import code_of
+from prolific_sk._questions.carryover import why_untestable
+from prolific_sk._trial.checked import check_data
+from prolific_sk._trial.sequences import parse_sequences
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

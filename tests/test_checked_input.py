@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import prolific_sk as sk
-from prolific_sk.data.calendar import with_periods
-from prolific_sk.data.trial import Trial, check_design
+from prolific_sk._trial.design import Trial, check_design
+from prolific_sk._trial.sequences import with_periods
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DRAWS = {"n_resamples": 39, "random_state": 0}

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 from prolific_sk import PROLIFICTest, make_crossover
-from prolific_sk.cli import main
-from prolific_sk.io.writing import write_whole
+from prolific_sk._cli import main
+from prolific_sk._output.files import write_whole
 
 NAMES = {number: f"<b>x{number}</b>" for number in range(2, 13)} | {1: "=1+1"}
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from prolific_sk import AdaptedZCTest, AssumptionWarning, SmoothMixedModel, make_crossover
-from prolific_sk.curve_test.nulls.zhang_chen import matched_chi_square
+from prolific_sk._method.competitor import matched_chi_square
 
 
 def test_the_matched_chi_square_has_the_mixtures_tail():

@@ -20,7 +20,7 @@ from prolific_sk import (
     estimate_power,
     make_crossover,
 )
-from prolific_sk.contrasts.expressions import read_weights
+from prolific_sk._questions.contrasts import read_weights
 from tests.reference import factorial_case, small_count_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

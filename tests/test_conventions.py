@@ -30,9 +30,9 @@ from prolific_sk import (
     make_activity_trial,
     make_crossover,
 )
-from prolific_sk.curve_test.nulls.permutation_null import PermutationNull
-from prolific_sk.data.terms import Terms
-from prolific_sk.data.trial import check_design
+from prolific_sk._method.nulls import PermutationNull
+from prolific_sk._trial.design import check_design
+from prolific_sk._trial.terms import Terms
 from tests import dense
 
 TRANSFORMERS = [ActivityProfile(), MarginalFPCA()]

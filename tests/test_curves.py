@@ -19,8 +19,7 @@ from prolific_sk import (
     make_activity_trial,
     make_crossover,
 )
-from prolific_sk.data.grid import clock_label, clock_labels, read_grid
-from prolific_sk.data.labels import clock_hours
+from prolific_sk._trial.grid import clock_hours, clock_label, clock_labels, read_grid
 
 
 def test_profile_is_the_papers_formula():

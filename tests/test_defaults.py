@@ -22,7 +22,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import prolific_sk as sk
-from prolific_sk.notes import with_code
+from prolific_sk._notes import with_code
 from tests.trials import WILLIAMS_3
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -12,14 +12,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal
 
 from prolific_sk import MarginalFPCA, PROLIFICTest, SmoothMixedModel, make_crossover
-from prolific_sk.curve_test.two_stage import decide_by_ranks, decisive_scan_rank
-from prolific_sk.data.chunks import inner_products
-from prolific_sk.data.trial import check_design
-from prolific_sk.mixed.covariance import fit_covariances
-from prolific_sk.mixed.whitening import Precision
-from prolific_sk.parallel import in_threads, threads
-from prolific_sk.permutation.engine import redraw, settle, share_as_large
-from prolific_sk.permutation.shuffles import Shuffle
+from prolific_sk._engine.assignments import Shuffle
+from prolific_sk._engine.permutation import redraw, settle, share_as_large
+from prolific_sk._method.covariance import Precision, fit_covariances
+from prolific_sk._method.two_stage import decide_by_ranks, decisive_scan_rank
+from prolific_sk._parallel import in_threads, threads
+from prolific_sk._trial.curves import inner_products
+from prolific_sk._trial.design import check_design
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import AssumptionWarning, PROLIFICTest, make_crossover
-from prolific_sk.data.named_columns import with_covariates
-from prolific_sk.data.planned_sequences import parse_sequences
-from prolific_sk.permutation.engine import redraw
+from prolific_sk._engine.permutation import redraw
+from prolific_sk._trial.columns import with_covariates
+from prolific_sk._trial.sequences import parse_sequences
 from tests.engine import observed_statistics, pair_parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from prolific_sk import read_curves, read_trial
-from prolific_sk.cli import main
+from prolific_sk._cli import main
 from tests.exports import codes, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")

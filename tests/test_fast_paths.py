@@ -5,13 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from prolific_sk import PROLIFICTest, make_crossover
-from prolific_sk.crossover.model import CrossoverModel
-from prolific_sk.crossover.periods import period_means
-from prolific_sk.curve_test.statistics.overall import OverallStatistics
-from prolific_sk.data.trial import check_design
-from prolific_sk.mixed.whitening import period_precisions
-from prolific_sk.permutation.engine import redraw
-from prolific_sk.permutation.shuffles import shuffle_arms
+from prolific_sk._crossover.model import CrossoverModel, period_means
+from prolific_sk._engine.assignments import shuffle_arms
+from prolific_sk._engine.permutation import redraw
+from prolific_sk._method.covariance import period_precisions
+from prolific_sk._method.statistics import OverallStatistics
+from prolific_sk._trial.design import check_design
 from tests.engine import pair_parts
 from tests.trials import WILLIAMS_3
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from prolific_sk import PROLIFICTest, SummaryTest, analyze, fetch_trial, read_trial
-from prolific_sk.cli import main
-from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
-from prolific_sk.notes import with_code
+from prolific_sk._cli import main
+from prolific_sk._datasets import PUBLIC_TRIALS
+from prolific_sk._notes import with_code
 from tests.trial_server import closed_port, real_files, serving, simulated_files
 
 ARTERIAL = PUBLIC_TRIALS["arterial"].files[0]

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 from prolific_sk import make_crossover, read_curves, read_trial
-from prolific_sk.cli import main
-from prolific_sk.io.writing import write_whole
+from prolific_sk._cli import main
+from prolific_sk._output.files import write_whole
 from tests.exports import timed, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")
@@ -31,7 +31,7 @@ for path in sys.argv[1:]:
 """
 STOPPED = """
 import os, pathlib, signal, sys
-from prolific_sk.io.writing import write_whole
+from prolific_sk._output.files import write_whole
 step = getattr(pathlib.Path, sys.argv[1])
 def stop_after(*arguments):
     step(*arguments)
@@ -70,10 +70,10 @@ def test_a_workbook_and_an_archive_have_limits(tmp_path, monkeypatch):
     table = pd.DataFrame({"id": range(200), 0: 1, 1: 2})
     table.to_excel(tmp_path / "t.xlsx", index=False)
     table.to_csv(tmp_path / "t.csv.zip", index=False)
-    monkeypatch.setattr("prolific_sk.io.read_options.MAX_SHEET_CELLS", 500)
+    monkeypatch.setattr("prolific_sk._io.read_options.MAX_SHEET_CELLS", 500)
     with pytest.raises(ValueError, match="over the limit of 500 cells"):
         read_curves(tmp_path / "t.xlsx")
-    monkeypatch.setattr("prolific_sk.io.read_options.MAX_BYTES", 1000)
+    monkeypatch.setattr("prolific_sk._io.read_options.MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="t.csv is over the limit"):
         read_curves(tmp_path / "t.csv.zip")
 

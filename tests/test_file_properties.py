@@ -139,8 +139,8 @@ def test_where_blocks_end_does_not_matter(size, row, ending):
     lines[-row] = lines[-row].replace(",x", "").replace("03-14", "3-14")
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch("prolific_sk.io.containers.text.BLOCK_BYTES", size + 40),
-        mock.patch("prolific_sk.io.containers.splitting._PACK_ROWS", 1 + size % 8),
+        mock.patch("prolific_sk._io.sources.BLOCK_BYTES", size + 40),
+        mock.patch("prolific_sk._io.delimited._PACK_ROWS", 1 + size % 8),
     ):
         path = write(Path(folder, "t.csv"), ending.join(lines))
         assert_array_equal(read_curves(path)[0].iloc[0, :60], range(60))

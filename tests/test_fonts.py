@@ -7,9 +7,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import prolific_sk as sk
-from prolific_sk.notes import collect
-from prolific_sk.plotting import fonts
-from prolific_sk.plotting.style import use_fallback_fonts
+from prolific_sk._notes import collect
+from prolific_sk._plots import style as fonts
+from prolific_sk._plots.style import use_fallback_fonts
 
 pytestmark = pytest.mark.filterwarnings("error:Glyph")
 ARMS = ["安慰剂", "くすり"]

@@ -7,8 +7,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from prolific_sk import PROLIFICTest
-from prolific_sk.formatting import command_line, p_cell, p_text, with_interval
-from prolific_sk.parameters import check_count, check_share
+from prolific_sk._formatting import command_line, p_cell, p_text, with_interval
+from prolific_sk._parameters import check_count, check_share
 
 ALPHAS = st.sampled_from([0.001, 0.01, 0.025, 0.05, 0.1, 0.05 / 3]) | st.floats(1e-6, 0.5)
 

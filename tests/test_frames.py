@@ -18,8 +18,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import prolific_sk as sk
-from prolific_sk.data.frames import as_pandas
-from prolific_sk.planning import simulation
+from prolific_sk._planning import simulation
+from prolific_sk._trial.columns import as_pandas
 from tests.trials import WILLIAMS_3
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -5,7 +5,7 @@ import re
 import matplotlib.pyplot as plt
 import pytest
 
-from prolific_sk.cli import main
+from prolific_sk._cli import main
 from tests.manual import DOCS, PAGES, ROOT, assert_quoted, blocks, first_python, run_block
 
 # These pages tell the reader to use the simulated files that another page writes.

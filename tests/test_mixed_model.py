@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from prolific_sk import DataWarning, SmoothMixedModel, make_crossover
-from prolific_sk.data.trial import check_design
-from prolific_sk.mixed.covariance import fit_covariances
-from prolific_sk.mixed.whitening import inverse_factors
+from prolific_sk._method.covariance import fit_covariances, inverse_factors
+from prolific_sk._trial.design import check_design
 from tests import dense
 from tests.reference import mixed_case, whitened_case
 

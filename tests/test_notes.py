@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import prolific_sk as sk
-from prolific_sk.notes import Note, caution, code_of, collect, tell
+from prolific_sk._notes import Note, caution, code_of, collect, tell
 
 
 def test_a_note_is_a_string_that_keeps_its_code():

@@ -17,11 +17,10 @@ from prolific_sk import (
     make_activity_trial,
     make_crossover,
 )
-from prolific_sk.data.channels import join_channels
-from prolific_sk.data.checked import check_data
-from prolific_sk.endpoints.ordinary_estimates import baseline_imbalance, estimate_effects
-from prolific_sk.endpoints.period_values import PeriodValues
-from prolific_sk.notes import collect, with_code
+from prolific_sk._notes import collect, with_code
+from prolific_sk._questions.estimates import baseline_imbalance, estimate_effects
+from prolific_sk._questions.period_values import PeriodValues
+from prolific_sk._trial.checked import check_data, join_channels
 from tests.reference import small_count_case, trials
 from tests.trials import DESIGNS, WILLIAMS_3
 

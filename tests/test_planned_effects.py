@@ -22,10 +22,9 @@ from prolific_sk import (
     make_activity_trial,
     make_crossover,
 )
-from prolific_sk.data.grid import Grid
-from prolific_sk.planning.count_changes import change_bouts
-from prolific_sk.planning.shared_work import share_work
-from prolific_sk.planning.simulation import prepare_simulation
+from prolific_sk._planning.effects import change_bouts
+from prolific_sk._planning.simulation import prepare_simulation, share_work
+from prolific_sk._trial.grid import Grid
 
 MINUTES = Grid(np.arange(1440) / 60, clock=True)
 PAIRS = pd.DataFrame({"subject": np.repeat(np.arange(10), 2), "period": [1, 2] * 10})

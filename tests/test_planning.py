@@ -20,9 +20,9 @@ from prolific_sk import (
     make_power_scorer,
     required_subjects,
 )
-from prolific_sk.cli import main
-from prolific_sk.planning.simulation import prepare_simulation
-from prolific_sk.planning.targets import _find_crossing
+from prolific_sk._cli import main
+from prolific_sk._planning.power import _find_crossing
+from prolific_sk._planning.simulation import prepare_simulation
 
 SIMULATE = partial(make_crossover, sequences=["AB", "BA"], n_days=1, n_points=1)
 ONE_NUMBER = PROLIFICTest("passthrough", n_resamples=399)
@@ -195,6 +195,6 @@ def test_the_command_uses_all_cores_unless_there_is_one_batch(flags, n_jobs, mon
         asked.append(n_jobs)
         return [function(items[-1])]
 
-    monkeypatch.setattr("prolific_sk.planning.simulation.run_each", run_here)
+    monkeypatch.setattr("prolific_sk._planning.simulation.run_each", run_here)
     command = f"power --effect 1 --subjects 8 --days-per-period 2 --trials 6 {flags}"
     assert main(command.split()) == 0 and asked == [n_jobs]

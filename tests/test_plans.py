@@ -19,9 +19,9 @@ from matplotlib.figure import Figure
 from sklearn.pipeline import make_pipeline
 
 import prolific_sk as sk
-from prolific_sk.cli import main
-from prolific_sk.cli.arguments import read_arguments
-from prolific_sk.cli.plan import plan_text
+from prolific_sk._cli import main
+from prolific_sk._cli.arguments import read_arguments
+from prolific_sk._cli.plan import plan_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -234,15 +234,14 @@ def test_a_trial_is_sized_on_the_weaker_way_for_its_primary_question(pilot, run)
 def test_help_the_version_and_a_typo_import_nothing_heavy():
     script = """if True:
         import contextlib, sys
-        from prolific_sk.cli import main
+        from prolific_sk._cli import main
         for arguments in ("--help", "--version", "test --help", "power --help", "test a --sead 1"):
             with contextlib.suppress(SystemExit):
                 main(arguments.split())
         print({"numpy", "pandas", "scipy", "sklearn", "matplotlib"} & set(sys.modules))
-        import prolific_sk
-        print(prolific_sk.curve_test.__name__)"""
+        import prolific_sk"""
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
-    assert done.stdout.endswith("set()\nprolific_sk.curve_test\n")
+    assert done.stdout.endswith("set()\n")
     assert "did you mean --seed?" in done.stderr

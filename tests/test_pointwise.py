@@ -15,10 +15,9 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 from prolific_sk import PointwiseDisplay, PointwiseTest, SummaryTest, make_design
-from prolific_sk.data.channels import join_channels
-from prolific_sk.data.grid import clock_labels
-from prolific_sk.endpoints.pointwise.time_claims import find_claims
-from prolific_sk.endpoints.pointwise.time_sentences import time_course
+from prolific_sk._questions.pointwise import find_claims, time_course
+from prolific_sk._trial.checked import join_channels
+from prolific_sk._trial.grid import clock_labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -6,7 +6,7 @@ import shlex
 import pandas as pd
 import pytest
 
-from prolific_sk.cli import main
+from prolific_sk._cli import main
 
 DOGS = "trials/dog_telemetry.csv.gz --treatment dose --position hour --control 0 --baseline -1 0"
 QT = (

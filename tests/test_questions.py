@@ -29,7 +29,7 @@ from prolific_sk import (
     make_activity_trial,
     make_crossover,
 )
-from prolific_sk.data.channels import join_channels
+from prolific_sk._trial.checked import join_channels
 from tests.reference import trials
 from tests.trials import DESIGNS, WILLIAMS_3, untidy_trial
 

@@ -160,7 +160,7 @@ def test_impossible_values_and_channels_are_named():
 def test_ratios_are_drawn_on_a_log_axis_and_bands_computed_once(monkeypatch):
     model = pickle.loads(pickle.dumps(fitted(*counts_with(1.3, 12))))
     table = model.effect()
-    monkeypatch.setattr("prolific_sk.surfaces.bands.level_per_point", None)
+    monkeypatch.setattr("prolific_sk._surfaces.bands.level_per_point", None)
     assert (model.significant_stretches()["peak_ratio"] > 1).all()
     names = {"outcome": "steps", "position_axis": "Hour", "axis": "Visit"}
     for display in (

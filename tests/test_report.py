@@ -6,7 +6,6 @@ import html
 import json
 import pickle
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,7 @@ from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 
 import prolific_sk as sk
-from prolific_sk.report.smooth_effects import Surface
+from prolific_sk._report.times import Surface
 from tests.trials import named
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -310,7 +309,7 @@ def test_checksums_and_versions_are_those_of_the_analysis(tmp_path, monkeypatch)
     digest = hashlib.sha256(path.read_bytes()).hexdigest()
     stored = pickle.dumps(sk.analyze(sk.read_trial(path), test=quick()))
     path.write_text("another file")
-    monkeypatch.setattr("prolific_sk.analysis.run.__version__", "9.9")
+    monkeypatch.setattr("prolific_sk._report.analyze.__version__", "9.9")
     page = prose(pickle.loads(stored).to_html())
     assert digest in page and f"prolific_sk {sk.__version__}" in page
 
@@ -409,7 +408,7 @@ def test_analyses_are_stored_and_old_ones_gain_the_new_tables(brisker):
     stored = (Path(__file__).with_name("stored") / "0.1.0-designs.pickle.gz").read_bytes()
     [old] = [it for it, *_ in pickle.loads(gzip.decompress(stored))[1] if type(it) is sk.Analysis]
     assert old.versions()["prolific_sk"] == "0.1.0" and "Over time" in old.to_text()
-    assert "estimates" in old.tables and replace(old).outcomes[0].plain == Surface(old.model)
+    assert "estimates" in old.tables and old.outcomes[0].plain == Surface(old.model)
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,9 @@ from pandas.testing import assert_frame_equal
 from sklearn.base import clone
 
 import prolific_sk as sk
-from prolific_sk.data.doses import read_doses
-from prolific_sk.data.trial import check_design
-from prolific_sk.notes import code_of
-from prolific_sk.results import Result
+from prolific_sk._base import Result
+from prolific_sk._notes import code_of
+from prolific_sk._trial.design import check_design, read_doses
 from tests.trials import named
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

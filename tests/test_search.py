@@ -17,7 +17,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import prolific_sk as sk
 from prolific_sk import MarginalFPCA, PermutationSearch, PROLIFICTest, SmoothMixedModel
-from prolific_sk.cli import main
+from prolific_sk._cli import main
 from tests.test_exactness import UNTIDY, assign
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.AssumptionWarning")

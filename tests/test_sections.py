@@ -1,14 +1,13 @@
 """An analysis as a list of sections, and its smooth fits."""
 
 import pickle
-from pathlib import Path
 
 import pandas as pd
 import pytest
 
 from prolific_sk import FunctionalCrossoverModel, SummaryTest, analyze
-from prolific_sk.report import section as report
-from prolific_sk.report.canvas import Canvas
+from prolific_sk._output import sections as report
+from prolific_sk._output.sections import Canvas
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -48,11 +47,6 @@ def test_a_new_question_appears_everywhere(trial, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert answer.replace("<rose>", "&lt;rose&gt;") in page
     assert "Each subject&#39;s rise" in page and "Responders were counted." in page
-
-
-def test_the_loops_name_no_question():
-    source = "".join(path.read_text() for path in Path(report.__file__).parent.glob("*.*"))
-    assert "prolific_sk.questions" not in source
 
 
 def test_smooth_fits_are_made_once_and_only_when_they_are_needed(trial, monkeypatch):

@@ -6,8 +6,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import prolific_sk as sk
-from prolific_sk.data import curves as curve_checks
-from prolific_sk.data import trial as design_checks
+from prolific_sk._trial import curves as curve_checks
+from prolific_sk._trial import design as design_checks
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -13,13 +13,12 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import rankdata
 
 from prolific_sk import AdaptedZCTest, PROLIFICTest, SmoothMixedModel, make_crossover
-from prolific_sk.curve_test.nulls import stacks
-from prolific_sk.curve_test.nulls.spectral import draw_squares, simulate_null, stage_statistics
-from prolific_sk.curve_test.projection import mid_ranks
-from prolific_sk.curve_test.statistics.by_direction import RATIOS, ROUGH_RATIOS
-from prolific_sk.curve_test.two_stage import decide_by_ranks
-from prolific_sk.permutation.engine import share_as_large
-from prolific_sk.permutation.multiplicity import holm
+from prolific_sk._engine.permutation import holm, share_as_large
+from prolific_sk._method import competitor as stacks
+from prolific_sk._method.nulls import draw_squares, simulate_null, stage_statistics
+from prolific_sk._method.projection import mid_ranks
+from prolific_sk._method.statistics import RATIOS, ROUGH_RATIOS
+from prolific_sk._method.two_stage import decide_by_ranks
 from tests import dense
 from tests.engine import observed_statistics
 from tests.reference import mixed_case, whitened_case
@@ -123,7 +122,7 @@ def test_stacked_profile_is_the_dense_one():
     matrices = np.random.default_rng(0).normal(size=(7, 30, 5)) * [30, 5, 1, 0.2, 1]
     matrices[0, :, 1] = matrices[0, :, 0]
     grams = matrices.transpose(0, 2, 1) @ matrices
-    profile = stacks.profile(grams[:, *stacks.triangle(5)].T, 1e-9, 1e-9)
+    profile = stacks.profile_stack(grams[:, *stacks.stack_triangle(5)].T, 1e-9, 1e-9)
     for ratio in (0.0, 0.3, 1e3):
         inverse = np.linalg.inv(
             np.eye(30) + ratio * matrices[..., :4] @ matrices[..., :4].transpose(0, 2, 1)

@@ -1,6 +1,8 @@
 """What a release stored must open in every later one. Never remake a stored file."""
 
 import gzip
+import importlib
+import io
 import json
 import pickle
 import re
@@ -11,10 +13,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import prolific_sk as sk
 from prolific_sk import FunctionalCrossoverModel
-from prolific_sk.cli import main
-from prolific_sk.stored import with_ordered_arms
-from tests.store_release import evaluate, store
+from prolific_sk import _stored as stored
+from prolific_sk._cli import main
+from prolific_sk._old_formats import with_ordered_arms
+from tests.store_release import evaluate, fitted_estimators, store
 
 STORED = Path(__file__).with_name("stored")
 # Simultaneous bands are worked out when they are read, partly in single precision.
@@ -23,7 +27,10 @@ TOLERANCE = {"rtol": 1e-6, "atol": 1e-6}
 
 def check_pickles(path):
     """A file holds simulated curves, and a list of (estimator, expression, its value)."""
-    curves, cases = pickle.loads(gzip.decompress(path.read_bytes()))
+    check_cases(*pickle.loads(gzip.decompress(path.read_bytes())))
+
+
+def check_cases(curves, cases):
     assert len(cases) >= 6
     for estimator, expression, expected in cases:
         if ".fit(" in expression:  # a new fit, which needs the changelog's step for its design
@@ -73,3 +80,70 @@ def test_stored_surfaces_have_the_attributes_of_this_release():
     model = next(case[0] for case in cases if isinstance(case[0], FunctionalCrossoverModel))
     assert model.n_grid_knots_ == min(model.n_grid_knots, len(model.grid_))
     assert model.bands_usable_ and model.band_problems_ == {}
+
+
+def names_in(contents):
+    """The package's own classes and functions that a pickle names."""
+    names = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("prolific_sk"):
+                names.add(name)
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(contents)).load()
+    return names
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_new_pickle_names_only_public_classes():
+    cases = fitted_estimators()[1]
+    results = [it.result_ for it, _ in cases if hasattr(it, "result_")]
+    assert names_in(pickle.dumps([cases, results])) - set(sk.__all__) == set()
+
+
+@pytest.mark.skipif(pd.__version__.startswith("2."), reason="pandas 3 pickled the tables")
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.pickle.gz")), ids=lambda p: p.name)
+def test_what_was_opened_is_stored_again_in_todays_format(path):
+    contents = pickle.dumps(pickle.loads(gzip.decompress(path.read_bytes())))
+    assert names_in(contents) - set(sk.__all__) == set()
+    check_cases(*pickle.loads(contents))
+
+
+def test_every_record_is_where_the_table_says():
+    for module, names in stored.RECORDS.items():
+        for name in names.split():
+            assert stored.record_class(name).__module__ == f"prolific_sk.{module}"
+
+
+def test_old_modules_serve_pickles_and_not_programs():
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("prolific_sk.nothing")
+    with pytest.raises(AttributeError, match="Import read_trial from prolific_sk"):
+        _ = importlib.import_module("prolific_sk.io.reading").read_trial
+
+
+@pytest.fixture(scope="module")
+def pairs():
+    trial = sk.make_crossover(9, sequences=["ABC", "BCA", "CAB"], n_days=1, random_state=0)
+    return sk.PROLIFICTest(compare="pairs", n_resamples=39, random_state=0).fit(*trial)
+
+
+def test_raising_the_format_keeps_a_stored_tests_question(pairs, monkeypatch):
+    contents = pickle.dumps(pairs)
+    monkeypatch.setattr(stored, "FORMAT", stored.FORMAT + 1)
+    loaded = pickle.loads(contents)
+    assert loaded.compare == loaded.result_.question == "pairs"
+    assert loaded.comparisons_.equals(pairs.comparisons_)
+
+
+@pytest.mark.parametrize(
+    "estimator", [sk.PROLIFICTest(), sk.SummaryTest(), sk.FunctionalCrossoverModel()], ids=repr
+)
+def test_a_later_format_is_refused(estimator, monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr(stored, "FORMAT", stored.FORMAT + 1)
+        contents = pickle.dumps(estimator)
+    with pytest.raises(ValueError, match=f"{type(estimator).__name__} was stored by a later"):
+        pickle.loads(contents)

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import ContrastTest, SummaryTest, analyze, read_curves, read_trial
-from prolific_sk.cli import main
-from prolific_sk.io.readers import read_pilot
+from prolific_sk._cli import main
+from prolific_sk._io.readers import read_pilot
 from tests.exports import codes, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")
@@ -228,6 +228,6 @@ def test_readings_are_kept_only_if_some_were_averaged(tmp_path, monkeypatch):
     saved(pd.read_csv(short)[:300], short.parent, short.name)
     data = read_trial(*paths, **OPTIONS, epoch=3600)
     assert data.measured.count(axis=1).tolist() == [288, 288, 288, 0]  # too little wear
-    monkeypatch.setattr("prolific_sk.io.read_options.MAX_MEASURED", 100)
+    monkeypatch.setattr("prolific_sk._io.read_options.MAX_MEASURED", 100)
     data = read_trial(*paths, **OPTIONS, epoch=3600)
     assert data.measured is None and "too-many-positions" in codes(data)

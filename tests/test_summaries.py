@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from prolific_sk import SummaryTest, analyze, make_crossover, make_design
-from prolific_sk.cli import main
-from prolific_sk.notes import with_code
+from prolific_sk._cli import main
+from prolific_sk._notes import with_code
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 HOURS = np.array([0, 0.5, 1, 2, 4, 8, 12, 24])

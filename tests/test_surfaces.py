@@ -13,9 +13,9 @@ from prolific_sk import (
     crossover_effect,
     make_crossover,
 )
-from prolific_sk.data.grid import clock_labels
-from prolific_sk.data.trial import check_design
-from prolific_sk.notes import code_of, collect, with_code
+from prolific_sk._notes import code_of, collect, with_code
+from prolific_sk._trial.design import check_design
+from prolific_sk._trial.grid import clock_labels
 from tests.reference import surface_case
 
 

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import PROLIFICTest, make_crossover, read_trial
-from prolific_sk.data.labels import parse_number
-from prolific_sk.io.read_options import ReadKeywords, ReadOptions
-from prolific_sk.io.timeline.stamps import SERIAL_ORIGIN, read_stamps
+from prolific_sk._io.read_options import ReadKeywords, ReadOptions
+from prolific_sk._io.stamps import SERIAL_ORIGIN, read_stamps
+from prolific_sk._trial.grid import parse_number
 from tests.trials import named
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")
@@ -195,9 +195,9 @@ def test_another_delimiter_within_the_cells(tmp_path, mark, quoting):
 
 
 def test_a_very_wide_table(tmp_path, monkeypatch):
-    monkeypatch.setattr("prolific_sk.io.containers.splitting._MOST_COLUMNS", 10)
-    monkeypatch.setattr("prolific_sk.io.containers.splitting._BATCH_CELLS", 500)
-    monkeypatch.setattr("prolific_sk.io.containers.text.BLOCK_BYTES", 200)
+    monkeypatch.setattr("prolific_sk._io.delimited._MOST_COLUMNS", 10)
+    monkeypatch.setattr("prolific_sk._io.delimited._BATCH_CELLS", 500)
+    monkeypatch.setattr("prolific_sk._io.sources.BLOCK_BYTES", 200)
     assert_array_equal(read(tmp_path, SAVED["empty rows"]).curves, CURVES)
 
 
@@ -217,10 +217,10 @@ def test_an_archive_is_read_under_any_backend(tmp_path):
 
 
 def test_limits_apply_before_the_work(tmp_path, monkeypatch):
-    monkeypatch.setattr("prolific_sk.io.read_options.MAX_BYTES", 10**6)
+    monkeypatch.setattr("prolific_sk._io.read_options.MAX_BYTES", 10**6)
     with pytest.raises(ValueError, match="over the limit"):
         read(tmp_path, gzip.compress(b"0," * 10**6))
-    monkeypatch.setattr("prolific_sk.io.read_options.MAX_VALUES", 1000)
+    monkeypatch.setattr("prolific_sk._io.read_options.MAX_VALUES", 1000)
     with pytest.raises(ValueError, match="over the limit of 1,000"):
         read(tmp_path, TEXT)
 

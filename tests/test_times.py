@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prolific_sk import DataWarning, read_curves, read_recordings, read_trial
-from prolific_sk.data.grid import read_grid
+from prolific_sk._trial.grid import read_grid
 from tests.exports import actiware, by_curve, concentrations, saved, write
 from tests.typed_files import write_durations
 

@@ -12,9 +12,9 @@ from prolific_sk import (
     FunctionalCrossoverModel,
     make_crossover,
 )
-from prolific_sk.data.grid import clock_labels
-from prolific_sk.data.trial import check_design
-from prolific_sk.surfaces.equations import Equations, Regressors, products
+from prolific_sk._surfaces.columns import Equations, Regressors, products
+from prolific_sk._trial.design import check_design
+from prolific_sk._trial.grid import clock_labels
 
 HOURS = np.arange(48) / 2
 

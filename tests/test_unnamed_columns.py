@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from prolific_sk import DataWarning, read_curves, read_trial
-from prolific_sk.io.readers import read_pilot
+from prolific_sk._io.readers import read_pilot
 from tests.exports import by_curve, codes, concentrations, saved, write
 
 pytestmark = pytest.mark.filterwarnings("ignore::prolific_sk.DataWarning")

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import rdata
 
-from prolific_sk.datasets.public_trials import PUBLIC_TRIALS
+from prolific_sk._datasets import PUBLIC_TRIALS
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import prolific_sk as sk
-from prolific_sk.data.named_columns import further_columns, with_covariates
+from prolific_sk._trial.columns import further_columns, with_covariates
 
 WILLIAMS_3 = ["ABC", "BCA", "CAB", "CBA", "ACB", "BAC"]
 DESIGNS = {

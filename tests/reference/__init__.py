@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk import SmoothMixedModel
-from prolific_sk.data.trial import check_design
-from prolific_sk.mixed.mixed_fit import prepare_responses
+from prolific_sk._method.mixed_fit import prepare_responses
+from prolific_sk._trial.design import check_design
 
 
 def _design(n_subjects, n_days, rng):

@@ -1,1 +1,0 @@
-"""From days of activity counts to the profile and the views."""

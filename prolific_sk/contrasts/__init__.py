@@ -1,1 +1,0 @@
-"""Planned contrasts of the arms, and the effect in subgroups."""

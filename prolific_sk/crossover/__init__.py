@@ -1,1 +1,0 @@
-"""The crossover model: subject, period, arms, carryover and covariates, for any outcome."""

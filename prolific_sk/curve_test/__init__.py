@@ -1,1 +1,0 @@
-"""The PROLIFIC test and its competitor: their statistics, nulls and two-stage rule."""

@@ -1,1 +1,0 @@
-"""Null distributions: a module for each, behind ``interface.Null``."""

@@ -1,1 +1,0 @@
-"""The statistics of an assignment. Nothing here knows which one was observed."""

@@ -1,1 +1,0 @@
-"""The one checked input: the design, the curves, their grid and windows."""

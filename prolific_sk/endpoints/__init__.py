@@ -1,1 +1,0 @@
-"""Tests that rest on the linear crossover model: of a summary, a margin, or each time."""

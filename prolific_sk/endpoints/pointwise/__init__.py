@@ -1,1 +1,0 @@
-"""``PointwiseTest``: the unsmoothed effect at each position or on each day."""

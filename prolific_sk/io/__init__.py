@@ -1,1 +1,0 @@
-"""Reading the files that a trial really has, and writing results safely."""

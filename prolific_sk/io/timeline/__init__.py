@@ -1,1 +1,0 @@
-"""From timestamps to days: dates, clocks, epochs and wear."""

@@ -1,1 +1,0 @@
-"""The spline mixed model of one projection."""

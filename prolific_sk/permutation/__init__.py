@@ -1,1 +1,0 @@
-"""The permutation engine, the assignments that it draws, and adjustments for multiplicity."""

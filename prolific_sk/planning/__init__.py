@@ -1,1 +1,0 @@
-"""Power and sample size for the next trial."""

@@ -1,1 +1,0 @@
-"""Display objects. matplotlib is imported only when one is drawn."""

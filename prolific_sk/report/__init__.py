@@ -1,1 +1,0 @@
-"""The printed result, JSON, tables and page. Each loops over sections, and names no question."""

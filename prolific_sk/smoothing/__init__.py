@@ -1,1 +1,0 @@
-"""Spline bases, and the smoothers built on them."""

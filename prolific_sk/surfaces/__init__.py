@@ -1,1 +1,0 @@
-"""The paper's model (1): surfaces over position and day, and their bands."""
