@@ -40,13 +40,13 @@ def trial(null: str, n_subjects: int, rng: np.random.Generator) -> dict[str, flo
 
 
 def table(study: Study, null: str, n_trials: int) -> list[dict[str, object]]:
-    rows, in_paper = [], "chi2" if null == "eigenvalues" else null
+    rows = []
     for n_subjects in (50, 100):
         found = study.run(f"{null} n={n_subjects}", partial(trial, null, n_subjects), n_trials)
         for level in (0.05, 0.10):
             row: dict[str, object] = {"null": null, "n": n_subjects, "α₁": level}
             gaps = []
-            for alpha, paper in zip(ALPHAS, PUBLISHED[in_paper, n_subjects, level]):
+            for alpha, paper in zip(ALPHAS, PUBLISHED[null, n_subjects, level]):
                 rejects = found[str(level)] <= alpha
                 row[f"α = {alpha}"] = f"{rate(rejects)} *{paper:.3f}*"
                 error = np.sqrt(rejects.var(ddof=0) / len(found) + paper * (1 - paper) / 5000)
@@ -59,6 +59,6 @@ def table(study: Study, null: str, n_trials: int) -> list[dict[str, object]]:
 if __name__ == "__main__":
     with open_study("paper_size", __doc__) as study:
         study.report("paper size", table(study, "spectral", 5000))
-        nulls = ("eigenvalues", "chi2", "bootstrap")
+        nulls = ("chi2", "bootstrap")
         rows = [row for null in nulls for row in table(study, null, 1000)]
         study.report("competitor size", rows, lambda row: float(row["α₁"]) == 0.1)

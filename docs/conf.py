@@ -9,6 +9,8 @@ from docutils import nodes
 from sphinx import addnodes
 
 import prolific_sk
+from prolific_sk._cli.options import OPTIONS
+from prolific_sk._cli.parser import build_parsers
 
 DOCS = Path(__file__).parent
 PUBLIC = {name: getattr(prolific_sk, name) for name in prolific_sk.__all__ if name[0] != "_"}
@@ -74,6 +76,24 @@ def write_reference(app) -> None:
     )
 
 
+def write_options(app) -> None:
+    """The command's options, from their one declaration."""
+    parsers, lines = build_parsers()[1], ["# Options of the command"]
+    for title, options in OPTIONS.items():
+        lines += [
+            f"\n## {title.capitalize()}\n",
+            "| option | meaning | commands |",
+            "|---|---|---|",
+        ]
+        for option in options:
+            action = parsers[option.commands[0]].options[option.name]
+            values = "|".join(action.choices) if action.choices else action.metavar or ""
+            typed = " ".join([option.flags[0], *([values] if isinstance(values, str) else values)])
+            cells = [f"`{typed.strip()}`", action.help % vars(action), ", ".join(option.commands)]
+            lines.append("| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |")
+    (DOCS / "reference" / "options.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
 def escape_shapes(app, what, name, item, options, lines: list[str]) -> None:
     """In "of shape (n_components_,)", reStructuredText would take the name for a link."""
     for place, line in enumerate(lines):
@@ -99,6 +119,8 @@ def add_contents(app, page: str, source: list[str]) -> None:
             pages += [f"validation/{name}" for name in linked_pages(claims)]
         if "api" in pages:
             pages.insert(pages.index("api") + 1, "reference/index")
+        if "command" in pages:
+            pages.insert(pages.index("command") + 1, "reference/options")
         lines = ["\n```{toctree}", ":hidden:", f":caption: {part}", *pages, "```\n"]
         source[0] += "\n".join(lines)
 
@@ -129,6 +151,7 @@ def unlink_folders(app, tree: nodes.document) -> None:
 
 def setup(app) -> None:
     app.connect("builder-inited", write_reference)
+    app.connect("builder-inited", write_options)
     app.connect("autodoc-process-docstring", escape_shapes, priority=900)
     app.connect("source-read", add_contents)
     app.connect("source-read", add_search_terms)

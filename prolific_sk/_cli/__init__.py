@@ -6,8 +6,8 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
-from prolific_sk._cli.arguments import read_arguments
-from prolific_sk._formatting import command_line
+from prolific_sk._cli.parser import build_parsers
+from prolific_sk._formatting import command_line, nearest
 from prolific_sk._notes import collect
 
 
@@ -38,16 +38,37 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def read_arguments(argv: Sequence[str] | None) -> Namespace:
+    """The options from the command line and the plan, with the plan's record as ``protocol``."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser, commands = build_parsers()
+    args, unknown = parser.parse_known_args(argv)
+    command = commands[args.command]
+    if unknown:
+        meant = nearest(unknown[0].lstrip("-").partition("=")[0], command.options)
+        hint = f" (did you mean --{meant}?)" if meant and unknown[0].startswith("-") else ""
+        command.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+    args.protocol, args.options = None, command.options
+    if getattr(args, "plan", None):
+        from prolific_sk._cli.plan import follow_plan
+
+        typed = command.typed(argv[argv.index(args.command) + 1 :])
+        args.protocol = follow_plan(args, typed, commands)
+    # A contrast does not depend on the control, so the reader may take any arm as one.
+    args.any_control = bool(getattr(args, "contrast", None))
+    if args.command in ("test", "check") and not (args.files or getattr(args, "save_plan", None)):
+        command.error("give the trial's FILE, here or as files in a plan")
+    if args.command == "power" and args.effect is None:
+        command.error("the following arguments are required: --effect")
+    return args
+
+
 def _run(args: Namespace) -> tuple[str, list[str]]:
     """The command's output, and the notes that the output already holds."""
     if args.command == "power":
-        from prolific_sk._cli.power_command import power
+        from prolific_sk._cli.power import power
 
         return power(args), []
-    if args.command == "check":
-        from prolific_sk._cli.checking import check
+    from prolific_sk._cli import commands
 
-        return check(args)
-    from prolific_sk._cli import testing
-
-    return testing.demo(args) if args.command == "demo" else testing.test(args)
+    return getattr(commands, args.command)(args)

@@ -1,10 +1,11 @@
-"""From the command line's options to the estimators that they ask for."""
+"""From the command line's options to the estimators and the reading that they ask for."""
 
 import sys
 from argparse import Namespace
-from typing import Any
+from typing import Any, cast
 
 from prolific_sk._activity import ActivityProfile, ActivityViews
+from prolific_sk._io.read_options import HEADINGS, ReadKeywords, ReadOptions
 from prolific_sk._method.prolific import PROLIFICTest
 from prolific_sk._method.search import PermutationSearch
 from prolific_sk._notes import naming
@@ -17,7 +18,7 @@ from prolific_sk._trial.grid import Position, clock_hours, label_number
 
 _MAX_RESAMPLES = 1_000_000
 _OF_A_SUMMARY = ("between", "log", "alternative", "per_dose", "per", "start_value")
-_OF_ANY_PRIMARY = ("summary_window", "primary_outcome", "primary_carryover")
+_OF_ANY_PRIMARY = ("summary_window", "primary_outcome")
 
 
 def choose_test(args: Namespace) -> PROLIFICTest:
@@ -77,7 +78,7 @@ def choose_primary(args: Namespace) -> Primary | None:
     shared: dict[str, Any] = _running(args) | {
         "window": span(args, "summary_window"),
         "days": args.summary_days and tuple(args.summary_days),
-        "carryover": args.primary_carryover,
+        "carryover": args.allow_for_carryover,
         "channel": args.primary_outcome,
     }
     primary: Primary
@@ -178,3 +179,14 @@ def _refuse(args: Namespace, options: tuple[str, ...], needed: str) -> None:
 
 def _flag(option: str) -> str:
     return f"--{option.replace('_', '-')}"
+
+
+def reading_options(args: Namespace) -> ReadKeywords:
+    """The keywords for ``read_trial`` that differ from its defaults, and how to do the work."""
+    columns = {role: name for role in HEADINGS if (name := getattr(args, f"{role}_column"))}
+    defaults = vars(ReadOptions())
+    given = {name: getattr(args, name, default) for name, default in defaults.items()}
+    given["columns"] = columns
+    chosen = {name: value for name, value in given.items() if value != defaults[name]}
+    running = {"n_jobs": getattr(args, "jobs", None), "verbose": sys.stderr.isatty()}
+    return cast(ReadKeywords, chosen | running)

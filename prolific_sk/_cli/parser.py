@@ -1,9 +1,36 @@
-"""An argument parser that can say which options it has, and which of them were typed."""
+"""The commands, and their parsers, which can say which options were typed."""
 
 import argparse
 import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
+
+from prolific_sk._cli.options import BY_NAME, OPTIONS, REMARKS
+from prolific_sk._version import __version__
+
+# Each command's summary, and its examples.
+COMMANDS = {
+    "demo": ("Analyse a simulated trial and write its report.", "--report demo.html"),
+    "test": (
+        "Test whether the treatment had an effect, how large, when, and whether it carried over.",
+        "trial.csv --seed 1 --report report.html",
+        "exports/ --design schedule.xlsx --activity --tables results/",
+        "levels.csv --summary area --log --margin 0.8 1.25 --save-plan plan.toml",
+        "doses.csv --contrast '(low + high) / 2 - placebo' --subgroup sex",
+        "--plan plan.toml",
+    ),
+    "check": (
+        "Review the data without their arms: what was read, and what looks wrong.",
+        "trial.csv --report review.html",
+        "exports/ --design schedule.xlsx",
+        "--plan plan.toml",
+    ),
+    "power": (
+        "Plan a trial from untreated pilot records.",
+        "pilot.csv --activity --effect 20% --subjects 20 40 60",
+        "pilot.csv --effect 2 --sequences AB BA --target 0.8",
+    ),
+}
 
 
 class Parser(argparse.ArgumentParser):
@@ -25,7 +52,7 @@ class Parser(argparse.ArgumentParser):
     def options(self) -> dict[str, argparse.Action]:
         """By the name that a plan gives them: the flag without its leading dashes."""
         return {
-            (action.option_strings or [action.dest])[-1].removeprefix("--"): action
+            (action.option_strings or [action.dest])[0].removeprefix("--"): action
             for action in self._actions
             if action.dest != "help"
         }
@@ -67,3 +94,39 @@ class _ShortHelp(argparse.Action):
         assert isinstance(parser, Parser)
         print(parser.format_short_help(), end="")
         parser.exit()
+
+
+def build_parsers() -> tuple[Parser, dict[str, Parser]]:
+    """That of ``prolific``, and those of its commands."""
+    parser = Parser(
+        prog="prolific", description="Test and plan crossover trials whose outcome is a curve."
+    )
+    parser.add_argument("--version", action="version", version=f"prolific_sk {__version__}")
+    subparsers, commands = parser.add_subparsers(dest="command", required=True), {}
+    for name, (summary, *examples) in COMMANDS.items():
+        commands[name] = subparsers.add_parser(
+            name,
+            usual=[option.name for option in BY_NAME.values() if name in option.usual],
+            help=summary,
+            description=summary,
+            usage="%(prog)s [options]" if name == "demo" else "%(prog)s [FILE ...] [options]",
+            epilog=f"\n  prolific {name} ".join(["examples:", *examples]),
+            # Without abbreviations, a later option cannot change what a script's flag means.
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        _add_options(commands[name], name)
+    return parser, commands
+
+
+def _add_options(parser: Parser, command: str) -> None:
+    for title, options in OPTIONS.items():
+        if own := [option for option in options if command in option.commands]:
+            group = parser.add_argument_group(title, REMARKS.get(title))
+            # Flags that set one value to different constants exclude each other.
+            has_constants = any("const" in option.settings for option in own)
+            either = group.add_mutually_exclusive_group() if has_constants else group
+            for option in own:
+                target = either if "const" in option.settings else group
+                action = target.add_argument(*option.flags, help=option.meaning, **option.settings)
+                action.default = option.defaults.get(command, action.default)

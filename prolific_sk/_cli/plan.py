@@ -2,27 +2,22 @@
 
 import datetime
 import hashlib
-import json
 import os
 import re
 import tomllib
 from argparse import Action, Namespace
 from pathlib import Path
 
+import tomli_w
+
+from prolific_sk._cli.options import BY_NAME, INPUT, NEVER, OUTPUT, RUN
 from prolific_sk._cli.parser import Parser
 from prolific_sk._formatting import nearest
+from prolific_sk._output.files import write_whole
 from prolific_sk._report.trial import Override, Protocol
 from prolific_sk._version import __version__
 
 FORMAT = 2
-_NEVER_IN_A_PLAN = ("plan", "save-plan")
-# These change no number.
-_OF_ONE_RUN = ("json", "jobs")
-_OUTPUTS = ("report", "tables", "plot", "title", "show-ids")
-# To fill these in where a plan is silent is no departure from it.
-_MAY_BE_ADDED = ("files", "design", *_OUTPUTS)
-# Options that are typed once for each value.
-_REPEATED = ("where", "contrast", "subgroup")
 _BACKSLASH = (
     "Between double quotes, a backslash starts a special character. Write paths with /, or put "
     "the text in single quotes."
@@ -47,7 +42,11 @@ def follow_plan(args: Namespace, typed: dict[str, object], commands: dict[str, P
         plan, release, retired = _current(tomllib.loads(text))
         written = _by_option(plan, "test" if is_review else args.command, commands)
         if is_review:  # it reads the files as the test will, but must not write over its report
-            written = {n: v for n, v in written.items() if n in args.options and n not in _OUTPUTS}
+            written = {
+                n: v
+                for n, v in written.items()
+                if n in args.options and BY_NAME[n].in_plan != OUTPUT
+            }
         planned = {name: _read(name, value, args.options[name]) for name, value in written.items()}
     except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
         if isinstance(error, tomllib.TOMLDecodeError) and _fails_by_backslashes(text):
@@ -66,10 +65,8 @@ def follow_plan(args: Namespace, typed: dict[str, object], commands: dict[str, P
 
     overrides = []
     for name, value in typed.items():
-        action = args.options[name]
-        if name in _NEVER_IN_A_PLAN + _OF_ONE_RUN or (
-            name in _MAY_BE_ADDED and name not in planned
-        ):
+        action, role = args.options[name], BY_NAME[name].in_plan
+        if role in (NEVER, RUN) or (role in (INPUT, OUTPUT) and name not in planned):
             continue
         if _placed(value, Path()) != planned.get(name, action.default):
             used = True if action.nargs == 0 else _written(value, None)
@@ -90,29 +87,40 @@ def _current(plan: dict[str, object]) -> tuple[dict[str, object], str | None, tu
     # Format 1 had two options that could repeat the numbers of earlier releases.
     usual = {"intervals": "auto", "area-ends": "interpolate", "area_ends": "interpolate"}
     given = {key: plan.pop(key) for key in usual if written == 1 and key in plan}
-    retired = (f"{key} = {_toml(value)}" for key, value in given.items() if value != usual[key])
+    if any([plan.pop(key, False) for key in ("primary-carryover", "primary_carryover")]):
+        plan.pop("allow_for_carryover", None)
+        plan["allow-for-carryover"] = True
+    retired = (tomli_w.dumps({k: v}).strip() for k, v in given.items() if v != usual[k])
     return plan, None if release is None else str(release), tuple(retired)
+
+
+def save_plan(args: Namespace) -> str:
+    """Gives the lines that say what was written. No data are read, so no result can be seen."""
+    path, content = args.save_plan, plan_text(args).encode()
+    if not path.is_file():
+        write_whole({path: content})
+    elif path.read_bytes() != content:
+        raise ValueError(
+            f"{path} exists and differs from this plan. It may have been registered, so it will "
+            "not be replaced. Choose another name."
+        )
+    return (
+        f"Plan: {path} (SHA-256 {hashlib.sha256(content).hexdigest()})\n"
+        f"Nothing was analysed. To run it: prolific {args.command} --plan {path}"
+    )
 
 
 def plan_text(args: Namespace) -> str:
     """With the defaults spelt out, so that a later release cannot change them."""
-    lines = [
-        f"# Run this with: prolific {args.command} --plan FILE",
-        f"format = {FORMAT}",
-        f"release = {_toml(__version__)}",
-    ]
+    plan: dict[str, object] = {"format": FORMAT, "release": __version__}
     for name, action in args.options.items():
         value = getattr(args, action.dest)
         if action.nargs == 0:
             value = value == action.const or None
-        if (
-            value is None
-            or name in _NEVER_IN_A_PLAN + _OF_ONE_RUN
-            or (name, value) == ("files", [])
-        ):
-            continue
-        lines.append(f"{name} = {_toml(_written(value, args.save_plan.parent))}")
-    return "\n".join(lines) + "\n"
+        is_given = value is not None and (name, value) != ("files", [])
+        if is_given and BY_NAME[name].in_plan not in (NEVER, RUN):
+            plan[name] = _written(value, args.save_plan.parent)
+    return f"# Run this with: prolific {args.command} --plan FILE\n{tomli_w.dumps(plan)}"
 
 
 def _fails_by_backslashes(text: str) -> bool:
@@ -126,7 +134,7 @@ def _fails_by_backslashes(text: str) -> bool:
 def _by_option(
     plan: dict[str, object], command: str, commands: dict[str, Parser]
 ) -> dict[str, object]:
-    known = [name for name in commands[command].options if name not in _NEVER_IN_A_PLAN]
+    known = [name for name in commands[command].options if BY_NAME[name].in_plan != NEVER]
     by_name = {}
     for key, value in plan.items():
         name = key.replace("_", "-")
@@ -142,7 +150,7 @@ def _by_option(
                 if other_command != command and name in commands[other_command].options
             ]
             hint = f"The keys are the options of 'prolific {command} --help'."
-            if other and name not in _NEVER_IN_A_PLAN:
+            if other and BY_NAME[name].in_plan != NEVER:
                 hint = f"It belongs to 'prolific {other[-1]}'."
             elif meant := nearest(name, known):
                 hint = f"Did you mean {meant!r}?"
@@ -159,7 +167,7 @@ def _read(name: str, value: object, action: Action) -> object:
         if not isinstance(value, bool):
             raise ValueError(f"{name} must be true or false, without quotes, not {value!r}.")
         return action.const if value else action.default
-    if action.nargs is None and name not in _REPEATED:
+    if action.nargs is None and BY_NAME[name].settings.get("action") != "append":
         return _read_one(name, value, action)
     values = value if isinstance(value, list) else [value]
     if isinstance(action.nargs, int) and len(values) != action.nargs:
@@ -207,12 +215,3 @@ def _written(value: object, folder: Path | None) -> object:
     if isinstance(value, datetime.time):
         return str(value)
     return value.as_posix() if isinstance(value, Path) else value
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    if isinstance(value, float):
-        return repr(value)
-    # JSON's strings are TOML's, but for one control character that it leaves bare.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

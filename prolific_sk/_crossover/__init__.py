@@ -1,1 +1,1 @@
-"""TODO."""
+"""The ordinary crossover model, on which every estimate and interval rests."""

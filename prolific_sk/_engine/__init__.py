@@ -1,1 +1,1 @@
-"""TODO."""
+"""The permutation engine: drawing assignments, and ranking statistics over them."""

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk._formatting import listing
-from prolific_sk._io.cells import ANSWERS, first_rows, group_codes, varies_within
+from prolific_sk._io.cells import ANSWERS, first_rows, group_codes
 from prolific_sk._io.read_options import Label, ReadOptions, as_list, match_label, means_missing
-from prolific_sk._io.series import UNIT_HEADING, OtherColumns, outcome_names
+from prolific_sk._io.series import OtherColumns
 from prolific_sk._io.sheet import Sheet
-from prolific_sk._io.standards import contradicts_sequence, is_adam, standard_variables
+from prolific_sk._io.standards import contradicts_sequence
 from prolific_sk._notes import collect, tell
 from prolific_sk._trial.columns import (
     CONTROLS,
@@ -425,7 +425,7 @@ def unnamed_columns(sheet: Sheet, used: Collection[str | None]) -> list[str]:
 
 def read_other_columns(sheet: Sheet, columns: list[str], curve: np.ndarray) -> OtherColumns:
     """``curve`` numbers the rows that belong together, in order of appearance."""
-    values, no_covariates = {}, []
+    values = {}
     for column in filter(sheet.is_readable, columns):
         rows = _distinct_rows(sheet, column, curve)
         if rows is None:
@@ -436,9 +436,8 @@ def read_other_columns(sheet: Sheet, columns: list[str], curve: np.ndarray) -> O
                 entries = read_covariate(few, column)
         except ValueError:  # numbers, with some words among them
             entries = read_words(few, column)
-            no_covariates.append(column)
         values[column] = pd.Series(entries, dtype=entries.dtype).groupby(curve[rows]).first()
-    return OtherColumns(columns, pd.DataFrame(values, range(curve.max() + 1)), no_covariates)
+    return OtherColumns(columns, pd.DataFrame(values, range(curve.max() + 1)))
 
 
 def _distinct_rows(sheet: Sheet, column: str, curve: np.ndarray) -> np.ndarray | None:
@@ -488,22 +487,3 @@ def one_per_curve(others: pd.DataFrame, curve: np.ndarray) -> pd.DataFrame:
     groups = others.groupby(curve)
     agreeing = [name for name in others if groups[name].nunique().max() <= 1]
     return groups.first()[agreeing].reset_index(drop=True)
-
-
-def with_exclusions(others: OtherColumns, whole: Sheet, kept: Sheet) -> OtherColumns:
-    """Mark the columns that ``where`` or the outcome settles, and ADaM's standard variables."""
-    outcomes = (
-        group_codes([outcome_names(kept)]) if kept.column(kept.options.outcome or "") else None
-    )
-
-    def is_settled(column: str) -> bool:
-        if UNIT_HEADING.fullmatch(plain_name(column)) and kept.is_constant(column):
-            return True
-        if len(kept) < len(whole) and kept.is_constant(column) and not whole.is_constant(column):
-            return True
-        return outcomes is not None and not varies_within(outcomes, kept.codes(column))
-
-    excluded = list(filter(is_settled, others.headings))
-    if is_adam(kept):
-        excluded += standard_variables([n for n in others.headings if n not in excluded])
-    return replace(others, no_covariates=others.no_covariates + excluded)

@@ -18,7 +18,6 @@ from prolific_sk._io.design_fields import (
     read_other_columns,
     unnamed_columns,
     unread_columns,
-    with_exclusions,
 )
 from prolific_sk._io.epochs import (
     ABSENT_QUESTION,
@@ -98,9 +97,7 @@ def read_wide(sheet: Sheet, columns: list[str], positions: Positions, used: list
         curve = group_codes([outcomes, *(fields[key] for key in curve_keys(fields))])
         refuse_mixed_series(sheet, unread_columns(sheet, used), curve, curve, values)
     others = read_other_columns(sheet, unnamed_columns(sheet, used), np.arange(len(sheet)))
-    if "value" in sheet.options.columns:  # the series that were not chosen are other outcomes
-        numbered = list(filter(label_kind, others.headings))
-        others = replace(others, no_covariates=others.no_covariates + numbered)
+
     tables, parts = [], by_outcome(outcomes)
     for outcome, rows in parts.items():
         curves, points = values[rows], positions.values
@@ -538,7 +535,6 @@ def read_table(whole: Sheet) -> Contents:
         _check_unit_of_positions(sheet, spare, axes[0])
     return replace(
         contents,
-        others=with_exclusions(contents.others, whole, sheet),
         roles=_roles(sheet, contents, used, axes, values)
         | ({"unit": of_unit} if of_unit in used else {}),
         labels=_labels(observed, sheet, layout, axes, values),

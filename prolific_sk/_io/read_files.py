@@ -30,7 +30,6 @@ from prolific_sk._io.design_fields import (
     read_fields,
     read_other_columns,
     unnamed_columns,
-    with_exclusions,
 )
 from prolific_sk._io.epochs import Recording
 from prolific_sk._io.excel import is_workbook, read_workbook
@@ -241,7 +240,7 @@ def _read_design(path: Path, options: ReadOptions) -> tuple[Contents, list[_File
     fields = read_fields(kept, roles, covariate_columns(kept))
     others = read_other_columns(kept, unnamed_columns(kept, dates.values()), np.arange(len(kept)))
     others = replace(others, values=others.values.set_axis(fields.index))
-    plan = Contents(schedule=fields, others=with_exclusions(others, sheet, kept), roles=roles)
+    plan = Contents(schedule=fields, others=others, roles=roles)
     return plan, [_File(source, headings=list(sheet.columns), entries=named_entries(sheet))]
 
 

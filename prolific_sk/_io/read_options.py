@@ -313,7 +313,7 @@ class ReadOptions:
             re.compile(self.subject_pattern or "")
         except re.error as error:
             raise ValueError(
-                f"subject_pattern must be a regular expression such as 'cat(\\d+)' ({error})."
+                f"--subject-pattern must be a regular expression such as 'cat(\\d+)' ({error})."
             ) from None
         if self.measure == "level" and self.non_wear:
             raise ValueError("--non-wear looks for counts of zero, and cannot apply to levels.")
@@ -323,10 +323,10 @@ class ReadOptions:
             check_count("epoch", self.epoch)
         if not 0 <= self.start_seconds < 86_400:
             raise ValueError(
-                f"day_start must be a clock time such as 04:00, not {self.day_start!r}."
+                f"--day-start must be a clock time such as 04:00, not {self.day_start!r}."
             )
         if self.min_wear is not None and not 0 <= self.min_wear <= 24:
-            raise ValueError(f"min_wear is in hours, from 0 to 24, not {self.min_wear!r}.")
+            raise ValueError(f"--min-wear is in hours, from 0 to 24, not {self.min_wear!r}.")
 
     @property
     def is_blind(self) -> bool:

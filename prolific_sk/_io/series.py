@@ -64,13 +64,11 @@ class CurveTable:
 class OtherColumns:
     """A file's columns that have no role and were not named as covariates.
 
-    ``values`` has those with one value for each curve, day or row of a design. ``no_covariates``
-    are not adjusted for even if no covariates are listed.
+    ``values`` has those with one value for each curve, day or row of a design.
     """
 
     headings: list[str] = field(default_factory=list)
     values: pd.DataFrame = field(default_factory=pd.DataFrame)
-    no_covariates: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

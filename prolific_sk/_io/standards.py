@@ -15,28 +15,13 @@ from prolific_sk._notes import tell
 from prolific_sk._trial.columns import plain_name
 from prolific_sk._trial.grid import MISSING
 
-# CDISC's ADaM tables: their derived rows, their times, and their many other variables.
+# CDISC's ADaM tables: their derived rows and their times.
 
-# Standard variables that restate the design, the time or the value, and so are no covariates.
-_BOOKKEEPING = re.compile(
-    r"(studyid|subjid|trt|tr\d\d|(act)?arm|aper|aphase|ap\d\d|param|parcat|a?visit|atpt|aseq|aval"
-    r"|p?chg|r2|basetype|basec|dtype|src|dose|a?lloq|anr|shift|crit|pc|pp|eg|vs|lb|ex).*"
-    r"|.*(fl|fn|dt|dtm|dtc|tm|tmf|dy|rlt|rltu)"
-)
 _ANALYSIS_FLAG = re.compile(r"anl\d\dfl")
-_MOST_COVARIATES = 8
 
 
 def is_adam(sheet: Sheet) -> bool:
     return bool(sheet.column("usubjid") and sheet.column("aval"))
-
-
-def standard_variables(columns: list[str]) -> list[str]:
-    """Those that are no covariates. If many others remain, only the baseline is one."""
-    others = [name for name in columns if not _BOOKKEEPING.fullmatch(plain_name(name))]
-    if len(others) > _MOST_COVARIATES:
-        others = [name for name in others if plain_name(name) == "base"]
-    return [name for name in columns if name not in others]
 
 
 def check_adam_roles(sheet: Sheet, positions: list[str]) -> None:

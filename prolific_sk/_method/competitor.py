@@ -220,44 +220,6 @@ class ChiSquare(ZhangChen):
         return [*super().cautions(), Note("null-too-liberal", advice, AssumptionWarning)]
 
 
-class Eigenvalues(ZhangChen):
-    """The paper's recipe to the letter: the weights are the eigenvalues of the errors' covariance.
-
-    As for dense curves, the norm is divided by the term's entry in (XᵀX)⁻¹, with a row per curve.
-    """
-
-    name = "eigenvalues"
-    source = "the adapted Zhang-Chen test with chi-square weights from the errors' covariance"
-
-    def draws(self, norm: "SquaredNorm", rng: np.random.Generator) -> np.ndarray:
-        trial, response, n_draws = norm.trial, norm.response, self.study.settings.n_resamples
-        blocks = (response.covariance.matrices(trial, rows) for rows in trial.batches)
-        weights = np.concatenate([np.linalg.eigvalsh(block).ravel() for block in blocks])
-        mixture = matched_chi_square(weights, n_draws, rng) * response.scale**2 / trial.n_curves
-        design = np.column_stack([np.ones(trial.n_curves), norm.indicators])
-        gram, entries = design.T @ design, np.full(3, np.nan)
-        entries[WITHOUT_CARRYOVER] = np.linalg.pinv(gram[:2, :2])[1, 1]
-        if len(gram) > 2:
-            entries[[WITH_CARRYOVER, CARRYOVER]] = np.diag(np.linalg.pinv(gram))[1:]
-        return np.outer(entries, mixture)
-
-    def cautions(self) -> list[Note]:
-        advice = (
-            "null='eigenvalues' does not hold its level: on the paper's simulation it rejects "
-            "about one null trial in five, whatever alpha. Use it only to compare with the paper."
-        )
-        return [*super().cautions(), Note("null-too-liberal", advice, AssumptionWarning)]
-
-
-def matched_chi_square(weights: np.ndarray, n_draws: int, rng: np.random.Generator) -> np.ndarray:
-    """Draws of the shifted, scaled chi-square that has a mixture's first three cumulants.
-
-    This is the approximation of Zhang (2005, JASA 100, 273).
-    """
-    first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
-    return third / second * rng.chisquare(second**3 / third**2, n_draws) + first - second**2 / third
-
-
 class SquaredNorm:
     """The whitened model of one direction.
 
@@ -284,7 +246,6 @@ class SquaredNorm:
         # For a term with coefficients b, the mean square of its curve over the days is b' metric b.
         metric = basis.T @ basis / len(basis) / np.outer(scales, scales) * response.scale**2
         self.trial, self.response = trial, response
-        self.indicators = terms[:, :: basis.shape[1]]  # a basis starts with the constant
         self.matrix = np.column_stack([whitened[:, used] @ to_unit, scaled, whitened[:, -1]])
         self.model = _Model(penalty, metric, columns.n_fixed, problem.df)
         self.total = self.model.remove_mean(self.model.pack(self.matrix.T @ self.matrix)[:, None])
@@ -356,11 +317,10 @@ class AdaptedZCTest(PROLIFICTest):
     ----------
     fpca, model, alpha, alpha_carryover, n_resamples, n_jobs, random_state, verbose
         As for ``PROLIFICTest``.
-    null : {"bootstrap", "chi2", "eigenvalues"}, default="bootstrap"
+    null : {"bootstrap", "chi2"}, default="bootstrap"
         "bootstrap" resamples subjects with the estimated effects taken out, choosing the smoothing
         anew each time. "chi2" is a chi-square mixture, which takes the smoothing as known and
-        rejects too often. "eigenvalues" takes the mixture's weights from the errors' covariance,
-        as the paper says; it is far from its level, and is only for comparing with the paper.
+        rejects too often.
     covariates : list of column names, optional
         The design's columns to adjust for, beside any that were named to ``make_design`` or
         ``read_trial``. No other column is used.
@@ -375,7 +335,7 @@ class AdaptedZCTest(PROLIFICTest):
     True
     """
 
-    nulls = {"bootstrap": Bootstrap, "chi2": ChiSquare, "eigenvalues": Eigenvalues}
+    nulls = {"bootstrap": Bootstrap, "chi2": ChiSquare}
     _published = {}
     # These are not parameters here, because only the permutation test has other choices.
     scan, compare, doses, carryover = False, "control", None, False

@@ -3,7 +3,6 @@
 import math
 import re
 import textwrap
-import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cache
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from tabulate import simple_separated_format, tabulate
 
 from prolific_sk._io.readers import TrialData
 from prolific_sk._output.files import table_files
@@ -92,18 +92,10 @@ def printed_result(overview: Overview) -> str:
 
 
 def _table(table: TextTable) -> list[str]:
-    rows = [table.headings, *table.rows]
-    widths = [max(map(_display_width, column)) for column in zip(*rows)]
-    lines = []
-    for row in rows:
-        cells = [cell + " " * (width - _display_width(cell)) for cell, width in zip(row, widths)]
-        lines.append(f"  {'   '.join(cells)}".rstrip())
+    rows, plain = [table.headings, *table.rows], simple_separated_format("   ")
+    text = tabulate(rows, tablefmt=plain, disable_numparse=True)
+    lines = [f"  {line}" for line in text.splitlines()]
     return [*lines, _wrapped(table.footnote, "  ", "  ")] if table.footnote else lines
-
-
-def _display_width(text: str) -> int:
-    """Chinese and Japanese characters take two columns."""
-    return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in text)
 
 
 def _within(lines: Sequence[Line], room: float) -> list[Line]:

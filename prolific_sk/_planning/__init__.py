@@ -1,1 +1,1 @@
-"""TODO."""
+"""Power and sample size, by running the real test on simulated trials."""

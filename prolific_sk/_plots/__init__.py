@@ -1,1 +1,1 @@
-"""TODO."""
+"""The displays, in scikit-learn's manner."""

@@ -1,1 +1,1 @@
-"""TODO."""
+"""``analyze``: it asks every question, and gives each answer a section."""

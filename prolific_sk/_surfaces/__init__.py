@@ -1,1 +1,1 @@
-"""TODO."""
+"""FunctionalCrossoverModel: the effect as a smooth surface over position and day."""
