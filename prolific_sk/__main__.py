@@ -1,6 +1,6 @@
 """``python -m prolific_sk`` is ``prolific``."""
 
-from prolific_sk._cli import main
+from prolific_sk._cli import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run())

@@ -2,17 +2,25 @@
 
 import csv
 import os
+import signal
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
 from prolific_sk._cli.parser import build_parsers
 from prolific_sk._formatting import command_line, nearest
-from prolific_sk._notes import collect
+from prolific_sk._notes import Note, collect, with_code
+
+
+def run() -> int:
+    """The entry point. A request to terminate is handled like Ctrl-C, and so gets its message."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    return main()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command: status 0 if the analysis ran, whatever it found, and 2 for bad input."""
+    notes: list[Note] = []
     try:
         args = read_arguments(argv)
         with command_line(), collect(silent=True) as notes:
@@ -26,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         return 2
     except KeyboardInterrupt:
+        replaced = with_code(notes, "output-replaced") or ["No earlier result was replaced."]
+        print("prolific: interrupted.", *replaced, file=sys.stderr)
         return 130
     for message in notes:
         if message not in told:

@@ -506,6 +506,13 @@ OPTIONS = {
             metavar="COLUMN=VALUE",
         ),
         Option(
+            "--ignore-columns",
+            READERS,
+            "columns to read as if they were not there",
+            nargs="+",
+            metavar="COLUMN",
+        ),
+        Option(
             "--repeats",
             READERS,
             "tells apart rows of one time: repeats to average, or counts to sum",
@@ -596,6 +603,18 @@ OPTIONS = {
             metavar="NAME",
         ),
         Option("--sheet", READERS, "the worksheet or R data frame with the curves", metavar="NAME"),
+        Option(
+            "--hidden",
+            READERS,
+            "what to do with a worksheet's hidden rows and columns",
+            choices=["skip", "read"],
+        ),
+        Option(
+            "--allow-copies",
+            READERS,
+            "accept identical records of different subjects or periods",
+            action="store_true",
+        ),
         Option("--design-sheet", READERS, "the worksheet with the design", metavar="NAME"),
     ],
     "devices and timed records": [
@@ -624,6 +643,12 @@ OPTIONS = {
             READERS,
             "such as Europe/Amsterdam, for UTC stamps and daylight saving",
             metavar="ZONE",
+        ),
+        Option(
+            "--utc",
+            READERS,
+            "timestamps without a zone are in UTC; needs --timezone",
+            action="store_true",
         ),
         Option(
             "--non-wear",

@@ -30,6 +30,7 @@ from prolific_sk._io.epochs import (
     wall_seconds,
 )
 from prolific_sk._io.read_options import MAX_DAYS, ReadOptions, can_keep_measured, check_size
+from prolific_sk._io.repeats import ask_about_readings, beyond_a_change_of_clock, doubled_readings
 from prolific_sk._io.series import ReadCurves
 from prolific_sk._notes import tell
 from prolific_sk._trial.checked import by_channel, join_channels, split_channels
@@ -49,8 +50,10 @@ def find_non_wear(counts: ArrayLike, epoch: float = 60) -> np.ndarray:
     """Mark non-wear by the rule of Choi, Liu, Matthews and Buchowski (2011).
 
     Non-wear is 90 minutes or more of zero counts. Up to 2 minutes of movement do not end it if
-    there are 30 minutes of zeros on both sides. The rule was made for accelerometers on people's
-    hips; in step counts it also marks sleep.
+    there are 30 minutes of zeros on both sides. As in the authors' R package PhysicalActivity,
+    fewer zeros suffice at the ends of a record: wear starts with its first movement, and ends with
+    its last. The rule was made for accelerometers on people's hips; in step counts it also marks
+    sleep.
 
     Parameters
     ----------
@@ -76,12 +79,23 @@ def find_non_wear(counts: ArrayLike, epoch: float = 60) -> np.ndarray:
         per_minute = round(60 / epoch)
         whole = np.pad(np.abs(values), (0, -len(values) % per_minute)).reshape(-1, per_minute)
         return np.repeat(find_non_wear(whole.sum(axis=1)), per_minute)[: len(values)]
-    still, lengths = _runs(values == 0)
-    minutes = lengths * epoch / 60
-    calm = np.pad(still & (minutes >= _CALM_MINUTES), 1)
-    spike = ~still & (minutes <= _SPIKE_MINUTES) & calm[:-2] & calm[2:]
-    still, lengths = _runs(np.repeat(still | spike, lengths) & ~np.isnan(values))
-    return np.repeat(still & (lengths * epoch / 60 >= _WINDOW_MINUTES), lengths)
+    unworn, recorded = np.zeros(len(values), dtype=bool), np.flatnonzero(~np.isnan(values))
+    if not len(recorded):
+        return unworn
+    record = slice(recorded[0], recorded[-1] + 1)
+    still, lengths = _runs(values[record] == 0)
+    # The windows around a spike stop at the ends of the record.
+    calm = np.pad(still & ((lengths * epoch / 60 >= _CALM_MINUTES) | _is_end(still)), 1)
+    calm[-1] = True
+    spike = ~still & (lengths * epoch / 60 <= _SPIKE_MINUTES) & calm[:-2] & calm[2:]
+    still, lengths = _runs(np.repeat(still | spike, lengths) & ~np.isnan(values[record]))
+    is_long = (lengths * epoch / 60 >= _WINDOW_MINUTES) | _is_end(still)
+    unworn[record] = np.repeat(still & is_long, lengths)
+    return unworn
+
+
+def _is_end(runs: np.ndarray) -> np.ndarray:
+    return np.isin(np.arange(len(runs)), [0, len(runs) - 1])
 
 
 def _runs(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -222,6 +236,7 @@ def cut_days(recordings: list[Recording], options: ReadOptions) -> ReadCurves:
             cutter.tally["absent-as-zero"][files[0].subject] += len(block) - len(slots)
         block[slots - np.repeat(unrecorded * width, np.diff(starts, append=len(day)))] = values
         dates.append(day[starts].astype("datetime64[D]"))
+    ask_about_readings(cutter.conflicts, options)
     for code, counts in cutter.tally.items():
         if counts.total():
             tell(code, f"{counts.total():,} {_EVENTS[code]} (subjects {listing(+counts)}).")
@@ -365,7 +380,7 @@ def _check_clocks(recordings: list[Recording], timezone: str | None) -> list[Rec
         tell(
             "timezone-unused",
             "The timestamps have no time zone and were taken as local already; --timezone had no "
-            "effect.",
+            "effect. If they are in UTC, add --utc.",
         )
     return [replace(r, clock="free") if is_free else r for r, is_free in zip(recordings, free)]
 
@@ -379,6 +394,8 @@ class _Cutter:
     tally: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     # For levels, each subject's readings, and their seconds since the start of a day in 1970.
     readings: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    # By subject, the seconds of conflicting values, if they are too many to explain.
+    conflicts: dict[str, np.ndarray] = field(default_factory=dict)
 
     def lists_no_zeros(self, recordings: list[Recording]) -> bool:
         return self.options.absent == "zero" or all(item.absent for item in recordings)
@@ -438,6 +455,12 @@ class _Cutter:
                     counts[:, column] += np.bincount(place[is_counted], minlength=len(dates))
         return counts
 
+    def _note_conflicts(self, subject: str, conflicts: np.ndarray, n_seconds: float) -> None:
+        if not self.options.repeat_columns and beyond_a_change_of_clock(
+            conflicts, n_seconds / 3600
+        ):
+            self.conflicts[subject] = conflicts
+
     def _seconds(self, recording: Recording) -> np.ndarray:
         return wall_seconds(recording.counts.index, recording.clock, self.options.timezone)
 
@@ -445,9 +468,10 @@ class _Cutter:
         stamps = [self._seconds(recording) for recording in recordings]
         readings = [recording.counts.to_numpy(float) for recording in recordings]
         if len(recordings) > 1:
-            _check_agreement(list(zip(stamps, readings)), recordings, 1)
-            _check_not_interleaved(list(zip(stamps, readings)), recordings)
+            _check_agreement(list(zip(stamps, readings)), recordings, 1, self.options)
+            _check_not_interleaved(list(zip(stamps, readings)), recordings, self.options)
         orders = [np.argsort(seconds, kind="stable") for seconds in stamps]
+        self._check_doubled(recordings, np.concatenate(stamps), np.concatenate(readings))
         starts = [steady(s[order], _step(r)) for s, order, r in zip(stamps, orders, recordings)]
         seconds = np.concatenate(starts) - self.options.start_seconds
         values = np.concatenate([v[order] for v, order in zip(readings, orders)])
@@ -457,6 +481,13 @@ class _Cutter:
         if all(_step(recording) == self.epoch for recording in recordings):
             self.tally["readings-averaged"][recordings[0].subject] += len(slots) - len(means)
         return means.index.to_numpy(), means.to_numpy()
+
+    def _check_doubled(
+        self, recordings: list[Recording], seconds: np.ndarray, values: np.ndarray
+    ) -> None:
+        order, step = np.argsort(seconds, kind="stable"), max(map(_step, recordings))
+        conflicts = seconds[order][doubled_readings(seconds[order], values[order], step)]
+        self._note_conflicts(recordings[0].subject, conflicts, np.ptp(seconds))
 
     def _sum(self, alike: list[Recording], step: int) -> tuple[np.ndarray, np.ndarray]:
         parts = [(number_epochs(self._seconds(r), step), r.counts.to_numpy(float)) for r in alike]
@@ -504,7 +535,8 @@ class _Cutter:
         turned_back, n_days = _turned_back(slots, repeated, step)
         conflict = (low < high) & ~turned_back
         if conflict.any() and len(parts) > 1:
-            _check_agreement(parts, owners, step, slots[conflict])
+            _check_agreement(parts, owners, step, self.options, slots[conflict])
+        self._note_conflicts(owners[0].subject, slots[conflict] * step, len(slots) * step)
         for event, count in {
             "repeated-hour": n_days,
             "duplicates-equal": np.sum(repeated & ~conflict & ~turned_back),
@@ -524,9 +556,9 @@ def _turned_back(slots: np.ndarray, repeated: np.ndarray, step: int) -> tuple[np
 
 
 def _check_not_interleaved(
-    parts: Sequence[tuple[np.ndarray, np.ndarray]], owners: list[Recording]
+    parts: Sequence[tuple[np.ndarray, np.ndarray]], owners: list[Recording], options: ReadOptions
 ) -> None:
-    """Refuse two sensors that were worn together, even if their stamps never coincide."""
+    """Ask about two sensors that were worn together, even if their stamps never coincide."""
     spans = [(seconds.min(), seconds.max()) for seconds, _ in parts]
     for first, second in itertools.permutations(range(len(parts)), 2):
         if spans[first][0] >= spans[second][1] or spans[second][0] >= spans[first][1]:
@@ -542,11 +574,12 @@ def _check_not_interleaved(
         # An export whose seconds were cut off repeats the values of a fuller one.
         between &= (readings != values[after - 1]) & (readings != values[after])
         if between.sum() >= max(_LEAST_INTERLEAVED, len(others) / 4):
-            raise ValueError(
+            return options.ask(
+                "files-disagree",
                 f"{owners[first].source} and {owners[second].source} both record subject "
                 f"{owners[first].subject!r} from {np.datetime64(int(others[between].min()), 's')} "
                 "on, with different values. If they are of two devices, leave one out; if of two "
-                "subjects, tell them apart with --subject-pattern."
+                "subjects, tell them apart with --subject-pattern.",
             )
 
 
@@ -554,9 +587,10 @@ def _check_agreement(
     parts: Sequence[tuple[np.ndarray, np.ndarray]],
     owners: list[Recording],
     step: int,
+    options: ReadOptions,
     suspects: np.ndarray | None = None,
 ) -> None:
-    """Refuse two files that give one subject different values at the same moment."""
+    """Ask about two files that give one subject different values at the same moment."""
     table = pd.concat(
         pd.DataFrame({"slot": slots, "value": values, "file": index})
         for index, (slots, values) in enumerate(parts)
@@ -570,8 +604,9 @@ def _check_agreement(
     if len(clashes):
         slot, values, files = (clashes[name].iloc[:2].tolist() for name in clashes)
         names = ["/".join([*owners[n].folders[:1], owners[n].source]) for n in files]
-        raise ValueError(
+        options.ask(
+            "files-disagree",
             f"{names[0]} and {names[1]} disagree about subject {owners[0].subject!r} at "
             f"{np.datetime64(slot[0] * step, 's')} ({values[0]:g} and {values[1]:g}). If they are "
-            "of two subjects, tell them apart with --subject-pattern; otherwise leave one out."
+            "of two subjects, tell them apart with --subject-pattern; otherwise leave one out.",
         )

@@ -368,6 +368,11 @@ def read_delimited(text: Text, options: ReadOptions) -> Sheet:
         raise ValueError(f"{name} is empty.")
     delimiter = find_delimiter(first)
     top = list(itertools.islice(read_rows(first, delimiter, name), HEADER_SEARCH))
+    if (width := max(len(row) for _, row in top)) > limits.MAX_COLUMNS:
+        raise ValueError(
+            f"{name} has {width:,} columns, over the limit of {limits.MAX_COLUMNS:,}. Use longer "
+            "epochs, or a long table."
+        )
     place = find_header([row for _, row in top], name, options)
     line, header = top[place]
     if text.source.size_bound > limits.MAX_VALUES:

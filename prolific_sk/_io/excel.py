@@ -9,11 +9,12 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import IO, TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from prolific_sk._formatting import listing
+from prolific_sk._formatting import counted, joined, listing
 from prolific_sk._io import read_options as limits
-from prolific_sk._io.cells import as_written, clean
+from prolific_sk._io.cells import as_written, categorize, clean
 from prolific_sk._io.delimited import HEADER_SEARCH, find_header, name_columns, names_subject
 from prolific_sk._io.read_options import ReadOptions, check_bytes
 from prolific_sk._io.sheet import Sheet
@@ -30,6 +31,7 @@ _OLD = b"\xd0\xcf\x11\xe0"
 _KIND = "an Excel workbook"
 _EARLY_DAYS = 59
 _MERGE = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]{1,3})(\d{1,7}):\1(\d{1,7})"')
+_HIDDEN = re.compile(rb'<(?:\w+:)?(row|col) ([^>]*hidden="(?:1|true)"[^>]*)>')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _NO_RESULT = "the formula has no saved result. Open the workbook in a spreadsheet, and save it"
 
@@ -44,6 +46,8 @@ class _Grid:
 
     rows: dict[int, list[object]] = field(default_factory=dict)
     faults: dict[tuple[int, int], str] = field(default_factory=dict)
+    hidden_lines: set[int] = field(default_factory=set)
+    hidden_columns: set[int] = field(default_factory=set)
     too_large: bool = False
 
 
@@ -80,7 +84,7 @@ def read_workbook(source: Source, options: ReadOptions) -> Sheet:
         if line >= lines[0]:
             faults.setdefault(header[column], {})[line] = fault
     named, unreadable = name_columns(columns, header, name)
-    return Sheet(
+    sheet = Sheet(
         name,
         named,
         pd.Index(lines),
@@ -90,6 +94,38 @@ def read_workbook(source: Source, options: ReadOptions) -> Sheet:
         unreadable=unreadable,
         serial_origin=f"{reader.wb.epoch:%Y-%m-%d}",
     )
+    hidden = [
+        header[place] or f"(column {place + 1})"
+        for place in grid.hidden_columns
+        if place < len(header)
+    ]
+    return _without_hidden(sheet, grid.hidden_lines, [name for name in named if name in hidden])
+
+
+def _without_hidden(sheet: Sheet, lines: set[int], columns: list[str]) -> Sheet:
+    """A filter may hide rows to exclude them, or only to look at the others."""
+    rows, choice = sheet.lines.isin(lines), sheet.options.hidden
+    parts = [f"the columns {listing(columns)}"] if columns else []
+    if rows.any():
+        whose = ""
+        if subject := sheet.find("subject"):
+            ids = categorize(sheet.columns[subject])[rows].unique()
+            whose = f" of subjects {listing(ids, 20)}"
+        parts.append(f"{counted(rows.sum(), 'row')}{whose} (lines {listing(sheet.lines[rows])})")
+    if not parts:
+        return sheet
+    opening = f"{sheet.name} hides {joined(parts)}."
+    if choice is None:
+        sheet.options.ask(
+            "hidden-cells",
+            f"{opening} If these are excluded from the analysis, give --hidden skip. If they "
+            "belong to it, give --hidden read.",
+        )
+        return sheet
+    tell("hidden-cells", f"{opening} These were {'read' if choice == 'read' else 'left out'}.")
+    if choice == "skip" and rows.all():
+        raise ValueError(f"{opening} No row is left. Remove the filter, or give --hidden read.")
+    return sheet if choice == "read" else sheet.without(columns).take(np.flatnonzero(~rows))
 
 
 def _open(content: bytes, data_only: bool) -> "ExcelReader":
@@ -116,7 +152,10 @@ def _choose_sheet(tops: dict[str, list[list[str]]], name: str, options: ReadOpti
 def _read_sheet(reader: "ExcelReader", title: str, content: bytes, name: str) -> _Grid:
     path = next(link.target for sheet, link in reader.parser.find_sheets() if sheet.name == title)
     with reader.archive.open(path) as stream:
-        merges, has_formulas = _survey(stream)
+        if _has_too_many_cells(stream):
+            return _Grid(too_large=True)
+        stream.seek(0)
+        merges, has_formulas, hidden = _survey(stream)
     formulas = set()
     if has_formulas:
         rows = _rows(_open(content, data_only=False).wb[title])
@@ -127,6 +166,14 @@ def _read_sheet(reader: "ExcelReader", title: str, content: bytes, name: str) ->
             if cell.data_type == "f"
         }
     grid = _read_grid(reader.wb[title], formulas=formulas)
+    for tag, attributes in hidden:
+        numbers = {
+            key: int(value) for key, value in re.findall(rb'\b(r|min|max)="(\d+)"', attributes)
+        }
+        if tag == b"row":
+            grid.hidden_lines.add(numbers.get(b"r", 0))
+        else:
+            grid.hidden_columns.update(range(numbers[b"min"] - 1, numbers[b"max"]))
     filled = 0
     for column, first, last in merges:
         top = grid.rows.get(first, [])[column : column + 1]
@@ -148,17 +195,25 @@ def _read_sheet(reader: "ExcelReader", title: str, content: bytes, name: str) ->
     return grid
 
 
-def _survey(stream: IO[bytes]) -> tuple[list[tuple[int, int, int]], bool]:
-    """The cells merged downwards, and whether there are formulas. Streaming gives neither."""
+def _has_too_many_cells(stream: IO[bytes]) -> bool:
+    """Counting the cells' closing tags is a hundred times as fast as reading them."""
+    pieces = iter(lambda: stream.read(2**20), b"")
+    counts = itertools.accumulate(piece.count(b"c>") for piece in pieces)
+    return any(count > limits.MAX_SHEET_CELLS for count in counts)
+
+
+def _survey(stream: IO[bytes]) -> tuple[list[tuple[int, int, int]], bool, set[tuple[bytes, bytes]]]:
+    """What streaming does not give: cells merged downwards, any formula, and hidden tags."""
     from openpyxl.utils import column_index_from_string
 
-    merges, has_formulas, piece = set(), False, b""
+    merges, hidden, has_formulas, piece = set(), set(), False, b""
     while more := stream.read(2**22):
-        piece = piece[-100:] + more
+        piece = piece[-400:] + more
+        hidden |= set(_HIDDEN.findall(piece) if b"hidden=" in piece else ())
         merges |= set(_MERGE.findall(piece))
         has_formulas = has_formulas or _FORMULA.search(piece) is not None
     ranges = [(column_index_from_string(c.decode()) - 1, int(a), int(b)) for c, a, b in merges]
-    return sorted(ranges), has_formulas
+    return sorted(ranges), has_formulas, hidden
 
 
 def _rows(

@@ -43,11 +43,14 @@ from prolific_sk._io.positions import (
     named_points,
     read_positions,
     refuse_repeated_times,
+    replicate_codes,
     settle_positions,
     stem_of,
 )
 from prolific_sk._io.read_options import HEADINGS, quoted
+from prolific_sk._io.repeats import ask_about_rows, unplanned_repeats
 from prolific_sk._io.series import (
+    REPEAT_HEADING,
     Contents,
     CurveTable,
     OtherColumns,
@@ -69,13 +72,18 @@ from prolific_sk._io.stacking import common_grid, even_grid
 from prolific_sk._io.stamps import DATED, is_unix_time
 from prolific_sk._io.standards import (
     check_adam_roles,
+    check_analysis_flags,
+    check_covariate_units,
     derivation_column,
     is_adam,
     nonmem_columns,
     nonmem_observations,
-    tell_analysis_flags,
     time_in_period,
+    with_design_filled,
+    with_one_unit_of_time,
     without_derived_rows,
+    without_excluded_rows,
+    without_totals_and_units,
 )
 from prolific_sk._notes import tell
 from prolific_sk._trial.columns import plain_name
@@ -95,7 +103,12 @@ def read_wide(sheet: Sheet, columns: list[str], positions: Positions, used: list
     values, tally = measurements.values, measurements.tally(np.arange(len(sheet)))
     if "subject" in fields:
         curve = group_codes([outcomes, *(fields[key] for key in curve_keys(fields))])
-        refuse_mixed_series(sheet, unread_columns(sheet, used), curve, curve, values)
+        spare = unread_columns(sheet, used)
+        refuse_mixed_series(sheet, spare, curve, curve, values)
+        if curve.max() + 1 < len(curve) and not sheet.options.repeat_columns:
+            kept = _without_copied_rows(sheet, spare, curve, values)
+            if kept is not sheet:
+                return read_wide(kept, columns, positions, used)
     others = read_other_columns(sheet, unnamed_columns(sheet, used), np.arange(len(sheet)))
 
     tables, parts = [], by_outcome(outcomes)
@@ -117,9 +130,31 @@ def read_wide(sheet: Sheet, columns: list[str], positions: Positions, used: list
     return Contents(tables, others=others)
 
 
+def _without_copied_rows(
+    sheet: Sheet, spare: list[str], curve: np.ndarray, values: np.ndarray
+) -> Sheet:
+    """For curves with more rows than were planned: keep a copy once, and ask about the others."""
+    numbered = [sheet.codes(name) for name in spare if REPEAT_HEADING.fullmatch(plain_name(name))]
+    curve = group_codes([curve, *numbered])
+    counts = np.bincount(curve)
+    is_extra = unplanned_repeats(counts, np.zeros(len(counts)))[curve]
+    record = group_codes([curve, np.array([hash(row.tobytes()) for row in values])])
+    # If every curve is one record several times, the whole table was pasted twice.
+    is_extra |= record.max() == curve.max()
+    if (is_copy := is_extra & pd.Series(record).duplicated().to_numpy()).any():
+        lines = listing(sheet.lines[is_copy])
+        tell("duplicates-equal", f"{sheet.name}: copies of a row were left out (lines {lines}).")
+        return sheet.take(np.flatnonzero(~is_copy))
+    is_extra &= np.bincount(curve, ~np.isnan(values).all(axis=1))[curve] > 1
+    if is_extra.any():
+        ask_about_rows(sheet, np.flatnonzero(is_extra), curve, spare, sheet.require("subject"))
+    return sheet
+
+
 # Tables with a row for each curve and position, or with one number for each curve.
 
 _LEAST_EPOCHS = 24
+_STRAY_SHARE = 0.002
 
 
 def read_long(sheet: Sheet, position: str | None, value: str, used: list[str]) -> Contents:
@@ -156,6 +191,8 @@ def read_long(sheet: Sheet, position: str | None, value: str, used: list[str]) -
     refuse_mixed_series(sheet, spare, curve, point, values, positions)
     if repeats and position and is_time_of_day(times):
         refuse_repeated_times(sheet, position, times, curve, values)
+    elif repeats and position and point is not None and not sheet.options.repeat_columns:
+        _check_repeated_points(sheet, position, spare, curve, point, times, values)
     others = read_other_columns(sheet, unnamed_columns(sheet, used), curve)
     if covariates := covariate_columns(sheet):
         fields, place = read_distinct_fields(sheet, used, covariates)
@@ -185,6 +222,24 @@ def read_long(sheet: Sheet, position: str | None, value: str, used: list[str]) -
             )
         )
     return Contents(tables, others=others, anonymous=anonymous)
+
+
+def _check_repeated_points(
+    sheet: Sheet,
+    position: str,
+    spare: list[str],
+    curve: np.ndarray,
+    point: np.ndarray,
+    times: Positions,
+    values: np.ndarray,
+) -> None:
+    """Ask about repeats that were not planned. A stray one in a large table only gets a note."""
+    point = group_codes([point, *replicate_codes(sheet, times, curve)])
+    first = first_rows(point)
+    differs = (pd.Series(values).groupby(point).nunique() > 1).to_numpy()
+    wrong = differs & unplanned_repeats(np.bincount(point), times.values[first])
+    if wrong.sum() > _STRAY_SHARE * len(first) or np.bincount(curve[first], wrong).max() > 1:
+        ask_about_rows(sheet, np.flatnonzero(wrong[point]), point, spare, position)
 
 
 def _combine_repeats(sheet: Sheet, values: np.ndarray, point: np.ndarray) -> np.ndarray:
@@ -266,6 +321,7 @@ def _curve_fields(fields: pd.DataFrame, curve: np.ndarray, name: str) -> pd.Data
 # Tables with a value for each subject and timestamp; or, as Fitabase writes, sixty an hour.
 
 _NAMING = re.compile(r".*(id|name|code|number|no|nr)")
+_IN_UTC = re.compile(r"(?i)(?<![a-z])(utc|gmt)(?![a-z]| ?[-+−] ?\d)")
 _ENDS = ("endtime", "enddatetime", "stop", "stoptime")
 _LEAST_RUN = 30
 
@@ -355,7 +411,8 @@ def _times(sheet: Sheet, stamps: list[str]) -> tuple[np.ndarray, np.ndarray | No
     """
     times, offsets = sheet.times(stamps, sheet.options.date_order)
     if offsets is None:
-        return times, None, "local"
+        is_utc = sheet.options.utc or _IN_UTC.search(stamps[-1])
+        return times, None, "utc" if is_utc else "local"
     known = ~np.isnan(offsets)
     if not known.all():
         raise ValueError(
@@ -453,7 +510,12 @@ def _may_name_subjects(sheet: Sheet, column: str) -> bool:
     """Whether the column has several entries, each for one unbroken stretch of rows."""
     codes = group_codes([sheet.codes(column)])
     sizes = np.bincount(codes)
-    if len(sizes) == 1 or sizes.min() == 1 or (np.diff(codes) < 0).any():
+    if (
+        "source" in plain_name(column)
+        or len(sizes) == 1
+        or sizes.min() == 1
+        or (np.diff(codes) < 0).any()
+    ):
         return False
     is_named = _NAMING.fullmatch(plain_name(column)) is not None
     return is_named or sizes.min() >= _LEAST_RUN or not sheet.holds_numbers(column)
@@ -498,23 +560,32 @@ _POSITION_WORD = re.compile(
 
 def read_table(whole: Sheet) -> Contents:
     """Read the rows that are asked for."""
+    whole = without_totals_and_units(whole)
     families = find_families(whole)
     channel = whole.options.channel
     if channel and "value" not in whole.options.columns:
         hourly = whole.column("steptotal") if plain_name(channel) == "steps" else None
         named = {**whole.options.columns, "value": hourly or channel}
         whole = replace(whole, options=replace(whole.options, columns=named))
+    whole = with_design_filled(whole, list(next(iter(families.values()), ())))
     events = nonmem_columns(whole)
     observed = nonmem_observations(whole, events) if events else whole
     sheet = select_rows(observed)
     if not len(sheet):
         return Contents()
+    sheet, flags = without_excluded_rows(sheet)
     layout, axes, values = _find_layout(sheet, families)
     if not values:
         values, positions = choose_grid(sheet, families)
     if layout in ("long", "one number"):
         sheet, axes = _as_adam(sheet, axes, values[0])
-    named_too = [sheet.options.outcome or "", *sheet.options.repeat_columns]
+    if layout == "long":
+        sheet, of_time = with_one_unit_of_time(sheet, axes[0])
+        flags += of_time
+    check_covariate_units(sheet)
+    roles = find_roles(sheet, ()).values()
+    repeats = [name for name in sheet.options.repeat_columns if sheet.column(name) not in roles]
+    named_too = [sheet.options.outcome or "", *repeats, *flags]
     named_too += filter(None, [derivation_column(sheet)])
     used = [*axes, *values, *events, *filter(None, map(sheet.column, named_too))]
     spare = unread_columns(sheet, used)
@@ -530,9 +601,7 @@ def read_table(whole: Sheet) -> Contents:
     else:
         contents = read_long(sheet, axes[0] if axes else None, values[0], used)
     for given in units.values():
-        check_one_unit(given, f"{sheet.name}: {of_unit!r} has")
-    if layout == "long":
-        _check_unit_of_positions(sheet, spare, axes[0])
+        check_one_unit(given, f"{sheet.name}: {of_unit!r} has", sheet.options)
     return replace(
         contents,
         roles=_roles(sheet, contents, used, axes, values)
@@ -544,13 +613,6 @@ def read_table(whole: Sheet) -> Contents:
     )
 
 
-def _check_unit_of_positions(sheet: Sheet, spare: list[str], position: str) -> None:
-    column = sheet.any_column([f"{position} unit", f"{position} units"])
-    if column in spare and sheet.is_readable(column):
-        for given in read_units(sheet, column).values():
-            check_one_unit(given, f"{sheet.name}: {column!r} has")
-
-
 def _as_adam(sheet: Sheet, axes: list[str], value: str) -> tuple[Sheet, list[str]]:
     """The rows and the position column to use, which differ only in an ADaM table."""
     if is_adam(sheet):
@@ -558,7 +620,7 @@ def _as_adam(sheet: Sheet, axes: list[str], value: str) -> tuple[Sheet, list[str
         check_adam_roles(sheet, axes)
     keys = [*_key_columns(sheet), *filter(None, [sheet.column(sheet.options.outcome or "")])]
     sheet = without_derived_rows(sheet, keys, axes[0] if axes else None, value)
-    tell_analysis_flags(sheet, value)
+    check_analysis_flags(sheet, value)
     return sheet, axes
 
 

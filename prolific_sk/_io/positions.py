@@ -155,6 +155,14 @@ Families: TypeAlias = dict[str, dict[str, float]]
 
 # Fewer columns that are headed alike may be something other than a curve.
 LEAST_POINTS = 8
+# Words in the heading of a column that is beside the curve's own.
+_TIME_WORD = re.compile(
+    r"fast(ing|ed)?|base(line)?|bl|basal|(pre|post)(dose|meal|prandial|test|exercise)?|before|after"
+    r"|rest(ing)?|initial|final|last|recovery|trough|waking|bedtime|noon|midnight|nüchtern"
+)
+_SUMMARY_WORD = re.compile(
+    r"mean|average|median|total|sum|sd|peak|[ct]?(max|min)|i?auc.*|area|change|weight|bmi|age|n"
+)
 
 
 def find_families(sheet: Sheet) -> Families:
@@ -251,26 +259,66 @@ def _refuse_strays(sheet: Sheet, families: Families, kind: str) -> None:
     taken = {*map(sheet.find, HEADINGS), *map(sheet.column, sheet.options.named_columns)}
     numbered = {name for family in families.values() for name in family}
 
+    other_stems = tuple(plain_name(other) for other in families if is_stem(other) and other != kind)
+    # The curve's columns, and those around them up to the nearest that has a role.
+    of_design = [place for place, name in enumerate(headings) if name in taken]
+    start = max((place for place in of_design if place < first), default=-1)
+    end = min((place for place in of_design if place > last), default=len(headings))
+
     def may_be_point(place: int, name: str) -> bool:
         if sheet.unreadable.get(name) == NO_HEADING:
             return first - 1 <= place <= last + 1
-        is_inside = first < place < last and name not in numbered
-        return _resembles(name, kind) or (is_inside and len(columns) >= LEAST_POINTS)
+        if _resembles(name, kind):
+            return True
+        if name in numbered or plain_name(name).startswith(other_stems):
+            return False
+        if first < place < last and len(columns) >= LEAST_POINTS:
+            return True
+        return _is_like_a_point(sheet, name, list(columns), is_beside=start < place < end)
 
     strays = [
         name
         for place, name in enumerate(headings)
         if name not in columns and name not in taken
-        if may_be_point(place, name) and sheet.holds_numbers(name)
+        if sheet.holds_numbers(name) and may_be_point(place, name)
     ]
     if strays:
         example = f" (such as {kind[:-1]}0.25, or numbers alone)" if is_stem(kind) else ""
-        raise ValueError(
+        sheet.options.ask(
+            "stray-columns",
             f"{sheet.name}: the columns {listing(strays)} are not headed like the grid points "
-            f"{listing(columns, 2)}. If they are points of the curve, head them alike and in the "
-            f"same unit{example}. If not, delete them, or give them other headings and "
-            "move them to the front."
+            f"{listing(columns, 2)}. If they are points of the curve, head them by their "
+            f"positions, alike and in the same unit{example}. If they are covariates, name "
+            "them with --covariates. Otherwise give --ignore-columns "
+            f"{' '.join(map(quoted, strays))}",
         )
+
+
+def _is_like_a_point(sheet: Sheet, name: str, columns: list[str], is_beside: bool) -> bool:
+    """Whether the heading names a time, or the numbers beside the curve are like those in it."""
+    words = re.split(r"[\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    is_time = any(map(_TIME_WORD.fullmatch, words))
+    is_other = any(map(_SUMMARY_WORD.fullmatch, words)) or REPEAT_HEADING.fullmatch(words[0])
+    if is_other or not (is_time or is_beside):
+        return False
+    own, *ends = (
+        pd.to_numeric(sheet.comparable(column), errors="coerce")
+        for column in (name, columns[0], columns[-1])
+    )
+    near = pd.concat(ends)
+    if own.nunique() <= 2 < near.nunique():  # a flag; but a concentration starts at zero
+        return is_time and own.nunique() == 1
+    if is_time:
+        return True
+    # A characteristic, such as age, is the same in all of a subject's rows.
+    subject = sheet.find("subject")
+    if subject is None or own.groupby(sheet.codes(subject)).nunique().max() < 2:
+        return False
+    # Codes, such as those of outcomes or repeats, take fewer values than measurements do.
+    if own.nunique() < max(end.nunique() for end in ends) / 2:
+        return False
+    low, high = near.quantile([0.05, 0.95])
+    return bool(low - (high - low) / 2 <= own.median() <= high + (high - low) / 2)
 
 
 def _resembles(heading: str, kind: str) -> bool:
@@ -317,7 +365,7 @@ def settle_positions(sheet: Sheet, column: str, times: Positions, curve: np.ndar
         return _order_names(sheet, column, times, curve)
     if not is_time_of_day(times):
         return times
-    series = group_codes([curve, *_replicates(sheet, times, curve)])
+    series = group_codes([curve, *replicate_codes(sheet, times, curve)])
     unwrapped = _through_midnight(sheet, column, times.values, series)
     if unwrapped is None:
         if sheet.options.day_start is None:
@@ -345,19 +393,20 @@ def refuse_repeated_times(
     """A clock time that a curve has twice may be a repeat, or a sample of another day."""
     if sheet.options.repeat_columns:
         return
-    point = group_codes([curve, times.values, *_replicates(sheet, times, curve)])
+    point = group_codes([curve, times.values, *replicate_codes(sheet, times, curve)])
     differs = (pd.Series(values).groupby(point).transform("nunique") > 1).to_numpy()
     if differs.any():
         row = int(differs.argmax())
-        raise ValueError(
+        sheet.options.ask(
+            "rows-disagree",
             f"{sheet.where(row, column)}: one curve has several values at "
             f"{sheet.text_at(column, row)}, and the order of the rows does not show why. If they "
             "are from different days, write the positions as hours since the dose, such as 0 and "
-            f"24. If they are repeats, give --repeats {quoted(column)} to average them."
+            f"24. If they are repeats, give --repeats {quoted(column)} to average them.",
         )
 
 
-def _replicates(sheet: Sheet, times: Positions, curve: np.ndarray) -> list[np.ndarray]:
+def replicate_codes(sheet: Sheet, times: Positions, curve: np.ndarray) -> list[np.ndarray]:
     """The columns that number repeated measurements: named so, or headed like "replicate"."""
     columns = list(filter(None, map(sheet.column, sheet.options.repeat_columns)))
     if headed := [name for name in sheet.columns if REPEAT_HEADING.fullmatch(plain_name(name))]:

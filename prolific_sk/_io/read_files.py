@@ -35,7 +35,7 @@ from prolific_sk._io.epochs import Recording
 from prolific_sk._io.excel import is_workbook, read_workbook
 from prolific_sk._io.layouts import read_table
 from prolific_sk._io.r_files import is_r_file, read_r_file
-from prolific_sk._io.read_options import ReadOptions
+from prolific_sk._io.read_options import QUESTION, ReadOptions
 from prolific_sk._io.series import Contents, CurveTable
 from prolific_sk._io.sheet import Sheet, named_entries, select_rows
 from prolific_sk._io.sources import (
@@ -49,6 +49,7 @@ from prolific_sk._io.sources import (
     name_subjects,
 )
 from prolific_sk._io.stacking import Inputs, check_inputs, no_rows
+from prolific_sk._io.standards import without_totals_and_units
 from prolific_sk._io.typed_files import (
     is_parquet,
     is_sas,
@@ -140,6 +141,7 @@ def gather(
     pa.default_memory_pool().release_unused()
     if not refused or len(read) == 1:
         _check_conditions([*of_design, *read], options)
+    emit(*(note for file in read for note in file.notes if note.code.startswith(QUESTION)))
     read, without_data = _with_data(read)
     _emit_notes(read)
     if skipped := [*without_data, *(s.name for s in sources if s in others), *skipped]:
@@ -172,9 +174,11 @@ def _read_file(source: Source, options: ReadOptions, refused: list[ValueError]) 
             opened = [] if refused else _open(source, options)
             if isinstance(opened, Sheet):
                 file.headings, file.entries = list(opened.columns), named_entries(opened)
+                opened = _without_ignored(opened)
                 file.contents = read_glucose_table(opened) or read_table(opened)
             elif opened:
                 heading = opened[0].heading
+                opened = [replace(item, clock="utc") for item in opened] if options.utc else opened
                 file.contents = Contents(
                     [], opened, roles={"value": heading}, labels={"outcome": heading}
                 )
@@ -187,11 +191,15 @@ def _read_file(source: Source, options: ReadOptions, refused: list[ValueError]) 
     return file
 
 
+def _without_ignored(sheet: Sheet) -> Sheet:
+    return sheet.without(list(map(sheet.column, sheet.options.ignored_columns)))
+
+
 def _emit_notes(read: list[_File]) -> None:
     """In the files' order, however many threads read them. A note on many files is given once."""
     by_code: dict[str, list[list[Note]]] = {}
     for file in read:
-        for code in dict.fromkeys(note.code for note in file.notes):
+        for code in dict.fromkeys(n.code for n in file.notes if not n.code.startswith(QUESTION)):
             by_code.setdefault(code, []).append([note for note in file.notes if note.code == code])
     for first, *others in by_code.values():
         others = [notes for notes in others if notes != first]
@@ -233,7 +241,7 @@ def _read_design(path: Path, options: ReadOptions) -> tuple[Contents, list[_File
         ):
             sheet.require(role)
         dates = {role: sheet.require(role) for role in ("start", "end")}
-    kept = select_rows(sheet)
+    kept = select_rows(without_totals_and_units(_without_ignored(sheet)))
     if not len(kept):
         raise no_rows(options)
     roles = find_roles(kept, ()) | dates

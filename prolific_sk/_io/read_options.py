@@ -191,6 +191,10 @@ MAX_VALUES = 400_000_000
 MAX_SHEET_CELLS = 20_000_000
 MAX_MEASURED = 20_000_000
 MAX_DAYS = 3_660
+MAX_COLUMNS = 100_000
+
+# The start of the code of a note that is an open question.
+QUESTION = "question-"
 
 # The headings that are understood for each role, best first, without case or punctuation.
 HEADINGS = {
@@ -250,6 +254,10 @@ class ReadKeywords(TypedDict, total=False):
     position_order: Sequence[str] | None
     absent: str | None
     period_length: int | None
+    ignore_columns: str | Sequence[str] | None
+    hidden: str | None
+    allow_copies: bool
+    utc: bool
 
 
 @dataclass(frozen=True)
@@ -283,6 +291,10 @@ class ReadOptions:
     position_order: Sequence[str] | None = None
     absent: str | None = None
     period_length: int | None = None
+    ignore_columns: str | Sequence[str] | None = None
+    hidden: str | None = None
+    allow_copies: bool = False
+    utc: bool = False
 
     def __post_init__(self) -> None:
         unknown = [role for role in self.columns if role not in HEADINGS]
@@ -296,6 +308,7 @@ class ReadOptions:
             ("measure", ("count", "level", "total")),
             ("non_wear", ("choi",)),
             ("absent", ("zero", "missing")),
+            ("hidden", ("skip", "read")),
         ]:
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), tuple(choices))
@@ -319,6 +332,12 @@ class ReadOptions:
             raise ValueError("--non-wear looks for counts of zero, and cannot apply to levels.")
         if self.absent == "zero" and self.measure in ("level", "total"):
             raise ValueError(f"--absent zero is for counts, not for --measure {self.measure}.")
+        if self.utc and self.timezone is None:
+            raise ValueError("--utc needs the subjects' --timezone, such as Europe/Amsterdam.")
+        try:
+            b"a".decode(self.encoding or "utf-8", "ignore")
+        except LookupError:
+            raise ValueError(f"There is no encoding called {self.encoding!r}.") from None
         if self.epoch is not None:
             check_count("epoch", self.epoch)
         if not 0 <= self.start_seconds < 86_400:
@@ -327,6 +346,19 @@ class ReadOptions:
             )
         if self.min_wear is not None and not 0 <= self.min_wear <= 24:
             raise ValueError(f"--min-wear is in hours, from 0 to 24, not {self.min_wear!r}.")
+
+    def ask(self, code: str, text: str) -> None:
+        """Refuse to guess. The remedy in ``text`` starts with "If".
+
+        A blind review instead keeps the question and reads on, so that it can list them all.
+        """
+        if not self.is_blind:
+            raise ValueError(text)
+        tell(QUESTION + code, text)
+
+    @property
+    def ignored_columns(self) -> list[str]:
+        return list(map(str, as_list(self.ignore_columns)))
 
     @property
     def is_blind(self) -> bool:

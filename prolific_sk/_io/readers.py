@@ -1,6 +1,7 @@
 """From files to curves and a design."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar, Unpack
@@ -17,7 +18,8 @@ from prolific_sk._io.days import (
 from prolific_sk._io.design_fields import covariate_names, factor_levels, with_arms_of_factors
 from prolific_sk._io.epochs import DAY, Recording
 from prolific_sk._io.read_files import gather
-from prolific_sk._io.read_options import BlindOptions, ReadKeywords, ReadOptions
+from prolific_sk._io.read_options import QUESTION, BlindOptions, ReadKeywords, ReadOptions
+from prolific_sk._io.repeats import check_copies
 from prolific_sk._io.series import CurveTable, Labels, ReadCurves
 from prolific_sk._io.sheet import ARMS_LEFT_OUT, tell_replaced
 from prolific_sk._io.sources import Checksums, PathLike
@@ -144,6 +146,12 @@ def read_trial(
     repeats : str or list of str, optional
         Columns that tell apart the rows of one time. Timed counts are then summed, and other
         repeats averaged. Name the column of the times if no other tells them apart.
+    ignore_columns : str or list of str, optional
+        Columns to read as if they were not there, such as a flag that is not to apply.
+    hidden : {"skip", "read"}, optional
+        What to do with a worksheet's hidden rows and columns. By default the reader asks.
+    allow_copies : bool, default=False
+        Accept identical records of different subjects or periods. By default the reader asks.
     position_order : list of str, optional
         Named times from first to last: the entries of a long table's position column, or the
         headings of a wide table.
@@ -189,6 +197,8 @@ def read_trial(
         When a day begins, such as "04:00". By default at midnight.
     timezone : str, optional
         Turns UTC stamps, and device clocks that ignore daylight saving, into local time.
+    utc : bool, default=False
+        The timestamps are in UTC, though they do not say so. This needs ``timezone``.
     non_wear : {"choi"}, optional
         Set non-wear to missing; see ``find_non_wear``.
     min_wear : float, optional
@@ -348,7 +358,7 @@ def _read(
 ) -> TrialData:
     """A pilot's table is left as the files have it, and by default none of its days is dropped."""
     design_path = None if design is None else Path(design)
-    with collect() as notes, Checksums() as checksums:
+    with collect() as notes, _with_questions(notes), Checksums() as checksums:
         inputs = gather(
             files, design_path, options, n_jobs, verbose, None if is_pilot else checksums
         )
@@ -365,6 +375,8 @@ def _read(
             read.replaced, options.replace, None if is_pilot or options.is_blind else table
         )
         fields = read.fields.loc[table.index].assign(**table.filter(["subject", "period"]))
+        if not options.allow_copies:
+            check_copies(select_curves(read.values, table.index), fields, options)
         if options.is_blind:
             table = table.assign(**fields.filter(["date"]))
         named = covariate_names(table) if options.covariates else ()
@@ -389,6 +401,17 @@ def _read(
         data = _with_wear_rules(data, fields, options, timed=bool(data.epoch) and not is_pilot)
         digests = {} if is_pilot else checksums.wait_for(data.files)
     return replace(data, notes=list(notes), checksums=digests)
+
+
+@contextmanager
+def _with_questions(notes: list[Note]) -> Iterator[None]:
+    """An error that ends a blind reading also lists the questions that came before it."""
+    try:
+        yield
+    except ValueError as error:
+        if questions := [note for note in notes if note.code.startswith(QUESTION)]:
+            raise ValueError("\n".join([str(error), *questions])) from None
+        raise
 
 
 def _design(

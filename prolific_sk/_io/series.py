@@ -11,7 +11,7 @@ import pandas as pd
 from prolific_sk._formatting import listing
 from prolific_sk._io.cells import first_rows, group_codes, group_rows, varies_within
 from prolific_sk._io.epochs import Recording
-from prolific_sk._io.read_options import quoted
+from prolific_sk._io.read_options import ReadOptions, quoted
 from prolific_sk._io.sheet import Sheet
 from prolific_sk._notes import tell
 from prolific_sk._trial.columns import plain_name
@@ -111,7 +111,7 @@ class ReadCurves:
 # Headings, without case or punctuation. The short prefixes are CDISC's domains, as in EGTESTCD.
 OUTCOME_HEADING = re.compile(
     r"(outcome|channel|analyte|(..)?test|param|parameter|variable|measure|endpoint|signal|metric"
-    r"|marker|biomarker|muscle|joint|axis|component|dvid)(cd|code|name|id)?"
+    r"|marker|biomarker|muscle|joint|axis|component|dvidn?|metabfl)(cd|code|name|id)?"
 )
 REPEAT_HEADING = re.compile(
     r"(rep|repl|repeat|replicate|repetition|trial|run|reading|measurement|beat|stride|step|cycle"
@@ -167,7 +167,7 @@ def name_outcome(whole: Sheet, kept: Sheet, keys: Sequence[str], heading: str | 
 # The unit of each outcome. Values in different units are never pooled.
 
 # Without case or punctuation. CDISC has AVALU, and in each domain names such as PCSTRESU.
-UNIT_HEADING = re.compile(r"units?|uom|units?ofmeasure(ment)?|avalu|..(stres|orres)u")
+UNIT_HEADING = re.compile(r"units?|uom|units?ofmeasure(ment)?|avalu|dvu|concu|..(stres|orres)u")
 # A column called "unit" may also hold a hospital's wards, so the entries must look like units.
 _UNIT = re.compile(
     r".+(/|per).+|[fpnumcdk]?(g|l|mol|m|s|sec|v|pa|j|cal|hz|iu|u|eq)|[mk]w|mmhg|cmh2o|%|bpm|rpm"
@@ -204,20 +204,25 @@ def distinct_units(units: Collection[str]) -> list[str]:
     return list({_plain_unit(unit): unit for unit in list(units)[::-1]}.values())[::-1]
 
 
-def check_one_unit(units: Sequence[str], opening: str) -> None:
+def check_one_unit(units: Sequence[str], opening: str, options: ReadOptions) -> None:
     """``opening`` says where these different units are given."""
     if len(units) < 2:
         return
-    if all(_UNIT.fullmatch(_plain_unit(unit)) for unit in units):
-        raise ValueError(
+    if all(map(is_unit, units)):
+        return options.ask(
+            "units",
             f"{opening} the units {listing(units)}, which cannot be analysed together. Convert "
-            "the values to one unit, and write that unit in every row."
+            "the values to one unit, and write that unit in every row.",
         )
     tell(
         "units-differ",
         f"{opening} {listing(units)}. If those are units of one outcome, convert the values to "
         "one of them.",
     )
+
+
+def is_unit(text: str) -> bool:
+    return _UNIT.fullmatch(_plain_unit(text.strip("()[]"))) is not None
 
 
 def _plain_unit(unit: str) -> str:
@@ -288,12 +293,13 @@ def refuse_mixed_series(
     labels = sheet.labels(column, required=False).cat.categories
     choice = f"{column}={next(filter(None, labels))}"
     other_roles = "--period or --day" if sheet.find("subject") else "--subject, --period or --day"
-    raise ValueError(
+    sheet.options.ask(
+        "series",
         f"{sheet.name}: the column {column!r} ({listing(labels, 12)}) shows that a curve's rows "
         f"are of several series. Keep one with --where {quoted(choice)}, or analyse each with "
         f"--outcome {quoted(column)}. If the column is part of the design, name it with "
         f"{other_roles}. If the rows do belong to one curve, give --repeats {quoted(column)}: "
-        "timed counts of one epoch are then summed, and other repeats averaged."
+        "timed counts of one epoch are then summed, and other repeats averaged.",
     )
 
 

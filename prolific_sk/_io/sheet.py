@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from prolific_sk._formatting import listing
 from prolific_sk._io import cells
@@ -143,6 +144,21 @@ class Sheet:
         whole = self if self.whole is None else self.whole
         return replace(self, columns=taken, lines=self.lines[rows], whole=whole)
 
+    def without(self, columns: Collection[str | None]) -> "Sheet":
+        kept = {name: column for name, column in self.columns.items() if name not in columns}
+        return self if len(kept) == len(self.columns) else replace(self, columns=kept)
+
+    def is_filled(self, column: str) -> np.ndarray:
+        """Which of the column's cells are not empty."""
+        entries = self.columns[column]
+        if pa.types.is_string(entries.type):
+            filled = pc.not_equal(pc.utf8_trim_whitespace(entries), "").fill_null(False)
+        elif cells.is_text(entries) or pa.types.is_struct(entries.type):
+            return np.asarray(cells.categorize(entries) != "")
+        else:
+            filled = pc.invert(pc.is_null(entries, nan_is_null=True))
+        return filled.to_numpy(zero_copy_only=False)
+
     def distinct(self, columns: Collection[str]) -> tuple["Sheet", np.ndarray]:
         """The distinct rows of these columns, and each row's place among them."""
         places = np.zeros(len(self), dtype=np.int32)
@@ -270,7 +286,7 @@ class Sheet:
         times, offsets = (
             self.times(columns, order) if len(columns) == 1 else self._stamps(columns, order)
         )
-        is_utc = offsets is not None and not offsets.any()
+        is_utc = self.options.utc if offsets is None else not offsets.any()
         if zone and is_utc and (times != times.astype("datetime64[D]")).any():
             times = wall_seconds(times, "utc", zone).astype("datetime64[s]")
         return times.astype("datetime64[D]").reshape(len(columns), -1).T
@@ -348,7 +364,7 @@ class Sheet:
 
 # A sheet's measurements: numbers, codes for missing ones, and codes for censored ones.
 
-_FLAG = re.compile(r"(is)?(blq|bql|bloq|cens|censored)(fl|flag)?")
+_FLAG = re.compile(r"(is)?(blq|bql|bloq|alq|cens|censored)(fl|fn|flag)?")
 _REMEDY = (
     "Correct it. If it stands for a value that was not measured, name it with --missing; if for "
     "one beyond a limit, give a number for it with --replace"

@@ -324,7 +324,9 @@ def _is_result(headings: list[str], options: ReadOptions) -> bool:
 
 BLOCK_BYTES = 2**22
 
-_LONGEST_LINE = 2**26
+_LONGEST_LINE = 2**23
+# A JSON file is often a single line.
+_LONGEST_JSON = 2**26
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -349,9 +351,9 @@ class Text:
         return text.replace("\r", "\n").lstrip("\ufeff").strip()
 
     def read(self) -> bytes:
-        return b"".join(self.blocks())
+        return b"".join(self.blocks(_LONGEST_JSON if self.opening[:1] in "[{" else _LONGEST_LINE))
 
-    def blocks(self) -> Iterator[bytes]:
+    def blocks(self, longest: int = _LONGEST_LINE) -> Iterator[bytes]:
         """Every line ends in a line feed alone."""
         name, waiting = self.source.name, b""
         for piece in self._pieces():
@@ -366,9 +368,9 @@ class Text:
                 waiting = piece[end:]
             else:
                 waiting += piece
-            if len(waiting) > _LONGEST_LINE:
+            if len(waiting) > longest:
                 raise ValueError(
-                    f"{name} has a line over the limit of {_LONGEST_LINE // 2**20} MiB. Check that "
+                    f"{name} has a line over the limit of {longest // 2**20} MiB. Check that "
                     "it is a table."
                 )
         if last := self._tidy(waiting).rstrip(b"\x1a"):
@@ -381,10 +383,6 @@ class Text:
         chosen = next((marked for mark, marked in _MARKS if head.startswith(mark)), self.encoding)
         if chosen is None and head.count(0) > len(head) / 4:
             chosen = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        try:
-            b"a".decode(chosen or "utf-8", "ignore")
-        except LookupError:
-            raise ValueError(f"There is no encoding called {chosen!r}.") from None
         return None if chosen == "utf-8-sig" else chosen
 
     def _pieces(self) -> Iterator[bytes]:

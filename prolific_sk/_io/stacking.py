@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from prolific_sk._formatting import listing
-from prolific_sk._io.cells import first_rows, group_codes
+from prolific_sk._formatting import joined, listing
+from prolific_sk._io.cells import group_codes
 from prolific_sk._io.design_fields import combine_fields, curve_keys, one_per_curve, stack_others
 from prolific_sk._io.epochs import (
     TOTALS_QUESTION,
@@ -21,6 +21,7 @@ from prolific_sk._io.epochs import (
 )
 from prolific_sk._io.positions import only_order, stem_of
 from prolific_sk._io.read_options import ReadOptions, can_keep_measured, check_size, match_label
+from prolific_sk._io.repeats import unplanned_repeats
 from prolific_sk._io.series import (
     Contents,
     CurveTable,
@@ -85,20 +86,8 @@ def stack_tables(tables: Sequence[CurveTable], options: ReadOptions) -> ReadCurv
         rows = [row for table in tables for row in _rows(table)]
         positions, values, moved = common_grid(rows, "missing" if names else options.absent)
         interpolated |= moved
-    if first.grid.clock and {"subject", "date"} <= set(fields) and len(tables) > 1:
-        _check_agreement(tables, fields, values)
-    repeated = fields.duplicated(keep=False)
-    if repeated.any() and not {"day", "date"} & set(fields):
-        hashes = pd.Series([hash(row.tobytes()) for row in values], fields.index)
-        repeated = pd.concat([fields, hashes], axis=1).duplicated()
-    else:
-        repeated = fields.duplicated()
-    if "subject" in fields and repeated.any():
-        tell(
-            "copied-rows",
-            f"Subjects {listing(fields['subject'][repeated].unique())} have {repeated.sum():,} "
-            "rows that seem to repeat others. All were kept; check for copies.",
-        )
+    if "subject" in fields and len(tables) > 1 and not options.repeat_columns:
+        _check_one_file_each(tables, fields, options)
     # Only times of day get labels; elapsed times stay numbers, in hours.
     clock = first.grid.clock and not any(table.grid.elapsed for table in tables)
     measured = _as_measured(tables, clock) if interpolated else None
@@ -143,20 +132,27 @@ def _increases(totals: np.ndarray, name: str, interpolated: bool) -> np.ndarray:
     return curve_increases(totals)
 
 
-def _check_agreement(
-    tables: Sequence[CurveTable], fields: pd.DataFrame, values: np.ndarray
+def _check_one_file_each(
+    tables: Sequence[CurveTable], fields: pd.DataFrame, options: ReadOptions
 ) -> None:
-    """Two files must not give one subject different values at the same moment."""
+    """A curve that two files hold would count twice, unless every curve is repeated so."""
     file = np.repeat(np.arange(len(tables)), [len(table.values) for table in tables])
-    day = group_codes([fields["subject"], fields["date"]])
-    other = first_rows(day)[day]
-    rows = np.flatnonzero(file != file[other])
-    rows = rows[(np.abs(values[rows] - values[other[rows]]) > 0).any(axis=1)]
-    if len(rows):
-        subject, date = fields.loc[rows[0], ["subject", "date"]]
-        raise ValueError(
-            f"{tables[file[other[rows[0]]]].name} and {tables[file[rows[0]]].name} disagree about "
-            f"subject {subject!r} on {date:%Y-%m-%d}. Correct the subject, or leave one out."
+    keys = curve_keys(fields)
+    curve = group_codes([fields[key] for key in keys])
+    n_files = pd.Series(file).groupby(curve).nunique().to_numpy()
+    is_dated = "date" in keys or "day" in keys
+    is_extra = n_files > 1 if is_dated else unplanned_repeats(n_files, np.zeros(len(n_files)))
+    if len(keys) > 1 and is_extra.any():
+        rows = np.flatnonzero(curve == is_extra.argmax())
+        names = [tables[place].name for place in np.unique(file[rows])]
+        date = f" on {fields['date'].iloc[rows[0]]:%Y-%m-%d}" if "date" in keys else ""
+        options.ask(
+            "rows-disagree",
+            f"{joined(names[:2])} both hold the curve of subject "
+            f"{fields['subject'].iloc[rows[0]]!r}{date}. In all, subjects "
+            f"{listing(fields['subject'][is_extra[curve]].unique(), 20)} have such curves. If a "
+            "file is a copy or has the wrong subject, correct it or leave it out. If the curves "
+            "are repeated measurements, name the subjects' column with --repeats to keep them all.",
         )
 
 
@@ -373,7 +369,7 @@ class Inputs:
             for outcome, unit in item.units.items():
                 given.setdefault(outcome, []).append(unit)
         for in_files in given.values():
-            check_one_unit(distinct_units(in_files), "The files give")
+            check_one_unit(distinct_units(in_files), "The files give", options)
         units: dict[Hashable, str] = {outcome: first for outcome, (first, *_) in given.items()}
         only, *others = {t.outcome for t in self.tables} | {r.outcome for r in self.recordings}
         if others:
@@ -433,7 +429,7 @@ def check_inputs(inputs: Inputs, headings: list[str], options: ReadOptions) -> N
     _check_one_series(inputs.contents)
     # A named column need only be in one file: the others may use the usual heading.
     named = [*options.columns.values(), *options.repeat_columns, *options.factor_columns]
-    named += filter(None, [options.outcome])
+    named += filter(None, [options.outcome, *options.ignored_columns])
     known = {plain_name(heading): heading for heading in dict.fromkeys(headings)}
     absent = [name for name in named if plain_name(name) not in known]
     if absent and not {*map(plain_name, absent)} <= {plain_name(stem_of(h)) for h in headings}:

@@ -1,5 +1,6 @@
 """Files whose columns have types: Parquet, SAS, SPSS and Stata."""
 
+import codecs
 import datetime
 import io
 import itertools
@@ -70,7 +71,7 @@ def with_pyreadstat(
         attempt = partial(reader, disable_datetime_conversion=True, **settings)
         with damage_named(name, kind):
             try:
-                return attempt(io.BytesIO(content), encoding=options.encoding)
+                return attempt(io.BytesIO(content), encoding=_iconv_name(options.encoding))
             except (ReadstatError, UnicodeError):
                 if options.encoding:
                     raise
@@ -84,6 +85,14 @@ def with_pyreadstat(
     about = read(metadataonly=True)[1]
     check_size((about.number_rows or 0) * (about.number_columns or 0), name)
     return read()
+
+
+def _iconv_name(encoding: str | None) -> str | None:
+    """pyreadstat knows encodings by iconv's names, and all other readers by Python's."""
+    if encoding is None:
+        return None
+    name = codecs.lookup(encoding).name.replace("_", "-").replace("iso8859", "iso-8859")
+    return {"utf-8-sig": "utf-8", "mac-roman": "macintosh"}.get(name, name).upper()
 
 
 def from_variables(

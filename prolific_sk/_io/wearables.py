@@ -16,7 +16,7 @@ from prolific_sk._io.delimited import find_delimiter, read_delimited, read_rows,
 from prolific_sk._io.epochs import Recording, find_epoch, measure_of
 from prolific_sk._io.layouts import read_timed
 from prolific_sk._io.read_options import ReadOptions, is_censored
-from prolific_sk._io.series import Contents
+from prolific_sk._io.series import Contents, names_device
 from prolific_sk._io.sheet import Sheet, select_rows
 from prolific_sk._io.sources import NoDataError, Source, Text, in_blocks
 from prolific_sk._notes import tell
@@ -125,7 +125,7 @@ def is_fitbit(text: Text, options: ReadOptions) -> bool:
     )
 
 
-def read_fitbit(text: Text, options: ReadOptions) -> list[Recording]:
+def read_fitbit(text: Text, options: ReadOptions) -> Sheet | list[Recording]:
     name, wanted, channel = text.source.name, _wanted(options), _channel(text.source)
     is_json = _opens_as_json(text)
     if (
@@ -144,7 +144,11 @@ def read_fitbit(text: Text, options: ReadOptions) -> list[Recording]:
     sheet = _from_json(text, options) if is_json else read_delimited(text, options)
     if not len(sheet):
         return []
-    stamp, value = list(sheet.columns)[:2]
+    stamp, value, *others = sheet.columns
+    is_chosen = any(sheet.column(condition.column) for condition in options.conditions)
+    # Rows from a watch and from a phone must be told apart, as in any timed table.
+    if is_chosen or any(names_device(sheet, column) for column in others):
+        return replace(sheet, options=replace(options, columns={"value": value, **options.columns}))
     times, _ = sheet.times([stamp], "mdy")
     measure = measure_of(wanted)
     epoch = find_epoch(times, name, options.measure) if measure == "level" else _MINUTE
@@ -187,6 +191,7 @@ _UNIT = re.compile(r".*(mgdl|mmoll)")
 _DEXCOM_STAMP = re.compile(r".*thhmmss")
 _LIBRE_STAMP = re.compile(r".*(timestamp|zeitstempel|horodatage|tijdstempel|tiempo|hora).*")
 _LIBRE_DEVICE = re.compile(r"device|gerät|appareil|apparaat|dispositivo|.*(seri|série).*")
+_SOURCE = re.compile(r".*(source|quell).*")
 _HISTORIC = re.compile(r".*(hist[oó]r|verlauf|storic).*(mgdl|mmoll)")
 _SENSOR = re.compile(r"(?!.*[ck]alibr)(?=.*(sensor|capteur))(?=.*gl[uy][ck]).*(mgdl|mmoll)")
 _DATE = ("date", "datum", "fecha", "data")
@@ -265,7 +270,7 @@ def _by_headings(sheet: Sheet) -> _Export | None:
     if not with_unit:
         return None
     if stamps := sheet.matching(_DEXCOM_STAMP):
-        return _Export("Dexcom", stamps[:1], with_unit[0], [])
+        return _Export("Dexcom", stamps[:1], with_unit[0], sheet.matching(_SOURCE))
     if historic := sheet.matching(_HISTORIC):
         # In any language, the time and the type of record come just before the reading.
         headings = list(sheet.columns)
@@ -281,7 +286,7 @@ def _sensor_readings(sheet: Sheet, export: _Export) -> Sheet:
     if export.kind == "Dexcom":
         sheet, is_reading = _dexcom_readings(sheet, export)
     else:
-        is_reading = _is_filled(sheet, export.value)
+        is_reading = sheet.is_filled(export.value)
     if is_reading.any() and not is_reading.all():
         tell(
             "events-left-out",
@@ -298,10 +303,6 @@ def _sensor_readings(sheet: Sheet, export: _Export) -> Sheet:
     return replace(kept, options=replace(sheet.options, measure=sheet.options.measure or "level"))
 
 
-def _is_filled(sheet: Sheet, column: str) -> np.ndarray:
-    return (sheet.labels(column, required=False) != "").to_numpy()
-
-
 def _dexcom_readings(sheet: Sheet, export: _Export) -> tuple[Sheet, np.ndarray]:
     """The event's type and subtype follow the time. A reading is an EGV, in English and German."""
     headings = list(sheet.columns)
@@ -309,15 +310,15 @@ def _dexcom_readings(sheet: Sheet, export: _Export) -> tuple[Sheet, np.ndarray]:
     events = (
         events or headings[headings.index(export.stamps[0]) + 1 : headings.index(export.value)][:2]
     )
-    is_reading = _is_filled(sheet, export.stamps[0])
+    is_reading = sheet.is_filled(export.stamps[0])
     if not events or not is_reading.any():
-        return sheet, is_reading & _is_filled(sheet, export.value)
+        return sheet, is_reading & sheet.is_filled(export.value)
     kinds = sheet.comparable(events[0])
     wanted = "egv" if (kinds == "egv").any() else kinds[is_reading].mode(dropna=False).iloc[0]
     is_reading = is_reading & (kinds == wanted).to_numpy()
     subtypes = sheet.labels(events[-1], required=False)
     only_subtype = subtypes.isin(list(filter(is_censored, subtypes.cat.categories))).to_numpy()
-    only_subtype = only_subtype & is_reading & ~_is_filled(sheet, export.value)
+    only_subtype = only_subtype & is_reading & ~sheet.is_filled(export.value)
     if only_subtype.any():
         written = (
             cells.as_written(sheet.columns[c]).cast(pa.string()) for c in (events[-1], export.value)

@@ -103,8 +103,8 @@ def write_whole(contents: Mapping[Path, bytes], inputs: Iterable[Path] = ()) -> 
         finally:
             for draft in drafts.values():
                 draft.unlink(missing_ok=True)
-    if replaced:
-        tell("output-replaced", f"Replaced the earlier {', '.join(replaced)}.")
+        if replaced:
+            tell("output-replaced", f"Replaced the earlier {', '.join(replaced)}.")
 
 
 def _move_in(drafts: Mapping[Path, Path]) -> None:

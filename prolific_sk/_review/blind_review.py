@@ -1,5 +1,6 @@
 """check_trial: what was read and what looks wrong, before the arms are known."""
 
+import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from prolific_sk._formatting import capital, counted, number
+from prolific_sk._io.read_options import QUESTION
 from prolific_sk._io.readers import TrialData
 from prolific_sk._io.sources import PathLike
+from prolific_sk._notes import code_of
 from prolific_sk._output.files import check_report_name, write_whole
 from prolific_sk._output.formats import (
     draw_figures,
@@ -255,7 +258,18 @@ def check_trial(trial: TrialData | CurveInput, design: pd.DataFrame | None = Non
     if data.measured is not None:
         measured = records_of(check_channels(data.measured, design), design, data.intervals)
     findings = [item for one in measured for item in (*blind_checks(one), *_short_curves(one))]
+    findings = [*_questions(data, design), *findings]
     return BlindReview(_ReviewSection.of(data, design, shared, measured, findings))
+
+
+def _questions(data: TrialData, design: pd.DataFrame) -> Iterator[Finding]:
+    """What the reader would have asked, had it read the files for a test."""
+    for note in data.notes:
+        if code_of(note).startswith(QUESTION):
+            problem, *remedy = re.split(r" (?=If |Keep |Convert )", note, maxsplit=1)
+            named = design["subject"].map(lambda subject, text=problem: repr(subject) in text)
+            code = code_of(note).removeprefix(QUESTION)
+            yield Finding(code, None, problem, "".join(remedy), named.to_numpy(bool))
 
 
 def _short_curves(records: Records) -> Iterator[Finding]:
@@ -372,7 +386,9 @@ class _ReviewSection(Section):
             "epoch": data.epoch,
             "intervals": intervals,
             # Some notes of a reading with arms name them. They were given as warnings then.
-            "notes": [] if "treatment" in data.design else list(data.notes),
+            "notes": []
+            if "treatment" in data.design
+            else [n for n in data.notes if not code_of(n).startswith(QUESTION)],
         }
         outcomes = pd.DataFrame([_describe(*pair, names) for pair in zip(shared, measured)])
         day = design.get("day", design.get("date"))

@@ -135,7 +135,7 @@ def test_two_files_must_agree_about_a_minute(tmp_path, measure):
 def test_two_tables_of_days_must_agree(tmp_path):
     for value in (1, 2):
         write(tmp_path / f"{value}.csv", f"id,date,09:00,10:00\na,2024-03-14,5,{value}\n")
-    with pytest.raises(ValueError, match="disagree about subject 'a' on 2024-03-14"):
+    with pytest.raises(ValueError, match="both hold the curve of subject 'a' on 2024-03-14"):
         read_curves(tmp_path)
 
 

@@ -49,16 +49,6 @@ def test_another_column_called_mdv(tmp_path):
     )
 
 
-def test_an_analysis_flag_is_named_with_its_where(tmp_path):
-    path = saved(TABLE.rename(columns=ADAM).assign(ANL01FL=np.where(LOST, "", "Y")), tmp_path)
-    data = read_trial(path)
-    note = data.notes[codes(data).index("analysis-flag")]
-    assert "not set for 2 values" in note
-    flagged = read_trial(path, where=note.split("--where ")[1])
-    assert_allclose(flagged.curves, EXPECTED)
-    assert "analysis-flag" not in codes(flagged)
-
-
 def test_a_padded_code_is_no_other_series(tmp_path):
     table = TABLE.rename(columns=ADAM).assign(PARAMCD=np.where(LOST, "CONC ", "CONC"))
     assert_allclose(read_trial(saved(table, tmp_path)).curves, by_curve(TABLE))
@@ -110,8 +100,8 @@ def test_different_units_are_refused(tmp_path, heading, in_one_file):
 
 def test_units_of_the_positions_and_of_other_columns(tmp_path):
     first = TABLE["subject"] == "v00"
-    with pytest.raises(ValueError, match="'time unit' has the units 'min', 'h'"):
-        read_trial(saved(TABLE.assign(**{"time unit": np.where(first, "min", "h")}), tmp_path))
+    with pytest.raises(ValueError, match="'time unit' has the units 'mo', 'h'"):
+        read_trial(saved(TABLE.assign(**{"time unit": np.where(first, "mo", "h")}), tmp_path))
     wards = TABLE.assign(unit=np.where(first, "ICU", "ward 2"))
     reported = TABLE.rename(columns=ADAM).assign(
         AVALU="mg/L", PCORRESU=np.where(first, "g/L", "mg/L")

@@ -128,8 +128,8 @@ def test_the_rows_of_one_epoch_are_summed_on_request(tmp_path):
     ):
         read_curves(path := saved(table, tmp_path))
     assert_array_equal(read_curves(path, repeats="kind")[0], STEPS.reshape(2, 96))
-    unsummed = read_pilot(path := saved(table.drop(columns="kind"), tmp_path))
-    assert "--repeats" in unsummed.notes[codes(unsummed).index("duplicates-differ")]
+    with pytest.raises(ValueError, match="two values for one time.*--repeats to sum"):
+        read_curves(path := saved(table.drop(columns="kind"), tmp_path))
     assert_array_equal(read_curves(path, repeats="timestamp")[0], STEPS.reshape(2, 96))
     by_position = table.assign(id="a", position=table.index).drop(columns="timestamp")
     curves = read_curves(saved(by_position, tmp_path), repeats="kind", measure="count")[0]

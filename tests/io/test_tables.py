@@ -201,13 +201,6 @@ def test_a_very_wide_table(tmp_path, monkeypatch):
     assert_array_equal(read(tmp_path, SAVED["empty rows"]).curves, CURVES)
 
 
-def test_only_true_copies_of_a_row_are_noted(tmp_path):
-    rows = ["subject,arm,0,1,2", "a,placebo,1,2,3", "a,placebo,3,2,1", "a,drug,1,2,3"]
-    for more, is_noted in [([], False), (rows[1:2], True)]:
-        notes = read(tmp_path, "\n".join(rows + more)).notes
-        assert ("copied-rows" in [note.code for note in notes]) == is_noted
-
-
 def test_an_archive_is_read_under_any_backend(tmp_path):
     with zipfile.ZipFile(tmp_path / "t.zip", "w") as archive:
         for period, part in TABLE.groupby("period"):
