@@ -59,3 +59,12 @@ def count_trial(
         day = (design["day"].to_numpy()[active, None] - 1) / (design["day"].max() - 1)
         counts[active] = effect(counts[active], sizes, day, rng)
     return counts, design
+
+
+@cache
+def weekly_steps() -> np.ndarray:
+    """Untreated people by weeks, in units of the SD within subjects."""
+    counts, design = step_counts()
+    weeks = design.assign(steps=counts.sum(axis=1)).pivot_table("steps", "subject", "period")
+    weeks = weeks.dropna().to_numpy()
+    return weeks / np.sqrt(weeks.var(axis=1, ddof=1).mean())

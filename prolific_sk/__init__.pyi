@@ -47,6 +47,7 @@ from ._questions.contrasts import ContrastTest as ContrastTest
 from ._questions.equivalence import CurveEquivalenceTest as CurveEquivalenceTest
 from ._questions.pointwise import PointwiseTest as PointwiseTest
 from ._questions.subgroups import SubgroupTest as SubgroupTest
+from ._questions.subject_effects import SubjectEffects as SubjectEffects
 from ._questions.summary import SummaryTest as SummaryTest
 from ._report.analysis import Analysis as Analysis
 from ._report.analyze import analyze as analyze

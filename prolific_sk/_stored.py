@@ -35,9 +35,12 @@ RECORDS = {
     "_questions.contrasts": "ContrastDetails",
     "_questions.estimates": "EffectEstimates SummaryPermutation",
     "_questions.primary": "Margin Setting SummaryResult EquivalenceResult",
+    "_questions.subject_effects": "SubjectDetails",
     "_questions.subgroups": "SubgroupDetails",
+    "_report.consort": "ConsortSection",
     "_report.estimates": "EstimatesSection PeriodSummary PeriodsSection CarryoverSection",
-    "_report.primary": "SummarySection EquivalenceSection ContrastSection SubgroupSection",
+    "_report.primary": "SummarySection EquivalenceSection ContrastSection SubgroupSection "
+    "SubjectSection",
     "_report.setup": "Extent ActivityDays Description",
     "_report.times": "Surface Outcome SmoothSection TimesSection",
     "_report.trial": "Override Protocol DataSection ChecksSection",

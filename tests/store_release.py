@@ -124,7 +124,8 @@ def fitted_estimators():
         (sk.analyze(*three_arms, test=sk.PROLIFICTest(**DRAWS), primary=primary), ANALYSIS),
         (sk.analyze(counts, days, activity=True, test=sk.PROLIFICTest(**DRAWS)), ANALYSIS),
         (sk.analyze(curves, design, test=search, primary=sk.CurveEquivalenceTest(2)), ANALYSIS),
-        (sk.analyze(counts, days, test=blind_search), ANALYSIS),
+        (sk.analyze(counts, days, test=blind_search, by_subject=True), ANALYSIS),
+        (sk.SubjectEffects().fit(curves, design), "[it.sd_, it.p_value_, *it.table_['upper']]"),
     ]
 
 

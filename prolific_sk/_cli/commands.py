@@ -24,7 +24,10 @@ from prolific_sk._trial.grid import label_number
 
 Output = tuple[str, list[str]]
 
-_SIMULATED = "Simulated data: 58 cats, four periods of 20 days, a real effect and no carryover."
+_SIMULATED = (
+    "Simulated data: 58 cats in four periods of 20 days. The drug raises their activity. It also "
+    "carries over into the washout, where its effect halves every three days."
+)
 _NO_SEED = (
     "The plan has no seed, so another run of it will differ a little. Add one, like seed = 1."
 )
@@ -38,7 +41,7 @@ def demo(args: Namespace) -> Output:
     if args.trial:
         analysis = analyze(fetch_trial(args.trial), test=chosen)
         return _present(analysis, args, PUBLIC_TRIALS[args.trial].title)
-    counts, design = make_activity_trial(random_state=args.seed, as_frame=True)
+    counts, design = make_activity_trial(58, 0.4, 1.0, args.seed, as_frame=True)
     analysis = analyze(TrialData(counts, design, [_SIMULATED]), activity=True, test=chosen)
     return _present(analysis, args, "A simulated trial of a pain drug in cats")
 
@@ -52,6 +55,7 @@ def test(args: Namespace) -> Output:
         return save_plan(args), []
     outputs = [args.tables / f"{name}.csv" for name in CurvesSection.table_names if args.tables]
     inputs = [*list_files(args.files, args.design), *filter(None, [args.design, args.plan])]
+    outputs += [args.figures / "figure_1.pdf"] if args.figures else []
     check_outputs([*reports, *outputs], inputs)
 
     data = read_trial(args.files, args.design, **reading)
@@ -92,6 +96,7 @@ def _choices(args: Namespace) -> dict[str, Any]:
         "carryover": args.allow_for_carryover,
         "robust": args.robust,
         "subgroups": args.subgroup,
+        "by_subject": args.by_subject,
         "labels": {name: label for name, label in labels.items() if label},
     }
 
@@ -108,12 +113,16 @@ def _match_doses(chosen: PROLIFICTest, data: TrialData) -> None:
 def _present(analysis: Analysis, args: Namespace, title: str | None = None) -> Output:
     title = args.title or title
     analysis.write(
-        args.report, args.tables, title=title or "Crossover trial analysis", show_ids=args.show_ids
+        args.report,
+        args.tables,
+        figures=args.figures,
+        title=title or "Crossover trial analysis",
+        show_ids=args.show_ids,
     )
     if args.json:
         return json.dumps(analysis.to_dict(), indent=2), []
     lines = [analysis.to_text()] if title is None else [title, analysis.to_text()]
-    places = {"Report": args.report, "Tables": args.tables}
+    places = {"Report": args.report, "Tables": args.tables, "Figures": args.figures}
     lines += [f"{name}: {path}" for name, path in places.items() if path]
     # The smooth fit is printed nowhere, so its notes matter only to someone who gets its tables.
     smooth = analysis.section(SmoothSection)

@@ -81,12 +81,12 @@ OPTIONS = {
         Option(
             "--report",
             "test check demo",
-            "write the report",
+            "write the report, as .html or .docx",
             defaults={"demo": Path("prolific-demo.html")},
             usual="test check",
             in_plan=OUTPUT,
             type=Path,
-            metavar="FILE.html",
+            metavar="FILE",
         ),
         Option("--title", "test check demo", "the report's title", in_plan=OUTPUT, metavar="TEXT"),
         Option(
@@ -95,6 +95,14 @@ OPTIONS = {
             "name subjects by their ids in the report",
             in_plan=OUTPUT,
             action="store_true",
+        ),
+        Option(
+            "--figures",
+            "test demo",
+            "write each figure as a PDF",
+            in_plan=OUTPUT,
+            type=Path,
+            metavar="FOLDER",
         ),
         Option(
             "--tables",
@@ -279,6 +287,12 @@ OPTIONS = {
             usual="test",
             action="append",
             metavar="COLUMN",
+        ),
+        Option(
+            "--by-subject",
+            "test",
+            "estimate each subject's own effect; the design must repeat an arm",
+            action="store_true",
         ),
         Option(
             "--allow-for-carryover",

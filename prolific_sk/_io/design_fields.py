@@ -50,6 +50,8 @@ def one_spelling(labels: pd.Series, key: Callable[[str], Hashable] = _folded) ->
 
 def settle_arms(fields: pd.DataFrame) -> pd.DataFrame:
     """Give each arm and sequence one spelling. Case matters unless the design shows not."""
+    if "treatment" in fields and fields["treatment"].dtype.kind == "O":
+        fields = fields.assign(treatment=_one_word_an_answer(fields["treatment"].astype(str)))
     named = "treatment" in fields and fields["treatment"].dtype.kind == "O"
     if named:
         written = fields["treatment"].astype(str)
@@ -70,6 +72,14 @@ def settle_arms(fields: pd.DataFrame) -> pd.DataFrame:
         sequences = fields["sequence"].astype(str)
         fields = fields.assign(sequence=one_spelling(sequences, _tidy if case_counts else _folded))
     return fields
+
+
+def _one_word_an_answer(arms: pd.Series) -> pd.Series:
+    """Arms such as Yes and No keep their names, in one spelling each. 0 and 1 become numbers."""
+    answers = _indicator_or_labels(arms)
+    if answers is arms or arms.str.match(r"\d").any():
+        return answers.astype(object) if answers is arms else answers
+    return one_spelling(arms, lambda arm: ANSWERS[arm.casefold()])
 
 
 def _families(labels: Iterable[str]) -> list[list[str]]:
@@ -111,6 +121,11 @@ def find_controls(
     if arms.dtype.kind in "biuf":
         return [ANSWERS.get(str(label).casefold(), label) for label in given] or None
     labels = sorted(set(arms), key=natural_key)
+    by_answer = {ANSWERS.get(str(label).casefold()): label for label in labels}
+    if set(by_answer) == {0, 1} and len(labels) == 2:
+        answers = [ANSWERS.get(str(label).casefold()) for label in given or [0]]
+        if None not in answers:
+            return [by_answer[answer] for answer in answers]
     for family in _families(labels):
         if len(family) > 1:
             tell(
@@ -184,9 +199,9 @@ def read_fields(sheet: Sheet, roles: dict[str, str], covariates: list[str]) -> p
             fields[role] = _read_subjects(sheet, column)
         elif role in ("day", "mean_axis") or (role == "period" and _is_numbered(sheet, column)):
             fields[role] = _complete_numbers(sheet, column)
-        elif role in ("treatment", "carryover"):
+        elif role == "carryover":
             fields[role] = _indicator_or_labels(_complete_labels(sheet, column))
-        elif role == "sequence":
+        elif role in ("treatment", "sequence"):
             fields[role] = _complete_labels(sheet, column)
         elif role == "period":
             fields[role] = _without_redcap_arm(one_spelling(_complete_labels(sheet, column)))

@@ -36,10 +36,10 @@ def check_outputs(paths: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 
 def check_report_name(path: Path) -> Path:
-    if path.suffix.lower() != ".html":
+    if path.suffix.lower() not in (".html", ".docx"):
         raise ValueError(
-            f"The report is a web page, so {path.name} would mislead. Name it {path.stem}.html; a "
-            "browser can then print it as a PDF."
+            f"The report is a web page or a Word document, so {path.name} would mislead. Name it "
+            f"{path.stem}.html or {path.stem}.docx. Either can then be printed as a PDF."
         )
     return path
 

@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 from tabulate import simple_separated_format, tabulate
 
+from prolific_sk._formatting import listing
 from prolific_sk._io.readers import TrialData
+from prolific_sk._notes import tell
 from prolific_sk._output.files import table_files
 from prolific_sk._output.sections import (
     Block,
@@ -177,10 +179,15 @@ if TYPE_CHECKING:
 
 
 class PageContents(NamedTuple):
-    """What the page has beside the overview. Drawing it takes most of a report's time."""
+    """What a report has beside the overview. Drawing it takes most of a report's time."""
 
     figures: list[Picture]
     parts: list[Part]
+    appendix: list[Part]
+
+    def pictures(self) -> list[Picture]:
+        blocks = [block for part in (*self.parts, *self.appendix) for block in part.blocks]
+        return [*self.figures, *(picture for block in blocks for picture in block.pictures)]
 
 
 def draw_figures(sections: Sequence[Section]) -> PageContents:
@@ -188,17 +195,42 @@ def draw_figures(sections: Sequence[Section]) -> PageContents:
         figures = [figure for section in sections for figure in section.figures()]
         parts = [part for section in sections for part in section.parts()]
     paragraphs = [Block(text=text) for section in sections if (text := section.methods())]
-    parts.append(Part("Methods", paragraphs))
-    return PageContents(figures, [part for part in parts if part.blocks])
+    parts = [part for part in (*parts, Part("Methods", paragraphs, folded=False)) if part.blocks]
+    return PageContents(
+        figures,
+        [part for part in parts if not part.folded],
+        [part for part in parts if part.folded],
+    )
+
+
+def report_bytes(path: Path, title: str, overview: Overview, contents: PageContents) -> bytes:
+    """The report in the format that the file's name asks for."""
+    if path.suffix.lower() == ".html":
+        return render_page(title, overview, contents).encode()
+    from prolific_sk._output.word import word_document
+
+    return word_document(title, overview, contents)
+
+
+def figure_files(sections: Sequence[Section], folder: Path) -> dict[Path, bytes]:
+    pictures = draw_figures(sections).pictures()  # afresh, because a PDF changes its figure
+    files = {folder / f"figure_{n}.pdf": item.into_pdf() for n, item in enumerate(pictures, 1)}
+    if others := sorted(path.name for path in folder.glob("figure_*.pdf") if path not in files):
+        tell("other-figures", f"{folder} also has {listing(others)}, which this run did not write.")
+    return files
 
 
 def render_page(title: str, overview: Overview, contents: PageContents) -> str:
-    return _template("report.html").render(title=title, overview=overview, contents=contents)
+    with garbage_collector_paused():
+        numbers = {id(item): n for n, item in enumerate(contents.pictures(), 1)}
+        return _template("report.html").render(
+            title=title, overview=overview, contents=contents, number=lambda item: numbers[id(item)]
+        )
 
 
 def render_overview(overview: Overview) -> str:
     """The same answer for a notebook, without figures."""
-    return _template("notebook.html").render(overview=overview)
+    return str(vars(_template("parts.html").module)["notebook"](overview))
 
 
 @cache
@@ -264,8 +296,8 @@ class _Numbering:
             return self._in_text(item)
         if isinstance(item, Picture):
             return item
-        if isinstance(item, TextTable) and "subject" in item.headings:
-            place = item.headings.index("subject")
+        if isinstance(item, TextTable) and "Subject" in item.headings:
+            place = item.headings.index("Subject")
             rows = [(*r[:place], self._number(r[place]), *r[place + 1 :]) for r in item.rows]
             return replace(item, rows=tuple(rows))
         if is_dataclass(item) and not isinstance(item, type):

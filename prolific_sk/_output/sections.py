@@ -3,9 +3,11 @@
 import base64
 import gc
 import io
+import textwrap
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,7 +22,7 @@ from prolific_sk._formatting import (
     ratio,
     with_interval,
 )
-from prolific_sk._plots.style import use_fallback_fonts
+from prolific_sk._plots.style import literal, use_fallback_fonts
 from prolific_sk._trial.grid import Grid, label_number
 
 # What a report calls the outcome, the axes and the arms.
@@ -221,15 +223,46 @@ def as_text(table: pd.DataFrame, alpha: float) -> TextTable:
 # A report's figures as pictures: laid out by fixed margins, and drawn in one pass.
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _DPI = 120
 _WIDTH = 8.6
+_JOURNAL_WIDTH = 180 / 25.4  # two columns
+_LETTERS_A_LINE = 100
 
 
-class Picture(NamedTuple):
+@dataclass(frozen=True)
+class Picture:
+    """A figure and its caption. Each format is drawn when it is first asked for."""
+
     caption: str
-    png: str
+    figure: "Figure"
+
+    @cached_property
+    def png(self) -> bytes:
+        content = io.BytesIO()
+        self.figure.savefig(content, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
+        return content.getvalue()
+
+    @property
+    def base64(self) -> str:
+        return base64.b64encode(self.png).decode()
+
+    def into_pdf(self) -> bytes:
+        """Shrink the figure to a journal's text width, for good, and give it as a PDF file."""
+        from matplotlib import rc_context
+        from matplotlib.text import Text
+
+        scale, content = _JOURNAL_WIDTH / _WIDTH, io.BytesIO()
+        self.figure.set_size_inches(scale * self.figure.get_size_inches())
+        for text in self.figure.findobj(Text):
+            text.set_fontsize(scale * float(text.get_fontsize()))
+        with rc_context({"pdf.fonttype": 42}):  # journals refuse the default fonts, of Type 3
+            about = {"Title": self.caption, "CreationDate": None}
+            self.figure.savefig(content, format="pdf", metadata=about)
+        return content.getvalue()
 
 
 @contextmanager
@@ -242,6 +275,17 @@ def garbage_collector_paused() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+def _legend_labels(arms: Sequence[str]) -> tuple[list[str], int]:
+    """The labels, and as many columns as fit. A line's sample is as wide as eight letters."""
+    labels = [literal(textwrap.fill(arm, _LETTERS_A_LINE - 20)) for arm in arms]
+    return labels, max(min(_LETTERS_A_LINE // (max(map(len, arms)) + 8), 5), 1)
+
+
+def legend_height(arms: Sequence[str]) -> float:
+    labels, n_columns = _legend_labels(arms)
+    return 0.2 + 0.25 * (-(-len(arms) // n_columns) + sum(text.count("\n") for text in labels))
 
 
 class Canvas:
@@ -292,9 +336,12 @@ class Canvas:
         for ax in self.axes:
             self._pin_labels(ax)
         use_fallback_fonts(self.figure)
-        content = io.BytesIO()
-        self.figure.savefig(content, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
-        return Picture(caption, base64.b64encode(content.getvalue()).decode())
+        return Picture(caption, self.figure)
+
+    def arm_legend(self, handles: Sequence["Artist"], arms: Sequence[str]) -> None:
+        """Above the panels, in the room that ``legend_height`` gives."""
+        labels, n_columns = _legend_labels(arms)
+        self.figure.legend(handles, labels, loc="upper center", ncols=n_columns, frameon=False)
 
     def _pin_labels(self, ax: "Axes") -> None:
         """To place a title or an axis's name by itself, matplotlib measures every tick again."""
@@ -348,7 +395,10 @@ class Block:
 
 
 class Part(NamedTuple):
-    """A titled part of the page, below the answers. One without blocks is left out."""
+    """A titled part of the page, below the answers. One without blocks is left out.
+
+    The ``folded`` ones make up the appendix.
+    """
 
     title: str
     blocks: Sequence[Block]

@@ -101,13 +101,16 @@ class ArmMeansDisplay:
         positions = self.means.index.to_numpy()
         marked = len(positions) <= _MOST_MARKED or self.means.isna().to_numpy().any()
         for index, (arm, values) in enumerate(self.means.items()):
+            # Beyond a few arms, dashes recur, so markers must tell the lines apart.
+            look = style.arm_look(index)
+            look["marker"] *= bool(marked or index > 3)
             self.lines_ += ax.plot(
                 positions,
                 values.to_numpy(),
-                linestyle=style.DASHES[index % len(style.DASHES)],
-                color=style.COLORS[(index - 1) % len(style.COLORS)],
-                marker="." if marked else "",
+                markersize=3.5,
+                markevery=None if marked else 0.1,
                 label=style.literal(arm),
+                **look,
             )
         if legend:
             ax.legend(self.lines_, [str(line.get_label()) for line in self.lines_], frameon=False)
@@ -279,9 +282,8 @@ class PeriodCurvesDisplay(_CurvesDisplay):
         for period, panel in enumerate(self.axes_):
             for code in np.unique(trial.arm[trial.period == period]):
                 on_arm = means[(trial.period[first] == period) & (trial.arm[first] == code)]
-                color = style.COLORS[code % len(style.COLORS)]
+                color, dashes, _ = style.arm_look(code).values()
                 panel.plot(grid.positions, on_arm.T, color=color, alpha=0.15, linewidth=0.6)
-                dashes = style.DASHES[code % len(style.DASHES)]
                 self.lines_ += panel.plot(
                     grid.positions, on_arm.mean(), dashes, color=color, lw=2, zorder=3
                 )

@@ -120,7 +120,8 @@ class SummaryDisplay:
         lines = [np.column_stack(pair)[~np.isnan(pair[1])] for pair in zip(places, values)]
         self.subjects_ = ax.add_collection(LineCollection(lines, color="0.6", linewidth=0.6))
         ax.plot(places.ravel(), values.ravel(), ".", color="0.4", markersize=4)
-        [self.means_] = ax.plot(from_scale(wide.mean().to_numpy()), "D", color=style.COLORS[0])
+        [self.means_] = ax.plot(from_scale(wide.mean().to_numpy()), " ")
+        _mark_arms(ax, self.means_.get_ydata(), first=0)
         _name_arms(ax, wide.columns)
         label = self.name[:1].upper() + self.name[1:]
         if self.outcome:
@@ -130,18 +131,26 @@ class SummaryDisplay:
         return arm_name(wide.columns[0])
 
     def _draw_effects(self, ax: Axes, control: str) -> None:
-        table, color = self.contrasts, style.COLORS[0]
-        ax.vlines(np.arange(len(table)), table["lower"], table["upper"], color=color, linewidth=2)
-        [self.estimates_] = ax.plot(table["estimate"].to_numpy(), "o", color=color)
+        table = self.contrasts
+        colors = [style.arm_look(code + 1)["color"] for code in range(len(table))]
+        ax.vlines(np.arange(len(table)), table["lower"], table["upper"], colors, linewidth=2)
+        [self.estimates_] = ax.plot(table["estimate"].to_numpy(), " ")
+        _mark_arms(ax, table["estimate"], first=1)
         ax.axhline(int(self.log), color="0.3", linewidth=0.8)
         for end in self.margin or ():
             if np.isfinite(end) and not (self.log and end == 0):
-                ax.axhline(end, color=style.COLORS[1], linewidth=1.2, linestyle="--")
+                ax.axhline(end, color=style.NEUTRAL, linewidth=1.2, linestyle="--")
         _name_arms(ax, table.index)
         difference = style.with_unit(f"Difference from {control}", self.unit)
         ax.set_ylabel(style.literal(f"Ratio to {control}" if self.log else difference))
         title = f"Estimate with {percent(self.level)} CI"
         ax.set_title(title if self.margin is None else f"{title}, and the margin", size=10)
+
+
+def _mark_arms(ax: Axes, heights: Any, first: int) -> None:
+    for place, height in enumerate(heights):
+        look = style.arm_look(first + place)
+        ax.scatter(place, height, color=look["color"], marker=look["marker"], zorder=3)
 
 
 def _name_arms(ax: Axes, arms: pd.Index) -> None:
@@ -161,7 +170,7 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, repr=False)
 class ForestDisplay:
-    """Each contrast, or the effect in each subgroup, with its confidence interval.
+    """Each contrast, or the effect in each subgroup or subject, with its confidence interval.
 
     Parameters
     ----------
@@ -215,7 +224,9 @@ class ForestDisplay:
         ForestDisplay
         """
         kind: Any = ContrastBase
-        result = style.fitted(estimator, kind, "ContrastTest or SubgroupTest").result_
+        result = style.fitted(
+            estimator, kind, "ContrastTest, SubgroupTest or SubjectEffects"
+        ).result_
         return cls(result.table, scale=result.scale, level=1 - result.alpha, **names).plot(ax)
 
     @classmethod
@@ -235,6 +246,7 @@ class ForestDisplay:
         """
         table = as_pandas(table)
         labels = ["contrast"] if "contrast" in table else ["subgroup", "arm", "level", "n_subjects"]
+        labels = ["subject", "arm"] if "subject" in table else labels
         if absent := [
             name for name in (*labels, "estimate", "lower", "upper") if name not in table
         ]:
@@ -245,7 +257,7 @@ class ForestDisplay:
         """Draw on ``ax``, or on a new figure."""
         table, ratios = as_pandas(self.table).dropna(subset="estimate"), self.scale != "difference"
         self.ax_ = ax = style.one_panel(ax, (6.4, 1.2 + 0.35 * len(table)))
-        self.figure_, places, color = ax.figure, np.arange(len(table)), style.COLORS[0]
+        self.figure_, places, color = ax.figure, np.arange(len(table)), style.NEUTRAL
         style.tidy(ax)
         if ratios:
             ax.set_xscale("log")
@@ -268,6 +280,9 @@ def row_labels(table: pd.DataFrame) -> list[str]:
     if "contrast" in table:
         return table["contrast"].astype(str).tolist()
     several = table["arm"].nunique() > 1
+    if "subject" in table:
+        rows = table[["subject", "arm"]].to_numpy()
+        return [f"{arm_name(arm)}, " * several + str(subject) for subject, arm in rows]
     return [
         f"{f'{arm_name(arm)}, ' if several else ''}{subgroup} {level} (n = {n})"
         for subgroup, arm, level, n in table[["subgroup", "arm", "level", "n_subjects"]].to_numpy()
@@ -377,7 +392,7 @@ class EquivalenceDisplay:
         what = style.literal(style.with_unit(self.outcome or "Difference", self.unit))
         against = f"{'minus' if self.outcome else 'from'} {style.literal(arm_name(self.control))}"
         for index, (panel, (arm, table)) in enumerate(zip(self.axes_, arms)):
-            self._draw(panel, table)
+            self._draw(panel, table, style.arm_look(index + 1)["color"])
             verdict = "within" if table["equivalent"].all() else "not shown within"
             panel.set_title(f"{style.literal(arm_name(arm))}: {verdict} the margin", size=10)
             if index % columns == 0:
@@ -385,11 +400,10 @@ class EquivalenceDisplay:
         style.use_fallback_fonts(self.figure_)
         return self
 
-    def _draw(self, ax: Axes, table: pd.DataFrame) -> None:
+    def _draw(self, ax: Axes, table: pd.DataFrame, color: str) -> None:
         position, estimate, lower, upper = (
             table[name].to_numpy() for name in ("position", "estimate", "lower", "upper")
         )
-        color, alarm = style.COLORS[:2]
         few = len(table) <= _MOST_MARKED or np.isnan(estimate).any()
         self.bands_.append(
             ax.fill_between(position, lower, upper, color=color, alpha=0.2, linewidth=0)
@@ -401,9 +415,9 @@ class EquivalenceDisplay:
             (lower, upper), self.margin, (np.less_equal, np.greater_equal)
         ):
             if np.isfinite(end):
-                ax.axhline(end, color=alarm, linewidth=1.2, linestyle="--")
+                ax.axhline(end, color=style.NEUTRAL, linewidth=1.2, linestyle="--")
                 failed = beyond(bound, end)
-                ax.plot(position[failed], bound[failed], "x", color=alarm, markersize=4)
+                ax.plot(position[failed], bound[failed], "x", color=style.NEUTRAL, markersize=4)
         ax.axhline(0, color="0.5", linewidth=0.6)
         style.shade_unknown(ax, position, np.isnan(estimate))
         style.tidy(ax, Grid(position, self.clock), most_ticks=4)

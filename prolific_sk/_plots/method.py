@@ -245,7 +245,8 @@ class NullDistributionDisplay:
         self.line_ = ax.axvline(self.observed, color=style.COLORS[1], linewidth=2, label="Observed")
         ax.set(xlabel=self.label, ylabel="Resamples", xscale="log" if self.log else "linear")
         if self.log and max(bins[-1], self.observed) > 30 * bins[0]:
-            ax.xaxis.set_major_formatter("{x:,.10g}")
+            if self.observed < 1e6:  # larger numbers are left as powers of ten
+                ax.xaxis.set_major_formatter("{x:,.10g}")
             ax.minorticks_off()
         ax.set_title(style.literal(self.title), size=10, loc="left")
         ax.legend(frameon=False, loc="upper center")

@@ -24,7 +24,6 @@ Curve = tuple[ArrayLike, ArrayLike]
 
 _MOST_BARS = 60
 _BOUNDS = ["lower", "upper", "pointwise_lower", "pointwise_upper"]
-_COLOR, _SMOOTH_COLOR = style.COLORS[:2]
 
 
 class PointwiseDisplay:
@@ -48,6 +47,8 @@ class PointwiseDisplay:
     family : {"gaussian", "poisson", "binomial"}, optional
     alpha : float, default=0.05
     legend : bool, default=True
+    color : str, optional
+        For all panels. By default each arm has its own.
     position_axis, outcome, unit
         As for ``EffectDisplay``. ``position_axis`` also names the days.
 
@@ -79,6 +80,7 @@ class PointwiseDisplay:
         family: str | None = None,
         alpha: float = 0.05,
         legend: bool = True,
+        color: str | None = None,
         position_axis: str | None = None,
         outcome: str | None = None,
         unit: str | None = None,
@@ -90,6 +92,7 @@ class PointwiseDisplay:
         self.family = family
         self.alpha = alpha
         self.legend = legend
+        self.color = color
         self.position_axis = position_axis
         self.outcome = outcome
         self.unit = unit
@@ -160,6 +163,7 @@ class PointwiseDisplay:
             if not (table["arm"] == arm).any():
                 arms = listing(table["arm"].unique().tolist())
                 raise ValueError(f"There is no arm {arm!r}. Choose from {arms}.")
+            known["color"] = style.arm_look(list(table["arm"].unique()).index(arm) + 1)["color"]
             table = table[table["arm"] == arm]
         return cls(table, **(known | options)).plot(ax)
 
@@ -174,7 +178,8 @@ class PointwiseDisplay:
         self.legend_entries_: dict[str, Artist] = {}
         limits = self._limits()
         for index, (panel, (arm, rows)) in enumerate(zip(self.axes_, arms)):
-            self._draw_arm(panel, arm, rows, limits, most_ticks=7 if len(arms) == 1 else 4)
+            color = self.color or style.arm_look(index + 1)["color"]
+            self._draw_arm(panel, arm, rows, limits, color, most_ticks=7 if len(arms) == 1 else 4)
             if len(arms) > 1:
                 panel.set_title(style.literal(arm_name(arm)), size=10)
             if index % n_columns == 0:
@@ -222,7 +227,13 @@ class PointwiseDisplay:
         return np.array([low, high]) + (high - low or 1.0) * room
 
     def _draw_arm(
-        self, ax: "Axes", arm: Hashable, rows: pd.DataFrame, limits: np.ndarray, most_ticks: int
+        self,
+        ax: "Axes",
+        arm: Hashable,
+        rows: pd.DataFrame,
+        limits: np.ndarray,
+        color: str,
+        most_ticks: int,
     ) -> None:
         if self._ratios:
             ax.set_yscale("log")
@@ -237,7 +248,7 @@ class PointwiseDisplay:
             shift = treated["end"].max() + step - after["start"].min()
         for term, part, offset in [(TREATMENT, treated, 0.0), (CARRYOVER, after, shift)]:
             if len(part):
-                self._draw_bins(ax, part, offset, limits)
+                self._draw_bins(ax, part, offset, limits, color)
                 self._draw_smooth(ax, arm, term, offset)
         style.tidy(ax)
         if self.along == "day":
@@ -253,7 +264,9 @@ class PointwiseDisplay:
                 ax.set_xlim(rows["start"].min(), rows["end"].max())
         style.name_positions(ax, self.position_axis)
 
-    def _draw_bins(self, ax: "Axes", rows: pd.DataFrame, offset: float, limits: np.ndarray) -> None:
+    def _draw_bins(
+        self, ax: "Axes", rows: pd.DataFrame, offset: float, limits: np.ndarray, color: str
+    ) -> None:
         place = offset + (rows["start"] + rows["end"]).to_numpy() / 2
         beyond = limits + np.ptp(limits) * np.array([-1, 1])
         estimate = self._shown(rows["estimate"].clip(*beyond))
@@ -266,21 +279,21 @@ class PointwiseDisplay:
                 heights = np.vstack([ends, np.full(len(place), np.nan)]).T.ravel()
                 return ax.plot(np.repeat(place, 3), heights, solid_capstyle="butt", **look)[0]
 
-            wide = bars(simultaneous, color=_COLOR, linewidth=1)
-            narrow = bars(pointwise, color=_COLOR, linewidth=4, alpha=0.35)
-            dots: dict[str, Any] = {"color": _COLOR, "markersize": 4.5, "zorder": 3}
+            wide = bars(simultaneous, color=color, linewidth=1)
+            narrow = bars(pointwise, color=color, linewidth=4, alpha=0.35)
+            dots: dict[str, Any] = {"color": color, "markersize": 4.5, "zorder": 3}
             self.lines_ += ax.plot(place, estimate, "o", markerfacecolor="white", **dots)
             [marks] = ax.plot(place[significant], estimate[significant], "o", **dots)
         else:
-            shade: dict[str, Any] = {"color": _COLOR, "linewidth": 0}
+            shade: dict[str, Any] = {"color": color, "linewidth": 0}
             wide = ax.fill_between(place, *simultaneous, alpha=0.15, **shade)
             narrow = ax.fill_between(place, *pointwise, alpha=0.3, **shade)
-            self.lines_ += ax.plot(place, estimate, color=_COLOR, linewidth=1.2)
+            self.lines_ += ax.plot(place, estimate, color=color, linewidth=1.2)
             [marks] = ax.plot(
                 place[significant],
                 np.full(significant.sum(), 0.015),
                 "s",
-                color=_COLOR,
+                color=color,
                 markersize=3,
                 transform=ax.get_xaxis_transform(),
             )
@@ -301,7 +314,7 @@ class PointwiseDisplay:
         curve = next((curves[key] for key in keys if key in curves), None)
         if curve is not None:
             place = offset + np.asarray(curve[0], dtype=float)
-            [line] = ax.plot(place, self._shown(curve[1]), color=_SMOOTH_COLOR, linewidth=1.5)
+            [line] = ax.plot(place, self._shown(curve[1]), color="0.45", linewidth=1.5)
             self.smooth_lines_.append(line)
             self.legend_entries_["Smooth fit"] = line
 

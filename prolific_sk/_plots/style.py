@@ -158,6 +158,9 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette, which readers with any common colour-vision deficiency can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
+MARKERS = "osD^vP*X"
+# For what belongs to no arm.
+NEUTRAL = "0.25"
 DIVERGING = "RdBu_r"
 
 # Where a display of several panels draws: on these axes, in the place of one, or on a new figure.
@@ -182,8 +185,30 @@ def fitted(estimator: BaseEstimator, kind: type[Estimator], name: str = "") -> E
 
 
 def literal(text: object) -> str:
-    """A user's label, with nothing in it read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """A user's label, with nothing in it read as mathematics, or left out of a legend."""
+    label = str(text).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
+
+
+def arm_look(code: int) -> dict[str, Any]:
+    """The same in every figure, and distinct in grey. The control has the code 0, and is black."""
+    return {
+        "color": COLORS[(code - 1) % len(COLORS)],
+        "linestyle": DASHES[code % len(DASHES)],
+        "marker": MARKERS[code % len(MARKERS)],
+    }
+
+
+def ranked_subjects(ax: Axes, count: int, ratios: bool) -> np.ndarray:
+    """Prepare axes for an effect of each subject, from the lowest up. Gives their places."""
+    tidy(ax)
+    if ratios:
+        ax.set_yscale("log")
+        ratio_ticks(ax.yaxis)
+    ax.axhline(int(ratios), color="0.3", linewidth=0.8, linestyle="--")
+    ax.set_xticks([])
+    ax.set_xlabel("Subjects, from the lowest to the highest")
+    return np.arange(count)
 
 
 def with_unit(label: str, unit: str | None) -> str:

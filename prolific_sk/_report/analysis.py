@@ -18,21 +18,25 @@ from prolific_sk._method.prolific import PROLIFICTest
 from prolific_sk._notes import collect
 from prolific_sk._output.files import TABLE_RECORD, check_report_name, write_whole
 from prolific_sk._output.formats import (
+    Overview,
     PageContents,
     csv_files,
     draw_figures,
+    figure_files,
     json_values,
     overview,
     plain_value,
     printed_result,
     render_overview,
     render_page,
+    report_bytes,
     without_ids,
 )
-from prolific_sk._output.sections import Names, Section
+from prolific_sk._output.sections import Names, Section, TextTable
 from prolific_sk._questions.contrasts import ContrastTest
 from prolific_sk._questions.equivalence import CurveEquivalenceTest
 from prolific_sk._questions.summary import SummaryTest
+from prolific_sk._report.consort import ConsortSection, consort_section
 from prolific_sk._report.estimates import (
     CarryoverSection,
     carryover_section,
@@ -42,8 +46,10 @@ from prolific_sk._report.estimates import (
 from prolific_sk._report.primary import (
     ContrastSection,
     EquivalenceSection,
+    PrimarySection,
     SummarySection,
     subgroups_section,
+    subjects_section,
 )
 from prolific_sk._report.setup import Description, Primary, Setup
 from prolific_sk._report.times import (
@@ -90,8 +96,10 @@ def ask_all(
     sizes = estimates_section(setup, None if is_secondary else curves.fallback())
     data = data_section(setup, accounting, unused)
     smooth = shape(data.means)
+    primary = primary_sections(about, setup.primary, setup.test.seed_)
     return (
-        *primary_sections(about, setup.primary, setup.test.seed_),
+        consort_section(setup, primary[0] if primary else sizes, sizes),
+        *primary,
         checks_section(setup),
         sizes,
         curves,
@@ -100,12 +108,15 @@ def ask_all(
         carryover_section(setup, sizes),
         periods_section(setup, sizes),
         *subgroups_section(setup),
+        *subjects_section(setup),
         data,
         smooth,
     )
 
 
-def primary_sections(about: Description, primary: Primary | None, seed: int) -> list[Section]:
+def primary_sections(
+    about: Description, primary: Primary | None, seed: int
+) -> list[PrimarySection]:
     return [
         section(about, primary.result_, type(primary).__name__, (primary.seed_, seed))
         for kind, section in PRIMARY_SECTIONS.items()
@@ -267,28 +278,51 @@ class Analysis(Stored):
 
     def to_html(self, title: str = _TITLE, *, show_ids: bool = False) -> str:
         """The report, as one self-contained page. Subjects are numbered unless ``show_ids``."""
+        return render_page(title, *self._report(show_ids))
+
+    def _report(self, show_ids: bool) -> tuple[Overview, PageContents]:
         contents = self._contents  # drawing can add notes
         answer = overview(self.sections, self.notes)
-        if not show_ids:
-            answer, contents = without_ids(answer, contents, self.data, self.names.arms.values())
-        return render_page(title, answer, contents)
+        if show_ids:
+            return answer, contents
+        return without_ids(answer, contents, self.data, self.names.arms.values())
+
+    def summary(self) -> pd.DataFrame:
+        """The table of results for a paper, as formatted text.
+
+        It has each arm's n, mean and SD, and each effect with its interval and p-value.
+        ``to_latex(index=False, escape=True)`` turns it into LaTeX.
+
+        Returns
+        -------
+        DataFrame
+            Its ``attrs["footnote"]`` says what the numbers are.
+        """
+        tables = (part.summary() for part in self.answers if isinstance(part, ConsortSection))
+        table = next(tables, None) or overview(self.sections, self.notes).table or TextTable((), ())
+        frame = pd.DataFrame(list(table.rows), columns=list(table.headings))
+        frame.attrs["footnote"] = table.footnote
+        return frame
 
     def write(
         self,
         report: PathLike | None = None,
         tables: PathLike | None = None,
         *,
+        figures: PathLike | None = None,
         title: str = _TITLE,
         show_ids: bool = False,
     ) -> list[Path]:
-        """Write the report and the CSV tables: whole or not at all, and never over an input.
+        """Write the report, tables and figures: whole or not at all, and never over an input.
 
         Parameters
         ----------
         report : path, optional
-            The HTML file.
+            A web page (``.html``) or a Word document (``.docx``).
         tables : path, optional
             A folder for the tables. Only files that an earlier run wrote there are replaced.
+        figures : path, optional
+            A folder for the figures, as in ``write_figures``.
         title : str, optional
         show_ids : bool, default=False
             Name subjects by their ids in the report, and input files by their names. By default
@@ -302,11 +336,26 @@ class Analysis(Stored):
         contents = {}
         if report is not None:
             path = check_report_name(Path(report))
-            contents[path] = self.to_html(title, show_ids=show_ids).encode()
+            contents[path] = report_bytes(path, title, *self._report(show_ids))
         if tables is not None:
             contents |= csv_files(self.sections, Path(tables), self.data.files)
+        if figures is not None:
+            contents |= figure_files(self.sections, Path(figures))
         write_whole(contents, self.data.files)
         return [path for path in contents if path.name != TABLE_RECORD]
+
+    def write_figures(self, folder: PathLike) -> list[Path]:
+        """Write each figure as a PDF file, 180 mm wide and numbered as in the report.
+
+        Parameters
+        ----------
+        folder : path
+
+        Returns
+        -------
+        list of Path
+        """
+        return self.write(figures=folder)
 
     def settings(self) -> dict[str, Any]:
         """All that is needed to repeat the analysis."""

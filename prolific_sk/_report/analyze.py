@@ -194,6 +194,7 @@ def analyze(
     carryover: bool = False,
     robust: bool | str = "auto",
     subgroups: Sequence[Hashable] | None = None,
+    by_subject: bool = False,
     labels: Mapping[str, Label] | None = None,
     random_state: int | None = None,
 ) -> Analysis:
@@ -245,6 +246,8 @@ def analyze(
         arms are each given once to each subject. False gives those of ``lm``.
     subgroups : list of column names, optional
         For each, a secondary ``SubgroupTest`` of the number that the leading estimate is of.
+    by_subject : bool, default=False
+        Add ``SubjectEffects`` for that number. The design must repeat an arm.
     labels : dict, optional
         Names for the ``"outcome"``, its ``"unit"``, the ``"position"``, the ``"day"`` and the
         ``"treatment"``, in place of those that the files gave.
@@ -268,7 +271,16 @@ def analyze(
     given = _named(curves if isinstance(curves, TrialData) else TrialData(curves, design), labels)
     subgroups = (subgroups,) if isinstance(subgroups, str) else tuple(subgroups or ())
     options = AnalysisOptions(
-        baseline, window, family, bins, n_grid_knots, ignore_order, carryover, robust, subgroups
+        baseline,
+        window,
+        family,
+        bins,
+        n_grid_knots,
+        ignore_order,
+        carryover,
+        robust,
+        subgroups,
+        by_subject,
     )
     main, primary, composite = choose_tests(test, primary, random_state)
     views, profile = choose_activity(activity, main, window, composite)

@@ -29,6 +29,7 @@ from prolific_sk._output.sections import (
     TextTable,
     as_text,
     effect_columns,
+    legend_height,
     p_columns,
 )
 from prolific_sk._plots import style
@@ -337,9 +338,7 @@ class PeriodsSection(Section):
         means = means.drop(columns=["sequence", "period"]) if not about.ordered else means
         means = means.set_index(labels, append=summary is None and about.has_channels)
         what = "The number that the model analyses" if summary is None else capital(summary.what)
-        blocks = [
-            Block(aside=f"{what}, without any adjustment.", table=as_text(means, about.alpha))
-        ]
+        blocks = [Block(f"{what}, without any adjustment", table=as_text(means, about.alpha))]
         if summary is not None and about.ordered and about.n_periods > 1:
             blocks.insert(0, Block(pictures=[_draw(summary, about.names)]))
             effects = summary.effects.set_index("period").drop(columns="level")
@@ -372,20 +371,20 @@ def _draw(summary: PeriodSummary, names: Names) -> Picture:
     """A line for each sequence, with a marker in the colour of each period's arm."""
     means, periods = summary.means, summary.means["period"].cat.categories
     means = means.assign(place=means["period"].cat.codes)
-    canvas = Canvas(height=2.2, top=0.2 + 0.25 * -(-len(names.arms) // 4))
+    arms, handles = list(map(names.arm, names.arms)), []
+    canvas = Canvas(height=2.2, top=legend_height(arms))
     [ax] = canvas.axes
     style.tidy(ax)
     sequences = means.groupby("sequence", sort=False)
     for _, rows in sequences:
         ax.plot(rows["place"], rows["mean"], color="0.6", linewidth=0.9)
     for index, arm in enumerate(names.arms.values()):
-        rows, color = means[means["arm"] == arm], style.COLORS[index % len(style.COLORS)]
-        marker, label = "osD^vP*X"[index % 8], style.literal(names.arm(arm))
-        ax.plot(rows["place"], rows["mean"], marker, color=color, label=label)
+        rows, look = means[means["arm"] == arm], style.arm_look(index) | {"linestyle": ""}
+        handles += ax.plot(rows["place"], rows["mean"], **look)
     ax.set_xticks(range(len(periods)), [style.literal(period_name(p)) for p in periods])
     ax.set_xlim(-0.5, len(periods) - 0.5)
     ax.set_ylabel("Mean")
-    canvas.figure.legend(loc="upper center", ncols=4, frameon=False)
+    canvas.arm_legend(handles, arms)
     return canvas.picture(f"{capital(summary.what)}, by period. A line joins each sequence.")
 
 

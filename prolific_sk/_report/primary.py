@@ -34,6 +34,7 @@ from prolific_sk._plots.estimates import (
 )
 from prolific_sk._questions.pointwise import significant_times
 from prolific_sk._questions.subgroups import SubgroupTest, interaction_words
+from prolific_sk._questions.subject_effects import SubjectEffects
 from prolific_sk._report.setup import (
     FROM_THE_MODEL,
     Description,
@@ -426,6 +427,7 @@ def draw_along(about: Description, result: Result, bins: pd.DataFrame, what: str
         outcome=about.measured(channel) or "the outcome",
         unit=about.names.unit(channel),
         position_axis=about.names.axis(grid),
+        color=style.NEUTRAL,
     )
 
 
@@ -550,3 +552,88 @@ def subgroups_section(setup: Setup) -> list[Section]:
         for channel in setup.about.leading
     }
     return [SubgroupSection(setup.about, results)] if options.subgroups else []
+
+
+# Do the subjects respond differently? This question is always secondary, too.
+
+
+@dataclass(frozen=True)
+class SubjectSection(Section):
+    """``results`` has ``SubjectEffects``'s, by leading channel."""
+
+    about: Description
+    results: Mapping[Hashable, Result]
+
+    table_names = ("subject_effects",)
+
+    def lines(self) -> list[Line]:
+        lines = []
+        for channel, result in self.results.items():
+            of = f"for {self.about.names.outcome(channel)}, " * (len(self.results) > 1)
+            text = f"{of}{result.details.variation()}; secondary and approximate"
+            lines.append(Line("By subject", text, finding=result.reject))
+        return lines
+
+    def figures(self) -> list[Picture]:
+        """The subjects have no labels, because an id may be a patient's name."""
+        pictures, names = [], self.about.names
+        for channel, result in self.results.items():
+            assert result.estimand is not None
+            arms = result.table.groupby("arm", sort=False)
+            canvas = Canvas(len(arms), sharey=True)
+            for index, (ax, (arm, rows)) in enumerate(zip(canvas.axes, arms), 1):
+                rows, color = rows.sort_values("estimate"), style.arm_look(index)["color"]
+                places = style.ranked_subjects(ax, len(rows), result.estimand.ratios)
+                ax.vlines(places, rows["lower"], rows["upper"], color=color, alpha=0.5)
+                ax.plot(places, rows["estimate"], "o", color=color, markersize=3.5)
+                ax.plot(places, rows["raw"], "x", color="0.45", markersize=3.5)
+                ax.set_title(style.literal(names.arm(arm)))
+                heading = self.about.size_heading(result.scale, channel, result.estimand.keeps_unit)
+                ax.set_ylabel(style.literal(capital(heading.removeprefix("mean "))))
+            what = self.about.measured(channel)
+            pictures.append(
+                canvas.picture(
+                    f"Each subject's own effect{f' on {what}' if what else ''}, against "
+                    f"{names.the_arm(names.control)}. Dots are the shrunk estimates, with "
+                    f"{percent(1 - result.alpha)} intervals. Crosses are from that subject alone."
+                )
+            )
+        return pictures
+
+    def parts(self) -> list[Part]:
+        blocks = []
+        for channel, result in self.results.items():
+            table = result.table.assign(arm=result.table["arm"].map(self.about.names.arm))
+            shown = as_text(table.set_index(["subject", "arm"]), result.alpha)
+            blocks.append(Block(self.about.names.outcome(channel) or "", table=shown))
+        return [Part("Each subject's own effect", blocks)]
+
+    def methods(self) -> str:
+        return next(iter(self.results.values())).methods
+
+    def tables(self) -> Tables:
+        return found(subject_effects=by_channel({c: r.table for c, r in self.results.items()}))
+
+    def values(self) -> dict[str, object]:
+        tests = [
+            {"channel": channel, **result.values, "p_value": result.p_value}
+            for channel, result in self.results.items()
+        ]
+        return {**self.tables(), "subject_effect_tests": tests}
+
+
+def subjects_section(setup: Setup) -> list[Section]:
+    if not setup.options.by_subject:
+        return []
+    scope, results = setup.estimated if setup.summary is None else setup.of_primary, {}
+    for channel in setup.about.leading:
+        effects = SubjectEffects(
+            summary=setup.summary,
+            alpha=setup.test.alpha,
+            family=setup.family,
+            carryover=setup.allows_carryover,
+            channel=channel,
+        )
+        with collect(silent=True):  # other sections have given the notes
+            results[channel] = effects.fit(scope.measured).result_
+    return [SubjectSection(setup.about, results)]

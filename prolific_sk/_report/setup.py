@@ -345,11 +345,13 @@ class AnalysisOptions:
     carryover: bool = False
     robust: bool | str = "auto"
     subgroups: tuple[Hashable, ...] = ()
+    by_subject: bool = False
 
     def __post_init__(self) -> None:
         check_choice("family", self.family, ("gaussian", "poisson", "binomial"))
         check_choice("ignore_order", self.ignore_order, (True, False))
         check_choice("carryover", self.carryover, (True, False))
+        check_choice("by_subject", self.by_subject, (True, False))
         check_choice("robust", self.robust, (True, False, "auto"))
         check_bins(self.bins)
         if self.n_grid_knots != "auto":

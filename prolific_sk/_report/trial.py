@@ -22,6 +22,7 @@ from prolific_sk._output.sections import (
     Tables,
     TextTable,
     as_text,
+    legend_height,
 )
 from prolific_sk._plots import style
 from prolific_sk._plots.curves import ArmMeansDisplay, arm_means
@@ -91,7 +92,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS_A_DAY = 48
-_ARMS_A_LINE = 4
 _MOST_NAMED = 12
 
 
@@ -137,30 +137,25 @@ class DataSection(Section):
         unit = "Curves" if about.has_curves else "Values"
         if not about.has_curves:
             table = table.iloc[:, :3].set_axis(["subjects", "used", "dropped"], axis=1)
-        headings = "Subjects by sequence and period", f"{unit} by arm and period"
-        if not about.ordered:
-            headings = "Subjects by the arms that they had", f"{unit} by arm"
-            table = table.droplevel("period")
-        accounting = [
-            Block(heading, table=as_text(counts, about.alpha))
-            for heading, counts in zip(headings, (self.sequence_counts, table))
-        ]
-        means = [Block(pictures=[self._means()])] if about.has_curves else []
-        return [Part("The mean curves", means, folded=False), Part("Data accounting", accounting)]
+        table = table if about.ordered else table.droplevel("period")
+        heading = f"{unit} by arm{' and period' * about.ordered}"
+        accounting = [Block(heading, table=as_text(table, about.alpha))]
+        return [Part("Data accounting", accounting)]
+
+    def figures(self) -> list[Picture]:
+        return [self._means()] if self.about.has_curves else []
 
     def _means(self) -> Picture:
         """Each arm's mean curve, as the data are."""
         names, count = self.about.names, len(self.means)
-        arms = [style.literal(names.arm(arm)) for arm in names.arms]
-        top = 0.2 + 0.25 * -(-len(arms) // _ARMS_A_LINE)
-        canvas = Canvas(count, height=2.5 if count == 1 else 1.9, top=top)
+        arms = list(map(names.arm, names.arms))
+        canvas = Canvas(count, height=2.5 if count == 1 else 1.9, top=legend_height(arms))
         remarks = ["The mean curve of each arm, over its subjects, without any adjustment."]
         if self.about.interpolated:
             remarks.append("Curves were interpolated to shared points.")
         for ax, channel in zip(canvas.axes, self.means):
             remarks += self._draw_means(ax, channel)
-        lines = canvas.axes[0].get_lines()
-        canvas.figure.legend(lines, arms, loc="upper center", ncols=_ARMS_A_LINE, frameon=False)
+        canvas.arm_legend(canvas.axes[0].get_lines(), arms)
         return canvas.picture(" ".join(dict.fromkeys(remarks)))
 
     def _draw_means(self, ax: "Axes", channel: Hashable) -> list[str]:

@@ -22,6 +22,7 @@ from prolific_sk._output.formats import (
     printed_result,
     render_overview,
     render_page,
+    report_bytes,
 )
 from prolific_sk._output.sections import (
     Block,
@@ -337,9 +338,9 @@ class BlindReview(Stored):
         report : path
         title : str, optional
         """
-        write_whole(
-            {check_report_name(Path(report)): self.to_html(title).encode()}, self._section.inputs
-        )
+        path, sections = check_report_name(Path(report)), [self._section]
+        content = report_bytes(path, title, overview(sections, []), draw_figures(sections))
+        write_whole({path: content}, self._section.inputs)
 
     def __repr__(self) -> str:
         return self.to_text()

@@ -306,9 +306,9 @@ def test_an_interrupted_run_says_what_became_of_the_results(tmp_path, capsys, mo
 
     report = write(tmp_path / "r.html", "old")
     command = ["check", str(saved(WIDE, tmp_path)), "--report", str(report)]
-    for step, said in [("to_html", "No earlier result was"), ("to_text", "Replaced the earlier")]:
+    for step, said in [("write", "No earlier result was"), ("to_text", "Replaced the earlier")]:
         with monkeypatch.context() as patch:
             patch.setattr(f"prolific_sk.BlindReview.{step}", interrupt)
             assert main(command) == 130
         assert said in capsys.readouterr().err
-        assert (report.read_text() == "old") == (step == "to_html")
+        assert (report.read_text() == "old") == (step == "write")

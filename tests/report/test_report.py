@@ -337,6 +337,10 @@ def test_doses_single_points_trials_and_axes_have_names(drawn):
     assert not {"Position", "Day"} & labels_in(drawn)
 
 
+def arm_means(figures):
+    return next(figure for figure in figures if figure.axes[0].get_ylabel().startswith("Mean"))
+
+
 def test_two_arms_keep_their_own_names(drawn):
     curves, design = crossover([1.0] * 8)
     table = design.assign(arm=design["treatment"].map({0: "sham", 1: "insole"}))
@@ -344,7 +348,7 @@ def test_two_arms_keep_their_own_names(drawn):
     analysis = sk.analyze(curves, design, test=quick())
     page = prose(analysis.to_html())
     assert "against sham mean difference 95% CI p insole" in page and "sham → insole 6 6 6" in page
-    assert [text.get_text() for text in drawn[-1].legends[0].texts] == ["sham", "insole"]
+    assert [text.get_text() for text in arm_means(drawn).legends[0].texts] == ["sham", "insole"]
     assert analysis.to_dict()["effect_sizes"][0]["term"] == "treatment"
 
 
@@ -353,7 +357,7 @@ def test_the_report_shows_each_arms_mean_over_subjects(drawn):
     curves, design = curves[2:].mask(np.eye(len(design) - 2, 8, dtype=bool)), design[2:]
     page = sk.analyze(curves, design, test=quick()).to_html()
     means = curves.groupby([design["treatment"], design["subject"]]).mean().groupby(level=0).mean()
-    assert_allclose([line.get_ydata() for line in drawn[-2].axes[0].lines], means)
+    assert_allclose([line.get_ydata() for line in arm_means(drawn).axes[0].lines], means)
     assert page.index("<img") < page.index("<h2") < page.index("<details")
     display = sk.ArmMeansDisplay.from_data(curves.fillna(0), design, pooled=4, ax=Figure().gca())
     assert display.means.index.tolist() == [1.5, 5.5]
