@@ -43,6 +43,6 @@ if __name__ == "__main__":
     with open_study("bands", __doc__) as study:
         data_folder()
         found = {name: study.run(name, trial, 500) for name, trial in CASES.items()}
-        study.report(
+        study.show(
             "bands", [{"data": name} | dict(cell.apply(rate)) for name, cell in found.items()]
         )

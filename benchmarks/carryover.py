@@ -149,7 +149,9 @@ def with_washouts(study: Study) -> None:
             scenario = (WASHOUTS, n_subjects, 1.4, ratio, shape)
             is_close = (n_subjects, shape) == (12, "steady")
             power.append(run_cell(study, "washouts", scenario, 800 if is_close else 300))
-    study.report("carryover with washouts", size + power)
+    shown = [row for row in size if row["treatment"] == "× 3"]
+    shown += [row for row in power if "evening" not in row["carryover"]]
+    study.report("carryover with washouts", size + power, shown.__contains__)
 
 
 def without_washouts(study: Study) -> None:
@@ -161,7 +163,11 @@ def without_washouts(study: Study) -> None:
             for shape, ratio in ratios.items():
                 scenario = (sequences, n_subjects, 1.4, ratio, shape)
                 power.append({"design": name} | run_cell(study, name, scenario, 300))
-    study.report("carryover without washouts", size + power)
+    study.report(
+        "carryover without washouts",
+        size + power,
+        lambda row: row["subjects"] == 33 and "fading" not in row["carryover"],
+    )
 
 
 def other_designs(study: Study) -> None:

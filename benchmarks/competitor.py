@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.paper_size import ALPHAS, PUBLISHED
 from benchmarks.study import open_study, rate
 from prolific_sk import AdaptedZCTest, make_crossover
-from prolific_sk._method.competitor import ChiSquare, SquaredNorm, matched_chi_square
+from prolific_sk._method.competitor import ChiSquare, SquaredNorm
 from prolific_sk._method.two_stage import (
     CARRYOVER,
     WITH_CARRYOVER,
@@ -25,6 +25,15 @@ FACTORS = ("1", "subjects", "periods", "curves")
 READINGS = [(weights, factor) for weights in WEIGHTS for factor in FACTORS]
 # Not a reading of the text, but a guess made with the published sizes in view.
 GUESS = ("nugget alone", "curves")
+
+
+def matched_chi_square(weights: np.ndarray, n_draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws of the shifted, scaled chi-square that has a mixture's first three cumulants.
+
+    This is the approximation of Zhang (2005, JASA 100, 273).
+    """
+    first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
+    return third / second * rng.chisquare(second**3 / third**2, n_draws) + first - second**2 / third
 
 
 def weights_of(norm: SquaredNorm) -> dict[str, np.ndarray]:

@@ -163,12 +163,11 @@ def of_subgroups(study: Study) -> list[dict]:
 if __name__ == "__main__":
     with open_study("contrasts", __doc__) as study:
         data_folder()
-        study.report("subgroups", of_subgroups(study))
-        study.report(
+        study.report("subgroups", of_subgroups(study), lambda row: row["design"] == "the paper's")
+        study.show(
             "null contrasts", on_real_noise(study, null_contrasts, list(DESIGNS), (12,), 400)
         )
         others = list(DESIGNS)[1:]
-        study.report("brief contrast", on_real_noise(study, brief_effect, others, (12, 20), 1000))
-        study.report(
-            "two active arms", on_real_noise(study, two_active_arms, others[:1], (12,), 400)
-        )
+        rows = on_real_noise(study, brief_effect, others, (12, 20), 1000)
+        study.report("brief contrast", rows, lambda row: row["subjects"] == 20)
+        study.show("two active arms", on_real_noise(study, two_active_arms, others[:1], (12,), 400))

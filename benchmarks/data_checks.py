@@ -171,7 +171,8 @@ def main() -> None:
             cells = {kind: table[name].dropna() for kind, table in runs.items()}
             rates = {kind: rate(cell) if len(cell) else "" for kind, cell in cells.items()}
             rows.append({"check: fault": name} | rates)
-        study.report("data checks", rows)
+        minor = (": -1", ": 1000", ": 10%")
+        study.report("data checks", rows, lambda row: not row["check: fault"].endswith(minor))
         counts = pd.DataFrame({kind: table.count() for kind, table in runs.items()})
         fewer = counts[counts.lt(counts.max()).any(axis=1)]
         print(f"\nThe runs of faults that fit only some files:\n{fewer}")

@@ -74,4 +74,4 @@ if __name__ == "__main__":
             work = partial(intervals, n_subjects, spread)
             found = study.run(f"intervals, {n_subjects}, {spread}", work, 500)
             rows.append({"subjects": n_subjects, "SD": spread} | dict(found.apply(rate)))
-        study.report("mixed intervals", rows)
+        study.show("mixed intervals", rows)

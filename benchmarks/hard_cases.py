@@ -81,4 +81,4 @@ if __name__ == "__main__":
                     "plain means' interval holds it": rate(trials["plain holds"]),
                 }
             )
-        study.report("unequal days", rows)
+        study.show("unequal days", rows)

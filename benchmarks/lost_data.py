@@ -90,7 +90,7 @@ def report_lost_samples(study: Study) -> None:
         for name, lost in LOSSES.items():
             runs = study.run(f"{design}, {name}", partial(lost_samples, sequences, lost), N_TRIALS)
             rows.append({"design": design, "lost": name} | dict(runs.apply(rate)))
-    study.report("lost samples", rows)
+    study.report("lost samples", rows, lambda row: row["design"] == "AB/BA")
 
 
 def report_dropout(study: Study) -> None:
@@ -104,7 +104,7 @@ def report_dropout(study: Study) -> None:
             rows.append(
                 row | {name: f"{b.mean():+.3f} ({b.sem():.3f})" for name, b in runs.items()}
             )
-    study.report("dropout", rows)
+    study.report("dropout", rows, lambda row: row["effect"] != 0)
 
 
 if __name__ == "__main__":

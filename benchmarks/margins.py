@@ -127,6 +127,8 @@ CASES = {
 }
 TRIALS = {name: 300 for name in CASES if name.startswith("power")} | {"AB/BA, everywhere": 3000}
 
+SHOWN = ("AB/BA, every", "Williams, one noisy arm, a", "ABAB", "QT noise, dof", "step", "power")
+
 if __name__ == "__main__":
     with open_study("margins", __doc__) as study:
         data_folder()
@@ -137,4 +139,5 @@ if __name__ == "__main__":
         study.report(
             "margins",
             [{"trial": name, "runs": len(c)} | dict(c.apply(rate)) for name, c in cells.items()],
+            lambda row: row["trial"].startswith(SHOWN),
         )

@@ -58,7 +58,11 @@ def table(study: Study, null: str, n_trials: int) -> list[dict[str, object]]:
 
 if __name__ == "__main__":
     with open_study("paper_size", __doc__) as study:
-        study.report("paper size", table(study, "spectral", 5000))
+        study.report(
+            "paper size", table(study, "spectral", 5000), lambda row: float(row["α₁"]) == 0.1
+        )
         nulls = ("chi2", "bootstrap")
         rows = [row for null in nulls for row in table(study, null, 1000)]
-        study.report("competitor size", rows, lambda row: float(row["α₁"]) == 0.1)
+        study.report(
+            "competitor size", rows, lambda row: (int(row["n"]), float(row["α₁"])) == (50, 0.1)
+        )

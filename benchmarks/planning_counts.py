@@ -87,4 +87,4 @@ if __name__ == "__main__":
                 planned, real = found[f"planned {way}"], found[f"found {way}"]
                 row = {"effect": f"{ratio - 1:+.0%}", "way": way, "planned": mean(planned)}
                 rows.append(row | {"found": mean(real), "difference": mean(planned - real, "+")})
-        study.report("planning counts", rows)
+        study.report("planning counts", rows, lambda row: row["way"] != "weaker")

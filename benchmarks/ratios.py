@@ -142,5 +142,6 @@ if __name__ == "__main__":
                         "its width over ours": f"{wider:.2f}",
                     }
                 )
-        study.report("ratios", rows)
+        shown = ("poisson: ×", "poisson: rests", "binomial: no effect")
+        study.report("ratios", rows, lambda row: row["family and effect"].startswith(shown))
         study.show("plain ratios", rivals)

@@ -241,8 +241,7 @@ def report_leading(study: Study) -> None:
                 if "difference holds" in runs:
                     row["as a difference"] = rate(known["difference holds"])
                 rows.append(row)
-    hardest = ("steps × 2, ratio", "QT + 40 ms")
-    study.report("small trials", rows, lambda row: row["outcome"] in hardest)
+    study.show("small trials", rows)
 
 
 def report_other_outcomes(study: Study) -> None:
@@ -270,7 +269,7 @@ def report_unpaired(study: Study) -> None:
                 width = f"{runs.pop('width').mean():.2f}"
                 row = {"outcome": name, "design": design, "subjects": n} | dict(runs.apply(rate))
                 rows.append(row | {"width ÷ `lm`'s": width})
-    study.report("robust intervals", rows, lambda row: row["outcome"].startswith("QT"))
+    study.show("robust intervals", rows)
 
 
 def report_carryover(study: Study) -> None:
@@ -291,7 +290,7 @@ def report_carryover(study: Study) -> None:
                 row["30%: excludes none"] = rate(some["found"])
                 row["30%: the effect's interval holds"] = rate(some["effect holds"])
                 rows.append(row)
-    study.report("carryover intervals", rows)
+    study.show("carryover intervals", rows)
 
 
 def report_imbalance(study: Study) -> None:
@@ -302,7 +301,7 @@ def report_imbalance(study: Study) -> None:
             runs = study.run(f"baseline {size}, {n}", partial(imbalance, n, size), N_TRIALS)
             row[f"{size} ms"] = rate(runs["warns"])
         rows.append(row)
-    study.report("baseline imbalance", rows)
+    study.show("baseline imbalance", rows)
 
 
 if __name__ == "__main__":

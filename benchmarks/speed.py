@@ -31,7 +31,6 @@ from prolific_sk import (
     make_activity_trial,
     make_crossover,
 )
-from prolific_sk._parallel import one_blas_thread
 
 TESTS = {"as published": PROLIFICTest.as_published, "default": PROLIFICTest}
 # Each test meets the trial once, as R does. Another trial has loaded what is imported late.
@@ -144,12 +143,6 @@ def scaling(study: Study, name: str, rng: np.random.Generator) -> dict[str, floa
     ]:
         large = seconds(partial(analyse, name, *data), 1)
         times[label] = large / seconds(partial(analyse, name, *small))
-        # Two passes: onto 58 splines, then onto the directions.
-        bases = [rng.normal(size=(data[0].shape[1], width)) for width in (58, 5)]
-        with one_blas_thread():
-            times[f"{label} floor"] = large / sum(
-                seconds(partial(np.dot, data[0], b)) for b in bases
-            )
     pairs = [
         [seconds(partial(analyse, name, *small, jobs), 1) for jobs in (1, 2)] for _ in range(9)
     ]
@@ -185,8 +178,6 @@ if __name__ == "__main__":
                 "times faster than R": spread(paired["R"] / paired[name], 0),
                 "time for ten times the subjects": spread(times["subjects"], 1),
                 "time for ten times the grid": spread(times["grid"], 1),
-                "time over its floor, ten times the subjects": spread(times["subjects floor"], 1),
-                "time over its floor, ten times the grid": spread(times["grid floor"], 1),
                 "speed-up from `n_jobs=2`": spread(times["gain"], 2),
             }
             for kind in ("array", "memmap"):

@@ -70,6 +70,8 @@ if __name__ == "__main__":
             named.append({"effect": name} | dict(rejects[list(VIEWS)].apply(rate)))
             means = rejects.mean()
             power[name] = dict(means[shown[:2]]) | {"best rival": means[list(RIVALS)].max()}
-        study.report("step counts", rows)
+        study.show("all rivals", rows)
+        fewer = pd.DataFrame(rows).drop(columns=["held out", "t, log totals", "max-t"])
+        study.report("step counts", fewer.to_dict("records"))
         study.show("views named", named)
         study.save_figure("step_counts", draw(pd.DataFrame(power).T))

@@ -101,4 +101,4 @@ if __name__ == "__main__":
         runs = {
             n: study.run(f"covariates, {n}", partial(covariates, n), N_TRIALS) for n in (12, 24)
         }
-        study.report("covariates", [{"subjects": n} | dict(r.apply(rate)) for n, r in runs.items()])
+        study.show("covariates", [{"subjects": n} | dict(r.apply(rate)) for n, r in runs.items()])

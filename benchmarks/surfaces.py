@@ -92,7 +92,8 @@ def lack_of_fit(study: Study) -> None:
                 f"{n} peak": f"{trials[f'{n} peak'].mean() / height:.2f}" for n in ("20", "auto")
             }
         rows.append(row)
-    study.report("lack of fit", rows)
+    sharp = ("narrow", "12:00", "noon")
+    study.report("lack of fit", rows, lambda row: any(word in row["data"] for word in sharp))
 
 
 def band_trial(sequences: list[str], n_subjects: int, rng: np.random.Generator) -> dict[str, float]:

@@ -256,8 +256,14 @@ def study_claims(study: Study) -> None:
                     | {"varies": rate(runs["varies"])}
                     | {kind: f"{rate(runs[kind])}; {rate(runs[f'{kind} wrong'])}" for kind in kinds}
                 )
-    study.report("when: bins", bins, lambda row: row["effect"] not in OTHERS)
-    study.report("when: sentences", sentences, lambda row: row["effect"] not in OTHERS)
+    study.report(
+        "when: bins", bins, lambda row: row["effect"] not in OTHERS and " by " not in row["effect"]
+    )
+    study.report(
+        "when: sentences",
+        sentences,
+        lambda row: row["effect"] not in OTHERS and row["subjects"] == 33,
+    )
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from prolific_sk._formatting import counted
 from prolific_sk._notes import tell
-from prolific_sk._parallel import one_blas_thread
+from prolific_sk._parallel import in_threads, one_blas_thread
 from prolific_sk._parameters import check_choice, with_default_parts
 from prolific_sk._stored import Stored
 from prolific_sk._trial.checked import LOG_TOTAL, PROFILE, SPREAD, VIEW, WHOLE_DAY
@@ -135,15 +135,20 @@ class ActivityProfile(CurveTransformer):
         """
         curves = self._check_new_curves(X)
         self._check_sign(curves)
+        return self._write(curves, np.empty((len(curves.values), len(self.grid_))))
+
+    def _write(self, curves: Curves, profiles: np.ndarray) -> np.ndarray:
         warn_of_gaps(curves.n_missing, self.n_features_in_)
-        profiles = np.empty((len(curves.values), len(self.grid_)))
-        for rows in row_chunks(curves.values):
+
+        def write(rows: slice) -> None:
             chunk = rescale(curves.values[rows], self.log)
             if curves.n_missing[rows].any():
                 self._filler.fill(chunk, copy=False)
             if self.cumulative:
                 chunk = running_mean(chunk[:, : self._columns.stop])
             profiles[rows] = chunk[:, self._columns]
+
+        in_threads(write, row_chunks(curves.values))
         return profiles
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
@@ -288,7 +293,8 @@ class DayBins:
         return np.arange(count + 1) * self.n_epochs // count
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, self.edges[:-1], axis=1, dtype=float)
+        # Converting first is faster than letting reduceat do it.
+        return np.add.reduceat(np.asarray(values, dtype=float), self.edges[:-1], axis=1)
 
 
 @lru_cache(maxsize=16)
@@ -322,7 +328,9 @@ class Tallies:
 
 def tally_days(values: np.ndarray, bins: DayBins, threshold: float) -> Tallies:
     """An epoch is active if it is above ``threshold``. A day's tallies depend on no other day."""
-    chunks = [_tally_chunk(values[rows], bins, threshold) for rows in row_chunks(values)]
+    chunks = in_threads(
+        lambda rows: _tally_chunk(values[rows], bins, threshold), row_chunks(values)
+    )
     return Tallies(*map(np.concatenate, zip(*chunks)))
 
 
@@ -610,7 +618,9 @@ class ActivityViews(Stored, TransformerMixin, BaseEstimator, auto_wrap_output_ke
 
     def _views(self, X: CurveInput, curves: Curves, tallies: Tallies) -> pd.DataFrame:
         measures = measure_table(tallies, self._bins, self._usual)
-        values = np.hstack([measures, self.profile_.transform(curves)])
+        values = np.empty((len(measures), measures.shape[1] + len(self.profile_.grid_)))
+        values[:, : measures.shape[1]] = measures
+        self.profile_._write(curves, values[:, measures.shape[1] :])  # noqa: SLF001
         return view_table(values, self._columns(), X)
 
     def __sklearn_tags__(self) -> Tags:

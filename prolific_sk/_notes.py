@@ -2,11 +2,11 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 # The package's warnings, and a way to say what an error is about.
 
@@ -45,6 +45,8 @@ def naming(part: str | None) -> Iterator[None]:
 
 
 # Notes: what was dropped, filled in or assumed, each with a code that a program can read.
+
+Value = TypeVar("Value")
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -110,6 +112,12 @@ def collect(*, silent: bool = False) -> Iterator[list[Note]]:
         _collected.reset(token)
     if not silent:
         emit(*notes)
+
+
+def with_notes(work: Callable[[], Value]) -> tuple[Value, list[Note]]:
+    """For work on another thread, whose notes the caller then emits in a fixed order."""
+    with collect(silent=True) as notes:
+        return work(), notes
 
 
 def code_of(note: str) -> str:

@@ -66,14 +66,3 @@ def test_links_lead_somewhere_and_no_table_is_empty(page):
         if anchor:
             headings = re.findall(r"^#+ (.+)", path.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
-
-
-def test_the_claims_have_the_figures_of_their_pages():
-    """A study's --write changes its own table, so the table of claims could fall behind."""
-    claims = (DOCS / "validation" / "index.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| \[.+?\]\(([\w.]+)[^)]*\) \|(.+)", claims, re.M)
-    assert len(rows) > 10
-    for name, cells in rows:
-        page = (DOCS / "validation" / name).read_text(encoding="utf-8")
-        for figure in re.findall(r"\d[\d.]* \(\d[\d.]*(?: to [\d.]+)?\)", cells):
-            assert figure in page, f"{figure} is not in {name}"

@@ -1,6 +1,7 @@
 """The ``prolific`` command. Nothing heavy is imported until the options have been read."""
 
 import csv
+import gc
 import os
 import signal
 import sys
@@ -15,7 +16,12 @@ from prolific_sk._notes import Note, collect, with_code
 def run() -> int:
     """The entry point. A request to terminate is handled like Ctrl-C, and so gets its message."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    return main()
+    # Imports and figures make many objects that stay. Looking for garbage among them, during the
+    # run and again at its end, would take a tenth of the time.
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

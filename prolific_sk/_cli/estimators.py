@@ -188,5 +188,5 @@ def reading_options(args: Namespace) -> ReadKeywords:
     given = {name: getattr(args, name, default) for name, default in defaults.items()}
     given["columns"] = columns
     chosen = {name: value for name, value in given.items() if value != defaults[name]}
-    running = {"n_jobs": getattr(args, "jobs", None), "verbose": sys.stderr.isatty()}
+    running = {"n_jobs": args.jobs, "verbose": sys.stderr.isatty()}
     return cast(ReadKeywords, chosen | running)

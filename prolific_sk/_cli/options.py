@@ -127,7 +127,8 @@ OPTIONS = {
         Option(
             "--jobs",
             ALL,
-            "workers; -1 for all cores (default: 1, but all cores to plan)",
+            "workers, which change no result (default: -1, for all cores)",
+            default=-1,
             in_plan=RUN,
             type=int,
             metavar="N",

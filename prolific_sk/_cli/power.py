@@ -186,7 +186,6 @@ def _of_one_arm(args: Namespace, size: EffectSize, grid: Grid, share: float) -> 
     )
 
 
-_ALL_CORES = -1
 _WAYS = {"ratio": "every count is scaled", "bouts": "the time spent active changes"}
 _ADDED_TO_LOGS = (
     "With --activity, a plain --effect is added to log(1 + count), also in minutes at rest. No "
@@ -276,7 +275,7 @@ def _simulate(
         "effect_scale": scale,
         "effect_spread": args.effect_spread,
         "n_resamples": None,
-        "n_jobs": _ALL_CORES if args.jobs is None else args.jobs,
+        "n_jobs": args.jobs,
         "random_state": args.seed,
         "verbose": sys.stderr.isatty(),
     }

@@ -351,8 +351,11 @@ def _compare(column: pa.Array, texts: Sequence[str]) -> list[np.ndarray]:
             entries[column.indices.to_numpy()] if entries.any() else np.zeros(len(column), bool)
             for entries in _compare(column.dictionary, texts)
         ]
+    texts = [text.strip(_PADDING) for text in texts]
+    if not any(map(str.isdecimal, texts)) and pc.all(pc.ascii_is_decimal(column)).as_py():
+        return [np.zeros(len(column), bool) for _ in texts]  # counts, which is quick to see
     trimmed = pc.utf8_trim(column, _PADDING)
-    return [pc.equal(trimmed, t.strip(_PADDING)).to_numpy(zero_copy_only=False) for t in texts]
+    return [pc.equal(trimmed, text).to_numpy(zero_copy_only=False) for text in texts]
 
 
 # Delimited text: finding the delimiter and the headings.

@@ -139,14 +139,13 @@ def bin_means(values: np.ndarray, rows: np.ndarray, member: np.ndarray, family: 
         return (np.where(missing, 0, chunk) if missing.any() else chunk), ~missing
 
     def by_bin(array: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(array, starts, axis=-1, dtype=float)
+        array = np.asarray(array, dtype=float)
+        return array if len(starts) == len(columns) else np.add.reduceat(array, starts, axis=-1)
 
     sizes = np.diff(starts, append=len(columns))
-    sums_by_part, counts_by_part = [], []
-    for chunk, seen in map(read, parts):
-        sums_by_part.append(by_bin(chunk))
-        counts_by_part.append(np.tile(sizes, (len(chunk), 1)) if seen.all() else by_bin(seen))
-    sums, n_seen = np.vstack(sums_by_part), np.vstack(counts_by_part)
+    sums, n_seen = np.empty((2, len(rows), len(starts)))
+    for place, (chunk, seen) in zip(row_chunks(values), map(read, parts)):
+        sums[place], n_seen[place] = by_bin(chunk), sizes if seen.all() else by_bin(seen)
     if ((n_seen == 0) | (n_seen == sizes)).all():
         return BinMeans(divide(sums, n_seen), n_seen / sizes, sizes)
 
@@ -344,11 +343,13 @@ class PeriodAverager:
         )
 
     def average(self, curves: BinMeans) -> PeriodBins:
-        mean = np.nan_to_num(curves.mean)
-        exposure = np.where(np.isnan(curves.mean), 0.0, curves.exposure)
+        mean, exposure = curves.mean, curves.exposure
+        if (missing := np.isnan(mean)).any():
+            mean, exposure = np.where(missing, 0.0, mean), np.where(missing, 0.0, exposure)
+        weighted = exposure * mean
         weights, sums, squares = (
             (self._members @ part).reshape(*self.shape, -1)
-            for part in (exposure, exposure * mean, exposure * mean**2)
+            for part in (exposure, weighted, weighted * mean)
         )
         moments = divide(sums, weights, 0.0), divide(squares, weights, 0.0)
         return PeriodBins(*moments, weights, curves.n_columns)

@@ -20,6 +20,7 @@ from prolific_sk._method.prolific import PROLIFICTest
 from prolific_sk._method.search import PermutationSearch
 from prolific_sk._notes import collect, emit, naming, without_code
 from prolific_sk._output.sections import LABELS, Label
+from prolific_sk._parallel import threads
 from prolific_sk._parameters import SHARED_PARAMETERS, draw_seed
 from prolific_sk._questions.bins import Edges
 from prolific_sk._questions.contrasts import ContrastTest
@@ -287,7 +288,7 @@ def analyze(
     grid = getattr(main.fpca, "grid", None) if profile is None else None
     named = [*as_names(covariates), *named_by(test, "covariates"), *named_by(primary, "covariates")]
     notes = without_code(given.notes, "unlisted-covariates")
-    with collect() as new_notes:
+    with collect() as new_notes, threads(main.n_jobs):
         design, set_aside, unused = _named_columns(given, primary, named, subgroups)
         emit(*([unused_note(unused)] if unused else []))
         whole = check_scope(given, design, grid, ignore_order)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from sklearn.base import clone
 from prolific_sk._activity import ActivityProfile, epoch_ends
 from prolific_sk._base import Result
 from prolific_sk._formatting import capital, joined, percent
-from prolific_sk._notes import collect, tell
+from prolific_sk._notes import collect, emit, tell, with_notes
 from prolific_sk._output.sections import (
     Block,
     Canvas,
@@ -24,6 +25,7 @@ from prolific_sk._output.sections import (
     TextTable,
     as_text,
 )
+from prolific_sk._parallel import in_threads, threads
 from prolific_sk._plots import style
 from prolific_sk._plots.pointwise import PointwiseDisplay
 from prolific_sk._plots.surfaces import EffectMapDisplay
@@ -165,15 +167,23 @@ class SmoothSection(Section):
     control_means: Mapping[Hashable, pd.Series]
     all_notes: list[str]
     fit_notes: dict[str, Sequence[str]] = field(default_factory=dict)
+    n_jobs: int | None = None
 
     table_names = (*_ALWAYS_WRITTEN, "ratios", "differences", "ratio_stretches", "ratio_effects")
 
     def surfaces(self, kind: str) -> Surfaces:
-        fits = self.fits.get(kind, {})
-        if callable(fits):
+        self._make([kind])
+        return cast(Surfaces, self.fits.get(kind, {}))
+
+    def _make(self, kinds: Sequence[str]) -> None:
+        """The fits do not depend on one another, so they are made side by side."""
+        waiting = {kind: make for kind in kinds if callable(make := self.fits.get(kind))}
+        with threads(self.n_jobs):
+            made = in_threads(with_notes, waiting.values())
+        for kind, (fits, notes) in zip(waiting, made):
             with self._noting(kind):
-                self.fits[kind] = fits = fits()
-        return fits
+                emit(*notes)
+            self.fits[kind] = fits
 
     @contextmanager
     def _noting(self, step: str) -> Iterator[None]:
@@ -184,6 +194,7 @@ class SmoothSection(Section):
 
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
+        self._make(_KINDS)
         plain, ratios, active = map(self.surfaces, _KINDS)
         days = self.about.days
 
@@ -371,7 +382,9 @@ def smooth_section(
             model, "binomial", active_epochs(data, days.threshold)
         )
     controls = {channel: table.iloc[:, 0] for channel, table in means.items()}
-    return SmoothSection(setup.about, model.get_params(), fits, controls, notes)
+    return SmoothSection(
+        setup.about, model.get_params(), fits, controls, notes, n_jobs=setup.test.n_jobs
+    )
 
 
 def _as_asked(data: CheckedData, setup: Setup) -> CheckedData:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from prolific_sk._formatting import counted, joined, listing, number, option
 from prolific_sk._trial.columns import read_labels
-from prolific_sk._trial.curves import Curves
+from prolific_sk._trial.curves import Curves, row_chunks
 
 # What the checks are given: one outcome's readings, by subject and period, without any arm.
 
@@ -163,7 +163,9 @@ def recurring_values(records: Records) -> Iterator[Finding]:
 def _codes_at_end(records: Records, distinct: np.ndarray, side: int) -> tuple[list[float], float]:
     """The codes, and the nearest other value. ``distinct`` begins at this end of the sample."""
     values, bound = records.values, distinct[: _MOST_CODES + 5][-1]
-    ends = np.sort(pd.unique(values[values <= bound if side > 0 else values >= bound]))[::side]
+    outer = values <= bound if side > 0 else values >= bound
+    outer &= values != distinct[0]  # known already, and in a record of counts it is most of them
+    ends = np.sort(pd.unique(np.append(values[outer], distinct[0])))[::side]
     gaps = np.abs(np.diff(ends[: _MOST_CODES + 6].astype(float)))
     for n_codes in range(min(_MOST_CODES, len(gaps) - 1), 0, -1):
         gap, nearest = gaps[n_codes - 1], float(ends[n_codes])
@@ -240,7 +242,8 @@ def _log_levels(records: Records, codes: Sequence[float]) -> np.ndarray:
         is_code = np.isin(values, codes)
         is_code[is_code.sum(axis=1) == n_readings] = False  # a short curve in another unit
         values, n_readings = np.where(is_code, np.nan, values), n_readings - is_code.sum(axis=1)
-    sums = records.by_period(np.nansum(np.abs(values), axis=1, dtype=float))
+    totals = [np.nansum(np.abs(values[rows]), axis=1, dtype=float) for rows in row_chunks(values)]
+    sums = records.by_period(np.concatenate(totals))
     counts = records.by_period(n_readings)
     return np.log(np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=sums > 0))
 

@@ -97,7 +97,7 @@ def test_names_stay_text_and_the_report_stands_alone(table):
     page = Page(Path("report.html").read_text(encoding="utf-8"))
     assert {"<i>", "Data accounting", "Diagnostics", "Methods"} <= set(page.texts)
     assert len(set(NAMES.values()) & set(page.texts)) == 5  # the most influential
-    assert len(page.links) == 6 and all(link.startswith("data:image/png") for link in page.links)
+    assert len(page.links) == 7 and all(link.startswith("data:image/png") for link in page.links)
     assert {"<b>x2</b>", "'=1+1"} <= set(pd.read_csv("out/influence.csv")["subject"])
 
 
@@ -130,7 +130,7 @@ def test_the_demo_report_shows_and_prints_in_a_browser(tmp_path, monkeypatch, ca
             command, capture_output=True, text=True, timeout=120, check=True
         ).stdout
 
-    assert "<title>[6,true]</title>" in run("--dump-dom", "probed.html")
+    assert "<title>[7,true]</title>" in run("--dump-dom", "probed.html")
     # Folded, the page would fit on three.
     run("--print-to-pdf=report.pdf", "prolific-demo.html")
     assert 5 <= len(re.findall(rb"/Type /Page\b", Path("report.pdf").read_bytes())) <= 12

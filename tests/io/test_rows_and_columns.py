@@ -301,7 +301,7 @@ def test_limits_on_lines_and_columns(tmp_path):
 
 
 def test_an_interrupted_run_says_what_became_of_the_results(tmp_path, capsys, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     report = write(tmp_path / "r.html", "old")

@@ -319,7 +319,7 @@ def test_non_wear(convert):
     record = np.array([9] * 10 + [0] * 100 + [9] * 10 + [0] * 50 + [np.nan] + [0] * 50)
     table = pd.DataFrame([record, record[::-1]])
     expected = sk.find_non_wear(table)
-    assert expected.sum() == 200
+    assert expected.sum() == 2 * (100 + 50)  # zeros at an end count, however few
     assert_array_equal(sk.find_non_wear(convert(table)), expected)
     assert_array_equal(sk.find_non_wear(convert(table.T)["0"]), expected[0])
 
