@@ -58,8 +58,12 @@ def read_workbook(source: Source, options: ReadOptions) -> Sheet:
     if content.startswith(_OLD):
         raise ValueError(f"{name} is an old or protected Excel file. Save it as .xlsx or CSV.")
     with damage_named(name, _KIND):
-        size = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
-    check_bytes(size, name)
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    check_bytes(sum(item.file_size for item in archive.infolist()), name)
+    with damage_named(name, _KIND):
+        too_large = _too_large_to_open(archive)
+    if too_large:
+        raise _over_the_limit(name, "a sheet")
     with damage_named(name, _KIND):
         reader = _open(content, data_only=True)
         tops = {s.title: _as_text(_read_grid(s, HEADER_SEARCH)) for s in reader.wb.worksheets}
@@ -67,10 +71,7 @@ def read_workbook(source: Source, options: ReadOptions) -> Sheet:
     with damage_named(name, _KIND):
         grid = _read_sheet(reader, title, content, name)
     if grid.too_large:
-        raise ValueError(
-            f"{name}: the sheet {title!r} is over the limit of {limits.MAX_SHEET_CELLS:,} cells. "
-            "Delete stray cells far from the table, or save it as CSV."
-        )
+        raise _over_the_limit(name, f"the sheet {title!r}")
     place = find_header(tops[title], name, options)
     header_line, *lines = list(grid.rows)[place:]
     if not lines:
@@ -193,6 +194,22 @@ def _read_sheet(reader: "ExcelReader", title: str, content: bytes, name: str) ->
             f"{name}: {unavailable:,} cells, from {first_cell} on, are #N/A and so missing.",
         )
     return grid
+
+
+def _over_the_limit(name: str, sheet: str) -> ValueError:
+    return ValueError(
+        f"{name}: {sheet} is over the limit of {limits.MAX_SHEET_CELLS:,} cells. "
+        "Delete stray cells far from the table, or save it as CSV."
+    )
+
+
+def _too_large_to_open(archive: zipfile.ZipFile) -> bool:
+    """On opening a workbook, openpyxl parses all of any sheet that does not state its size."""
+    for path in (path for path in archive.namelist() if "worksheets/" in path):
+        with archive.open(path) as stream:
+            if b"dimension" not in stream.read(2**12) and _has_too_many_cells(stream):
+                return True
+    return False
 
 
 def _has_too_many_cells(stream: IO[bytes]) -> bool:

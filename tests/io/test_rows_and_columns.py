@@ -312,3 +312,14 @@ def test_an_interrupted_run_says_what_became_of_the_results(tmp_path, capsys, mo
             assert main(command) == 130
         assert said in capsys.readouterr().err
         assert (report.read_text() == "old") == (step == "write")
+
+
+def test_a_sheet_of_unstated_size_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
+    workbook = openpyxl.Workbook(write_only=True)
+    sheet = workbook.create_sheet()
+    for row in range(100):
+        sheet.append([row] * 30)
+    workbook.save(tmp_path / "large.xlsx")
+    monkeypatch.setattr("prolific_sk._io.read_options.MAX_SHEET_CELLS", 1000)
+    with pytest.raises(ValueError, match="a sheet is over the limit of 1,000 cells"):
+        read_curves(tmp_path / "large.xlsx")
