@@ -180,13 +180,10 @@ if __name__ == "__main__":
                 "time for ten times the grid": spread(times["grid"], 1),
                 "speed-up from `n_jobs=2`": spread(times["gain"], 2),
             }
-            for kind in ("array", "memmap"):
-                both = " and ".join(
-                    f"{peaks[f'{label} {kind}'][0]:.2f}" for label in ("subjects", "grid")
-                )
-                columns[name][f"peak memory over the input's size, {kind}: subjects and grid"] = (
-                    both
-                )
+            highest = (peaks.filter(like=label).max(axis=None) for label in ("subjects", "grid"))
+            columns[name]["peak memory over the input's size: subjects and grid"] = " and ".join(
+                f"{peak:.2f}" for peak in highest
+            )
         columns["default"]["time with the views over that with the profile"] = spread(
             views["ratio"], 1
         )

@@ -132,7 +132,8 @@ def cache_days(views: ActivityViews, pilot: np.ndarray | pd.DataFrame) -> DayCac
 class TreatedPilot:
     """Every curve that a trial can hold, so that a trial only picks its rows.
 
-    ``values[arm, carryover]`` has all the pilot's curves as they would be in such a period.
+    ``values[arm, carryover]`` has all the pilot's curves as they would be in such a period. That
+    costs a copy of the pilot in memory for each arm, or two with carryover.
     """
 
     pilot: Pilot
