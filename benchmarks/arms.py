@@ -1,6 +1,6 @@
 """Several arms and channels: false alarms beside a real effect, and power against the usual F."""
 
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from scipy import stats
 
 from benchmarks.designs import WILLIAMS_3, WILLIAMS_4
 from benchmarks.placebo import data_folder
-from benchmarks.study import open_study, rate
+from benchmarks.study import cached, open_study, rate
 from prolific_sk import PROLIFICTest, make_crossover
 from prolific_sk._trial.sequences import parse_sequences
 
@@ -53,7 +53,7 @@ def one_channel_moved(rng: np.random.Generator) -> dict[str, float]:
     return dict(zip(["moved", "second", "third"], flagged)) | {"either other": flagged[1:].any()}
 
 
-@cache
+@cached
 def qt_noise() -> tuple[np.ndarray, np.ndarray]:
     """Subjects by periods by hours: QTcF on the three mildest arms, less each arm's mean curve."""
     ecgs = pd.read_csv(data_folder() / "qt_crossover.csv.gz").query("TPT > 0")

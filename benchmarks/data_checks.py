@@ -1,13 +1,13 @@
 """How often the checks of the data warn on real records, without a fault and with one planted."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.placebo import data_folder, step_counts
-from benchmarks.study import open_study, rate
+from benchmarks.study import cached, open_study, rate
 from prolific_sk import check_trial, read_curves
 from prolific_sk._output.sections import Names
 from prolific_sk._report.trial import gaps_by_arm
@@ -18,13 +18,14 @@ Table = tuple[pd.DataFrame, pd.DataFrame]
 
 N_RUNS = 400
 QT = {"subject": "RANDID", "period": "VISIT", "position": "TPT"}
+# Its diets differ only in letter case, which periods may not, so two visits are used.
 OMNICARB = {"columns": {"period": "diet", "position": "minute"}}
 # Each file's name in the folder of trials, and the options that read it.
 FILES = {
     "concentrations": [
         ("mavoglurant.csv.gz", {"columns": {"period": "OCC", "value": "DV"}}),
-        ("omnicarb.csv.gz", OMNICARB | {"where": "analyte=insulin"}),
-        ("omnicarb.csv.gz", OMNICARB | {"where": "analyte=glucose"}),
+        ("omnicarb.csv.gz", OMNICARB | {"where": ["analyte=insulin", "diet=base,CG"]}),
+        ("omnicarb.csv.gz", OMNICARB | {"where": ["analyte=glucose", "diet=base,CG"]}),
         ("potassiumRepeatedL.rda", {"columns": {"value": "aldo"}}),
         ("rabbit_insulin.rda", {"columns": {"position": "hours", "value": "blood sugar"}}),
     ],
@@ -51,7 +52,7 @@ FILES = {
 KINDS = ["steps", *FILES]
 
 
-@cache
+@cached
 def real_table(kind: str, number: int) -> Table:
     """The readings as they were measured, and each curve's subject, period and day."""
     if kind == "steps":

@@ -1,14 +1,14 @@
 """How often equivalence is declared when the true effect lies on the margin, or is nil."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from benchmarks.placebo import count_trial, data_folder
-from benchmarks.study import open_study, rate
+from benchmarks.study import cached, open_study, rate
 from prolific_sk import CurveEquivalenceTest, SummaryTest, adjust_for_baseline, make_crossover
 
 WILLIAMS = ["ABC", "BCA", "CAB", "CBA", "ACB", "BAC"]
@@ -39,7 +39,7 @@ def simulated(
     return pd.DataFrame(curves, columns=POSITIONS), design
 
 
-@cache
+@cached
 def qt_records() -> tuple[pd.DataFrame, pd.DataFrame]:
     """The QT trial less each arm's mean curve, so that each keeps its own variance."""
     ecgs = pd.read_csv(data_folder() / "qt_crossover.csv.gz")

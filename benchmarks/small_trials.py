@@ -1,7 +1,7 @@
 """The ordinary model's confidence intervals in small trials, against the plain paired interval."""
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from scipy.integrate import trapezoid
 
 from benchmarks.margins import qt_records
 from benchmarks.placebo import data_folder, step_counts
-from benchmarks.study import Study, leading_estimates, open_study, rate
+from benchmarks.study import Study, cached, leading_estimates, open_study, rate
 from prolific_sk._questions.estimates import baseline_imbalance
 from prolific_sk._trial.checked import check_data
 from prolific_sk._trial.columns import with_covariates
@@ -62,7 +62,7 @@ OUTCOMES = {
 }
 
 
-@cache
+@cached
 def records(source: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Untreated curves of the subjects who have four periods. Steps are summed by the hour."""
     if source == "QT":
@@ -78,7 +78,7 @@ def records(source: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     return curves[kept].reset_index(drop=True), design[kept].reset_index(drop=True)
 
 
-@cache
+@cached
 def mean_steps() -> float:
     curves, design = records("steps")
     return curves.mean(axis=1).groupby([design["subject"], design["period"]]).mean().mean()

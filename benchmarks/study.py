@@ -101,6 +101,21 @@ def _run_batch(trial: TrialFunction, key: int, numbers: range) -> list[dict[str,
     return [{name: float(value) for name, value in result.items()} for result in results]
 
 
+_cache: dict[tuple[Any, ...], Any] = {}
+
+
+def cached(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a study's own script. Workers cannot import that, which ``functools.cache`` needs."""
+    return partial(_from_cache, function)
+
+
+def _from_cache(function: Callable[..., Any], *arguments: Any) -> Any:
+    key = (function.__code__.co_filename, function.__name__, arguments)
+    if key not in _cache:
+        _cache[key] = function(*arguments)
+    return _cache[key]
+
+
 def rate(outcomes: Any) -> str:
     """A share, with its standard error."""
     share = np.mean(outcomes)

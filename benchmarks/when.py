@@ -6,14 +6,14 @@ The comparison with spm1d and MNE needs those packages, and is left out without 
 import importlib.util
 import warnings
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import rdata
 
 from benchmarks.placebo import data_folder, step_counts
-from benchmarks.study import Study, open_study, rate
+from benchmarks.study import Study, cached, open_study, rate
 from prolific_sk import PointwiseTest, make_design, read_trial
 from prolific_sk._questions.bin_inference import PointwiseDetails
 from prolific_sk._questions.pointwise import Stretch, find_claims, time_course
@@ -70,7 +70,7 @@ OTHERS = {
 }
 
 
-@cache
+@cached
 def quarter_hours() -> tuple[np.ndarray, pd.DataFrame]:
     counts, design = step_counts()
     return counts.reshape(len(counts), 96, 15).sum(axis=2), design

@@ -3,6 +3,7 @@
 import os
 import re
 import runpy
+import subprocess
 import sys
 from functools import partial
 from pathlib import Path
@@ -84,3 +85,8 @@ def test_a_cluster_gives_the_serial_result_also_when_a_worker_dies(tmp_path):
         for work in (trial, partial(trial, crash_marker=str(marker))):
             assert Study("study", None, n_jobs=-1).run("cell", work, 30).equals(serial)
     assert marker.exists()
+
+
+def test_a_study_with_cached_data_runs_on_several_workers(public_data):
+    command = [sys.executable, "-m", "benchmarks.arms", "--quick", "--jobs", "2"]
+    assert "| --- |" in subprocess.check_output(command, cwd=ROOT, encoding="utf-8")
