@@ -115,7 +115,7 @@ def collect(*, silent: bool = False) -> Iterator[list[Note]]:
 
 
 def with_notes(work: Callable[[], Value]) -> tuple[Value, list[Note]]:
-    """For work on another thread, whose notes the caller then emits in a fixed order."""
+    """The result and its notes, which the caller then emits as it sees fit."""
     with collect(silent=True) as notes:
         return work(), notes
 

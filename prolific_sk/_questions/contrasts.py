@@ -7,7 +7,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from numbers import Real
-from typing import Self, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,6 @@ from prolific_sk._parameters import (
     check_alpha,
     check_choice,
     check_count,
-    with_default_parts,
 )
 from prolific_sk._questions.bin_inference import CurveContrasts, CurveSettings
 from prolific_sk._questions.bins import Edges, check_bins
@@ -244,6 +243,7 @@ class ContrastBase(ModelTest[Details]):
     grid: GridInput
     carryover: bool
     verbose: int
+    _default_parts = {"summary": SummaryTest}
 
     def check_params(self) -> None:
         """Raise ``ValueError`` if a parameter is not valid. ``fit`` does this too."""
@@ -260,19 +260,6 @@ class ContrastBase(ModelTest[Details]):
                 f"summary must be a test like SummaryTest('area'), not {self.summary!r}."
             )
         self.summary.check_params()
-
-    def set_params(self, **params: object) -> Self:
-        """Set parameters, including those of a ``summary`` that was left as None.
-
-        Parameters
-        ----------
-        **params
-
-        Returns
-        -------
-        self
-        """
-        return super().set_params(**with_default_parts(self, params, {"summary": SummaryTest}))
 
     def full_summary(self) -> SummaryTest:
         """A copy of ``summary``, or of the default one, with this test's settings."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from prolific_sk._formatting import capital, counted, joined, listing, option, p
 from prolific_sk._io.readers import TrialData
 from prolific_sk._method.prolific import PROLIFICTest
 from prolific_sk._method.search import PermutationSearch, Steps, as_given, split_steps
-from prolific_sk._notes import Note, collect, emit, naming
+from prolific_sk._notes import Note, collect, emit, naming, with_notes
 from prolific_sk._output.sections import Names
 from prolific_sk._parameters import SHARED_PARAMETERS, check_choice, check_count
 from prolific_sk._questions.bins import Edges, check_bins
@@ -583,8 +583,7 @@ def each_channel(
     answers: dict[Hashable, Answer] = {}
     channels: dict[Note, list[Hashable]] = {}
     for channel in names:
-        with collect(silent=True) as notes:
-            answers[channel] = ask(channel)
+        answers[channel], notes = with_notes(partial(ask, channel))
         for note in notes:
             channels.setdefault(note, []).append(channel)
     for note, having in channels.items():
